@@ -1,0 +1,129 @@
+"""Identical cells.
+
+Copies share their noise, so to each other they are what the zero diagonal excludes. Problems are
+solved on the distinct cells, and every copy takes its original's results.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from dsscanpy._core.edges import Edges
+from dsscanpy._core.types import Array, Csr, compiled
+
+_MOST_PIECES = 4
+
+
+@dataclass(frozen=True)
+class Copies:
+    """`position[cell]` is the cell's row in the solved problem; `cell[row]` is one such cell."""
+
+    position: Array
+    cell: Array
+
+    @classmethod
+    def none(cls, n: int) -> Copies:
+        """Every cell on its own, in order."""
+        return cls(np.arange(n), np.arange(n))
+
+    @classmethod
+    def of_labels(cls, labels: Array) -> Copies:
+        """Cells with equal labels are copies. Distinct cells keep their order."""
+        _, first, position = np.unique(labels, return_index=True, return_inverse=True)
+        return cls(position, first).reordered(np.argsort(first))
+
+    @classmethod
+    def of_rows(cls, points: Array | Csr) -> Copies:
+        """Find equal rows by a 64-bit hash of their non-zero values."""
+        if sparse.issparse(points):
+            return cls.of_labels(_hash_sparse(points.indptr, points.indices, _bits(points.data)))
+        return cls.of_labels(_hash_dense(_bits(points)))
+
+    @property
+    def n_involved(self) -> int:
+        """The number of cells that have a copy."""
+        return int((np.bincount(self.position)[self.position] > 1).sum())
+
+    def reordered(self, order: Array) -> Copies:
+        """With row `order[k]` moved to `k`."""
+        inverse = np.empty_like(order)
+        inverse[order] = np.arange(len(order))
+        return Copies(inverse[self.position], self.cell[order])
+
+    def spread(self, weights: Csr, n_neighbors: int) -> Csr:
+        """Turn weights between rows into weights between cells, with about the same row sums.
+
+        Copies share out their original's edges, and fill their rows with edges to each other.
+        """
+        n = len(self.position)
+        if len(self.cell) == n:
+            if (self.position == np.arange(n)).all():
+                return weights
+            moved = weights[self.position]
+            moved.indices = self.cell.astype(moved.indices.dtype)[moved.indices]
+            return moved.T.tocsr()  # the same matrix, as it is symmetric, but with sorted rows
+        size = np.bincount(self.position)
+        members, first = np.argsort(self.position, kind="stable"), np.cumsum(size) - size
+        upper = sparse.triu(weights, format="coo")
+        pieces = np.minimum(np.maximum(size[upper.row], size[upper.col]), _MOST_PIECES)
+        a, b = np.repeat(upper.row, pieces), np.repeat(upper.col, pieces)
+        turn = np.arange(len(a))
+        rows, columns = [members[first[a] + turn % size[a]]], [members[first[b] + turn % size[b]]]
+        values = [np.repeat(upper.data / pieces, pieces)]
+        for group in np.flatnonzero(size > 1):
+            cells = members[first[group] : first[group] + size[group]]
+            # Strides of all lengths make the copies mix in a few steps.
+            strides = np.unique(np.geomspace(1, len(cells) // 2, n_neighbors).round().astype(int))
+            rows.append(np.tile(cells, len(strides)))
+            columns += [np.roll(cells, stride) for stride in strides]
+            values.append(np.full(len(rows[-1]), (1 - 1 / len(cells)) / (2 * len(strides))))
+        entries = (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns)))
+        half = sparse.csr_matrix(entries, (n, n))
+        return _with_enough_entries(half + half.T, weights, self, n_neighbors - 1)
+
+
+def _with_enough_entries(matrix: Csr, weights: Csr, copies: Copies, k: int) -> Csr:
+    """Give a short row faint edges to its original's heaviest neighbours."""
+    short = np.flatnonzero(np.diff(matrix.indptr) < k)
+    theirs = weights[copies.position[short]]
+    places = Edges.of(theirs).largest(theirs.data, k).ravel()
+    rows, columns = np.repeat(short, k), copies.cell[theirs.indices[places]]
+    extra = Edges.between(rows[places >= 0], columns[places >= 0], matrix.shape[0]).symmetric()
+    return matrix + extra.matrix(np.full(len(extra), 1e-12))
+
+
+def _bits(values: Array) -> Array:
+    return np.ascontiguousarray(values).view(f"u{values.itemsize}")
+
+
+@compiled
+def _mix(column: int, bits: int, sign: int) -> np.uint64:
+    if np.uint64(bits) & ~np.uint64(sign) == 0:  # 0.0 and -0.0
+        return np.uint64(0)
+    x = np.uint64(bits) + np.uint64(column + 1) * np.uint64(0x9E3779B97F4A7C15)
+    for _ in range(2):
+        x = (x ^ (x >> np.uint64(31))) * np.uint64(0xD6E8FEB86659FD93)
+    return x ^ (x >> np.uint64(31))
+
+
+@compiled
+def _hash_dense(bits: Array) -> Array:
+    out = np.zeros(len(bits), dtype=np.uint64)
+    sign = np.uint64(1) << np.uint64(8 * bits.itemsize - 1)
+    for i in range(len(bits)):
+        for column in range(bits.shape[1]):
+            out[i] += _mix(column, bits[i, column], sign)
+    return out
+
+
+@compiled
+def _hash_sparse(indptr: Array, indices: Array, bits: Array) -> Array:
+    out = np.zeros(len(indptr) - 1, dtype=np.uint64)
+    sign = np.uint64(1) << np.uint64(8 * bits.itemsize - 1)
+    for i in range(len(out)):
+        for at in range(indptr[i], indptr[i + 1]):
+            out[i] += _mix(indices[at], bits[at], sign)
+    return out

@@ -1,0 +1,142 @@
+"""Blocks of counts in one canonical form, and the first pass over them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from dsscanpy._core import workers
+from dsscanpy._core.edges import Edges
+from dsscanpy._core.types import Array, Csr, compiled
+
+Blocks: TypeAlias = Callable[[], Iterable[Any]]
+"""Yields runs of rows in order, anew on every call: arrays, `Block`s or delayed arrays."""
+
+SAMPLE_CELLS = 500
+
+
+class Block(NamedTuple):
+    """Rows of a float32 CSR matrix, with sorted and distinct columns."""
+
+    indptr: Array
+    indices: Array
+    data: Array
+
+    @classmethod
+    def of(cls, rows: Any) -> Block:
+        """Convert any dense or sparse rows."""
+        if isinstance(rows, Block):
+            return rows
+        matrix = canonical(rows)
+        indptr, indices = (
+            matrix.indptr.astype(np.int64),
+            matrix.indices.astype(np.int32, copy=False),
+        )
+        return cls(indptr, indices, matrix.data.astype(np.float32, copy=False))
+
+    def matrix(self, n_genes: int) -> Csr:
+        """As a scipy matrix."""
+        shape = (len(self.indptr) - 1, n_genes)
+        return sparse.csr_matrix((self.data, self.indices, self.indptr), shape)
+
+
+def float_type(dtype: np.dtype) -> type:
+    """Float32 for values that fit it, else float64."""
+    return np.float32 if dtype.itemsize <= 2 or dtype == np.float32 else np.float64
+
+
+def canonical(matrix: Any) -> Csr:
+    """A float CSR copy, with sorted columns, no repeats and no stored zeros."""
+    dtype = float_type(matrix.dtype)
+    if not sparse.issparse(matrix):
+        return sparse.csr_matrix(np.asarray(matrix, dtype=dtype))
+    out = sparse.csr_matrix(matrix.copy())
+    out = sparse.csr_matrix(
+        (out.data.astype(dtype, copy=False), out.indices, out.indptr), out.shape
+    )
+    out.sum_duplicates()
+    out.eliminate_zeros()
+    return out
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What one pass shows. `depth` sums only the counted genes."""
+
+    depth: Array
+    totals: Array
+    n_cells: Array
+    depth_totals: Array  # Σ count × depth: tells apart genes with equal totals
+    smallest: float
+    n_fractional: int  # cells
+    sample: Csr
+
+
+def summarise(blocks: Blocks, counted: Array) -> Summary:
+    """Sum the counts by cell and by gene."""
+    genes, depths, samples = np.zeros((3, len(counted))), [], []
+    smallest, n_fractional = 0.0, 0
+    for depth, by_gene, least, fractional, head in workers.map_blocks(_summary, blocks(), counted):
+        if sum(map(len, depths)) < SAMPLE_CELLS:
+            samples.append(head)
+        depths.append(depth)
+        genes += by_gene
+        smallest, n_fractional = min(smallest, least), n_fractional + fractional
+    sample = sparse.vstack(samples, format="csr")[:SAMPLE_CELLS]
+    totals, n_cells, depth_totals = genes
+    depth = np.concatenate(depths)
+    return Summary(depth, totals, n_cells, depth_totals, smallest, n_fractional, sample)
+
+
+def proportions(rows: Any, n_genes: int) -> Csr:
+    """Each count over its cell's total, in float32."""
+    matrix = canonical(rows.matrix(n_genes) if isinstance(rows, Block) else rows)
+    edges = Edges.of(matrix)
+    shares = matrix.data / np.repeat(edges.row_sums(matrix.data), edges.degree)
+    return edges.matrix(shares.astype(np.float32))
+
+
+def _summary(rows: Any, counted: Array) -> tuple[Array, Array, float, int, Csr]:
+    block = Block.of(rows)
+    depth, by_gene, smallest, fractional = _sums(*block, counted)
+    head = block._replace(indptr=block.indptr[: SAMPLE_CELLS + 1]).matrix(len(counted))
+    return depth, by_gene.T, smallest, fractional, head[:, counted]
+
+
+@compiled
+def is_canonical(indptr: Array, indices: Array) -> bool:
+    """Whether the columns of every row strictly increase."""
+    for i in range(len(indptr) - 1):
+        row, disorder = indices[indptr[i] : indptr[i + 1]], 0
+        for k in range(1, len(row)):
+            disorder += row[k] <= row[k - 1]
+        if disorder:
+            return False
+    return True
+
+
+@compiled
+def _sums(
+    indptr: Array, indices: Array, data: Array, counted: Array
+) -> tuple[Array, Array, float, int]:
+    depth, by_gene = np.zeros(len(indptr) - 1), np.zeros((len(counted), 3))
+    smallest, fractional = 0.0, 0
+    for i in range(len(depth)):
+        total, whole = 0.0, True
+        for at in range(indptr[i], indptr[i + 1]):
+            if counted[indices[at]]:
+                total += data[at]
+                whole &= data[at] == np.floor(data[at])
+                smallest = min(smallest, data[at])
+        depth[i] = total
+        fractional += not whole
+        for at in range(indptr[i], indptr[i + 1]):
+            gene = by_gene[indices[at]]
+            gene[0] += data[at]
+            gene[1] += data[at] != 0
+            gene[2] += data[at] * total
+    return depth, by_gene, smallest, fractional

@@ -1,0 +1,124 @@
+"""New cells against a solved reference, which they leave unchanged."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dsscanpy._core import adaptive, scaling, search
+from dsscanpy._core.edges import Edges
+from dsscanpy._core.moments import Kernel
+from dsscanpy._core.space import Space
+from dsscanpy._core.types import Array, Csr
+
+
+class Links(NamedTuple):
+    """Candidate edges from new cells to the reference, with their squared distances."""
+
+    edges: Edges
+    distances: Array
+
+
+def link(space: Space, potential: Array, k: int, same_below: Array) -> Links:
+    """Find each new cell's `k` heaviest entries.
+
+    A reference cell nearer than `same_below` is the same cell, and is put out of reach as the
+    diagonal is. Mapping the reference on itself thus gives its own results back.
+    """
+    ranking = search.Ranking.for_new_cells(space.shape[0], potential)
+    edges = Edges.directed(search.heaviest(space, ranking, k + 1).columns, space.n)
+    distances = space.on(edges)
+    same = distances <= np.repeat(same_below, edges.degree)
+    return Links(edges, np.where(same, 1e6 * distances.max(), distances))
+
+
+def one_bandwidth(
+    space: Space, links: Links, solved: scaling.Scaling, s: float
+) -> tuple[Array, Array]:
+    """Each new cell's potential, from `d = 1 / Σ_j K_j d_j`, and its row's Rényi entropy."""
+    kernel = Kernel(np.zeros(space.shape[0]), solved.potential, solved.bandwidth)
+    rows = scaling.row_moments(space, kernel, *links, s)
+    return -solved.bandwidth * rows.log_sum, rows.renyi_entropy(s)
+
+
+def one_bandwidth_weights(links: Links, solved: scaling.Scaling) -> Csr:
+    """The new cells' rows of the one-bandwidth kernel."""
+    kernel = Kernel(np.zeros(links.edges.n), solved.potential, solved.bandwidth)
+    return links.edges.softmax(kernel.on(*links))
+
+
+def adaptive_weights(links: Links, potential: Array, bandwidth: Array, perplexity: float) -> Csr:
+    """The new cells' rows of the adaptive kernel."""
+    return links.edges.softmax(adaptive.extend(*links, potential, bandwidth, perplexity))
+
+
+def average(weights: Csr, values: Array) -> Array:
+    """The weighted mean of `values` over each row's neighbours, leaving out NaN and infinity."""
+    known = np.isfinite(values)
+    total, mass = weights @ np.where(known, values, 0), weights @ known.astype(float)
+    return np.divide(total, mass, out=np.full(total.shape, np.nan), where=mass > 1e-3)
+
+
+def mean_and_agreement(weights: Csr, values: Array) -> tuple[Array, Array]:
+    """The weighted mean, and 1 less the neighbours' standard deviation over that of all cells."""
+    known = values[np.isfinite(values)]
+    centre, spread = (known.mean(), known.std()) if len(known) else (0.0, 0.0)
+    mean = average(weights, values - centre)
+    local = np.sqrt(np.maximum(average(weights, (values - centre) ** 2) - mean**2, 0))
+    return mean + centre, np.nan_to_num(np.clip(1 - local / (spread or 1), 0, 1))
+
+
+def median(weights: Csr, layout: Array) -> Array:
+    """The weighted geometric median: unlike a mean, it does not fall between two islands."""
+    edges, centre = Edges.of(weights), weights @ layout
+    around, least = layout[edges.indices].T.copy(), 1e-3 * layout.std() + 1e-30
+    for _ in range(4):
+        gaps = sum(
+            (x - np.repeat(c, edges.degree)) ** 2 for x, c in zip(around, centre.T, strict=True)
+        )
+        pull = weights.data / np.sqrt(gaps + least**2)
+        centre = edges.matrix(pull) @ layout / edges.row_sums(pull)[:, None]
+    return centre
+
+
+def novelty_of_counts(
+    weights: Csr, noise: Array, poisson: Array, noise_ref: Array, poisson_ref: Array
+) -> Array:
+    """How far a cell's noise exceeds what its depth and its neighbours predict, as a log2 ratio."""
+    beyond_sampling = np.maximum(weights @ (noise_ref - poisson_ref), 0)
+    floor = 1e-3 * np.median(poisson_ref)
+    return np.log2(np.maximum(noise, floor) / np.maximum(poisson + beyond_sampling, floor))
+
+
+def novelty(weights: Csr, noise: Array, noise_ref: Array, bandwidth: float) -> Array:
+    """The same without a sampling model: the log2 ratio of a cell's noise to its neighbours'."""
+    return np.log2(
+        (np.maximum(noise, 0) + bandwidth) / (np.maximum(weights @ noise_ref, 0) + bandwidth)
+    )
+
+
+def vote(weights: Csr, labels: Array) -> tuple[Array, Array]:
+    """Each row's heaviest label and its share of the weight; -1 where no neighbour has one."""
+    tally = Edges(weights.indptr, labels[weights.indices] + 1, int(labels.max()) + 2)
+    shares = tally.matrix(weights.data * (tally.indices > 0)).copy()
+    shares.sum_duplicates()
+    best = Edges.of(shares).largest(shares.data, 1)[:, 0]
+    return np.where(shares.data[best] > 0, shares.indices[best] - 1, -1), shares.data[best].clip(
+        0, 1
+    )
+
+
+def are_eigenvectors(weights: Csr, factors: Array | None, vectors: Array, values: Array) -> bool:
+    """Whether the leading `vectors` belong to the walk on `weights` reweighted by `factors`."""
+    if vectors.shape[1] != len(values):
+        return False
+    factors = np.ones(weights.shape[0]) if factors is None else factors
+    leading = vectors[:, :4]
+    stepped = weights @ (factors[:, None] * leading) / (weights @ factors)[:, None]
+    return bool(np.linalg.norm(stepped - leading * values[:4], axis=0).max() < 2e-3)
+
+
+def nystrom(transitions: Csr, vectors: Array, values: Array) -> Array:
+    """Extend eigenvectors by one step of the walk: `v = Ŵ v / λ`."""
+    return transitions @ vectors / np.where(np.abs(values) > 1e-3, values, np.inf)

@@ -1,0 +1,83 @@
+"""Cutting points into small lists of near points, by recursive k-means."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from dsscanpy._core import workers
+from dsscanpy._core.types import Array
+
+LIST_SIZE = 256
+_SMALLEST = 32
+_BRANCHES = 32
+_SAMPLE_PER_CENTRE = 128
+_LLOYD_STEPS = 6
+
+
+@dataclass(frozen=True)
+class Lists:
+    """List `k` holds the points `offsets[k]:offsets[k + 1]`, in random order."""
+
+    offsets: Array
+    centres: Array
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    def span(self, k: int) -> slice:
+        """The points of list `k`."""
+        return slice(int(self.offsets[k]), int(self.offsets[k + 1]))
+
+    def by_distance(self, k: int) -> Array:
+        """All lists, from list `k` itself to the one whose centre is furthest from it."""
+        gaps = self.centres - self.centres[k]
+        distance = np.einsum("ij,ij->i", gaps, gaps)
+        distance[k] = -1
+        return np.argsort(distance).astype(np.int32)
+
+
+def partition(points: Array, seed: int) -> tuple[Array, Lists]:
+    """Return an order of the points in which each list is contiguous, and the lists."""
+    groups = [np.random.default_rng(seed).permutation(len(points))]
+    while any(len(group) > 1.5 * LIST_SIZE for group in groups):
+        groups = [part for parts in workers.map_local(_split, groups, points) for part in parts]
+    offsets = np.concatenate([[0], np.cumsum([len(group) for group in groups])])
+    centres = np.stack([points[group].mean(axis=0) for group in groups])
+    return np.concatenate(groups), Lists(offsets, centres)
+
+
+def nearest_centre(points: Array, centres: Array) -> Array:
+    """The index of the centre nearest to each point."""
+    origin = centres.mean(axis=0)
+    centres = centres - origin
+    half_norms = np.einsum("ij,ij->i", centres, centres) / 2
+    blocks = workers.spans(len(points), max(64, 250_000 // len(centres)))
+    scores = ((points[rows] - origin) @ centres.T - half_norms for rows in blocks)
+    return np.concatenate([score.argmax(axis=1) for score in scores])
+
+
+def _split(group: Array, points: Array) -> list[Array]:
+    if len(group) <= 1.5 * LIST_SIZE:
+        return [group]
+    k = min(_BRANCHES, max(2, round(len(group) / LIST_SIZE)))
+    members = points[group]
+    sample = members[: k * _SAMPLE_PER_CENTRE]  # groups keep their random order
+    centres = sample[:k]
+    for _ in range(_LLOYD_STEPS):
+        label = nearest_centre(sample, centres)
+        entries = (np.ones(len(label), sample.dtype), label, np.arange(len(label) + 1))
+        totals = sparse.csc_matrix(entries, (len(centres), len(label))) @ sample
+        sizes = np.bincount(label, minlength=len(centres))
+        centres = totals[sizes > 0] / sizes[sizes > 0, None].astype(sample.dtype)
+    label = nearest_centre(members, centres)
+    large = np.bincount(label, minlength=len(centres)) >= _SMALLEST
+    if large.sum() < 2:  # only outliers came apart: halve along the widest coordinate instead
+        along = members[:, sample.var(axis=0).argmax()]
+        label = np.argsort(np.argsort(along)) >= len(group) // 2
+    elif not large.all():
+        label = nearest_centre(members, centres[large])
+    order = np.argsort(label.astype(np.uint8), kind="stable")
+    return np.split(group[order], np.flatnonzero(np.diff(label[order])) + 1)

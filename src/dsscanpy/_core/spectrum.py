@@ -1,0 +1,84 @@
+"""Diffusion maps: the leading right eigenvectors of a reversible walk."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+
+from dsscanpy._core import eigen
+from dsscanpy._core.copies import Copies
+from dsscanpy._core.edges import Edges
+from dsscanpy._core.types import Array, Csr
+
+TOLERANCE = 2e-5
+_DOUBLE_CELLS = 5_000  # up to here float64 costs little, and is solved 100 times tighter
+_REORDER_CELLS = 30_000
+_FAINT = 0.02  # of the heaviest edge of both cells
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Eigenvalues from 1 down, unit eigenvectors, and the largest residual."""
+
+    values: Array
+    vectors: Array
+    residual: float
+
+    @property
+    def participation(self) -> Array:
+        """The number of cells that each component sits on: `(Σv²)² / Σv⁴`."""
+        return np.array([1 / np.sum(np.square(v * v), dtype=float) for v in self.vectors.T])
+
+
+def diffusion(weights: Csr, factors: Array | None, n_comps: int, seed: int) -> Spectrum:
+    """For the walk on `factors_i W_ij factors_j`. Eigenvalue 1 comes once per piece."""
+    n = weights.shape[0]
+    order = Copies.none(n)
+    if n > _REORDER_CELLS:  # neighbours close in memory make every product faster
+        order = order.reordered(reverse_cuthill_mckee(weights, symmetric_mode=True))
+        weights = weights[order.cell]
+        weights.indices = order.position.astype(weights.indices.dtype)[weights.indices]
+    factors = np.ones(n) if factors is None else factors[order.cell]
+    edges, double = Edges.of(weights), n <= _DOUBLE_CELLS
+    dtype = np.float64 if double else np.float32
+    degree = factors * (weights @ factors)
+    scale = factors / np.sqrt(degree)
+    data = np.empty(len(edges), dtype=dtype)
+    for rows in edges.spans:
+        part, entries = edges.part(rows), edges.entries(rows)
+        values = weights.data[entries] * (np.repeat(scale[rows], part.degree) * scale[part.indices])
+        data[entries] = np.where(values > 1e-25, values, 0)  # denormal products are very slow
+
+    vectors = _piece_vectors(_pieces(weights), degree, n_comps)
+    values, residual = np.ones(vectors.shape[1]), 0.0
+    if (missing := n_comps - len(values)) > 0:
+        tolerance = TOLERANCE / 100 if double else TOLERANCE
+        rest, found, residual = eigen.top(edges.matrix(data), vectors, missing, tolerance, seed)
+        values, vectors = np.append(values, np.minimum(rest, 1)), np.hstack([vectors, found])
+    vectors /= np.sqrt(degree)[:, None]
+    vectors /= np.linalg.norm(vectors, axis=0)
+    vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(n_comps)])
+    return Spectrum(values, vectors.astype(np.float32)[order.position], residual)
+
+
+def loose_pieces(weights: Csr) -> Array:
+    """The sizes of the pieces that only faint edges join, largest first."""
+    edges = Edges.of(weights)
+    faint = (_FAINT * edges.row_maxima(weights.data)).astype(weights.dtype)
+    return np.sort(np.bincount(_pieces(edges.where(edges.reaching(weights.data, faint)).matrix())))[
+        ::-1
+    ]
+
+
+def _pieces(matrix: Csr) -> Array:
+    # On a symmetric pattern, strong components need no transposed copy.
+    return connected_components(matrix, connection="strong")[1]
+
+
+def _piece_vectors(piece: Array, degree: Array, most: int) -> Array:
+    """Orthonormal eigenvectors for eigenvalue 1: the trivial one, then contrasts of large pieces."""
+    largest = np.argsort(-np.bincount(piece), kind="stable")[:most]
+    columns = [np.ones(len(piece)), *(piece == p for p in largest[:-1])]
+    return np.linalg.qr(np.sqrt(degree)[:, None] * np.column_stack(columns))[0]
