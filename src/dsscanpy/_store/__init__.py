@@ -1,0 +1,1 @@
+"""The only code that knows AnnData keys: reading, checking and writing."""

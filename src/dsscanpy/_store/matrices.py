@@ -1,0 +1,126 @@
+"""Any matrix that an AnnData can hold, as blocks of rows or whole, without touching it."""
+
+from __future__ import annotations
+
+import hashlib
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dsscanpy._core import counts, workers
+from dsscanpy._core.counts import Block, Blocks
+from dsscanpy._store import arguments
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from anndata import AnnData
+
+    from dsscanpy._core.types import Array, Csr
+
+_BLOCK_ENTRIES = 2_000_000
+
+
+def slot(adata: AnnData, layer: str | None) -> tuple[Any, str]:
+    """`X` or a layer, and its name for messages."""
+    if layer is not None:
+        remedy = "`ds.pp.normalize` makes it." if layer == "proportions" else ""
+        arguments.check_present("layer", layer, "adata.layers", adata.layers, remedy)
+        return adata.layers[layer], f"adata.layers[{layer!r}]"
+    if adata.X is None:
+        layers = [name for name in adata.layers if name is not None]
+        msg = f"`adata.X` is empty. Pass `layer=` (there are {layers}) or `use_rep=`."
+        raise ValueError(msg)
+    return adata.X, "adata.X"
+
+
+def is_lazy(matrix: Any) -> bool:
+    """Whether it is a Dask array."""
+    return hasattr(matrix, "dask")
+
+
+def check_numeric(matrix: Any, name: str) -> None:
+    """It must be a two-dimensional array of real numbers."""
+    if len(matrix.shape) != 2 or np.dtype(matrix.dtype).kind not in "biuf":
+        msg = (
+            f"`{name}` must be a matrix of real numbers, but has shape {matrix.shape} and dtype "
+            f"{matrix.dtype}. Convert it, for instance with `.astype('float32')`."
+        )
+        raise TypeError(msg)
+
+
+def n_entries(matrix: Any) -> int:
+    """The number of stored values."""
+    if sparse.issparse(matrix):
+        return int(matrix.nnz)
+    if hasattr(matrix, "group"):  # sparse, on disk
+        return int(matrix.group["data"].shape[0])
+    return int(matrix.shape[0]) * int(matrix.shape[1])
+
+
+def blocks(matrix: Any) -> Blocks:
+    """Runs of rows. Files and Dask arrays are read again on each pass, and never gathered."""
+    n = matrix.shape[0]
+    if is_lazy(matrix):
+        rows = matrix.rechunk({1: -1}) if matrix.numblocks[1] > 1 else matrix
+        delayed = rows.to_delayed().ravel().tolist()
+        return lambda: (part for part, size in zip(delayed, rows.chunks[0], strict=True) if size)
+    if getattr(matrix, "format", "csr") != "csr":  # rows cannot be cut cheaply from columns
+        matrix = (matrix.to_memory() if hasattr(matrix, "to_memory") else matrix).tocsr()
+    spans = workers.spans(n, _BLOCK_ENTRIES * n // max(1, n_entries(matrix)))
+    if sparse.issparse(matrix) and counts.is_canonical(matrix.indptr, matrix.indices):
+        return lambda: _views(matrix, spans)
+    return lambda: (matrix[rows] for rows in spans)
+
+
+def in_memory(matrix: Any, name: str, n_columns: int | None = None) -> Array | Csr:
+    """The first columns as a C-ordered float array or canonical CSR; it may share the buffer."""
+    if isinstance(matrix, pd.DataFrame):
+        if not all(pd.api.types.is_numeric_dtype(dtype) for dtype in matrix.dtypes):
+            msg = f"`{name}` has columns that are not numbers. Keep only the numeric ones."
+            raise TypeError(msg)
+        single = (matrix.dtypes == np.float32).all()
+        matrix = matrix.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
+    elif is_lazy(matrix):
+        matrix = matrix.compute()
+    elif hasattr(matrix, "to_memory"):
+        matrix = matrix.to_memory()
+    if not sparse.issparse(matrix):
+        matrix = np.asarray(matrix)
+        matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    check_numeric(matrix, name)
+    if sparse.issparse(matrix):
+        matrix = counts.canonical(matrix)
+        return matrix if n_columns is None else matrix[:, :n_columns]
+    return np.ascontiguousarray(matrix[:, :n_columns], dtype=counts.float_type(matrix.dtype))
+
+
+def refuse_not_finite(finite: Array, name: str, cell_names: pd.Index) -> None:
+    """Name the first cell that is not marked `finite`, if there is one."""
+    if len(bad := np.flatnonzero(~finite)):
+        msg = (
+            f"`{name}` holds NaN or infinity in {len(bad)} cell(s), first in "
+            f"{cell_names[bad[0]]!r} (row {bad[0]}). Drop those cells, or fill in the values."
+        )
+        raise ValueError(msg)
+
+
+def fingerprint(matrix: Array | Csr) -> str:
+    """A digest of the values and their places, whatever the index width."""
+    digest = hashlib.sha256(repr(tuple(map(int, matrix.shape))).encode())
+    parts = [matrix]
+    if sparse.issparse(matrix):
+        parts = [matrix.indptr.astype("<i8"), matrix.indices.astype("<i4", copy=False), matrix.data]
+    for part in parts:
+        digest.update(np.ascontiguousarray(part).data)
+    return digest.hexdigest()[:32]
+
+
+def _views(matrix: Csr, spans: list[slice]) -> Iterator[Block]:
+    for rows in spans:
+        indptr = matrix.indptr[rows.start : rows.stop + 1].astype(np.int64)
+        entries = slice(indptr[0], indptr[-1])
+        indices = np.asarray(matrix.indices[entries], dtype=np.int32)
+        yield Block(indptr - indptr[0], indices, np.asarray(matrix.data[entries], np.float32))

@@ -1,0 +1,93 @@
+"""Counts over each cell's total."""
+
+from __future__ import annotations
+
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from dsscanpy._core import counts as core
+from dsscanpy._core import workers
+from dsscanpy._store import counts, keys, matrices, runtime
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_LARGEST_LOADED = 16_000_000  # entries of a matrix on disk whose proportions are kept in memory
+_LAZY_CHUNK_ENTRIES = 4_000_000
+
+
+def normalize(
+    adata: AnnData,
+    *,
+    layer: str | None = None,
+    check_counts: bool = True,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Divide each cell's counts by its total, as the paper does. ``X`` is left alone.
+
+    Sparse counts stay sparse. A Dask array gives a lazy layer, and so does a backed matrix of over
+    16 million entries if Dask is installed.
+
+    Parameters
+    ----------
+    adata
+        Cells with raw counts.
+    layer
+        The layer with the counts, if they are not in ``X``.
+    check_counts
+        Whether to refuse values that look normalised, and warn of fractional ones.
+    key_added
+        The layer to write, and the prefix of the ``obs`` column.
+    copy
+        Whether to return a copy instead of writing to ``adata``.
+
+    Returns
+    -------
+    Writes ``layers["proportions"]`` and ``obs["ds_total_counts"]``.
+
+    Examples
+    --------
+    >>> import dsscanpy as ds
+    >>> adata = ds.datasets.pbmc68k_counts()
+    >>> ds.pp.normalize(adata)
+    >>> round(float(adata.layers["proportions"][0].sum()), 4)
+    1.0
+    """
+    runtime.check_writable(adata, copy=copy, key_added=key_added)
+    with runtime.computing("proportions"):
+        source = counts.read(adata, layer, np.ones(adata.n_vars, bool), check_counts=check_counts)
+        shares = _proportions(source)
+    adata = runtime.target(adata, copy=copy)
+    adata.layers[key_added or keys.PROPORTIONS] = shares
+    adata.obs[keys.proportions_depth(key_added or keys.PROPORTIONS)] = source.summary.depth
+    return adata if copy else None
+
+
+def _proportions(source: counts.Counts) -> Any:
+    matrix = source.matrix
+    on_disk = not (
+        isinstance(matrix, np.ndarray) or sparse.issparse(matrix) or matrices.is_lazy(matrix)
+    )
+    if on_disk and matrices.n_entries(matrix) > _LARGEST_LOADED and find_spec("dask"):
+        matrix = _lazy(matrix)
+    if matrices.is_lazy(matrix):
+        empty = sparse.csr_matrix((0, 0), dtype=np.float32)
+        return matrix.rechunk({1: -1}).map_blocks(core.proportions, matrix.shape[1], meta=empty)
+    blocks = workers.map_local(core.proportions, source.blocks(), matrix.shape[1])
+    shares = sparse.vstack(list(blocks), format="csr")
+    return shares.toarray() if isinstance(matrix, np.ndarray) else shares
+
+
+def _lazy(matrix: Any) -> Any:
+    from anndata import experimental
+
+    read = getattr(experimental, "read_elem_lazy", None) or experimental.read_elem_as_dask
+    n, width = matrix.shape
+    if getattr(matrix, "format", "csr") == "csc":
+        return read(matrix.group)
+    rows = max(1, _LAZY_CHUNK_ENTRIES * n // matrices.n_entries(matrix))
+    return read(getattr(matrix, "group", matrix), chunks=(rows, width))

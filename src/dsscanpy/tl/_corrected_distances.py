@@ -1,0 +1,90 @@
+"""Squared distances with both cells' noise taken out."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+from scipy import sparse
+
+from dsscanpy._core import memory, search
+from dsscanpy._store import arguments, graph, keys, runtime, solves
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+def corrected_distances(
+    adata: AnnData,
+    n_neighbors: int | None = None,
+    *,
+    s: float = 2,
+    bandwidth: float | Literal["global"] | None = None,
+    dim: float | None = None,
+    neighbors_key: str | None = None,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Find each cell's nearest by the corrected squared distance ``D̂_ij = D_ij − N̂_i − N̂_j``.
+
+    The values are signed: the estimate is biased low, so close cells can come out below zero.
+
+    Parameters
+    ----------
+    adata
+        Cells with a graph from :func:`~dsscanpy.pp.neighbors`.
+    n_neighbors
+        How many other cells to keep in each row. By default the graph's ``n_neighbors``.
+    s
+        The exponent of the density estimate behind ``N̂``, above 0.
+    bandwidth
+        The ε to solve at. By default the graph's own, or an automatic one for an adaptive graph.
+    dim
+        The intrinsic dimension. If given, the bias is removed.
+    neighbors_key
+        The graph to use, if not the default one.
+    key_added
+        The key to write in ``obsp``.
+    copy
+        Whether to return a copy instead of writing to ``adata``.
+
+    Returns
+    -------
+    Writes ``obsp["ds_corrected_sqdist"]``, with each row's nearest first.
+
+    Examples
+    --------
+    >>> import dsscanpy as ds
+    >>> adata = ds.datasets.circle(300, noise="varying")
+    >>> ds.pp.neighbors(adata, use_rep="X", bandwidth=0.1)
+    >>> ds.tl.corrected_distances(adata, 10)
+    >>> adata.obsp["ds_corrected_sqdist"].nnz
+    3000
+    """
+    runtime.check_writable(adata, copy=copy, key_added=key_added)
+    solves.check_arguments(s, bandwidth, dim)
+    if n_neighbors is not None:
+        arguments.check_integer("n_neighbors", n_neighbors, low=1)
+    with runtime.computing("corrected distances"):
+        stored = graph.read(adata, neighbors_key)
+        space, copies = stored.cells.space, stored.cells.copies
+        if n_neighbors is not None and n_neighbors >= space.n:
+            runtime.warn(
+                f"`n_neighbors={n_neighbors}` is capped at {space.n - 1}: there are only {space.n} distinct cells."
+            )
+        k = min(n_neighbors or stored.n_neighbors, space.n - 1)
+        memory.require(50 * adata.n_obs * k, f"{k} distances per cell", "Lower `n_neighbors`.")
+        within = solves.estimates(stored, s, bandwidth).noise(dim)[copies.cell]
+        columns, values, _ = search.heaviest(space, search.Ranking.of(within), k)
+        order = np.argsort(values, axis=1)
+        columns, values = (
+            np.take_along_axis(x, order, axis=1)[copies.position] for x in (columns, values)
+        )
+        known = columns >= 0
+        indptr = np.append(0, np.cumsum(known.sum(axis=1)))
+        entries = (values[known].astype(np.float64), copies.cell[columns[known]], indptr)
+        matrix = sparse.csr_matrix(entries, (adata.n_obs, adata.n_obs))
+    adata = runtime.target(adata, copy=copy)
+    adata.obsp[key_added or keys.CORRECTED] = matrix
+    stored.save(adata)
+    return adata if copy else None

@@ -1,0 +1,114 @@
+"""Robust diffusion maps."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from dsscanpy._core import spectrum
+from dsscanpy._store import arguments, graph, keys, results, runtime, solves
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from dsscanpy._core.types import Array, Seed
+
+_HANDFUL = 10
+_LISTED_PIECES = 8
+
+
+def diffmap(
+    adata: AnnData,
+    n_comps: int = 15,
+    *,
+    alpha: float = 0.5,
+    s: float = 2,
+    random_state: Seed = 0,
+    rng: Seed = None,
+    neighbors_key: str | None = None,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Compute the diffusion map: the leading right eigenvectors of the walk on the stored graph.
+
+    Components have unit length, their largest entry is positive, and the trivial one comes first,
+    as :func:`scanpy.tl.dpt` expects. A graph in several pieces has eigenvalue 1 once per piece.
+
+    Parameters
+    ----------
+    adata
+        Cells with a graph from :func:`~dsscanpy.pp.neighbors`.
+    n_comps
+        Number of components, counting the trivial one.
+    alpha
+        How much of the density to divide out, from 0 to 1. On an adaptive graph the walk keeps its
+        own local speed, so ``alpha=1`` is not the Laplace–Beltrami operator there.
+    s
+        The exponent of the density estimate, above 0.
+    random_state
+        Seed or generator, for the solver's start.
+    rng
+        Another name for ``random_state``.
+    neighbors_key
+        The graph to use, if not the default one.
+    key_added
+        Write to ``obsm[key_added]`` and ``uns[key_added]["evals"]`` instead.
+    copy
+        Whether to return a copy instead of writing to ``adata``.
+
+    Returns
+    -------
+    Writes ``obsm["X_diffmap"]`` and ``uns["diffmap_evals"]``.
+
+    Examples
+    --------
+    >>> import dsscanpy as ds
+    >>> adata = ds.datasets.pbmc68k_counts()
+    >>> ds.pp.neighbors(adata)
+    >>> ds.tl.diffmap(adata)
+    >>> adata.obsm["X_diffmap"].shape
+    (700, 15)
+    """
+    runtime.check_writable(adata, copy=copy, key_added=key_added)
+    arguments.check_integer("n_comps", n_comps, low=1)
+    arguments.check_between("alpha", alpha, 0, 1)
+    solves.check_arguments(s)
+    seed = arguments.seed(random_state, rng)
+    with runtime.computing("diffusion map"):
+        stored = graph.read(adata, neighbors_key)
+        if n_comps > adata.n_obs:
+            runtime.warn(f"`n_comps={n_comps}` is capped at {adata.n_obs}, the number of cells.")
+        factors = solves.density_factors(stored, alpha, s)
+        found = spectrum.diffusion(stored.weights, factors, min(n_comps, adata.n_obs), seed)
+        _warn_of_troubles(found, spectrum.loose_pieces(stored.weights), adaptive=stored.adaptive)
+    adata = runtime.target(adata, copy=copy)
+    results.write_diffmap(adata, found.vectors, found.values, key_added)
+    used = {"alpha": float(alpha), "s": float(s), "residual": found.residual}
+    stored.remember("diffmap", {**used, "key": key_added or keys.DIFFMAP})
+    stored.save(adata)
+    return adata if copy else None
+
+
+def _warn_of_troubles(found: spectrum.Spectrum, pieces: Array, *, adaptive: bool) -> None:
+    troubles = []
+    if len(pieces) > 1:
+        sizes = ", ".join(map(str, pieces[:_LISTED_PIECES])) + ", …" * (
+            len(pieces) > _LISTED_PIECES
+        )
+        troubles.append(
+            f"The graph falls into {len(pieces)} pieces, disconnected or nearly, of {sizes} cells. "
+            "The first diffusion components only tell them apart; for a trajectory, take one piece."
+        )
+    cells = found.participation
+    if (narrow := cells < min(_HANDFUL, len(found.vectors) / 10)).any():
+        remedy = "Check them for outliers." if adaptive else "The adaptive graph avoids this."
+        troubles.append(
+            f"{narrow.sum()} diffusion component(s) sit on a handful of cells, the narrowest on "
+            f"{cells.min():.0f}. {remedy}"
+        )
+    if found.residual > 5 * spectrum.TOLERANCE:
+        troubles.append(
+            f"The eigenvectors did not converge: the largest residual is {found.residual:.1e}. "
+            "Raise `n_neighbors`, or lower `n_comps`."
+        )
+    if troubles:
+        runtime.warn(" ".join(troubles))

@@ -1,0 +1,148 @@
+"""Each cell's noise, signal and density."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from dsscanpy._core import estimators, scaling
+from dsscanpy._store import arguments, graph, keys, results, runtime, solves
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from dsscanpy._core.types import Array
+
+
+def noise(
+    adata: AnnData,
+    *,
+    s: float = 2,
+    bandwidth: float | Literal["global"] | None = None,
+    dim: float | None = None,
+    neighbors_key: str | None = None,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Estimate the squared length of each cell's noise, and of its signal.
+
+    ``N̂_i = ε log(d_i √((n − 1) q̂_i))`` and ``Ŝ_i = ‖y_i‖² − N̂_i``, always from the paper's
+    one-bandwidth scaling. On ``X_ds_pca`` the noise also counts what the components leave out.
+
+    Parameters
+    ----------
+    adata
+        Cells with a graph from :func:`~dsscanpy.pp.neighbors`.
+    s
+        The exponent of the density estimate ``q̂``, above 0.
+    bandwidth
+        The ε to solve at. By default the graph's own, or an automatic one for an adaptive graph.
+    dim
+        The intrinsic dimension. If given, the bias ``ε dim log(s) / (4 (s − 1))`` is removed.
+    neighbors_key
+        The graph to use, if not the default one.
+    key_added
+        Replaces the prefix ``ds`` of the columns.
+    copy
+        Whether to return a copy instead of writing to ``adata``.
+
+    Returns
+    -------
+    Writes ``obs["ds_noise"]`` and, unless the graph came from ``distances=``, ``obs["ds_signal"]``.
+    On ``X_ds_pca`` and on proportions also ``obs["ds_noise_ratio"]``, the noise over what Poisson
+    sampling predicts.
+
+    Examples
+    --------
+    >>> import dsscanpy as ds
+    >>> adata = ds.datasets.simulated_counts(500)
+    >>> ds.pp.neighbors(adata)
+    >>> ds.tl.noise(adata)
+    >>> round(float(adata.obs["ds_noise_ratio"].median()))
+    1
+    """
+    runtime.check_writable(adata, copy=copy, key_added=key_added)
+    solves.check_arguments(s, bandwidth, dim)
+    with runtime.computing("noise"):
+        stored = graph.read(adata, neighbors_key)
+        within, found = solves.estimates(stored, s, bandwidth).noise(dim), stored.representation
+        columns = results.noise_columns(within, found, results.outside(adata, found))
+        solves.remember(stored, "noise", s, bandwidth, dim, key_added)
+    adata = runtime.target(adata, copy=copy)
+    results.write_noise(adata, columns, key_added)
+    stored.save(adata)
+    return adata if copy else None
+
+
+def density(
+    adata: AnnData,
+    *,
+    s: float = 2,
+    bandwidth: float | Literal["global"] | None = None,
+    dim: float | None = None,
+    normalization: Literal["robust", "traditional"] = "robust",
+    neighbors_key: str | None = None,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Estimate the density at each cell, undisturbed by that cell's noise.
+
+    The DS-KDE is ``q̂_i = (Σ_j W_ij^s)^(1 / (1 − s)) / (n − 1)``, from the paper's one-bandwidth
+    ``W``: about the share of all cells that lie within reach of the cell.
+
+    Parameters
+    ----------
+    adata
+        Cells with a graph from :func:`~dsscanpy.pp.neighbors`.
+    s
+        The exponent, above 0. At 1 the estimate is the row's perplexity over ``n − 1``.
+    bandwidth
+        The ε to solve at. By default the graph's own, or an automatic one for an adaptive graph.
+    dim
+        The intrinsic dimension. If given, the estimate is divided by its constant, and so becomes
+        a probability density on the manifold.
+    normalization
+        ``"traditional"`` gives the standard kernel density estimate instead, as a baseline.
+    neighbors_key
+        The graph to use, if not the default one.
+    key_added
+        The column to write.
+    copy
+        Whether to return a copy instead of writing to ``adata``.
+
+    Returns
+    -------
+    Writes ``obs["ds_density"]``.
+
+    Examples
+    --------
+    >>> import dsscanpy as ds
+    >>> adata = ds.datasets.circle(1000, noise="varying")
+    >>> ds.pp.neighbors(adata, use_rep="X", bandwidth=0.1)
+    >>> ds.tl.density(adata, dim=1)
+    >>> bool((adata.obs["ds_density"] - adata.obs["density"]).abs().max() < 0.07)
+    True
+    """
+    runtime.check_writable(adata, copy=copy, key_added=key_added)
+    solves.check_arguments(s, bandwidth, dim)
+    arguments.check_choice("normalization", normalization, ("robust", "traditional"))
+    with runtime.computing("density"):
+        stored = graph.read(adata, neighbors_key)
+        if normalization == "robust":
+            values = solves.estimates(stored, s, bandwidth).density(dim)
+            solves.remember(stored, "density", s, bandwidth, dim, key_added)
+        else:
+            values = _standard(stored, bandwidth, dim)
+    adata = runtime.target(adata, copy=copy)
+    adata.obs[key_added or keys.column("density")] = values
+    stored.save(adata)
+    return adata if copy else None
+
+
+def _standard(stored: graph.Graph, bandwidth: float | str | None, dim: float | None) -> Array:
+    cells, epsilon = stored.cells, solves.scaling_of(stored, bandwidth).bandwidth
+    zeros = np.zeros(cells.space.n)
+    heavy = scaling.heavy_edges(cells.space, zeros)
+    rows = scaling.row_moments(cells.space, scaling.Kernel(zeros, zeros, epsilon), *heavy, 2)
+    return estimators.standard_density(rows.log_sum, epsilon, dim)[cells.copies.position]

@@ -1,0 +1,101 @@
+"""How often one step of a walk changes label."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dsscanpy._core import counts, markov
+from dsscanpy._store import arguments, graph, matrices, runtime
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from dsscanpy._core.types import Csr
+
+
+def transition_error(
+    adata: AnnData,
+    groupby: str,
+    *,
+    transitions: Any = None,
+    neighbors_key: str | None = None,
+) -> pd.DataFrame:
+    """Return, for each group, the chance that one step of the walk leaves it.
+
+    Cells without a label are left out, both as starts and as ends of a step.
+
+    Parameters
+    ----------
+    adata
+        Labelled cells.
+    groupby
+        The column of ``obs`` with the labels.
+    transitions
+        A non-negative matrix of cells by cells; its rows are scaled to sum 1. By default the
+        stored graph, which may be scanpy's.
+    neighbors_key
+        The graph to use, if not the default one.
+
+    Returns
+    -------
+    One row per group, with ``error`` and ``n_cells``. The paper's mean weighs groups by their cells.
+
+    Examples
+    --------
+    >>> import dsscanpy as ds
+    >>> adata = ds.datasets.pbmc68k_counts()
+    >>> ds.pp.neighbors(adata)
+    >>> errors = ds.tl.transition_error(adata, "bulk_labels")
+    >>> bool(errors.loc["CD19+ B", "error"] < 0.2)
+    True
+    """
+    arguments.check_adata(adata)
+    arguments.check_present("groupby", groupby, "adata.obs", adata.obs.columns)
+    if transitions is not None and neighbors_key is not None:
+        msg = "Pass `transitions` or `neighbors_key`, not both."
+        raise ValueError(msg)
+    labels = _labels(adata.obs[groupby])
+    if transitions is None:
+        transitions = graph.weights_of_any(adata, neighbors_key)
+    leaving = markov.leaving(_checked(transitions, adata), np.asarray(labels.codes))
+    if n_left_out := int((np.isnan(leaving) | (labels.codes < 0)).sum()):
+        runtime.warn(
+            f"{n_left_out} cell(s) are left out: they, or all their neighbours, have a missing {groupby!r}."
+        )
+    table = pd.Series(leaving).groupby(labels, observed=True).agg(error="mean", n_cells="count")
+    return table.set_axis(pd.Index(list(table.index), name=groupby))
+
+
+def _labels(column: pd.Series) -> pd.Categorical:
+    known = column.dropna()
+    if known.empty:
+        msg = f"Every value of `obs[{column.name!r}]` is missing. Choose another `groupby`."
+        raise ValueError(msg)
+    if pd.api.types.is_float_dtype(column) and known.nunique() > max(20, len(known) / 2):
+        msg = f"`obs[{column.name!r}]` is continuous. `groupby` needs labels: bin it with `pd.cut`."
+        raise ValueError(msg)
+    return pd.Categorical(column)
+
+
+def _checked(transitions: Any, adata: AnnData) -> Csr:
+    matrix, n = matrices.in_memory(transitions, "transitions"), adata.n_obs
+    if matrix.shape != (n, n):
+        msg = f"`transitions` must have shape ({n}, {n}), a row and a column per cell, not {matrix.shape}."
+        raise ValueError(msg)
+    matrix = counts.canonical(matrix) if isinstance(matrix, np.ndarray) else matrix
+    sums = np.ravel(matrix.sum(axis=1))
+    matrices.refuse_not_finite(np.isfinite(sums), "transitions", adata.obs_names)
+    if (matrix.data < 0).any():
+        msg = (
+            "`transitions` has negative entries. Pass a graph or a Markov matrix, not a Laplacian."
+        )
+        raise ValueError(msg)
+    if n_empty := int((sums == 0).sum()):
+        msg = (
+            f"{n_empty} cell(s) have no transitions at all. Compute the graph on these very cells."
+        )
+        raise ValueError(msg)
+    return matrix
