@@ -1,0 +1,113 @@
+"""The command line: a thin shell over the functions. Parsing imports nothing heavy."""
+
+from __future__ import annotations
+
+import argparse
+import signal
+import sys
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from dsscanpy import __version__
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and turn what can go wrong into one line and an exit code."""
+    options = _parser().parse_args(argv)
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as on Ctrl-C
+    try:
+        from dsscanpy._cli import paths
+
+        paths.check(options)
+        from dsscanpy._cli import commands
+
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            getattr(commands, options.command)(options)
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        _say("error", str(error) or type(error).__name__)
+        return 1
+    except KeyboardInterrupt:
+        _say("error", "interrupted; nothing was written")
+        return 130
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    return 0
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"dsscanpy: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _say("warning", message)
+
+
+def _bandwidth(text: str) -> str | float:
+    try:
+        return text if text in ("adaptive", "global") else float(text)
+    except ValueError:
+        msg = f"must be adaptive, global or a number, not {text!r}"
+        raise argparse.ArgumentTypeError(msg) from None
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="dsscanpy", description="Neighbour graphs that cancel each cell's noise.")
+    parser.add_argument("--version", action="version", version=f"dsscanpy {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    summary = "analyse 700 blood cells that ship with scanpy, and save a figure"
+    demo = commands.add_parser("demo", help=summary, description=summary)
+    demo.add_argument("-o", "--output", type=Path, help="the figure (default: dsscanpy_demo.png)")
+    summary = "from raw counts to graph, noise, density and diffusion map"
+    run = commands.add_parser("run", help=summary, description=summary)
+    kinds = "h5ad, zarr, 10x h5, a 10x folder or its matrix.mtx, or a CSV or TSV table"
+    run.add_argument("input", type=Path, metavar="INPUT", help=kinds)
+    run.add_argument("-o", "--output", type=Path, required=True, metavar="OUT.h5ad")
+    for command in (demo, run):
+        add = command.add_argument
+        add("-f", "--force", "--overwrite", action="store_true", help="replace an existing output")
+        add("--n-jobs", type=int, default=-1, metavar="N", help="threads (default: all)")
+        add("-q", "--quiet", action="store_true", help="no progress bars and no summary")
+
+    add = run.add_argument_group("reading").add_argument
+    add("--layer", help="the layer with the counts, if they are not in X")
+    add("--cells-in", choices=("rows", "columns"), help="where a table has its cells")
+    add("--genome", help="the genome to take from a 10x file with several")
+    add("--min-counts", type=int, default=0, metavar="N", help="drop cells with fewer counts")
+    add("--no-check-counts", action="store_true", help="accept values that do not look like counts")
+
+    add = run.add_argument_group("method (defaults as in the functions)").add_argument
+    add("--n-comps", type=int, metavar="N", help="principal components (50)")
+    add("--mask-var", metavar="COLUMN", help="a boolean column of var: the genes to use")
+    add("--use-rep", metavar="KEY", help="a key of obsm, in place of principal components")
+    add("--n-pcs", type=int, metavar="N", help="columns of the representation to use (all)")
+    add("--n-neighbors", type=int, metavar="N", help="size of a neighbourhood (15)")
+    add("--metric", choices=("euclidean", "cosine"))
+    add("--bandwidth", type=_bandwidth, help="adaptive (default), global or a number")
+    add("--perplexity", type=float, help="effective number of neighbours")
+    add("--exact", action="store_const", const=True, help="with one bandwidth: store all pairs")
+    add("--s", type=float, help="exponent of the density estimate (2)")
+    add("--alpha", type=float, help="density normalisation of the diffusion map (0.5)")
+    add("--n-dcs", type=int, metavar="N", help="diffusion components (15)")
+    add("--random-state", "--seed", type=int, metavar="N", help="seed (0)")
+
+    add = run.add_argument_group("mapping and clusters").add_argument
+    add("--reference", type=Path, metavar="REF", help="map the cells on this finished h5ad or zarr")
+    add(
+        "--obs",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="reference columns to carry over",
+    )
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers do the block work")
+    return parser

@@ -1,0 +1,149 @@
+"""What `dsscanpy run` and `dsscanpy demo` do."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scanpy as sc
+
+from dsscanpy import datasets, pl, pp, settings, tl
+from dsscanpy._cli import paths, readers, stores
+from dsscanpy._core.counts import summarise
+from dsscanpy._store import arguments, counts, keys, matrices, runtime
+
+if TYPE_CHECKING:
+    from argparse import Namespace
+
+    from anndata import AnnData
+
+_METHOD_FLAGS = (
+    *("n_comps", "mask_var", "use_rep", "n_pcs", "n_neighbors", "metric", "bandwidth"),
+    *("perplexity", "exact", "s", "alpha", "n_dcs", "random_state"),
+)
+
+
+def run(options: Namespace) -> None:
+    """Analyse a file, or map it on a reference."""
+    _configure(options)
+    _check_flags(options)
+    with ExitStack() as stack:
+        if options.scheduler:
+            stack.enter_context(_connect(options.scheduler))
+        if options.reference:
+            reference = readers.read_reference(options.reference, stack)
+        adata = readers.read(options.input, stack, cells_in=options.cells_in, genome=options.genome)
+        if options.min_counts:
+            adata = _filtered(adata, options.layer, options.min_counts)
+        reading = {"layer": options.layer, "check_counts": not options.no_check_counts}
+        try:
+            if options.reference:
+                tl.ingest(adata, reference, obs=options.obs, **reading)
+            else:
+                _analyse(adata, vars(options), reading)
+        except ValueError as error:
+            msg = str(error).replace(
+                "`sc.pp.filter_cells(adata, min_counts=1)`", "--min-counts 1 (`sc.pp.filter_cells`)"
+            )
+            raise ValueError(msg.replace("pass `layer=", "pass `--layer=")) from error
+        with paths.atomically(options.output) as partial:
+            stores.write(adata, partial)
+    if not options.quiet:
+        summary = f"Mapped {adata.n_obs:,} cells" if options.reference else _summary(adata)
+        print(f"{summary}\nWrote {options.output}")
+
+
+def demo(options: Namespace) -> None:
+    """Analyse the bundled cells, and save a figure."""
+    from matplotlib.figure import Figure
+
+    _configure(options)
+    adata = datasets.pbmc68k_counts()
+    _analyse(adata, {}, {})
+    figure = Figure(figsize=(13, 3.6), layout="constrained")
+    types, noise, density = figure.subplots(1, 3)
+    pl.diffmap(adata, color="bulk_labels", ax=types, show=False)
+    pl.noise(adata, ax=noise, show=False)
+    pl.diffmap(adata, color=keys.column("density"), ax=density, show=False)
+    types.set_title("Diffusion map by cell type")
+    noise.set_title("Noise follows 1 / depth")
+    density.set_title("Density")
+    with paths.atomically(options.output) as partial:
+        figure.savefig(partial, dpi=130)
+    if not options.quiet:
+        print(f"{_summary(adata)}\nWrote {options.output}")
+
+
+def _configure(options: Namespace) -> None:
+    sc.settings.n_jobs = options.n_jobs
+    settings.progress = settings.progress and not options.quiet
+
+
+def _check_flags(options: Namespace) -> None:
+    """Refuse flags that would be ignored, or that a late step would reject."""
+    given = [name for name in _METHOD_FLAGS if getattr(options, name) is not None]
+    unused = given if options.reference else []
+    if options.use_rep and not options.reference:
+        unused = [name for name in ("n_comps", "mask_var", "layer") if getattr(options, name)]
+    if unused:
+        flags = ", ".join("--" + name.replace("_", "-") for name in unused)
+        msg = f"{flags} cannot go with {'--reference' if options.reference else '--use-rep'}."
+        raise ValueError(msg)
+    if options.obs and not options.reference:
+        msg = "--obs names columns of a reference: pass --reference too."
+        raise ValueError(msg)
+    for name, low in (("n_neighbors", 2), ("n_dcs", 1), ("n_pcs", 1)):
+        if name in given:
+            arguments.check_integer("--" + name.replace("_", "-"), getattr(options, name), low=low)
+    arguments.check_positive("--s", options.s, optional=True)
+    arguments.check_between("--alpha", options.alpha or 0, 0, 1)
+    if isinstance(options.bandwidth, float):
+        arguments.check_positive("--bandwidth", options.bandwidth)
+
+
+def _analyse(adata: AnnData, flags: dict[str, Any], reading: dict[str, Any]) -> None:
+    def chosen(*names: str, **renamed: str) -> dict[str, Any]:
+        keywords = {**{name: name for name in names}, **renamed}
+        return {k: flags[flag] for k, flag in keywords.items() if flags.get(flag) is not None}
+
+    if not flags.get("use_rep"):
+        pp.pca(adata, **chosen("n_comps", "mask_var", "random_state"), **reading)
+    kernel = chosen("n_neighbors", "n_pcs", "metric", "bandwidth", "perplexity", "exact")
+    pp.neighbors(
+        adata, use_rep=flags.get("use_rep") or keys.PCA, **kernel, **chosen("random_state")
+    )
+    tl.noise(adata, **chosen("s"))
+    tl.density(adata, **chosen("s"))
+    tl.diffmap(adata, **chosen("alpha", "s", "random_state", n_comps="n_dcs"))
+
+
+def _filtered(adata: AnnData, layer: str | None, min_counts: int) -> AnnData:
+    with runtime.computing("depths"):
+        blocks = matrices.blocks(matrices.slot(adata, layer)[0])
+        drop = summarise(blocks, counts.expression_features(adata)).depth < min_counts
+    if not drop.any():
+        return adata
+    runtime.warn(f"Dropped {drop.sum()} cell(s) with fewer than {min_counts} counts.")
+    return stores.loaded(adata)[~drop].copy()
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        msg = "--scheduler needs Dask: install dsscanpy with its `dask` extra."
+        raise ValueError(msg) from error
+    return Client(address)
+
+
+def _summary(adata: AnnData) -> str:
+    noise, density = (adata.obs[keys.column(name)] for name in ("noise", "density"))
+    lines = [f"{adata.n_obs:,} cells, {adata.n_vars:,} genes"]
+    residual = adata.uns[keys.NEIGHBORS][keys.RECORD]["residual"]
+    lines.append(f"graph: every row sums to 1 within {residual:.0e}")
+    if (depth := adata.obs.get(keys.column("total_counts"))) is not None and depth.nunique() > 1:
+        lines.append(f"noise: follows 1/depth at Spearman {-noise.corr(depth, 'spearman'):.2f}")
+    lines.append(f"density: {density.min():.2g} to {density.max():.2g}")
+    values = np.round(adata.uns[keys.DIFFMAP_EVALS][:5].astype(float), 4)
+    return "\n".join([*lines, f"diffusion eigenvalues: {', '.join(map(str, values))}, …"])

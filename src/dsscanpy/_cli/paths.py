@@ -1,0 +1,56 @@
+"""Checking paths before any work, and writing a file so that it appears whole or not at all."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from argparse import Namespace
+    from collections.abc import Iterator
+
+_FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def check(options: Namespace) -> None:
+    """Refuse inputs that are missing, and an output that exists or cannot be written."""
+    if options.output is None:  # the demo may replace its own figure
+        options.output, options.force = Path("dsscanpy_demo.png"), True
+    output: Path = options.output
+    inputs = [path for name in ("input", "reference") if (path := getattr(options, name, None))]
+    for path in inputs:
+        if not path.exists():
+            msg = f"{path} does not exist. Check the path."
+            raise FileNotFoundError(msg)
+        if output.exists() and output.samefile(path):
+            msg = f"The output {output} is an input too. Choose another name."
+            raise FileExistsError(msg)
+    if output.is_dir():
+        msg = f"The output {output} is a folder. Name a file."
+        raise IsADirectoryError(msg)
+    if output.exists() and not options.force:
+        msg = f"The output {output} exists. Choose another name, or pass --force to replace it."
+        raise FileExistsError(msg)
+    suffixes = (".h5ad",) if options.command == "run" else _FIGURE_SUFFIXES
+    if output.suffix.lower() not in suffixes:
+        msg = f"The output {output} must end in {' or '.join(suffixes)}."
+        raise ValueError(msg)
+    try:
+        tempfile.TemporaryFile(dir=output.parent).close()
+    except OSError as error:
+        msg = f"Cannot write {output}: {error.strerror}. Choose a folder that you can write to."
+        raise OSError(msg) from error
+
+
+@contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """Yield a name beside `path`, which becomes `path` if the block ends well."""
+    partial = path.with_name(f".{os.getpid()}.partial{path.suffix}")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
