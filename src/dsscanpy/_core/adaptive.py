@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dsscanpy._core import search, workers
+from dsscanpy._core import search, start, workers
 from dsscanpy._core.depth import local_contrast
 from dsscanpy._core.edges import Edges, siblings
 from dsscanpy._core.search import Found, Ranking
+from dsscanpy._core.simd import exp_nonpositive
 from dsscanpy._core.space import Graph, Space
 from dsscanpy._core.types import Array, compiled, vectorised
 
@@ -25,7 +26,8 @@ _FLOOR = 0.05  # of the neighbours' bandwidth, below which a cell's own no longe
 _CEILING = 4.0  # times the candidates' bandwidth: a distant group narrows instead of leaking
 _NARROWEST = 1 / 3  # of the perplexity, so that a lone outlier does not close a pair
 _MOST_ROUNDS = 8
-_POTENTIAL, _BANDWIDTH, _CONTRAST = range(3)
+_SECOND_SEARCH_CELLS = 50_000  # above, the search is most of the time, and one must do
+_POTENTIAL, _BANDWIDTH, _CONTRAST, _LOG_BANDWIDTH = range(4)
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ def solve(
 
     `depth` is the part of each cell's log depth that its position does not explain.
     """
-    potential, bandwidth = search.start(space)
+    potential, bandwidth = start.start(space)
     bandwidth = bandwidth * np.sqrt(perplexity / 15)
     potential = potential - bandwidth * np.log(perplexity) / 2
     lowest = bandwidth / 100
@@ -72,7 +74,11 @@ def solve(
         rows = _relax(space, edges, ranking, perplexity, lowest)
         moved = np.abs(rows.potential - potential) / rows.bandwidth
         potential, bandwidth, sweeps = rows.potential, rows.bandwidth, sweeps + rows.sweeps
-        if space.lists is not None or (round_number > 0 and np.quantile(moved, 0.99) < 0.5):
+        if space.lists is None:
+            done = round_number > 0 and np.quantile(moved, 0.99) < 0.5
+        else:
+            done = round_number > 0 or space.n > _SECOND_SEARCH_CELLS
+        if done:
             break
         heavy = rows.edges.where(rows.log_weights() > -np.log(4 * perplexity))
     before = rows.sweeps
@@ -108,10 +114,10 @@ def extend(
     return rows.log_weights()
 
 
-def _relax(space: Space, edges: Edges, start: Ranking, perplexity: float, lowest: Array) -> _Rows:
+def _relax(space: Space, edges: Edges, first: Ranking, perplexity: float, lowest: Array) -> _Rows:
     """Sweep on `edges`, widening the rows that cannot reach a sum of 1 on them."""
     for _ in range(4):
-        rows = _Rows(edges, space.on(edges), start, perplexity, lowest)
+        rows = _Rows(edges, space.on(edges), first, perplexity, lowest)
         starved = np.flatnonzero(rows.sweep(12) < -0.3)
         if len(starved) < 2 or isinstance(space, Graph):
             break
@@ -127,24 +133,28 @@ class _Rows:
     """The state of the sweeps. Potentials are kept relative to their start, to suit float32."""
 
     def __init__(
-        self, edges: Edges, distances: Array, start: Ranking, perplexity: float, lowest: Array
+        self, edges: Edges, distances: Array, first: Ranking, perplexity: float, lowest: Array
     ) -> None:
-        self.edges, self.origin, self.lowest = edges, start.row_potential, lowest
+        self.edges, self.origin = edges, first.row_potential
         self.costs = np.empty(len(edges), dtype=np.float32)
 
         def reduce(rows: slice) -> None:
             part = edges.part(rows)
             shift = (
-                np.repeat(start.row_potential[rows], part.degree) + start.potential[part.indices]
+                np.repeat(first.row_potential[rows], part.degree) + first.potential[part.indices]
             )
             self.costs[edges.entries(rows)] = distances[edges.entries(rows)] - shift
 
         workers.run_local(reduce, edges.spans)
-        self.cells = _table(start.row_bandwidth)
-        self.square = start.row_potential is start.potential
-        self.columns = self.cells if self.square else _table(start.bandwidth)
-        self.target = np.log(np.minimum(perplexity, np.maximum(0.75 * edges.degree, 1)))
-        self.narrowest = np.minimum(self.target, np.log(max(3, _NARROWEST * perplexity)))
+        self.cells = _table(first.row_bandwidth)
+        square = first.row_potential is first.potential
+        self.columns = self.cells if square else _table(first.bandwidth)
+        self.share = 0.5 if square else 1.0  # where columns move too, each side corrects half
+        target = np.log(np.minimum(perplexity, np.maximum(0.75 * edges.degree, 1)))
+        narrowest = np.minimum(target, np.log(max(3, _NARROWEST * perplexity)))
+        self.limits = np.column_stack(
+            [target, narrowest, lowest, np.full(edges.n, _CEILING)]
+        ).astype(np.float32)
         self.repulsion, self.sweeps = 0.0, 0
 
     @property
@@ -156,72 +166,44 @@ class _Rows:
         return self.cells[:, _BANDWIDTH].astype(np.float64)
 
     def log_weights(self) -> Array:
-        out = np.empty(len(self.edges), dtype=np.float32)
-        workers.run_local(
-            lambda r: self._exponents(r, out[self.edges.entries(r)]), self.edges.spans
-        )
+        out, edges = np.empty(len(self.edges), dtype=np.float32), self.edges
+
+        def fill(rows: slice) -> None:
+            _exponents(rows.start, rows.stop, edges.indptr, edges.indices, self.costs, self.cells,
+                       self.columns, self.repulsion, out[edges.entries(rows)])  # fmt: skip
+
+        workers.run_local(fill, edges.spans)
         return out
 
     def sweep(self, times: int, *, adapt: bool = True) -> Array:
         """Update all rows at once, `times` times; return the last log row sums seen."""
-        log_sums = np.empty(self.edges.n)
+        edges, log_sums, updated = self.edges, np.empty(self.edges.n), self.cells.copy()
+
+        def update(rows: slice) -> tuple[float, float]:
+            return _sweep(rows.start, rows.stop, edges.indptr, edges.indices, self.costs, self.cells,
+                          self.columns, self.repulsion, self.limits, adapt, self.share, updated,
+                          log_sums)  # fmt: skip
+
         for _ in range(times):
-            updated = self.cells.copy()
-            self.columns[:, -1] = np.log(self.columns[:, _BANDWIDTH])
-            blocks = workers.map_local(self._update, self.edges.spans, updated, log_sums, adapt)
-            attraction, slope = np.sum(list(blocks), axis=0)
+            attraction, slope = np.sum(list(workers.map_local(update, edges.spans)), axis=0)
             self.cells[:] = updated
             if adapt and slope > 0:
                 self.repulsion = float(np.clip(self.repulsion + 0.7 * attraction / slope, 0, 2))
         self.sweeps += times
         return log_sums
 
-    def _exponents(self, rows: slice, out: Array, largest: Array | None = None) -> None:
-        indptr = self.edges.indptr[rows.start : rows.stop + 1]
-        _exponents(indptr, self.edges.indices, self.costs, self.cells[rows], self.columns,
-                   np.float32(self.repulsion), out)  # fmt: skip
-        if largest is not None:
-            _subtract_largest(indptr, out, largest)
-
-    def _update(self, rows: slice, updated: Array, log_sums: Array, adapt: bool) -> Array:  # noqa: FBT001
-        entries = self.edges.entries(rows)
-        exponents = np.empty(entries.stop - entries.start, dtype=np.float32)
-        largest = np.empty(rows.stop - rows.start, dtype=np.float32)
-        self._exponents(rows, exponents, largest)
-        indptr = self.edges.indptr[rows.start : rows.stop + 1]
-        total, mean, square, around, log_around, other, other_square = _row_means(
-            indptr, self.edges.indices, self.columns, exponents, np.exp(exponents)
-        )
-        log_sums[rows] = np.log(total) + largest
-        entropy = np.log(total) - mean
-        own = self.cells[rows, _BANDWIDTH].astype(np.float64)
-        change = np.zeros(len(own))
-        if adapt:
-            rate = 0.7 / np.maximum(square - mean**2, 0.3)
-            step = np.minimum(
-                rate * (self.target[rows] - entropy), np.log(_CEILING / own) + log_around
-            )
-            step = np.clip(np.maximum(step, rate * (self.narrowest[rows] - entropy)), -0.5, 0.5)
-            floor = np.maximum(_FLOOR * around, self.lowest[rows])
-            change = np.maximum(own * np.exp(step), np.minimum(floor, 1.5 * own)) - own
-        # Where the columns move too, each side of an edge makes half of the correction.
-        pair = np.minimum((own + around) / 2, 2 * np.sqrt(own * np.exp(log_around)) + own)
-        share = 0.5 if self.square else 1.0
-        updated[rows, _POTENTIAL] -= share * pair * log_sums[rows] + change * entropy / 2
-        updated[rows, _BANDWIDTH] = own + change
-        contrast = self.cells[rows, _CONTRAST]
-        return np.array([contrast @ other, contrast**2 @ (other_square - other**2)])
-
 
 def _table(bandwidth: Array) -> Array:
     """Per cell, in one cache line: potential, bandwidth, depth contrast, log bandwidth."""
     table = np.zeros((len(bandwidth), 4), dtype=np.float32)
-    table[:, _BANDWIDTH] = bandwidth
+    table[:, _BANDWIDTH], table[:, _LOG_BANDWIDTH] = bandwidth, np.log(bandwidth)
     return table
 
 
 @compiled
 def _exponents(
+    start: int,
+    stop: int,
     indptr: Array,
     indices: Array,
     costs: Array,
@@ -230,46 +212,82 @@ def _exponents(
     repulsion: float,
     out: Array,
 ) -> None:
-    first = np.uint64(indptr[0])
-    for i in range(len(cells)):
-        f, e, r = cells[i, 0], cells[i, 1], cells[i, 2]
+    first, kappa = np.uint64(indptr[start]), np.float32(repulsion)
+    for i in range(start, stop):
+        f, e, r = cells[i, _POTENTIAL], cells[i, _BANDWIDTH], cells[i, _CONTRAST]
         for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             j = np.uint64(indices[at])
-            gain = np.float32(2) * ((f + columns[j, 0]) - costs[at])
-            out[at - first] = gain / (e + columns[j, 1]) - repulsion * (r * columns[j, 2])
-
-
-@compiled
-def _subtract_largest(indptr: Array, values: Array, largest: Array) -> None:
-    for i in range(len(largest)):
-        row = values[indptr[i] - indptr[0] : indptr[i + 1] - indptr[0]]
-        best = row[0]
-        for k in range(len(row)):
-            best = row[k] if row[k] > best else best  # noqa: FURB136  (max() compiles to a branch)
-        for k in range(len(row)):
-            row[k] = max(row[k] - best, np.float32(-40))
-        largest[i] = best
+            gain = np.float32(2) * ((f + columns[j, _POTENTIAL]) - costs[at])
+            out[at - first] = gain / (e + columns[j, _BANDWIDTH]) - kappa * (
+                r * columns[j, _CONTRAST]
+            )
 
 
 @vectorised
-def _row_means(
-    indptr: Array, indices: Array, columns: Array, exponents: Array, weights: Array
-) -> Array:
-    """Per row: Σw; the weighted means of z, z² and e; the plain mean of log e; those of r, r²."""
-    out = np.empty((7, len(indptr) - 1))
-    first = np.uint64(indptr[0])
-    for i in range(len(indptr) - 1):
+def _sweep(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    costs: Array,
+    cells: Array,
+    columns: Array,
+    repulsion: float,
+    limits: Array,
+    adapt: bool,  # noqa: FBT001
+    share: float,
+    updated: Array,
+    log_sums: Array,
+) -> tuple[float, float]:
+    """One damped step for each row. Returns `Σ W_ij r_i r_j`, and how fast repulsion lowers it."""
+    first = np.uint64(indptr[start])
+    exponents = np.empty(indptr[stop] - indptr[start], np.float32)
+    weights = np.empty_like(exponents)
+    _exponents(start, stop, indptr, indices, costs, cells, columns, repulsion, exponents)
+    for i in range(start, stop):
+        begin, end = np.uint64(indptr[i]) - first, np.uint64(indptr[i + 1]) - first
+        largest = exponents[begin]
+        for at in range(begin, end):
+            largest = exponents[at] if exponents[at] > largest else largest
+        for at in range(begin, end):
+            exponents[at] -= largest
+        log_sums[i] = largest
+    for k in range(len(weights)):
+        exponents[k] = exponents[k] if exponents[k] > -40 else np.float32(-40)
+        weights[k] = exp_nonpositive(exponents[k])
+
+    attraction = slope = 0.0
+    for i in range(start, stop):
         total = mean = square = around = log_around = other = other_square = np.float32(0)
         for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             j, z, w = np.uint64(indices[at]), exponents[at - first], weights[at - first]
-            total += w
-            mean += w * z
-            square += w * z * z
-            around += w * columns[j, 1]
-            log_around += columns[j, 3]
-            other += w * columns[j, 2]
-            other_square += w * columns[j, 2] * columns[j, 2]
-        out[0, i], out[1, i], out[2, i] = total, mean / total, square / total
-        out[3, i], out[4, i] = around / total, log_around / (indptr[i + 1] - indptr[i])
-        out[5, i], out[6, i] = other / total, other_square / total
-    return out
+            total, mean, square = total + w, mean + w * z, square + w * z * z
+            around += w * columns[j, _BANDWIDTH]
+            log_around += columns[j, _LOG_BANDWIDTH]
+            other += w * columns[j, _CONTRAST]
+            other_square += w * columns[j, _CONTRAST] * columns[j, _CONTRAST]
+        mean, around, other = mean / total, around / total, other / total
+        log_around /= np.float32(indptr[i + 1] - indptr[i])
+        log_sums[i] += np.log(total)
+        entropy, own = np.log(total) - mean, cells[i, _BANDWIDTH]
+        new = own
+        if adapt:  # entropy grows with log bandwidth at the rate Var(z)
+            target, narrowest, lowest, ceiling = (
+                limits[i, 0],
+                limits[i, 1],
+                limits[i, 2],
+                limits[i, 3],
+            )
+            rate = 0.7 / max(square / total - mean * mean, 0.3)
+            step = min(rate * (target - entropy), np.log(ceiling / own) + log_around)
+            step = min(max(step, rate * (narrowest - entropy), -0.5), 0.5)
+            new = np.float32(max(own * np.exp(step), min(max(_FLOOR * around, lowest), 1.5 * own)))
+        # One far wider neighbour must not set the step for all of the row's edges.
+        pair = min((own + around) / 2, 2 * np.sqrt(own) * np.exp(log_around / 2) + own)
+        updated[i, _POTENTIAL] = (
+            cells[i, _POTENTIAL] - share * pair * log_sums[i] - (new - own) * entropy / 2
+        )
+        updated[i, _BANDWIDTH], updated[i, _LOG_BANDWIDTH] = new, np.log(new)
+        attraction += cells[i, _CONTRAST] * other
+        slope += cells[i, _CONTRAST] ** 2 * (other_square / total - other * other)
+    return attraction, slope

@@ -13,7 +13,7 @@ from dsscanpy._core import workers
 from dsscanpy._core.types import Array, Csr, compiled
 
 LOG_TINY = -600.0  # exp is slow, or zero, not far below this
-_SPAN_ENTRIES = 131_072  # a few float arrays of this length stay in cache
+_SPAN_ENTRIES = 262_144  # long enough to be worth handing to a thread
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ def of_adaptive(affinity: Affinity, cells: Cells, n_neighbors: int, perplexity: 
     if cells.copies.n_involved:
         high = max(high, 0.5)
     low = high / _UMAP_RANGE
-    keep = _heavy(edges, log_weights, np.full(edges.n, np.log(low / 2)), n_neighbors - 1)
+    keep = _heavy(edges, log_weights, np.full(edges.n, np.log(low)), n_neighbors - 1)
     edges, log_weights = edges.where(keep), log_weights[keep]
     weights = np.exp(np.clip(log_weights, -60, 0))
     kept_mass = min(1, float(weights.sum(dtype=np.float64)) / edges.n)

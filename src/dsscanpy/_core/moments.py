@@ -12,15 +12,16 @@ import numpy as np
 
 from dsscanpy._core import workers
 from dsscanpy._core.edges import Edges
+from dsscanpy._core.simd import exp_nonpositive, lowest_exponent, smallest
 from dsscanpy._core.partition import Lists
 from dsscanpy._core.space import Points, Space
 from dsscanpy._core.types import Array, vectorised
 
-_WHOLE_CELLS = 1_200  # about this many of the nearest cells are never sampled
+_WHOLE_CELLS = 1_000  # about this many of the nearest cells are never sampled
 _DECAY = 1.7  # beyond them, the sampled share falls with this power of the rank
 _FARTHEST_SAMPLE = 256  # but never below this many cells of the whole
 _LISTS_PER_TASK = 8
-_NO_MASS = -1e300
+_NO_MASS = -1e100
 
 
 class Moments(NamedTuple):
@@ -74,13 +75,14 @@ class Kernel(NamedTuple):
 def of_edges(edges: Edges, log_weights: Array, s: float) -> Moments:
     """The moments of the entries in the pattern."""
 
-    def summarise(rows: slice) -> Array:
-        part = edges.part(rows)
-        values = log_weights[edges.entries(rows)]
-        largest = part.row_maxima(values)
-        return _summarise(values - np.repeat(largest, part.degree), part.indptr, largest, None, s)
-
-    return Moments(*np.concatenate(list(workers.map_local(summarise, edges.spans)), axis=1))
+    out = np.empty((edges.n, len(Moments._fields)))
+    workers.run_local(
+        lambda rows: _edge_moments(
+            edges.indptr[rows.start : rows.stop + 1], log_weights, float(s), out[rows]
+        ),
+        edges.spans,
+    )
+    return Moments(*out.T)
 
 
 def of_tail(space: Space, kernel: Kernel, edges: Edges, s: float) -> Moments:
@@ -93,25 +95,25 @@ def of_tail(space: Space, kernel: Kernel, edges: Edges, s: float) -> Moments:
     else:
         parts = ((rows, edges.part(rows)) for rows in space.tasks())
         blocks = workers.map_blocks(_whole_tail, parts, space, kernel, s)
-    return Moments(*np.concatenate(list(blocks), axis=1))
+    return Moments(*np.concatenate(list(blocks)).T)
 
 
 def _whole_tail(task: tuple[slice, Edges], space: Space, kernel: Kernel, s: float) -> Array:
     rows, edges = task
-    return np.concatenate(_tail(space, kernel, s, rows, edges, rows.start, None, None), axis=1)
+    return np.concatenate(_tail(space, kernel, s, rows, edges, rows.start, None, None))
 
 
 def _sampled_tail(task: tuple[slice, Edges], space: Points, kernel: Kernel, s: float) -> Array:
     homes, edges = task
     row_lists = space.row_lists
     first_row = int(row_lists.offsets[homes.start])
-    blocks = [np.empty((len(Moments._fields), 0))]
+    blocks = [np.empty((0, len(Moments._fields)))]
     for home in range(homes.start, homes.stop):
         rows = row_lists.span(home)
         if rows.stop > rows.start:
             sample = _sample(space.lists or row_lists, home)
             blocks += _tail(space, kernel, s, rows, edges, first_row, *sample)
-    return np.concatenate(blocks, axis=1)
+    return np.concatenate(blocks)
 
 
 def _sample(lists: Lists, home: int) -> tuple[Array, Array]:
@@ -127,7 +129,9 @@ def _sample(lists: Lists, home: int) -> tuple[Array, Array]:
     place = np.arange(len(holder)) - np.repeat(np.cumsum(taken) - taken, taken)
     skip = (generator.random(len(lists)) * (sizes - taken + 1)).astype(np.int64)
     stands_for = np.where(rate * sizes >= 1, sizes / np.maximum(taken, 1), 1 / rate)
-    return (lists.offsets[holder] + skip[holder] + place).astype(np.int32), stands_for[holder]
+    return (lists.offsets[holder] + skip[holder] + place).astype(np.int32), stands_for[
+        holder
+    ].astype(np.float32)
 
 
 def _tail(
@@ -142,92 +146,104 @@ def _tail(
 ) -> list[Array]:
     blocks = []
     for tile in space.tiles(rows, columns):
-        dtype = tile.cross.dtype
-        n_rows, width = tile.cross.shape
-        exponents = np.empty_like(tile.cross)
-        column_term = (tile.column_term - kernel.potential[tile.columns]).astype(dtype)
-        own = np.arange(tile.rows.start, tile.rows.stop) if space.square else np.full(n_rows, -1)
-        skipped = edges.indptr[tile.rows.start - first_row : tile.rows.stop - first_row + 1]
-        _costs(tile.cross, column_term, tile.columns, own, skipped, edges.indices, exponents)
-        lowest = exponents.min(axis=1)
-        empty = np.isinf(lowest)
-        lowest[empty] = 0
-        _below(exponents, lowest, dtype.type(1 / kernel.bandwidth))
-        largest = (kernel.row_potential[tile.rows] - tile.row_term - lowest) / kernel.bandwidth
-        largest[empty] = _NO_MASS / max(s, 1)
-        weights = None if stands_for is None else stands_for.astype(dtype)
-        bounds = np.arange(n_rows + 1) * width
-        blocks.append(_summarise(exponents.ravel(), bounds, largest, weights, s))
+        dtype, part = tile.cross.dtype, tile.rows
+        weights = (
+            np.ones(len(tile.columns), dtype)
+            if stands_for is None
+            else stands_for.astype(dtype, copy=False)
+        )
+        blocks.append(
+            _tile_moments(
+                tile.cross, tile.row_term - kernel.row_potential[part], tile.column_term, kernel.potential,
+                kernel.bandwidth, tile.columns, weights, part.start if space.square else -1,
+                edges.indptr[part.start - first_row : part.stop - first_row + 1], edges.indices, float(s),
+            )
+        )  # fmt: skip
     return blocks
 
 
-def _summarise(
-    exponents: Array, bounds: Array, largest: Array, stands_for: Array | None, s: float
-) -> Array:
-    """Moments of rows whose log weights are `largest + exponents`."""
-    # Squares of the smallest weights must stay normal numbers: denormals are very slow.
-    floor = -40 if exponents.dtype == np.float32 else -300
-    powers = None if s == 2 else np.exp(np.maximum(s * exponents, floor))
-    np.maximum(exponents, floor, out=exponents)
-    weights = np.exp(exponents)
-    if stands_for is None:
-        stands_for = np.ones(np.diff(bounds).max(), dtype=exponents.dtype)
-    total, first, second, power = _sums(exponents, weights, bounds, stands_for)
-    if powers is not None:
-        power = _sums(exponents, powers, bounds, stands_for)[0]
-    mean = first / total
-    variance = np.maximum(second / total - mean**2, 0)
-    return np.stack(
-        [largest + np.log(total), largest + mean, variance, s * largest + np.log(power), largest]
-    )
+@vectorised
+def _edge_moments(indptr: Array, log_weights: Array, s: float, out: Array) -> None:
+    longest = np.diff(indptr).max()
+    costs, ones = np.empty(longest), np.ones(longest)
+    for i in range(len(out)):
+        size = indptr[i + 1] - indptr[i]
+        for k in range(size):
+            costs[k] = -log_weights[indptr[i] + k]
+        _row(costs[:size], ones, 0.0, 1.0, s, out[i])
 
 
 @vectorised
-def _costs(
+def _tile_moments(
     cross: Array,
+    row_term: Array,
     column_term: Array,
+    potential: Array,
+    bandwidth: float,
     columns: Array,
-    own: Array,
+    stands_for: Array,
+    first_own: int,
     indptr: Array,
     indices: Array,
-    out: Array,
-) -> None:
-    """Write `cross + column_term`, and infinity on the diagonal and in the pattern."""
-    m = len(columns)
+    s: float,
+) -> Array:
+    """Leaves out the pattern and, unless `first_own` is -1, the diagonal."""
+    m, out = len(columns), np.empty((len(cross), 5))
+    shift, costs = np.empty(m, cross.dtype), np.empty(m, cross.dtype)
+    for j in range(m):
+        shift[j] = column_term[j] - potential[columns[j]]
+    skipped = np.empty(np.diff(indptr).max() + 1, np.int32)
+    places = np.empty(len(skipped), np.int32)
     for r in range(len(cross)):
-        line, target = cross[r], out[r]
+        line, count = cross[r], indptr[r + 1] - indptr[r] + 1
         for j in range(m):
-            target[j] = line[j] + column_term[j]
-        for at in range(indptr[r] - 1, indptr[r + 1]):
-            column = own[r] if at < indptr[r] else indices[at]
-            low, size = 0, m
-            while size > 1:
-                half = size >> 1
-                low += half * (columns[low + half] <= column)
-                size -= half
-            if columns[low] == column:
-                target[low] = np.inf
-
-
-@vectorised
-def _below(costs: Array, lowest: Array, inverse_bandwidth: float) -> None:
-    for r in range(len(costs)):
-        line, best = costs[r], lowest[r]
-        for j in range(len(line)):
-            line[j] = (best - line[j]) * inverse_bandwidth
-
-
-@vectorised
-def _sums(exponents: Array, weights: Array, bounds: Array, stands_for: Array) -> Array:
-    out = np.empty((4, len(bounds) - 1))
-    for r in range(len(bounds) - 1):
-        z, w = exponents[bounds[r] : bounds[r + 1]], weights[bounds[r] : bounds[r + 1]]
-        total = first = second = squares = weights.dtype.type(0)
-        for j in range(len(z)):
-            mass = w[j] * stands_for[j]
-            total += mass
-            first += mass * z[j]
-            second += mass * z[j] * z[j]
-            squares += mass * w[j]
-        out[0, r], out[1, r], out[2, r], out[3, r] = total, first, second, squares
+            costs[j] = line[j] + shift[j]
+        for k in range(count):
+            skipped[k] = (
+                indices[indptr[r] + k] if k < count - 1 else first_own + r * (first_own >= 0)
+            )
+            places[k] = 0
+        size = m
+        while size > 1:  # the row's binary searches run side by side, so their loads overlap
+            half = size >> 1
+            for k in range(count):
+                places[k] += half * (columns[np.uint64(places[k] + half)] <= skipped[k])
+            size -= half
+        for k in range(count):
+            if columns[places[k]] == skipped[k]:
+                costs[places[k]] = np.inf
+        _row(costs, stands_for, row_term[r], bandwidth, s, out[r])
     return out
+
+
+@vectorised
+def _row(
+    costs: Array, stands_for: Array, offset: float, bandwidth: float, s: float, out: Array
+) -> None:
+    """Write the moments of one row, whose log weights are `-(costs + offset) / bandwidth`."""
+    real = costs.dtype.type
+    lowest = smallest(costs)
+    if lowest == np.inf:
+        out[0] = out[1] = out[3] = out[4] = _NO_MASS
+        out[2] = 0
+        return
+    inverse, total, first, second, power = real(1 / bandwidth), real(0), real(0), real(0), real(0)
+    floor = lowest_exponent(inverse)
+    for j in range(len(costs)):
+        z = (lowest - costs[j]) * inverse
+        z = z if z > floor else floor
+        weight = exp_nonpositive(z)
+        mass = weight * stands_for[j]
+        total, first, second = total + mass, first + mass * z, second + mass * z * z
+        power += mass * weight
+    if s != 2:
+        power, inverse = real(0), real(s / bandwidth)
+        for j in range(len(costs)):
+            power += exp_nonpositive((lowest - costs[j]) * inverse) * stands_for[j]
+    largest, mean = -(lowest + offset) / bandwidth, first / total
+    out[0], out[1], out[2] = (
+        largest + np.log(total),
+        largest + mean,
+        max(second / total - mean**2, 0),
+    )
+    out[3], out[4] = s * largest + np.log(power), largest

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsscanpy._core import moments, search, workers
+from dsscanpy._core import moments, search, start, workers
 from dsscanpy._core.balance import balance
 from dsscanpy._core.edges import Edges
 from dsscanpy._core.moments import Kernel, Moments
@@ -19,7 +19,7 @@ from dsscanpy._core.space import Space
 from dsscanpy._core.types import Array
 
 HEAVY_ENTRIES = 32
-SAMPLED_TOLERANCE = 1e-2  # below the sampling error of the tail
+SAMPLED_TOLERANCE = 0.15  # for the worst row; nearly all are then well within sampling error
 _MOST_PASSES = 100
 _MOST_SAMPLED_PASSES = 25
 _MOST_BANDWIDTH_STEPS = 40
@@ -54,11 +54,11 @@ def solve(
     """Scale at `bandwidth`, or else at the one that gives this median row perplexity."""
     all_pairs = space.lists is None
     tolerance = tolerance if all_pairs else max(tolerance, SAMPLED_TOLERANCE)
-    potential, spread = search.start(space)
+    potential, spread = start.start(space)
     tuner = None
     if bandwidth is None:
         target = perplexity or default_perplexity(space.n)
-        tuner = _Tuner(np.log(target), 2e-3 if all_pairs else 3e-2)
+        tuner = _Tuner(np.log(target), 2e-3 if all_pairs else 5e-2)
         bandwidth = float(np.median(spread))
     edges, distances = heavy_edges(space, potential)
     mixer = _Anderson()
@@ -73,13 +73,18 @@ def solve(
         if (residual <= tolerance and factor == 1) or iteration == passes:
             break
         # Power 2 bounds the tail from above, so it cannot overshoot; 1.5 is its typical slope.
-        step = balance(
-            edges,
-            log_weights,
-            max(0.03 * min(residual, 1), tolerance / 10),
-            tail.log_sum,
-            2.0 if residual > 3 and iteration > 1 else 1.5,
-        )[0]
+        level = float(np.median(rows.log_sum))  # a common factor is known exactly
+        log_weights -= level
+        step = (
+            balance(
+                edges,
+                log_weights,
+                max(0.03 * min(residual, 1), tolerance / 10),
+                tail.log_sum - level,
+                2.0 if np.median(np.abs(rows.log_sum - level)) > 0.5 else 1.5,
+            )[0]
+            - level / 2
+        )
         del log_weights
         if factor == 1 and residual < 0.3:
             step = mixer.mix(potential / bandwidth, step, residual)

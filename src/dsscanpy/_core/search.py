@@ -26,7 +26,6 @@ _WANTED_RECALL = 0.985
 _FEWEST_SCANNED = 2_500
 _MOST_SCANNED = 5_000
 _AFFORDABLE_PAIRS = 500_000_000  # below 100,000 cells, hard data may scan more than the above
-_START_NEIGHBORS = 12
 
 
 class Ranking(NamedTuple):
@@ -92,34 +91,6 @@ def exactly(space: Points, ranking: Ranking, k: int, rows: Array) -> tuple[Array
     return columns, scores
 
 
-def start(space: Space) -> tuple[Array, Array]:
-    """A first potential, with `f_i + f_j` near `D_ij` for close cells, and the scale of the rest.
-
-    Each round moves `f_i` halfway to the mean of its smallest `D_ij - f_j`. With lists, only a
-    cell's own list is searched.
-    """
-    potential = space.row_effects()
-    k = min(_START_NEIGHBORS, space.n - 1)
-    for _ in range(30 if space.lists is None else 3):
-        ranking = Ranking.of(potential)
-        if isinstance(space, Points) and space.lists is not None:
-            scores = _scan_lists(space, ranking, k, 1)[1]
-        else:
-            scores = heaviest(space, ranking, k).scores
-        known = np.isfinite(scores)
-        step = np.mean(scores, axis=1, where=known) / 2
-        spread = 2.5 * np.std(scores, axis=1, where=known).astype(np.float64)
-        potential = potential + step
-        if (np.abs(step) <= 0.25 * spread).all():
-            break
-    # Tied distances have no spread; any bandwidth well above rounding error then serves.
-    rounding = 1e4 * np.finfo(scores.dtype).eps * np.abs(potential).mean()
-    typical = np.median(spread)
-    if typical <= 1e-3 * rounding:
-        return potential, np.maximum(spread, np.abs(potential).mean())
-    return potential, np.maximum(spread, 1e-9 * typical)
-
-
 def _empty(n: int, k: int, dtype: np.dtype) -> tuple[Array, Array]:
     return np.full((n, k), -1, dtype=np.int32), np.full((n, k), np.inf, dtype=dtype)
 
@@ -183,8 +154,6 @@ def _calibrate(space: Points, lists: Lists, ranking: Ranking, k: int) -> tuple[i
 
 def _probes(points: Array, lists: Lists, home: int, count: int) -> Array:
     """For each point the `count` lists to scan: its own, then by distance to their centres."""
-    if count == 1:
-        return np.full((len(points), 1), home, dtype=np.int32)
     near = lists.by_distance(home)[: max(count, _LISTS_CONSIDERED)]
     centres = lists.centres[near] - lists.centres[home]
     scores = (points - lists.centres[home]) @ (-2 * centres.T)

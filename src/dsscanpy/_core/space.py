@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.partition import Lists
 
-_TILE_ENTRIES = 262_144
+_TILE_ENTRIES = 524_288
 _TASK_ENTRIES = 8_000_000
 
 
@@ -165,14 +165,8 @@ class Points(Space):
         return out
 
     def row_effects(self) -> Array:
-        """Fitted within each list, if there are lists."""
-        lists = self.lists
-        groups = [slice(None)] if lists is None else map(lists.span, range(len(lists)))
-        effects = []
-        for rows in groups:
-            norms = squared_norms(self.points[rows] - self.points[rows].mean(axis=0))
-            effects.append(_double_centring(len(norms) * norms + norms.sum()))
-        return np.concatenate(effects)
+        norms = squared_norms(self.points - self.points.mean(axis=0))
+        return _double_centring(self.n * norms + norms.sum())
 
 
 @dataclass(frozen=True)

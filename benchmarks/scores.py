@@ -1,0 +1,112 @@
+"""What makes a neighbour graph good, one function per score."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Callable
+from itertools import combinations
+
+import igraph
+import numpy as np
+import scanpy as sc
+from anndata import AnnData
+from scipy import sparse
+from scipy.stats import spearmanr
+from sklearn.metrics import adjusted_rand_score
+
+import dsscanpy as ds
+
+RESOLUTIONS = (0.1, 0.25, 0.5, 1, 1.5)
+SEEDS = range(5)
+
+
+def walk(adata: AnnData) -> sparse.csr_matrix:
+    """The graph with its rows scaled to sum 1."""
+    weights = sparse.csr_matrix(adata.obsp["connectivities"], dtype=float)
+    return sparse.diags(1 / np.ravel(weights.sum(axis=1))) @ weights
+
+
+def leiden(adata: AnnData) -> Callable[[float, int], np.ndarray]:
+    """Clusters by resolution and seed: `sc.tl.leiden(flavor="igraph")`, converting only once."""
+    weights = adata.obsp["connectivities"].tocoo()
+    graph = igraph.Graph(adata.n_obs, np.column_stack([weights.row, weights.col]))
+    graph.es["weight"] = weights.data.tolist()
+
+    def clusters(resolution: float, seed: int) -> np.ndarray:
+        igraph.set_random_number_generator(random.Random(seed))
+        found = graph.community_leiden("modularity", "weight", resolution, n_iterations=2)
+        return np.array(found.membership)
+
+    return clusters
+
+
+def transition_error(adata: AnnData) -> float:
+    """The mean over labels."""
+    return float(ds.tl.transition_error(adata, "label")["error"].mean())
+
+
+def best_ari(adata: AnnData, clusters: Callable[[float, int], np.ndarray]) -> float:
+    """The best agreement of Leiden with the labels over the resolutions; mean of three seeds."""
+    runs = [[clusters(r, seed) for r in RESOLUTIONS] for seed in SEEDS[:3]]
+    return float(
+        np.mean([max(adjusted_rand_score(adata.obs["label"], c) for c in run) for run in runs])
+    )
+
+
+def seed_ari(clusterings: list[np.ndarray]) -> float:
+    """The mean agreement between seeds."""
+    return float(np.mean([adjusted_rand_score(a, b) for a, b in combinations(clusterings, 2)]))
+
+
+def rare_f1(clusterings: list[np.ndarray], rare: np.ndarray) -> float:
+    """The F1 of the cluster that best matches a rare group, for the worst seed."""
+    return min(
+        float((2 * np.bincount(c, rare) / (np.bincount(c) + rare.sum())).max()) for c in clusterings
+    )
+
+
+def depth_correlation(adata: AnnData) -> float:
+    """Between a cell's log thinning factor and its neighbours' weighted mean."""
+    kept = adata.obs["log_kept"].to_numpy()
+    return float(np.corrcoef(kept, walk(adata) @ kept)[0, 1])
+
+
+def picks(adata: AnnData) -> sparse.csr_matrix:
+    """Each cell's neighbour list, without itself, as a matrix of ones."""
+    listed = sparse.csr_matrix(adata.obsp["distances"] > 0, dtype=float)
+    return listed - sparse.diags(listed.diagonal())
+
+
+def perplexity(adata: AnnData) -> float:
+    """The median over rows."""
+    steps = walk(adata)
+    steps.data *= -np.log(np.maximum(steps.data, 1e-300))
+    return float(np.exp(np.median(np.ravel(steps.sum(axis=1)))))
+
+
+def pseudotime(adata: AnnData) -> float:
+    """Spearman's correlation of diffusion pseudotime with the truth, on the trajectory."""
+    truth = adata.obs["pseudotime"].to_numpy()
+    on_path = np.flatnonzero(~np.isnan(truth))
+    (ds if "ds" in adata.uns["neighbors"] else sc).tl.diffmap(adata)
+    adata.uns["iroot"] = int(np.nanargmin(truth))
+    sc.tl.dpt(adata)
+    return float(spearmanr(truth[on_path], adata.obs["dpt_pseudotime"].iloc[on_path])[0])
+
+
+def density(adata: AnnData) -> np.ndarray:
+    """Ours on our graph; on scanpy's, one over the distance to the last neighbour."""
+    if "ds" in adata.uns["neighbors"]:
+        return ds.tl.density(adata, copy=True).obs["ds_density"].to_numpy()
+    return 1 / adata.obsp["distances"].max(axis=1).toarray().ravel()
+
+
+def owned_components(components: np.ndarray) -> int:
+    """The components in which five cells hold half the variance."""
+    squares = np.sort((components - components.mean(axis=0)) ** 2, axis=0)
+    return int((squares[-5:].sum(axis=0) > squares.sum(axis=0) / 2).sum())
+
+
+def platelets(counts: AnnData) -> np.ndarray:
+    """The cells that spend over 1% of their counts on PPBP."""
+    return counts[:, "PPBP"].X.toarray().ravel() > 0.01 * np.ravel(counts.X.sum(axis=1))

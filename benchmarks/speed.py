@@ -1,0 +1,128 @@
+"""Time and peak memory beside a peer: `python benchmarks/speed.py [table ...]`.
+
+Every measurement runs in a process of its own, on two threads, after a warm-up that compiles both
+sides. Keep the machine otherwise idle.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+
+import common
+import pandas as pd
+import workloads
+
+KINDS = ("clustered", "continuous")
+_SCRATCH = tempfile.TemporaryDirectory()
+_COLD = {
+    "dsscanpy": "import dsscanpy as ds\n"
+    "for f in (ds.pp.pca, ds.pp.neighbors, ds.tl.noise, ds.tl.density, ds.tl.diffmap): f(a)",
+    "scanpy": "sc.pp.normalize_total(a); sc.pp.log1p(a)\n"
+    "sc.pp.highly_variable_genes(a, n_top_genes=2000)\n"
+    "sc.pp.pca(a); sc.pp.neighbors(a); sc.tl.diffmap(a)",
+}
+
+
+@cache
+def measured(job: str, *arguments: object) -> dict[str, float]:
+    """The figures that one of `workloads`' jobs reports, from a new process."""
+    command = [sys.executable, workloads.__file__, job, json.dumps(arguments)]
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+@cache
+def counts_file(n: int) -> str:
+    """Simulated counts, written once."""
+    path = Path(os.environ.get("DSSCANPY_SCRATCH", _SCRATCH.name)) / f"counts_{n}.h5ad"
+    if not path.exists():
+        workloads.counts(n).write_h5ad(path)
+    return str(path)
+
+
+def graph() -> pd.DataFrame:
+    """`pp.neighbors` on 50 coordinates."""
+    rows = []
+    for kind in KINDS:
+        for n in (10_000, 100_000, 1_000_000):
+            ours, peer = (measured("neighbors", side, kind, n) for side in ("dsscanpy", "scanpy"))
+            rows.append({
+                "data": kind, "cells": n,
+                "ours, s": ours["seconds"], "scanpy, s": peer["seconds"],
+                "ratio": ours["seconds"] / peer["seconds"],
+                "ours, GiB": ours["peak"], "scanpy, GiB": peer["peak"],
+                "our recall": ours["recall"], "row sum error": ours["residual"],
+            })  # fmt: skip
+    return pd.DataFrame(rows)
+
+
+def pipeline() -> pd.DataFrame:
+    """The five calls on counts, stage by stage."""
+    runs = {
+        "ours, 10,000": measured("pipeline", "dsscanpy", counts_file(10_000)),
+        "ours, 100,000": measured("pipeline", "dsscanpy", counts_file(100_000)),
+        "scanpy, 100,000": measured("pipeline", "scanpy", counts_file(100_000)),
+        "ours, 100,000, backed": measured("pipeline", "backed", counts_file(100_000)),
+    }
+    table = pd.DataFrame(runs)
+    table["ours / scanpy"] = table["ours, 100,000"] / table["scanpy, 100,000"]
+    return table.rename_axis("").reset_index()
+
+
+def tools() -> pd.DataFrame:
+    """Noise, density and the diffusion map at ten times the cells."""
+    sizes = (100_000, 1_000_000)
+    return pd.DataFrame(
+        {"data": k, "cells": n, **measured("tools", k, n)} for k in KINDS for n in sizes
+    )
+
+
+def peers() -> pd.DataFrame:
+    """Single steps beside their peers."""
+    cases = {
+        "`tl.diffmap` / scanpy's on its own graph, 100,000 cells, connected": measured("diffmap"),
+        "exact solve / POT's log-domain Sinkhorn, 3,000 cells, tolerance 1e-6": measured("exact"),
+        "`tl.ingest` of 100,000 cells / building a reference of 100,000": measured(
+            "ingest", counts_file(100_000)
+        ),
+        "five calls / scanpy's steps on pbmc3k, new process": {s: _cold(s) for s in _COLD},
+    }
+    rows = ([name, *times.values()] for name, times in cases.items())
+    table = pd.DataFrame(rows, columns=["work", "ours, s", "peer, s"])
+    return table.assign(ratio=table["ours, s"] / table["peer, s"])
+
+
+def files() -> pd.DataFrame:
+    """The five calls on each public file, and one bandwidth of the paper's sweep."""
+    rows = [{"work": name, **measured("file", name)} for name in common.FILES]
+    return pd.DataFrame([*rows, {"work": "one ε of the PBMC sweep", **measured("sweep")}])
+
+
+def accuracy() -> pd.DataFrame:
+    """The fast paths against exact search and all pairs."""
+    sets = (*KINDS, "counts")
+    return pd.DataFrame({"data": kind, **measured("accuracy", kind, 20_000)} for kind in sets)
+
+
+def _cold(side: str) -> float:
+    path = Path(os.environ["DSSCANPY_DATA"]) / common.FILES["pbmc3k"]
+    code = f"import scanpy as sc\nsc.settings.n_jobs = 2\na = sc.read_h5ad({str(path)!r})\n{_COLD[side]}"
+    times = []
+    for _ in range(3):  # the first run fills the caches of compiled code
+        start = time.perf_counter()
+        subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+        times.append(time.perf_counter() - start)
+    return min(times[1:])
+
+
+if __name__ == "__main__":
+    tables = {f.__name__: f for f in (graph, pipeline, tools, peers, files, accuracy)}
+    for name in sys.argv[1:] or tables:
+        common.save(f"speed_{name}", tables[name]())

@@ -1,0 +1,191 @@
+"""The jobs that `speed.py` runs, one per process. Each returns a dict of figures."""
+
+from __future__ import annotations
+
+import json
+import re
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import anndata
+import common
+import numpy as np
+import scanpy as sc
+from anndata import AnnData
+from scipy.stats import spearmanr
+
+import dsscanpy as ds
+
+Figures = dict[str, float]
+_WARM_UP_CELLS = 12_000  # enough to reach the approximate paths of both sides
+
+
+def points(kind: str, n: int) -> AnnData:
+    """50 coordinates with noise that differs between cells: 20 clusters, or one curved solid."""
+    generator = np.random.default_rng(0)
+    centres, waves = generator.normal(0, 3, (20, 50)), generator.normal(0, 2, (3, 50))
+    phases, out = generator.uniform(0, 6, 50), np.empty((n, 50), dtype=np.float32)
+    for block in np.array_split(out, max(1, n // 10_000)):
+        if kind == "clustered":
+            block[:] = centres[generator.integers(20, size=len(block))]
+            block[:, :8] += generator.normal(0, 1.5, (len(block), 8))
+        else:
+            block[:] = 4 * np.sin(generator.random((len(block), 3)) @ waves + phases)
+        block += generator.lognormal(0, 0.3, (len(block), 1)) * generator.normal(size=block.shape)
+    return AnnData(out)
+
+
+def counts(n: int, n_rare: int = 0) -> AnnData:
+    """Counts of 10,000 genes at a median depth of 2,000."""
+    return ds.datasets.simulated_counts(n, 10_000, n_clusters=8, n_rare=n_rare)
+
+
+def seconds(work: Callable[..., object], *arguments: object, **options: object) -> float:
+    """Wall time."""
+    start = time.perf_counter()
+    work(*arguments, **options)
+    return time.perf_counter() - start
+
+
+def peak() -> float:
+    """This process's largest resident memory so far, in GiB (Linux)."""
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 2**20
+
+
+def neighbors(side: str, kind: str, n: int) -> Figures:
+    """The best of three, or one run at a million cells."""
+    build = (ds if side == "dsscanpy" else sc).pp.neighbors
+    build(points(kind, _WARM_UP_CELLS))
+    adata = points(kind, n)
+    best = min(seconds(build, adata) for _ in range(3 if n < 10**6 else 1))
+    record = adata.uns["neighbors"].get("ds", {})
+    return {"seconds": best, "peak": peak(), **{k: record.get(k) for k in ("recall", "residual")}}
+
+
+def pipeline(side: str, path: str) -> Figures:
+    """From counts to the diffusion map."""
+    stages = {"components, s": ds.pp.pca, "neighbors, s": ds.pp.neighbors}
+    stages["noise and density, s"] = lambda adata: (ds.tl.noise(adata), ds.tl.density(adata))
+    stages["diffusion map, s"] = ds.tl.diffmap
+    if side == "scanpy":
+        stages = {"components, s": common.scanpy_pca, "neighbors, s": sc.pp.neighbors}
+        stages["diffusion map, s"] = sc.tl.diffmap
+    warm = ds.datasets.simulated_counts(_WARM_UP_CELLS, 300, median_depth=200, trajectory_share=1)
+    for stage in stages.values():
+        stage(warm)
+    del warm
+    adata = anndata.read_h5ad(path, backed="r" if side == "backed" else None)
+    times = {name: seconds(stage, adata) for name, stage in stages.items()}
+    return {**times, "total, s": sum(times.values()), "peak memory, GiB": peak()}
+
+
+def tools(kind: str, n: int) -> Figures:
+    """What follows the graph."""
+    for adata in (points(kind, _WARM_UP_CELLS), points(kind, n)):
+        ds.pp.neighbors(adata)
+        times = {
+            "noise and density, s": seconds(ds.tl.noise, adata) + seconds(ds.tl.density, adata)
+        }
+        times["diffusion map, s"] = seconds(ds.tl.diffmap, adata)
+    return {**times, "peak memory, GiB": peak()}
+
+
+def diffmap() -> Figures:
+    """Each side on its own graph of the continuous data."""
+    times = {}
+    for side in (ds, sc):
+        for adata in (points("continuous", _WARM_UP_CELLS), points("continuous", 100_000)):
+            side.pp.neighbors(adata)
+            times[side.__name__] = seconds(side.tl.diffmap, adata)
+    return times
+
+
+def exact() -> Figures:
+    """Both sides from coordinates to the whole matrix, with row sums within 1e-6."""
+    import ot
+
+    n, adata = 3000, ds.datasets.circle(3000, 100)
+
+    def peer() -> None:
+        cost = ot.dist(adata.X)
+        np.fill_diagonal(cost, 1e6)
+        plan = ot.sinkhorn(np.ones(n), np.ones(n), cost, 0.1, "sinkhorn_log", stopThr=1e-6 * n**0.5)
+        if abs(plan - adata.obsp["connectivities"]).max() > 1e-5:
+            msg = "the two solvers disagree"
+            raise RuntimeError(msg)
+
+    options = {"use_rep": "X", "bandwidth": 0.1, "exact": True, "tol": 1e-6}
+    ours = min(seconds(ds.pp.neighbors, adata, **options) for _ in range(3))
+    return {"ours": ours, "peer": seconds(peer)}
+
+
+def ingest(path: str) -> Figures:
+    """A thinned copy of the reference is the query."""
+    cells = anndata.read_h5ad(path)
+    for reference in (cells[:_WARM_UP_CELLS].copy(), cells):
+        query = common.thinned(reference, 0.5)
+        build = seconds(common.five_calls, reference)
+        mapping = seconds(ds.tl.ingest, query, reference, obs=["label", "pseudotime"])
+    return {"ours": mapping, "peer": build}
+
+
+def file(name: str) -> Figures:
+    """The five calls, the second time."""
+    common.five_calls(common.public(name))
+    adata = common.public(name)
+    return {"cells": adata.n_obs, "seconds": seconds(common.five_calls, adata), "GiB": peak()}
+
+
+def sweep() -> Figures:
+    """One bandwidth with all six matrices, distances included."""
+    cells = common.public("zheng")
+    cells = cells[cells.obs["in_paper_six"]]
+    cells = cells[cells.obs.groupby("label", observed=True).cumcount() < 500]
+
+    def one(adata: AnnData) -> None:
+        ds.pp.normalize(adata)
+        ds.pp.neighbors(adata, layer="proportions", bandwidth=2e-5)
+        for normalization in ("robust", "traditional"):
+            for alpha in (0, 0.5, 1):
+                matrix = ds.tl.transition_matrix(adata, alpha=alpha, normalization=normalization)
+                ds.tl.transition_error(adata, "label", transitions=matrix)
+
+    one(cells[:300].copy())
+    return {"cells": cells.n_obs, "seconds": seconds(one, cells.copy()), "GiB": peak()}
+
+
+def accuracy(kind: str, n: int) -> Figures:
+    """The size limits are lifted for the exact side. The first 20 cells form a rare group."""
+    from dsscanpy._core import cells
+
+    if kind == "counts":
+        fast = counts(n, n_rare=20)
+        ds.pp.pca(fast)
+        rare = (fast.obs["label"] == "rare").to_numpy()
+        fast = AnnData(fast.obsm["X_ds_pca"])
+    else:
+        fast, rare = points(kind, n), np.arange(n) < 20
+        fast.X[rare] = 12 + np.random.default_rng(1).normal(size=(20, 50))
+    slow, options = fast.copy(), {}
+    for adata in (fast, slow):
+        ds.pp.neighbors(adata)
+        ds.tl.noise(adata, **options)
+        ds.tl.density(adata, **options)
+        options = {"bandwidth": fast.uns["neighbors"]["ds"]["tools"]["noise"]["bandwidth"]}
+        cells.ALL_PAIRS_CELLS = cells.ALL_PAIRS_SEARCH_CELLS = n
+    weights = slow.obsp["connectivities"]
+    figures = {"mass kept": float(weights.multiply(fast.obsp["connectivities"] > 0).sum() / n)}
+    for name in ("noise", "density"):
+        ours, truth = (adata.obs[f"ds_{name}"].to_numpy() for adata in (fast, slow))
+        error = np.abs(ours - truth) / (truth if name == "density" else np.median(np.abs(truth)))
+        figures[f"{name}: Spearman"] = spearmanr(ours, truth)[0]
+        figures[f"{name}: median error"] = np.median(error)
+        figures[f"{name}: rare cells"] = np.median(error[rare])
+    return figures
+
+
+if __name__ == "__main__":
+    common.configure()
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))
