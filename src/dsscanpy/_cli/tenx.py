@@ -6,15 +6,16 @@ import csv
 import re
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import io, sparse
 
 from dsscanpy._cli.text import UnreadableError, open_bytes, open_text
+from dsscanpy._store import market
 
 if TYPE_CHECKING:
     from pathlib import Path
+
+    from dsscanpy._core.types import Csr
 
 _MATRIX = re.compile(r"(?P<prefix>.*?)(matrix)?\.mtx(\.gz)?", re.IGNORECASE)
 
@@ -27,9 +28,9 @@ def read_folder(path: Path, genome: str | None) -> AnnData:
     counts = _read_matrix(matrix)
     genes = _read_list(matrix.parent, prefix, "features|genes")
     cells = _read_list(matrix.parent, prefix, "barcodes")
-    if counts.shape != (len(genes), len(cells)):
+    if counts.shape != (len(cells), len(genes)):
         msg = (
-            f"{matrix.name} has {counts.shape[0]} genes and {counts.shape[1]} cells, but the lists "
+            f"{matrix.name} has {counts.shape[1]} genes and {counts.shape[0]} cells, but the lists "
             f"beside it have {len(genes)} and {len(cells)} lines. Fetch the three files again; the "
             "lists must have no header."
         )
@@ -41,7 +42,7 @@ def read_folder(path: Path, genome: str | None) -> AnnData:
     if width > 2:
         var["feature_types"] = pd.Categorical([row[2] for row in genes])
     obs = pd.DataFrame(index=[row[0] for row in cells])
-    adata = AnnData(sparse.csr_matrix(counts.T, dtype=np.float32), obs=obs, var=var)
+    adata = AnnData(counts, obs=obs, var=var)
     adata.var_names_make_unique()
     return adata
 
@@ -73,11 +74,11 @@ def _find_matrix(folder: Path, genome: str | None) -> Path:
     raise UnreadableError(msg)
 
 
-def _read_matrix(path: Path) -> sparse.coo_matrix:
+def _read_matrix(path: Path) -> Csr:
     with open_bytes(path) as file:
         plain = re.match(rb"%%[^\r]*\r?\n", file.read(200))
     with open_bytes(path) if plain else open_text(path) as file:
-        return sparse.coo_matrix(io.mmread(file))
+        return market.read_counts(file)
 
 
 def _read_list(folder: Path, prefix: str, kind: str) -> list[list[str]]:

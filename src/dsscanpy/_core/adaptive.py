@@ -259,17 +259,19 @@ def _sweep(
     attraction = slope = 0.0
     for i in range(start, stop):
         total = mean = square = around = log_around = other = other_square = np.float32(0)
+        inverse, own = np.float32(0), cells[i, _BANDWIDTH]
         for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             j, z, w = np.uint64(indices[at]), exponents[at - first], weights[at - first]
             total, mean, square = total + w, mean + w * z, square + w * z * z
             around += w * columns[j, _BANDWIDTH]
+            inverse += w / (own + columns[j, _BANDWIDTH])
             log_around += columns[j, _LOG_BANDWIDTH]
             other += w * columns[j, _CONTRAST]
             other_square += w * columns[j, _CONTRAST] * columns[j, _CONTRAST]
         mean, around, other = mean / total, around / total, other / total
         log_around /= np.float32(indptr[i + 1] - indptr[i])
         log_sums[i] += np.log(total)
-        entropy, own = np.log(total) - mean, cells[i, _BANDWIDTH]
+        entropy = np.log(total) - mean
         new = own
         if adapt:  # entropy grows with log bandwidth at the rate Var(z)
             target, narrowest, lowest, ceiling = (
@@ -282,8 +284,7 @@ def _sweep(
             step = min(rate * (target - entropy), np.log(ceiling / own) + log_around)
             step = min(max(step, rate * (narrowest - entropy), -0.5), 0.5)
             new = np.float32(max(own * np.exp(step), min(max(_FLOOR * around, lowest), 1.5 * own)))
-        # One far wider neighbour must not set the step for all of the row's edges.
-        pair = min((own + around) / 2, 2 * np.sqrt(own) * np.exp(log_around / 2) + own)
+        pair = total / inverse / 2  # the harmonic mean of e_ij: narrow edges answer fastest
         updated[i, _POTENTIAL] = (
             cells[i, _POTENTIAL] - share * pair * log_sums[i] - (new - own) * entropy / 2
         )

@@ -15,8 +15,6 @@ from dsscanpy._core import workers
 from dsscanpy._core.edges import LOG_TINY, Edges
 from dsscanpy._core.types import Array
 
-_NEWTON_STEPS = 60
-
 
 @dataclass(frozen=True)
 class _Problem:
@@ -41,12 +39,17 @@ def balance(
     tolerance: float,
     log_tail: Array | None = None,
     tail_power: float = 2.0,
+    *,
+    rough: bool = False,
 ) -> tuple[Array, float]:
-    """Return `u` such that `W_ij exp(u_i + u_j)` has unit row sums, and the largest error left."""
+    """Return `u` such that `W_ij exp(u_i + u_j)` has unit row sums, and the largest error left.
+
+    A `rough` solve stops after a few steps, for a problem that is about to change.
+    """
     log_tail = np.full(edges.n, -np.inf) if log_tail is None else log_tail
     problem = _Problem(edges, log_weights, log_tail, tail_power)
-    u, residual = _newton(problem, np.zeros(edges.n), tolerance)
-    if residual <= max(tolerance, 1e-4):
+    u, residual = _newton(problem, np.zeros(edges.n), tolerance, 5 if rough else 40)
+    if rough or residual <= max(tolerance, 1e-4):
         return u, residual
     # The weights span too many orders for Newton's model: flatten them, then cool in stages.
     cooled = np.zeros(edges.n)
@@ -56,11 +59,11 @@ def balance(
             problem, log_weights=log_weights / temperature, log_tail=log_tail / temperature
         )
         cooled = _newton(warm, cooled / temperature, 1e-2)[0] * temperature
-        temperature /= 3
+        temperature /= 4
     return min((u, residual), _newton(problem, cooled, tolerance), key=lambda result: result[1])
 
 
-def _newton(problem: _Problem, u: Array, tolerance: float) -> tuple[Array, float]:
+def _newton(problem: _Problem, u: Array, tolerance: float, steps: int = 60) -> tuple[Array, float]:
     weights, sums, tail = problem.evaluate(u)
     for _ in range(20):  # far from the answer, Sinkhorn's sweeps move faster
         log_total = np.log(sums + tail)
@@ -74,7 +77,7 @@ def _newton(problem: _Problem, u: Array, tolerance: float) -> tuple[Array, float
         del weights
         weights, sums, tail = problem.evaluate(u)
 
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(steps):
         gradient = sums + tail - 1
         residual = float(np.abs(gradient).max())
         if residual <= tolerance:
@@ -114,4 +117,4 @@ def _direction(edges: Edges, weights: Array, diagonal: Array, gradient: Array) -
 
     hessian = LinearOperator((n, n), lambda v: diagonal * v + matrix @ v, dtype=float)
     inverse = LinearOperator((n, n), precondition, dtype=float)
-    return cg(hessian, -gradient, rtol=0.02, maxiter=200, M=inverse)[0]
+    return cg(hessian, -gradient, rtol=0.02, maxiter=60, M=inverse)[0]

@@ -19,6 +19,7 @@ from dsscanpy._core.types import Array, Csr, compiled
 TOLERANCE = 1e-6
 _UMAP_RANGE = 199  # UMAP drops edges under 1/200 of the heaviest, and older scanpy does so in place
 _HEAVIEST = 7.5  # times a row's typical weight; the cap keeps one pair from setting that range
+_MOST_SWEEPS = 600
 _KEPT_MASS = 0.999
 _STORED_ENTRIES = 20_000_000
 
@@ -38,21 +39,21 @@ class Stored:
 
 def of_adaptive(affinity: Affinity, cells: Cells, n_neighbors: int, perplexity: float) -> Stored:
     """Keep the weights that UMAP keeps, raising each row's `n_neighbors - 1` heaviest to them."""
-    edges, log_weights = affinity.edges, affinity.log_weights
-    high = min(1, _HEAVIEST / perplexity)
-    high = min(high, 1.2 * np.exp(min(0, log_weights.max())))
-    if cells.copies.n_involved:
-        high = max(high, 0.5)
-    low = high / _UMAP_RANGE
-    keep = _heavy(edges, log_weights, np.full(edges.n, np.log(low)), n_neighbors - 1)
-    edges, log_weights = edges.where(keep), log_weights[keep]
-    weights = np.exp(np.clip(log_weights, -60, 0))
-    kept_mass = min(1, float(weights.sum(dtype=np.float64)) / edges.n)
-    if cells.copies.n_involved:
-        matrix = cells.copies.spread(edges.matrix(weights), n_neighbors)
-        return Stored(_balanced_within(Edges.of(matrix), matrix.data, low, high), kept_mass)
-    matrix = _balanced_within(edges, weights, low, high)
-    return Stored(cells.copies.spread(matrix, n_neighbors), kept_mass)
+    edges, log_weights, copies = affinity.edges, affinity.log_weights, cells.copies
+    if copies.n_involved:
+        weights = edges.matrix(np.exp(np.clip(log_weights, -60, 0)))
+        weights = copies.spread(weights, n_neighbors)
+        edges, log_weights = Edges.of(weights), np.log(weights.data).astype(np.float32)
+    cap = max(0.5 * bool(copies.n_involved), min(1, _HEAVIEST / perplexity))
+    stored = _pruned(edges, log_weights, cap, n_neighbors - 1)
+    if stored is None:  # slow sweeps mean nearly closed sets, which Newton's method settles
+        log_weights = np.maximum(log_weights, -60).astype(np.float64)
+        free = _balanced(edges.matrix(np.exp(log_weights)), TOLERANCE / 10)
+        free.data = np.maximum(free.data, 1e-30).astype(np.float32)
+        stored = _pruned(edges, np.log(free.data), cap, n_neighbors - 1) or Stored(free, 1.0)
+    if copies.n_involved:
+        return stored
+    return Stored(copies.spread(stored.weights, n_neighbors), stored.kept_mass)
 
 
 def of_scaling(kernel: Kernel, cells: Cells, n_neighbors: int, found: search.Found) -> Stored:
@@ -126,42 +127,35 @@ def neighbor_distances(weights: Csr, bandwidth: Array, k: int) -> Csr:
     return sparse.csr_matrix((values.ravel(), columns.ravel(), indptr), weights.shape)
 
 
-def _heavy(edges: Edges, log_weights: Array, threshold: Array, k: int) -> Array:
-    """Mark the entries over `threshold`, or among the `k` heaviest of either of their cells."""
-    above = edges.row_sums(log_weights >= np.float32(threshold[0]))
-    short = np.flatnonzero(above < k)
+def _pruned(edges: Edges, log_weights: Array, cap: float, k: int) -> Stored | None:
+    """Prune, then rebalance with the weights held within UMAP's range; None if that fails."""
+    high = min(cap, 1.2 * float(np.exp(min(0, log_weights.max()))))
+    low = high / _UMAP_RANGE
+    threshold = np.full(edges.n, np.log(low), dtype=np.float32)
+    short = np.flatnonzero(edges.row_sums(log_weights >= threshold[0]) < k)
     rows = edges.matrix(log_weights)[short]
     places = Edges.of(rows).largest(rows.data, k)
     threshold[short] = np.min(rows.data[places], axis=1, where=places >= 0, initial=np.inf)
-    return edges.reaching(log_weights, threshold.astype(np.float32))
-
-
-def _balanced(weights: Csr, tolerance: float) -> Csr:
-    edges, log_weights = Edges.of(weights), np.log(weights.data, dtype=np.float64)
-    u = balance(edges, log_weights, tolerance)[0]
-    return edges.matrix(edges.exp(edges.shifted(log_weights, u, u)))
-
-
-def _balanced_within(edges: Edges, weights: Array, low: float, high: float) -> Csr:
-    """Sinkhorn's sweeps on weights held between `low` and `high`; without, if that cannot work."""
-    weights = weights.astype(np.float32, copy=False)
+    keep = edges.reaching(log_weights, threshold)
+    edges, weights = edges.where(keep), np.exp(np.clip(log_weights[keep], -60, 0))
     out, sums, scale = np.empty_like(weights), np.empty(edges.n), np.ones(edges.n)
 
     def evaluate(rows: slice) -> None:
         _clamped(rows.start, rows.stop, edges.indptr, edges.indices, weights, scale, low, high,
                  out, sums)  # fmt: skip
 
-    for attempt in range(2):
-        for _ in range(150 if attempt == 0 else 2000):
-            workers.run_local(evaluate, edges.spans)
-            if np.abs(sums - 1).max() <= TOLERANCE:
-                return edges.matrix(out)
-            scale *= sums**-0.7
-            np.clip(scale, 1e-30, 1e30, out=scale)
-        if attempt == 0:  # slow sweeps mean nearly closed sets, which Newton's method settles
-            free = _balanced(edges.matrix(weights), TOLERANCE / 10).data
-            weights, scale = np.maximum(free, 1e-30).astype(np.float32), np.ones(edges.n)
-    return edges.matrix(weights)
+    for _ in range(_MOST_SWEEPS):
+        workers.run_local(evaluate, edges.spans)
+        if np.abs(sums - 1).max() <= TOLERANCE:
+            return Stored(edges.matrix(out), min(1, float(weights.sum(dtype=np.float64)) / edges.n))
+        np.clip(scale * sums**-0.7, 1e-30, 1e30, out=scale)
+    return None
+
+
+def _balanced(weights: Csr, tolerance: float) -> Csr:
+    edges, log_weights = Edges.of(weights), np.log(weights.data, dtype=np.float64)
+    u = balance(edges, log_weights, tolerance)[0]
+    return edges.matrix(edges.exp(edges.shifted(log_weights, u, u)))
 
 
 @compiled

@@ -72,19 +72,15 @@ def solve(
         factor = 1.0 if tuner is None else tuner.factor(rows)
         if (residual <= tolerance and factor == 1) or iteration == passes:
             break
-        # Power 2 bounds the tail from above, so it cannot overshoot; 1.5 is its typical slope.
         level = float(np.median(rows.log_sum))  # a common factor is known exactly
         log_weights -= level
-        step = (
-            balance(
-                edges,
-                log_weights,
-                max(0.03 * min(residual, 1), tolerance / 10),
-                tail.log_sum - level,
-                2.0 if np.median(np.abs(rows.log_sum - level)) > 0.5 else 1.5,
-            )[0]
-            - level / 2
-        )
+        # Power 2 bounds the tail from above, so it cannot overshoot; 1.5 is its typical slope.
+        power = 2.0 if np.median(np.abs(rows.log_sum - level)) > 0.5 else 1.5
+        wanted = max(0.03 * min(residual, 1), tolerance / 10)
+        step = balance(edges, log_weights, wanted, tail.log_sum - level, power, rough=factor != 1)[
+            0
+        ]
+        step -= level / 2
         del log_weights
         if factor == 1 and residual < 0.3:
             step = mixer.mix(potential / bandwidth, step, residual)
@@ -92,7 +88,8 @@ def solve(
             mixer = _Anderson()
         potential = potential + bandwidth * (step - (factor - 1) * rows.entropy / 2)
         bandwidth *= factor
-        if all_pairs and (tail.log_largest - rows.log_sum).max() > np.log(0.05):
+        missed = np.exp((tail.log_largest - rows.log_sum).max())  # a heavy entry in the tail
+        if missed > 0.05 if all_pairs else missed > 0.5 and iteration > 5:
             edges, distances = heavy_edges(space, potential, edges)
             mixer = _Anderson()
     entropy = rows.renyi_entropy(2)

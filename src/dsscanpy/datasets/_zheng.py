@@ -12,10 +12,9 @@ from typing import TYPE_CHECKING
 import anndata
 import numpy as np
 import pandas as pd
-from scipy import io, sparse
 
 from dsscanpy._settings import settings
-from dsscanpy._store import arguments
+from dsscanpy._store import arguments, market
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
@@ -119,7 +118,7 @@ def _read(path: Path, shape: tuple[int, int]) -> anndata.AnnData:
                 for member in archive
                 if _FOLDER in member.name and (stream := archive.extractfile(member))
             }
-        counts = sparse.csr_matrix(io.mmread(content["matrix.mtx"]).T, dtype=np.float32)
+        counts = market.read_counts(content["matrix.mtx"])
         genes, cells = (pd.read_csv(content[f"{n}.tsv"], sep="\t", header=None, keep_default_na=False)
                         for n in ("genes", "barcodes"))  # fmt: skip
         problem = (

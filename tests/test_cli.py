@@ -1,0 +1,223 @@
+"""The command line, on files as people have them."""
+
+import gzip
+import os
+from pathlib import Path
+
+import anndata
+import h5py
+import numpy as np
+import pytest
+from helpers import analysed, assert_same_results, counts, public, python
+from matplotlib.image import imread
+from scipy.io import mmwrite
+
+from dsscanpy._cli import main, stores
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Writing zarr v2", "always::UserWarning:(test_|helpers)"
+)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_with_accents(tmp_path, monkeypatch):
+    (folder := tmp_path / "mes données").mkdir()
+    monkeypatch.chdir(folder)
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return analysed(counts(80, 60))
+
+
+def run(path, *flags):
+    assert main(["run", str(path), "-o", "out.h5ad", "--force", *flags]) == 0
+    return anndata.read_h5ad("out.h5ad")
+
+
+def fails(capsys, *arguments):
+    capsys.readouterr()
+    before = {path: path.stat().st_mtime_ns for path in Path().iterdir()}
+    assert main(["run", *map(str, arguments)]) != 0
+    assert {path: path.stat().st_mtime_ns for path in Path().iterdir()} == before
+    (line,) = capsys.readouterr().err.splitlines()
+    return line
+
+
+def test_help_and_version_do_not_import_scanpy():
+    code = """
+import sys, contextlib
+from dsscanpy._cli import main
+for flags in (["--help"], ["--version"], ["run", "--help"]):
+    with contextlib.suppress(SystemExit):
+        main(flags)
+assert not {"scanpy", "numpy"} & set(sys.modules)
+"""
+    assert "dsscanpy 0." in python(code).stdout
+
+
+def test_demo(capsys):
+    assert main(["demo"]) == 0
+    assert "700 cells" in capsys.readouterr().out
+    assert imread("dsscanpy_demo.png").std() > 0.05
+
+
+@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+@pytest.mark.parametrize("dense", [False, True])
+def test_anndata_keeps_all_it_held(clean, kind, dense):
+    adata = counts(80, 60)
+    adata.layers["counts"] = adata.X.toarray() if dense else adata.X
+    adata.X, adata.uns["note"] = np.log1p(adata.layers["counts"]), "kept"
+    adata.raw = counts(80, 60)
+    getattr(adata, f"write_{kind}")(f"in.{kind}")
+    result = run(f"in.{kind}", "--layer", "counts")
+    assert_same_results(result, clean)
+    assert result.uns["note"] == "kept"
+    for found, expected in (
+        (result.X, adata.X),
+        (result.layers["counts"], adata.layers["counts"]),
+        (result.raw.X, clean.X),
+    ):
+        assert (found != expected).sum() == 0
+    assert result.raw.var_names.equals(adata.var_names)
+
+
+def test_keywords():
+    counts().write_h5ad("in.h5ad")
+    result = run(
+        "in.h5ad", "--n-comps=9", "--n-neighbors=7", "--bandwidth=global", "--n-dcs=4", "--alpha=1"
+    )
+    assert result.obsm["X_ds_pca"].shape[1] + result.obsm["X_diffmap"].shape[1] == 13
+    assert result.obsp["distances"].nnz == 6 * 300
+    record = result.uns["neighbors"]["ds"]
+    assert (record["kernel"], record["tools"]["diffmap"]["alpha"]) == ("global", 1)
+
+
+def test_reference():
+    counts()[:200].copy().write_h5ad("in.h5ad")
+    run("in.h5ad")
+    Path("out.h5ad").rename("reference.h5ad")
+    anndata.AnnData(counts().X[200:], var=counts().var).write_h5ad("new.h5ad")
+    result = run("new.h5ad", "--reference", "reference.h5ad", "--obs", "label")
+    assert (result.obs["label"].to_numpy() == counts().obs["label"].to_numpy()[200:]).mean() > 0.7
+
+
+def write_10x(adata, prefix="", *, version=3, zipped=True):
+    Path("sample").mkdir(exist_ok=True)
+    mmwrite(f"sample/{prefix}matrix.mtx", adata.X.T.astype(int))
+    genes, kind = ("features", "\tGene Expression") if version == 3 else ("genes", "")
+    Path(f"sample/{prefix}{genes}.tsv").write_text(
+        "".join(f"ID\t{g}{kind}\n" for g in adata.var_names)
+    )
+    Path(f"sample/{prefix}barcodes.tsv").write_text("\n".join(adata.obs_names))
+    for path in list(Path("sample").iterdir()) if zipped else ():
+        Path(f"{path}.gz").write_bytes(gzip.compress(path.read_bytes()))
+        path.unlink()
+
+
+@pytest.mark.parametrize("prefix", ["", "GSM123_donor.1_"])
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("zipped", [False, True])
+def test_10x_folders(clean, prefix, version, zipped):
+    write_10x(clean, prefix, version=version, zipped=zipped)
+    result = run("sample")
+    assert_same_results(result, clean)
+    assert list(result.var_names) == list(clean.var_names)
+
+
+def test_several_samples_in_one_folder(clean, capsys):
+    write_10x(clean, "a_", zipped=False)
+    write_10x(clean[:70], "b_", zipped=False)
+    assert "b_matrix.mtx" in fails(capsys, "sample", "-o", "out.h5ad")
+    assert run("sample/b_matrix.mtx").n_obs == 70
+
+
+def test_10x_h5_version_2(clean):
+    with h5py.File("in.h5", "w") as file:
+        genes, matrix = np.array(clean.var_names, "S"), clean.X
+        members = {"genes": genes, "gene_names": genes, "barcodes": np.array(clean.obs_names, "S")}
+        members |= {
+            "data": matrix.data.astype("i4"),
+            "indices": matrix.indices,
+            "indptr": matrix.indptr,
+        }
+        for name, value in {**members, "shape": [60, 80]}.items():
+            file[f"hg19/{name}"] = value
+    assert_same_results(run("in.h5"), clean)
+
+
+def test_cell_rangers_own_files(capsys):
+    public("paul")  # skips without the data
+    folder = Path(os.environ["DSSCANPY_DATA"]) / "formats"
+    assert_same_results(
+        *(run(folder / f"3.0.0/filtered_feature_bc_matrix{end}") for end in ("", ".h5"))
+    )
+    assert "--genome" in fails(capsys, folder / "1.2.0/multiple_genomes.h5", "-o", "other.h5ad")
+
+
+TABLES = {
+    "clean": lambda t: t.to_csv().encode(),
+    "genes in rows": lambda t: t.T.to_csv().encode(),
+    "tabs, gzipped": lambda t: gzip.compress(t.to_csv(sep="\t").encode()),
+    "semicolons": lambda t: t.astype(float).to_csv(sep=";", decimal=",").encode(),
+    "R's spaces": lambda t: t.T.to_csv(sep=" ", index_label=False, quoting=2).encode(),
+    "Windows": lambda t: t.to_csv(lineterminator="\r\n").encode("utf-8-sig"),
+    "UTF-16": lambda t: t.to_csv(sep="\t").encode("utf-16"),
+    "empty rows": lambda t: t.to_csv(lineterminator="\n\n,,,\n").encode(),
+    "title": lambda t: ("Données, 2024,,,\nrun 7\n\n" + t.to_csv()).encode("cp1252"),
+}
+
+
+@pytest.mark.parametrize("form", TABLES)
+def test_tables(clean, form):
+    Path("in.csv").write_bytes(TABLES[form](clean.to_df().astype(int)))
+    result = run("in.csv")
+    assert result.to_df().equals(clean.to_df())
+    assert_same_results(result, clean)
+
+
+def test_a_table_that_does_not_tell_cells_from_genes(clean, capsys):
+    table = clean.to_df().rename(index=lambda s: f"x{s}", columns=lambda s: f"y{s}")
+    table.T.to_csv("in.csv")
+    assert "--cells-in" in fails(capsys, "in.csv", "-o", "out.h5ad")
+    assert_same_results(run("in.csv", "--cells-in", "columns"), clean)
+
+
+def test_empty_cells_name_the_flag(clean, capsys):
+    table = clean.to_df()
+    table.loc["cell80"] = 0
+    anndata.AnnData(table).write_h5ad("in.h5ad")
+    assert "--min-counts" in fails(capsys, "in.h5ad", "-o", "out.h5ad")
+    assert_same_results(run("in.h5ad", "--min-counts", "1"), clean)
+
+
+def test_bad_files(clean, capsys):
+    clean.write_h5ad("in.h5ad")
+    Path("cut.h5ad").write_bytes(Path("in.h5ad").read_bytes()[:9000])
+    Path("cut.csv").write_text(clean.to_df().to_csv()[:-50])
+    Path("cut.csv.gz").write_bytes(gzip.compress(clean.to_df().to_csv().encode())[:-50])
+    Path("picture.png").write_bytes(b"\x89PNG\0\0")
+    Path("old.h5ad").write_text("precious")
+    for source, output, message in [
+        ("absent.h5ad", "out.h5ad", "does not exist"),
+        ("cut.h5ad", "out.h5ad", "cut off"),
+        ("cut.csv", "out.h5ad", "line 81"),
+        ("cut.csv.gz", "out.h5ad", "cut off"),
+        ("picture.png", "out.h5ad", "not text"),
+        (".", "out.h5ad", "no matrix.mtx"),
+        ("in.h5ad", "old.h5ad", "--force"),
+        ("in.h5ad", "in.h5ad", "an input too"),
+        ("in.h5ad", "absent/out.h5ad", "Cannot write"),
+    ]:
+        assert message in fails(capsys, source, "-o", output)
+    assert "--alpha" in fails(capsys, "in.h5ad", "-o", "out.h5ad", "--alpha=2")
+
+
+def test_an_interrupted_write_leaves_no_file(capsys, monkeypatch):
+    def interrupted(adata, path):
+        path.write_text("half")
+        raise KeyboardInterrupt
+
+    counts().write_h5ad("in.h5ad")
+    monkeypatch.setattr(stores, "write", interrupted)
+    assert "interrupted" in fails(capsys, "in.h5ad", "-o", "out.h5ad")

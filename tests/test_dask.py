@@ -1,0 +1,117 @@
+"""Counts that stay on disk, and a real cluster of processes on loopback."""
+
+import os
+import signal
+import threading
+import time
+import tracemalloc
+
+import anndata
+import dask.array as da
+import h5py
+import numpy as np
+import pytest
+import zarr
+from distributed import Client, LocalCluster
+from helpers import analysed, assert_same_results, counts
+from scipy.stats import spearmanr
+
+import dsscanpy as ds
+from dsscanpy._cli import main
+from dsscanpy._store import matrices
+from dsscanpy.pp import _normalize
+
+read_lazily = (
+    getattr(anndata.experimental, "read_elem_lazy", None) or anndata.experimental.read_elem_as_dask
+)
+
+
+@pytest.fixture
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.mark.parametrize("source", ["h5ad", "zarr", "dense"])
+@pytest.mark.filterwarnings("ignore:Writing zarr v2")
+def test_dask_arrays(tmp_path, source):
+    adata = counts()
+    if source == "dense":
+        adata.X = da.from_array(adata.X.toarray(), chunks=(70, 90))
+    else:
+        getattr(adata, f"write_{source}")(path := tmp_path / f"cells.{source}")
+        store = h5py.File(path) if source == "h5ad" else zarr.open_group(path, mode="r")
+        adata.X = read_lazily(store["X"], chunks=(70, 200))
+    ds.pp.normalize(adata)
+    assert_same_results(analysed(adata), analysed(counts()))
+    expected = ds.pp.normalize(counts(), copy=True).layers["proportions"]
+    assert (adata.layers["proportions"].compute() != expected).nnz == 0
+
+
+def test_backed_counts_are_never_gathered(tmp_path, monkeypatch):
+    monkeypatch.setattr(matrices, "_BLOCK_ENTRIES", 100_000)
+    monkeypatch.setattr(_normalize, "_LARGEST_LOADED", 100_000)
+    adata = ds.datasets.simulated_counts(12_000, 1000, median_depth=10_000)
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    backed = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")
+    ds.pp.pca(ds.pp.normalize(adata, copy=True))
+    tracemalloc.start()
+    ds.pp.normalize(backed)
+    ds.pp.pca(backed, 10)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * adata.X.nnz / 3
+    np.testing.assert_allclose(
+        backed.layers["proportions"][:100].compute().sum(axis=1), 1, rtol=1e-5
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*(Port|port) 8787")
+def test_a_cluster_that_loses_a_worker(tmp_path, client):
+    counts(11_000, 200).write_h5ad(path := tmp_path / "cells.h5ad")
+    adata = anndata.read_h5ad(path, backed="r")
+    adata = anndata.AnnData(read_lazily(adata.file["X"], chunks=(1000, 200)))
+    victim = next(iter(client.run(os.getpid).values()))
+
+    def executed():
+        return client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+
+    def stop_in_mid_run():
+        while executed() < 150:
+            time.sleep(0.02)
+        os.kill(victim, signal.SIGKILL)
+
+    stopper = threading.Thread(target=stop_in_mid_run, daemon=True)
+    stopper.start()
+    for step in (ds.pp.pca, ds.pp.neighbors, ds.tl.noise):
+        before = executed()
+        step(adata)
+        assert executed() > before + 5
+    ds.tl.density(adata)
+    assert not stopper.is_alive()
+    assert victim not in client.run(os.getpid).values()
+
+    before = executed()
+    counts().write_h5ad(small := tmp_path / "small.h5ad")
+    assert (
+        main(
+            [
+                "run",
+                str(small),
+                "-o",
+                str(tmp_path / "out.h5ad"),
+                "--scheduler",
+                client.scheduler.address,
+            ]
+        )
+        == 0
+    )
+    assert executed() > before
+    client.close()
+    local = analysed(counts(11_000, 200))
+    for name in ("ds_noise", "ds_density"):
+        assert spearmanr(adata.obs[name], local.obs[name])[0] > 0.99

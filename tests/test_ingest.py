@@ -1,0 +1,163 @@
+"""Mapping new cells on a reference."""
+
+import anndata
+import dense
+import numpy as np
+import pandas as pd
+import pytest
+import scanpy as sc
+from helpers import (
+    analysed,
+    cloud,
+    counts,
+    graph_of,
+    one_warning,
+    public,
+    refused,
+    snapshot,
+    tools,
+    with_rep,
+)
+from scipy.spatial.distance import cdist
+from scipy.stats import spearmanr
+from sklearn.metrics import roc_auc_score
+
+import dsscanpy as ds
+
+pytestmark = pytest.mark.filterwarnings("ignore:The graph falls into", "ignore:.*handful of cells")
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return analysed(counts(900, 400)[:600].copy())
+
+
+def new_cells():
+    return counts(900, 400)[600:].copy()
+
+
+def mapped(new, reference, **options):
+    return ds.tl.ingest(new, reference, copy=True, **options)
+
+
+def test_one_bandwidth_equals_the_dense_extension():
+    points, new = cloud(300), cloud(40, seed=1)
+    reference = tools(graph_of(points, bandwidth=4.0, exact=True))
+    result = mapped(with_rep(new), reference)
+    rows = np.exp(-cdist(new, points, "sqeuclidean") / 4) * dense.scaled(points, 4)[1]
+    d, w = 1 / rows.sum(axis=1), dense.stochastic(rows)
+    np.testing.assert_allclose(result.obs["ds_density"], 1 / (w**2).sum(axis=1) / 299, rtol=1e-5)
+    np.testing.assert_allclose(
+        result.obs["ds_noise"], 4 * np.log(d / np.linalg.norm(w, axis=1)), atol=1e-5
+    )
+    expected = w @ reference.obsm["X_diffmap"] / reference.uns["diffmap_evals"]
+    np.testing.assert_allclose(result.obsm["X_diffmap"], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"bandwidth": "global"}, {"n_pcs": 8}, {"metric": "cosine"}, {"layer": "proportions"}],
+)
+def test_the_reference_maps_on_itself(options):
+    reference = counts(300, 400)
+    ds.pp.normalize(reference)
+    ds.pp.neighbors(reference, **options)
+    tools(reference, s=1)
+    ds.tl.diffmap(reference, alpha=1)
+    before = snapshot(reference)
+    result = mapped(counts(300, 400), reference)
+    assert snapshot(reference) == before
+    for name in ("ds_noise", "ds_density"):
+        np.testing.assert_allclose(result.obs[name], reference.obs[name], rtol=1e-3, atol=1e-6)
+    assert (
+        np.corrcoef(result.obsm["X_diffmap"][:, 1], reference.obsm["X_diffmap"][:, 1])[0, 1] > 0.99
+    )
+
+
+def test_labels_numbers_and_umap(reference):
+    reference = reference.copy()
+    reference.obsm["X_umap"] = reference.obsm["X_ds_pca"][:, :2]
+    reference.obs["late"] = reference.obs["pseudotime"] > 0.5
+    reference.obs["partly"] = reference.obs["label"].where(np.arange(600) % 2 == 0)
+    new = new_cells()
+    result = mapped(new, reference, obs=["label", "pseudotime", "late", "partly"])
+    right = result.obs["label"] == new.obs["label"]
+    assert min(right.mean(), (result.obs["partly"] == new.obs["label"]).mean()) > 0.8
+    assert roc_auc_score(right, result.obs["label_confidence"]) > 0.8
+    assert spearmanr(result.obs["pseudotime"], new.obs["pseudotime"])[0] > 0.9
+    assert (result.obs["late"] == (new.obs["pseudotime"] > 0.5)).mean() > 0.9
+    assert result.obs.filter(like="confidence").stack().between(0, 1).all()
+    assert np.corrcoef(result.obsm["X_umap"][:, 0], result.obsm["X_ds_pca"][:, 0])[0, 1] > 0.95
+
+
+def test_saved_reference_gene_order_and_other_cells_change_nothing(reference, tmp_path):
+    expected = mapped(new_cells(), reference, obs="label")
+    reference.copy()[:, :50].copy().write_h5ad(tmp_path / "reference.h5ad")
+    saved = anndata.read_h5ad(tmp_path / "reference.h5ad", backed="r")
+    result = mapped(new_cells()[:1, ::-1], saved, obs="label")
+    pd.testing.assert_frame_equal(result.obs, expected.obs[:1], rtol=1e-4, check_categorical=False)
+
+
+def test_missing_genes(reference):
+    share = reference.X[:, 320:].sum() / reference.X.sum()
+    with one_warning(f"80 of the reference's genes.*{share:.1%}"):
+        result = mapped(new_cells()[:, :320], reference, obs="label")
+    assert (result.obs["label"] == new_cells().obs["label"]).mean() > 0.8
+
+
+def test_refusals(reference):
+    new = new_cells()[:, :20].copy()
+    with refused(new, "Too few genes in common: 20 of"):
+        ds.tl.ingest(new, reference)
+    new.var_names = [f"ENSG{k:011}" for k in range(20)]
+    with refused(new, "Ensembl IDs against symbols"):
+        ds.tl.ingest(new, reference)
+    new = new_cells()
+    with refused(new, "type.*label"):
+        ds.tl.ingest(new, reference, obs="type")
+    with refused(new, "stale"):
+        ds.tl.ingest(new, reference[:100])
+    with refused(new, r"obsm\['rep'\]`, which `adata` lacks"):
+        ds.tl.ingest(new, graph_of(cloud()))
+    altered = reference.copy()
+    altered.obsm["X_ds_pca"] = altered.obsm["X_ds_pca"] + 1
+    ds.pp.neighbors(altered)
+    with refused(new, "not what `ds.pp.pca` computed"):
+        ds.tl.ingest(new, altered)
+    sc.pp.log1p(new)
+    with refused(new, "log-normalised"):
+        ds.tl.ingest(new, reference)
+
+
+def test_a_diffusion_map_of_another_graph_is_not_carried(reference):
+    reference = reference.copy()
+    ds.pp.neighbors(reference, n_pcs=1)
+    with one_warning("not of this graph"):
+        assert "X_diffmap" not in mapped(new_cells(), reference).obsm
+
+
+@pytest.mark.parametrize("bandwidth", ["adaptive", "global"])
+def test_a_large_reference(bandwidth):
+    cells = counts(13_000, 200)
+    reference = ds.pp.neighbors(cells[:12_000], bandwidth=bandwidth, copy=True)
+    reference.obs["time"] = reference.obs["pseudotime"]
+    result = mapped(cells[11_000:], tools(reference), obs="time")
+    assert spearmanr(result.obs["time"], result.obs["pseudotime"])[0] > 0.85
+    assert (
+        spearmanr(result.obs["ds_density"][:1000], reference.obs["ds_density"][11_000:])[0] > 0.98
+    )
+
+
+def test_novelty_without_counts():
+    new = np.vstack([cloud(100, 20, seed=1), cloud(30, 20, seed=2) + 3])
+    result = mapped(with_rep(new), graph_of(cloud(400, 20)))
+    assert roc_auc_score(np.arange(130) >= 100, result.obs["ds_novelty"]) > 0.95
+
+
+def test_zheng():
+    import mapping
+
+    figures = mapping.figures(public("zheng"), "label", left_out=["b_cells", "cd34"])
+    assert figures["wrong, ours"] <= 0.8 * figures["wrong, scanpy"]
+    assert figures["joint correlation"] > 0.95
+    assert figures["novelty AUROC"] > 0.9

@@ -1,0 +1,199 @@
+"""Scanpy's call: each keyword is honoured."""
+
+import inspect
+import logging
+
+import numpy as np
+import pytest
+import scanpy as sc
+import scores
+from helpers import (
+    assert_doubly_stochastic,
+    cloud,
+    counts,
+    graph_of,
+    one_warning,
+    refused,
+    snapshot,
+    tools,
+    weights,
+    with_rep,
+)
+from scipy.spatial.distance import cdist
+from sklearn.neighbors import KNeighborsTransformer, kneighbors_graph
+
+import dsscanpy as ds
+
+
+def test_takes_all_of_scanpys_arguments_in_its_order():
+    ours, theirs = (list(inspect.signature(m.pp.neighbors).parameters) for m in (ds, sc))
+    assert ours[:3] == theirs[:3]
+    assert set(theirs) <= set(ours)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"), [({}, 15), ({"n_neighbors": 40}, 40), ({"perplexity": 25}, 25)]
+)
+def test_perplexity(options, expected):
+    adata = graph_of(cloud(500, 20), **options)
+    assert_doubly_stochastic(adata)
+    assert 0.85 * expected < scores.perplexity(adata) < 1.02 * expected  # pruning takes the tail
+
+
+def test_adaptive_weights_follow_their_formula():
+    points = cloud(300)
+    adata = graph_of(points)
+    f, e = (adata.uns["neighbors"]["ds"][name] for name in ("potential", "cell_bandwidth"))
+    pair = (e + e[:, None]) / 2
+    formula = np.exp((f + f[:, None] - cdist(points, points, "sqeuclidean")) / pair) * (
+        1 - np.eye(300)
+    )
+    assert formula[weights(adata) == 0].sum() / 300 < 0.03
+    formula[weights(adata) == 0] = 0
+    for _ in range(200):
+        formula /= np.sqrt(np.outer(formula.sum(axis=1), formula.sum(axis=1)))
+    np.testing.assert_allclose(weights(adata), formula, rtol=0.03, atol=0.003)
+    listed = adata.obsp["distances"]
+    columns, values = listed.indices.reshape(300, 14), listed.data.reshape(300, 14)
+    chosen = np.take_along_axis(weights(adata), columns, 1)
+    np.testing.assert_array_equal(np.sort(chosen), np.sort(weights(adata))[:, -14:])
+    np.testing.assert_allclose(
+        values**2, -np.take_along_axis(pair, columns, 1) * np.log(chosen), rtol=1e-5
+    )
+    assert (np.diff(values) >= 0).all()
+
+
+def test_n_pcs_and_cosine():
+    points = cloud()
+    np.testing.assert_array_equal(
+        weights(graph_of(points, n_pcs=3)), weights(graph_of(points[:, :3]))
+    )
+    unit = points / np.linalg.norm(points, axis=1, keepdims=True)
+    np.testing.assert_allclose(
+        weights(graph_of(points, metric="cosine")), weights(graph_of(unit)), atol=1e-5
+    )
+
+
+def test_key_added_and_copy():
+    adata = with_rep(cloud())
+    before = snapshot(adata)
+    result = ds.pp.neighbors(adata, use_rep="rep", key_added="mine", copy=True)
+    assert snapshot(adata) == before
+    assert set(result.obsp) == {"mine_connectivities", "mine_distances"}
+    for tool, key in ((ds.tl.noise, "a"), (ds.tl.density, "b"), (ds.tl.diffmap, "c")):
+        before = snapshot(result)
+        changed = tool(result, neighbors_key="mine", key_added=key, copy=True)
+        assert snapshot(result) == before
+        result = changed
+    assert list(result.obs) == ["a_noise", "a_signal", "b"]
+    assert result.obsm["c"].shape[1] == len(result.uns["c"]["evals"]) == 15
+    assert set(graph_of(cloud(), key_added="neighbors").obsp) == {"connectivities", "distances"}
+
+
+def test_the_choice_of_representation():
+    def chosen(adata):
+        return adata.uns["neighbors"]["ds"]["representation"]["key"], adata.uns["neighbors"][
+            "params"
+        ].get("use_rep")
+
+    raw = counts()
+    ds.pp.neighbors(raw)
+    assert chosen(raw) == ("X_ds_pca", "X_ds_pca")
+    np.testing.assert_array_equal(
+        raw.obsm["X_ds_pca"], ds.pp.pca(counts(), copy=True).obsm["X_ds_pca"]
+    )
+    logged = sc.pp.log1p(counts(), copy=True)
+    with one_warning("running `sc.pp.pca`"):
+        ds.pp.neighbors(logged)
+    assert chosen(logged) == ("X_pca", None)
+    assert logged.varm["PCs"].shape == (200, 50)
+    raw.obsm["X_pca"] = logged.obsm["X_pca"]
+    with one_warning("batch-corrected"):
+        ds.pp.neighbors(raw)
+    ds.pp.neighbors(raw, n_pcs=0)
+    assert chosen(raw) == ("", "X")
+
+
+class Faulty(KNeighborsTransformer):
+    """Returns index -1 and infinite distances in some rows, as approximate searches can."""
+
+    def transform(self, X):
+        self.asked_ = self.n_neighbors
+        result = super().transform(X)
+        result.indices[: result.indptr[20]] = -1
+        result.data[result.indptr[20] : result.indptr[40]] = np.inf
+        return result
+
+
+@pytest.mark.parametrize("bandwidth", ["adaptive", 1.0])
+@pytest.mark.parametrize(
+    "transformer", ["sklearn", "pynndescent", KNeighborsTransformer(), Faulty()]
+)
+def test_transformers(transformer, bandwidth):
+    points = cloud(400)
+    adata = graph_of(points, transformer=transformer, bandwidth=bandwidth)
+    assert_doubly_stochastic(adata)
+    assert (
+        np.minimum(weights(adata), weights(graph_of(points, bandwidth=bandwidth))).sum(axis=1).min()
+        > 0.9
+    )
+    if isinstance(transformer, Faulty):
+        assert transformer.asked_ > transformer.n_neighbors == 5
+
+
+def test_a_transformer_with_another_metric_is_refused():
+    adata = with_rep(cloud())
+    with refused(adata, "Euclidean"):
+        ds.pp.neighbors(adata, use_rep="rep", transformer=KNeighborsTransformer(metric="manhattan"))
+
+
+@pytest.mark.parametrize("bandwidth", ["adaptive", "global"])
+@pytest.mark.parametrize(("k", "overlap"), [(None, 0.999), (80, 0.9), (14, 0.6)])
+@pytest.mark.filterwarnings("ignore:The graph falls into")
+def test_precomputed_distances(bandwidth, k, overlap):
+    points = cloud(300)
+    given = cdist(points, points) if k is None else kneighbors_graph(points, k, mode="distance")
+    adata, options = with_rep(points), {"bandwidth": bandwidth, "perplexity": 10}
+    ds.pp.neighbors(adata, distances=given, **options)
+    assert_doubly_stochastic(adata)
+    assert np.minimum(weights(adata), weights(graph_of(points, **options))).sum() / 300 > overlap
+    assert not weights(adata)[np.asarray((given + given.T) @ np.eye(300)) == 0].any()
+    assert np.isfinite(tools(adata).obs[["ds_noise", "ds_density"]]).all(axis=None)
+
+
+def test_precomputed_neighbours_with_hubs():
+    points = (
+        np.random.default_rng(0).normal(size=(400, 200)) * np.r_[[0.1] * 20, [1] * 380][:, None]
+    )
+    adata = with_rep(points)
+    with one_warning("lean on the same hubs"):
+        ds.pp.neighbors(adata, distances=kneighbors_graph(points, 14, mode="distance"))
+    assert_doubly_stochastic(adata)
+
+
+def test_the_seed_drives_the_approximate_search():
+    points = cloud(6000, 30)
+    a, b, c = (
+        graph_of(points, **seed).obsp["connectivities"]
+        for seed in ({"random_state": 1}, {"rng": 1}, {})
+    )
+    assert (a != b).nnz == 0 < (a != c).nnz
+    assert (
+        graph_of(cloud(), rng=np.random.default_rng(0)).uns["neighbors"]["params"]["random_state"]
+        > 0
+    )
+
+
+def test_verbosity(caplog):
+    logger = sc.settings._root_logger
+    logger.addHandler(caplog.handler)
+    try:
+        graph_of(cloud())
+        assert not caplog.records
+        sc.settings.verbosity = 2
+        graph_of(cloud())
+    finally:
+        logger.removeHandler(caplog.handler)
+    assert any(
+        "obsm['rep']" in r.getMessage() and r.levelno == logging.INFO for r in caplog.records
+    )

@@ -1,0 +1,110 @@
+"""What the defaults must do on public counts."""
+
+import common
+import harmonypy
+import numpy as np
+import pytest
+import scanpy as sc
+import scores
+from helpers import (
+    analysed,
+    any_warnings,
+    assert_doubly_stochastic,
+    assert_finite_results,
+    public,
+    tools,
+)
+from scipy.stats import spearmanr
+from sklearn.metrics import adjusted_rand_score
+
+import dsscanpy as ds
+
+pytestmark = pytest.mark.filterwarnings("ignore:The graph falls into")
+
+
+@pytest.mark.parametrize("name", common.FILES)
+def test_the_five_calls(name):
+    adata = analysed(public(name))
+    assert_doubly_stochastic(adata)
+    assert_finite_results(adata)
+    assert spearmanr(adata.obs["ds_noise"], 1 / adata.obs["ds_total_counts"])[0] > 0.85
+    if name == "zheng":
+        assert (1 / (adata.obsm["X_diffmap"] ** 4).sum(axis=0)).min() >= 10
+
+
+@pytest.mark.parametrize("name", ["zheng", "rna_mix", "nine_cell_mix", "paul"])
+def test_beats_scanpy_and_is_blind_to_depth(name):
+    adata = common.thinned(public(name))
+    theirs = []
+    for n_top_genes in (2000, None):
+        with any_warnings():
+            common.scanpy_pca(peer := adata.copy(), n_top_genes)
+        sc.pp.neighbors(peer)
+        theirs.append(scores.transition_error(peer))
+    ds.pp.neighbors(adata)
+    assert scores.transition_error(adata) < min(theirs)
+    assert abs(scores.depth_correlation(adata)) < 0.15
+    assert scores.perplexity(adata) > 0.75 * scores.perplexity(peer)
+
+
+def test_platelets_get_a_cluster_and_no_component():
+    adata = public("pbmc3k")
+    ds.pp.neighbors(adata)
+    clusters = scores.leiden(adata)
+    assert scores.rare_f1([clusters(1, seed) for seed in range(5)], scores.platelets(adata)) >= 0.85
+    assert scores.owned_components(adata.obsm["X_ds_pca"]) == 0
+
+
+def test_harmony_mixes_plates_and_keeps_the_noise():
+    def same_plate(adata):
+        return 1 - ds.tl.transition_error(adata, "plate")["error"].mean()
+
+    before = analysed(public("nine_cell_mix"))
+    adata = before.copy()
+    result = harmonypy.run_harmony(adata.obsm["X_ds_pca"], adata.obs, "plate", verbose=False)
+    adata.obsm["X_ds_pca_harmony"] = np.asarray(result.Z_corr)
+    ds.pp.neighbors(adata, use_rep="X_ds_pca_harmony")
+    tools(adata)
+    assert same_plate(adata) < 0.5 < same_plate(before)
+    assert scores.transition_error(adata) < scores.transition_error(before)
+    assert spearmanr(adata.obs["ds_noise"], 1 / adata.obs["ds_total_counts"])[0] > 0.95
+    assert np.median(adata.obs["ds_noise"] / before.obs["ds_noise"]) == pytest.approx(1, abs=0.05)
+    halves = [ds.pp.neighbors(adata[k::2], use_rep="X_ds_pca_harmony", copy=True) for k in (0, 1)]
+    for half in halves:
+        assert (
+            spearmanr(half.obs["ds_density"], ds.tl.density(half, copy=True).obs["ds_density"])[0]
+            > 0.8
+        )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_scanpys_clustering_workflow_with_one_line_changed():
+    found = []
+    adata = public("pbmc3k")
+    sc.pp.filter_genes(adata, min_cells=3)
+    common.scanpy_pca(adata)
+    for package in (sc, ds):
+        package.pp.neighbors(adata, n_neighbors=10, n_pcs=40)
+        found.append(scores.leiden(adata)(0.3, 0))
+    assert adjusted_rand_score(*found) > 0.7
+    b_cells = adata[:, "CD79A"].X.toarray().ravel() > 1
+    assert scores.rare_f1(found[1:], b_cells) > 0.7
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_scanpys_trajectory_workflow_with_one_line_changed():
+    adata, found = public("paul"), []
+    common.scanpy_pca(adata)
+    sc.pp.neighbors(adata)
+    sc.tl.diffmap(adata)
+    early = np.flatnonzero(adata.obs["label"].str.contains("rogenitors"))
+    place = adata.obsm["X_diffmap"][early, 1:5]
+    adata.uns["iroot"] = early[np.linalg.norm(place - np.median(place, axis=0), axis=1).argmin()]
+    for package in (sc, ds):
+        package.pp.neighbors(adata, n_neighbors=4, n_pcs=20)
+        sc.tl.diffmap(adata)
+        package.pp.neighbors(adata, n_neighbors=10, use_rep="X_diffmap")
+        sc.tl.dpt(adata)
+        found.append(adata.obs["dpt_pseudotime"].to_numpy().copy())
+    assert np.isfinite(found[1]).all()
+    assert spearmanr(*found)[0] > 0.7

@@ -1,0 +1,76 @@
+"""`pp.pca` against dense linear algebra and known truth."""
+
+import numpy as np
+import pytest
+from anndata import AnnData
+from helpers import analysed, counts
+from scipy.stats import spearmanr
+
+import dsscanpy as ds
+from dsscanpy._core.representation import noise_edge
+
+
+@pytest.mark.parametrize("n_comps", [50, 100])
+def test_equals_a_dense_weighted_pca(n_comps):
+    adata = ds.datasets.simulated_counts(600, 900)
+    ds.pp.pca(adata, n_comps)
+    model, raw = adata.uns["ds_pca"], adata.X.toarray().astype(float)
+    genes, depth = model["genes"], raw.sum(axis=1, keepdims=True)
+
+    def coordinates(clip_depth):
+        return (
+            np.minimum(raw / depth, genes["share"] + genes["margin"] / np.sqrt(clip_depth))
+            * genes["weight"]
+        )
+
+    mean = np.average(coordinates(depth), axis=0, weights=depth[:, 0])
+    _, singular, axes = np.linalg.svd(
+        (coordinates(depth) - mean) * np.sqrt(depth / 600), full_matrices=False
+    )
+    strong = singular**2 > 1.3 * model["noise_edge"]
+    assert strong.sum() >= 3
+    np.testing.assert_allclose(model["variance"][: strong.sum()], singular[strong] ** 2, rtol=1e-4)
+    centred = coordinates(np.minimum(depth, np.quantile(depth, 0.1))) - mean
+    expected = centred @ axes[strong].T * np.sqrt(1 - model["noise_edge"] / singular[strong] ** 2)
+    found = adata.obsm["X_ds_pca"]
+    np.testing.assert_allclose(
+        abs(found[:, : strong.sum()]), abs(expected), atol=2e-3 * expected.std()
+    )
+    np.testing.assert_allclose(
+        adata.obs["ds_left_out"] + (found**2).sum(axis=1), (centred**2).sum(axis=1), rtol=1e-4
+    )
+
+
+def test_noise_edge():
+    assert noise_edge(np.ones(400), 1600) == pytest.approx((1 + 0.5) ** 2, rel=1e-4)
+    generator = np.random.default_rng(0)
+    variances = generator.uniform(0.1, 2, 500)
+    noise = generator.normal(size=(1000, 500)) * np.sqrt(variances)
+    assert noise_edge(variances, 1000) == pytest.approx(
+        np.linalg.norm(noise, 2) ** 2 / 1000, rel=0.03
+    )
+
+
+def test_pure_sampling_noise_has_a_ratio_of_one():
+    generator = np.random.default_rng(0)
+    depth = generator.lognormal(7, 0.6, 500)
+    adata = analysed(
+        AnnData(generator.poisson(np.outer(depth, generator.dirichlet(np.ones(1000)))))
+    )
+    assert np.median(adata.obs["ds_noise_ratio"]) == pytest.approx(1, abs=0.08)
+    assert spearmanr(adata.obs["ds_noise"], 1 / depth)[0] > 0.98
+
+
+def test_depth_is_taken_before_the_mask():
+    adata = counts()
+    adata.var["keep"] = np.arange(200) < 120
+    ds.pp.pca(adata, mask_var="keep", key_added="masked")
+    np.testing.assert_array_equal(adata.obs["masked_total_counts"], np.ravel(adata.X.sum(axis=1)))
+    assert adata.uns["masked"]["loadings"].shape == (120, 50)
+
+
+def test_dropped_components_count_as_noise():
+    adata = analysed(counts())
+    ds.pp.neighbors(adata, n_pcs=5)
+    ds.tl.noise(adata, key_added="few")
+    np.testing.assert_allclose(adata.obs["few_noise"], adata.obs["ds_noise"], rtol=0.05)
