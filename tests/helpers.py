@@ -24,12 +24,12 @@ def public(name):
 
 
 @cache
-def _counts(n_obs, n_vars):
-    return ds.datasets.simulated_counts(n_obs, n_vars, trajectory_share=1, median_depth=500)
+def _counts(n_obs, n_vars, depth):
+    return ds.datasets.simulated_counts(n_obs, n_vars, trajectory_share=1, median_depth=depth)
 
 
-def counts(n_obs=300, n_vars=200):
-    return _counts(n_obs, n_vars).copy()
+def counts(n_obs=300, n_vars=200, depth=500):
+    return _counts(n_obs, n_vars, depth).copy()
 
 
 def cloud(n=200, width=6, seed=0):

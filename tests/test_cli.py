@@ -94,12 +94,13 @@ def test_keywords():
 
 
 def test_reference():
-    counts()[:200].copy().write_h5ad("in.h5ad")
+    cells = counts(depth=5000)
+    cells[:200].copy().write_h5ad("in.h5ad")
     run("in.h5ad")
     Path("out.h5ad").rename("reference.h5ad")
-    anndata.AnnData(counts().X[200:], var=counts().var).write_h5ad("new.h5ad")
+    anndata.AnnData(cells.X[200:], var=cells.var).write_h5ad("new.h5ad")
     result = run("new.h5ad", "--reference", "reference.h5ad", "--obs", "label")
-    assert (result.obs["label"].to_numpy() == counts().obs["label"].to_numpy()[200:]).mean() > 0.7
+    assert (result.obs["label"].to_numpy() == cells.obs["label"].to_numpy()[200:]).mean() > 0.7
 
 
 def write_10x(adata, prefix="", *, version=3, zipped=True):

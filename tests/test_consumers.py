@@ -11,7 +11,9 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import dsscanpy as ds
 
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:.*leidenalg")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::FutureWarning", "ignore:The `igraph` implementation"
+)
 
 
 @pytest.fixture(params=[None, "mine"])

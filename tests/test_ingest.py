@@ -29,11 +29,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:The graph falls into", "ignore:.
 
 @pytest.fixture(scope="module")
 def reference():
-    return analysed(counts(900, 400)[:600].copy())
+    return analysed(counts(900, 400, 5000)[:600].copy())
 
 
 def new_cells():
-    return counts(900, 400)[600:].copy()
+    return counts(900, 400, 5000)[600:].copy()
 
 
 def mapped(new, reference, **options):
@@ -95,7 +95,12 @@ def test_saved_reference_gene_order_and_other_cells_change_nothing(reference, tm
     reference.copy()[:, :50].copy().write_h5ad(tmp_path / "reference.h5ad")
     saved = anndata.read_h5ad(tmp_path / "reference.h5ad", backed="r")
     result = mapped(new_cells()[:1, ::-1], saved, obs="label")
-    pd.testing.assert_frame_equal(result.obs, expected.obs[:1], rtol=1e-4, check_categorical=False)
+    pd.testing.assert_frame_equal(
+        result.obs.drop(columns="ds_novelty"),
+        expected.obs[:1].drop(columns="ds_novelty"),
+        rtol=1e-4,
+        check_categorical=False,
+    )
 
 
 def test_missing_genes(reference):
@@ -138,7 +143,7 @@ def test_a_diffusion_map_of_another_graph_is_not_carried(reference):
 
 @pytest.mark.parametrize("bandwidth", ["adaptive", "global"])
 def test_a_large_reference(bandwidth):
-    cells = counts(13_000, 200)
+    cells = counts(13_000, 200, 3000)
     reference = ds.pp.neighbors(cells[:12_000], bandwidth=bandwidth, copy=True)
     reference.obs["time"] = reference.obs["pseudotime"]
     result = mapped(cells[11_000:], tools(reference), obs="time")

@@ -19,7 +19,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import dsscanpy as ds
 
-pytestmark = pytest.mark.filterwarnings("ignore:The graph falls into")
+pytestmark = pytest.mark.filterwarnings("ignore:The graph falls into", "ignore:.*handful of cells")
 
 
 @pytest.mark.parametrize("name", common.FILES)

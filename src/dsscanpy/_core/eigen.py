@@ -57,8 +57,7 @@ def _solve(
         products += degree + 1
         values, block, residuals = _rayleigh_ritz(edges, matrix.data, block, known)
         # Where the wanted eigenvalues crowd near 1, a small residual says less.
-        floor = 30 * float(np.finfo(matrix.dtype).eps)
-        wanted = min(tolerance, max(floor, 0.01 * (1 - values[k - 1])))
+        wanted = min(tolerance, max(tolerance / 5, 0.01 * (1 - values[k - 1])))
         residual = float(residuals[:k].max())
         if residual <= wanted or products >= _MOST_PRODUCTS:
             return values, block, residual

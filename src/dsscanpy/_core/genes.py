@@ -43,6 +43,11 @@ class Genes:
         """The number of slots."""
         return int(self.slot.max()) + 1
 
+    @property
+    def sampling_variance(self) -> Array:
+        """By slot, the variance that Poisson sampling gives a coordinate, times the depth."""
+        return self.by_slot(self.share * self.weight**2)
+
     def by_slot(self, values: Array) -> Array:
         """Per-gene `values`, for the genes in use."""
         out = np.zeros(self.n_used, dtype=values.dtype)

@@ -11,7 +11,7 @@ from dsscanpy._core import search, workers
 from dsscanpy._core.adaptive import Affinity
 from dsscanpy._core.balance import balance
 from dsscanpy._core.cells import Cells
-from dsscanpy._core.edges import Edges
+from dsscanpy._core.edges import Edges, siblings
 from dsscanpy._core.moments import Kernel
 from dsscanpy._core.space import Graph, Space
 from dsscanpy._core.types import Array, Csr, compiled
@@ -20,6 +20,7 @@ TOLERANCE = 1e-6
 _UMAP_RANGE = 199  # UMAP drops edges under 1/200 of the heaviest, and older scanpy does so in place
 _HEAVIEST = 7.5  # times a row's typical weight; the cap keeps one pair from setting that range
 _MOST_SWEEPS = 600
+_MOST_WIDENINGS = 3
 _KEPT_MASS = 0.999
 _STORED_ENTRIES = 20_000_000
 
@@ -47,10 +48,14 @@ def of_adaptive(affinity: Affinity, cells: Cells, n_neighbors: int, perplexity: 
     cap = max(0.5 * bool(copies.n_involved), min(1, _HEAVIEST / perplexity))
     stored = _pruned(edges, log_weights, cap, n_neighbors - 1)
     if stored is None:  # slow sweeps mean nearly closed sets, which Newton's method settles
-        log_weights = np.maximum(log_weights, -60).astype(np.float64)
-        free = _balanced(edges.matrix(np.exp(log_weights)), TOLERANCE / 10)
-        free.data = np.maximum(free.data, 1e-30).astype(np.float32)
-        stored = _pruned(edges, np.log(free.data), cap, n_neighbors - 1) or Stored(free, 1.0)
+        start = edges.matrix(np.exp(np.maximum(log_weights, -60).astype(np.float64)))
+        for _ in range(_MOST_WIDENINGS):
+            free = _balanced(start, TOLERANCE / 10)
+            free.data = np.maximum(free.data, 1e-30).astype(np.float32)
+            if stored := _pruned(Edges.of(free), np.log(free.data), cap, n_neighbors - 1):
+                break
+            start = _widened(start, n_neighbors)
+        stored = stored or Stored(free, 1.0)
     if copies.n_involved:
         return stored
     return Stored(copies.spread(stored.weights, n_neighbors), stored.kept_mass)
@@ -150,6 +155,18 @@ def _pruned(edges: Edges, log_weights: Array, cap: float, k: int) -> Stored | No
             return Stored(edges.matrix(out), min(1, float(weights.sum(dtype=np.float64)) / edges.n))
         np.clip(scale * sums**-0.7, 1e-30, 1e30, out=scale)
     return None
+
+
+def _widened(weights: Csr, reach: int) -> Csr:
+    """Link the rows that sweeps leave short. Ties cause this: such rows all chose the same hubs."""
+    edges, scale = Edges.of(weights), np.ones(weights.shape[0])
+    for _ in range(30):
+        sums = scale * (weights @ scale)
+        scale /= np.sqrt(sums)
+    starved = np.flatnonzero(sums < 0.999)
+    hubs = edges.indices[edges.largest(edges.degree[edges.indices], 1)[starved, 0]]
+    extra = siblings(edges, starved, hubs, reach)
+    return weights + extra.matrix(np.full(len(extra), 0.5 / reach))
 
 
 def _balanced(weights: Csr, tolerance: float) -> Csr:

@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from dsscanpy._core import adaptive, scaling, search
+from dsscanpy._core import adaptive, scaling, search, workers
 from dsscanpy._core.edges import Edges
 from dsscanpy._core.moments import Kernel
-from dsscanpy._core.space import Space
+from dsscanpy._core.space import Space, squared_norms
 from dsscanpy._core.types import Array, Csr
 
 
@@ -82,20 +83,31 @@ def median(weights: Csr, layout: Array) -> Array:
     return centre
 
 
-def novelty_of_counts(
-    weights: Csr, noise: Array, poisson: Array, noise_ref: Array, poisson_ref: Array
+def novelty(
+    weights: Csr,
+    new: Array | Csr,
+    reference: Array | Csr,
+    unexplained: Array | float,
+    sampling: Array | float,
 ) -> Array:
-    """How far a cell's noise exceeds what its depth and its neighbours predict, as a log2 ratio."""
-    beyond_sampling = np.maximum(weights @ (noise_ref - poisson_ref), 0)
-    floor = 1e-3 * np.median(poisson_ref)
-    return np.log2(np.maximum(noise, floor) / np.maximum(poisson + beyond_sampling, floor))
+    """A cell's distance from the mean of its neighbours, in units of their spread about it.
 
-
-def novelty(weights: Csr, noise: Array, noise_ref: Array, bandwidth: float) -> Array:
-    """The same without a sampling model: the log2 ratio of a cell's noise to its neighbours'."""
-    return np.log2(
-        (np.maximum(noise, 0) + bandwidth) / (np.maximum(weights @ noise_ref, 0) + bandwidth)
-    )
+    `unexplained` is squared distance that the coordinates do not show, and `sampling` the part
+    that the cell's own depth accounts for.
+    """
+    if not isinstance(reference, np.ndarray) or not isinstance(new, np.ndarray):
+        new, reference = sparse.csr_matrix(new), sparse.csr_matrix(reference)
+    else:
+        origin = reference.mean(axis=0, dtype=np.float64)
+        new, reference = new - origin, reference - origin
+    gap, inner = np.empty(new.shape[0]), np.empty(new.shape[0])
+    for rows in workers.spans(len(gap), 4_000_000 // new.shape[1]):
+        centre = weights[rows] @ reference
+        gap[rows], inner[rows] = squared_norms(new[rows] - centre), squared_norms(centre)
+    spread = np.maximum(weights @ squared_norms(reference) - inner, 0)
+    # A cell far from everything leans on one neighbour, which has no spread.
+    spread = np.maximum(spread, 0.1 * np.median(spread))
+    return np.sqrt((gap + unexplained) / np.maximum(spread + sampling, 1e-12 * gap.max() + 1e-300))
 
 
 def vote(weights: Csr, labels: Array) -> tuple[Array, Array]:

@@ -16,6 +16,8 @@ from dsscanpy._core.types import Array, vectorised
 
 _LANES = 64  # vectors per pass; fixed, so that the inner loops unroll
 _PASSES_PER_50 = 6
+_NEW_DIRECTIONS = 3
+_NEW_PASSES = 3
 _NOISE_KEPT = 0.01  # of the variance of a component below the noise edge
 
 
@@ -34,6 +36,12 @@ class Model:
         """The factor on each component: the root of its share of variance above the edge."""
         signal = 1 - self.noise_edge / np.maximum(self.variance, 1e-300)
         return np.sqrt(np.maximum(signal, _NOISE_KEPT))
+
+    def sampling_share(self, n_pcs: int) -> float:
+        """The share of sampling noise that falls within the first `n_pcs` components; 0 is all."""
+        variances = self.genes.sampling_variance
+        within = (variances @ self.loadings**2 * self.shrinkage**2)[: n_pcs or None]
+        return float(within.sum() / variances.sum())
 
     def for_genes(self, source: Array) -> Model:
         """For an input whose gene `g` is this model's `source[g]`, or unknown where that is -1.
@@ -65,17 +73,56 @@ class Projection(NamedTuple):
 def fit(
     blocks: Blocks, summary: Summary, counted: Array, used: Array, n_comps: int, seed: int
 ) -> Model:
-    """Find the leading components by block Lanczos iteration."""
+    """Find the leading components."""
     genes, mean = gene_model.fit(blocks, summary, counted, used)
-    n, width = len(summary.depth), genes.n_used
-    size = min(width, _LANES * int(np.ceil(_PASSES_PER_50 * max(1, n_comps / 50))))
-    basis, reduced = np.empty((size, width)), np.zeros((size, size))
+    n, passes = len(summary.depth), int(np.ceil(_PASSES_PER_50 * max(1, n_comps / 50)))
+    variance, loadings = _lanczos(blocks, genes, mean, n_comps, passes, seed)
+    edge = noise_edge(genes.sampling_variance, n)
+    return Model(
+        gene_model.for_projection(genes, summary.depth), mean, loadings, variance / n, edge
+    )
+
+
+def unexplained(blocks: Blocks, model: Model, n: int) -> Array:
+    """For `n` new cells, the squared length of what they share and the model's components lack.
+
+    One cell's own residual drowns in sampling noise over thousands of genes. Along the few
+    directions in which many new cells depart together, it does not.
+    """
+    room = model.genes.n_used - model.loadings.shape[1]
+    if room < 1:
+        return np.zeros(n)
+    variance, loadings = _lanczos(
+        blocks, model.genes, model.mean, min(room, _NEW_DIRECTIONS), _NEW_PASSES, 0, model.loadings
+    )
+    edge = noise_edge(model.genes.sampling_variance, n)
+    found = project(blocks, Model(model.genes, model.mean, loadings, variance / n, edge))
+    return np.einsum("ij,ij->i", found.components, found.components, dtype=np.float64)
+
+
+def _lanczos(
+    blocks: Blocks,
+    genes: Genes,
+    mean: Array,
+    k: int,
+    passes: int,
+    seed: int,
+    apart_from: Array | None = None,
+) -> tuple[Array, Array]:
+    """The `k` top eigenpairs of the depth-weighted scatter about `mean`, by block Lanczos."""
+    width = genes.n_used
+    fixed = (
+        np.empty((0, width)) if apart_from is None else np.linalg.qr(apart_from.astype(float))[0].T
+    )
+    size = min(width - len(fixed), _LANES * passes)
+    known, reduced = np.vstack([fixed, np.empty((size, width))]), np.zeros((size, size))
+    basis = known[len(fixed) :]
     block = np.random.default_rng(seed).standard_normal((width, _LANES))
     for new in workers.spans(size, _LANES):
-        block = block[:, : new.stop - new.start]
+        block, earlier = block[:, : new.stop - new.start], known[: len(fixed) + new.start]
         with workers.parallel_blas():
             for _ in range(2):
-                block = np.linalg.qr(block - basis[: new.start].T @ (basis[: new.start] @ block))[0]
+                block = np.linalg.qr(block - earlier.T @ (earlier @ block))[0]
         basis[new] = block.T
         lanes = _padded(block)
         image, total = np.zeros((width, _LANES)), np.zeros(_LANES)
@@ -83,18 +130,12 @@ def fit(
         for part, part_total in workers.map_blocks(_covariance, blocks(), genes, lanes, offset):
             image += part
             total += part_total
-        block = (image - np.outer(mean, total))[:, : block.shape[1]] / n
+        block = (image - np.outer(mean, total))[:, : block.shape[1]]
         reduced[: new.stop, new] = basis[: new.stop] @ block
     values, vectors = np.linalg.eigh(reduced, UPLO="U")
-    loadings = basis.T @ vectors[:, ::-1][:, :n_comps]
-    loadings *= np.sign(loadings[np.abs(loadings).argmax(axis=0), np.arange(n_comps)])
-    return Model(
-        gene_model.for_projection(genes, summary.depth),
-        mean,
-        loadings.astype(np.float32),
-        np.maximum(values[::-1][:n_comps], 0),
-        noise_edge(genes.by_slot(genes.share * genes.weight**2), n),
-    )
+    loadings = basis.T @ vectors[:, ::-1][:, :k]
+    loadings *= np.sign(loadings[np.abs(loadings).argmax(axis=0), np.arange(k)])
+    return np.maximum(values[::-1][:k], 0), loadings.astype(np.float32)
 
 
 def project(blocks: Blocks, model: Model) -> Projection:

@@ -14,16 +14,17 @@ Array: TypeAlias = NDArray[Any]
 Csr: TypeAlias = sparse.csr_matrix
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
+_OPTIONS = {"nogil": True, "cache": True, "error_model": "numpy"}
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
 def compiled(function: _F) -> _F:
     """Compile with strict arithmetic, so that symmetric formulas give symmetric results."""
-    return cast("_F", numba.njit(nogil=True, cache=True, error_model="numpy")(function))
+    # Left unsaid, `fastmath` would be inherited from whichever caller is compiled first.
+    return cast("_F", numba.njit(**_OPTIONS, fastmath=False)(function))
 
 
 def vectorised(function: _F) -> _F:
     """Compile, letting sums be reordered for SIMD. Infinities keep their meaning."""
     flags = {"reassoc", "contract", "arcp", "nsz"}
-    options = {"nogil": True, "cache": True, "error_model": "numpy", "fastmath": flags}
-    return cast("_F", numba.njit(**options)(function))
+    return cast("_F", numba.njit(**_OPTIONS, fastmath=flags)(function))

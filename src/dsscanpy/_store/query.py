@@ -28,6 +28,8 @@ class Query:
     representation: Representation
     outside: results.Outside | None
     components: Components | None = None
+    unexplained: Array | float = 0.0  # for the novelty score
+    sampling: Array | float = 0.0
 
     def write(self, adata: AnnData) -> None:
         """Write the components under the reference's keys."""
@@ -90,11 +92,13 @@ def _on_components(
     )
     new = counts.read(adata, layer, model.genes.counted, check_counts=check_counts)
     projection = core.project(new.blocks, model)
-    beyond = None
-    if source.metric == "euclidean":
-        beyond = results.Outside.of_components(projection.components, source.n_pcs, *projection[1:])
     found = representation.read(adata, source, projection.components)
-    return Query(found, beyond, Components(projection, new.summary.depth))
+    placed = Components(projection, new.summary.depth)
+    if source.metric != "euclidean":
+        return Query(found, None, placed)
+    beyond = results.Outside.of_components(projection.components, source.n_pcs, *projection[1:])
+    sampling = model.sampling_share(source.n_pcs) * projection.poisson
+    return Query(found, beyond, placed, core.unexplained(new.blocks, model, adata.n_obs), sampling)
 
 
 def _on_genes(

@@ -40,7 +40,7 @@ def ingest(
 
     Genes are matched by name and the counts projected on the reference's components. Each new
     cell then gets the scaling factor that makes its row sum to 1, which cancels its noise. The
-    reference is not changed, and no new cell affects another.
+    reference is not changed. New cells affect each other only in the novelty score.
 
     Parameters
     ----------
@@ -67,8 +67,8 @@ def ingest(
     -------
     Writes the reference's keys for components, noise and density, and for the diffusion map and
     UMAP where it has them; ``obs[name]`` and ``obs[f"{name}_confidence"]``; and
-    ``obs["ds_novelty"]``, which is near 0 for a cell like the reference's and large for a type
-    that it lacks.
+    ``obs["ds_novelty"]``, the cell's distance from its neighbours in units of their spread: about 1
+    for a cell like the reference's, and more for a type that it lacks.
 
     Examples
     --------
@@ -104,7 +104,13 @@ def ingest(
         asked = solves.recalled(stored, "density")
         density_key = keys.column("density", key_added) if key_added or not asked.key else asked.key
         columns: dict[str, Any] = {density_key: mapped.estimates(*asked[:2]).density(asked.dim)}
-        columns[keys.column("novelty", key_added)] = _novelty(mapped, new)
+        columns[keys.column("novelty", key_added)] = mapping.novelty(
+            mapped.weights,
+            new.representation.points,
+            stored.representation.points,
+            new.unexplained,
+            new.sampling,
+        )
         for name in names:
             columns[name], columns[f"{name}_confidence"] = _carry(
                 mapped.weights, adata_ref.obs[name]
@@ -171,22 +177,6 @@ class _Mapped:
                 solved.bandwidth, potential[back], entropy[back], s, self.space.n - 1
             )
         return self._estimates[s, solved.bandwidth]
-
-
-def _novelty(mapped: _Mapped, new: query.Query) -> Array:
-    stored = mapped.stored
-    own, theirs = mapped.estimates(2, None), solves.estimates(stored, 2)
-    noise, noise_ref = own.noise(None), theirs.noise(None)
-    beyond, beyond_ref = new.outside, results.outside(stored.adata, stored.representation)
-    if beyond is None or beyond_ref is None:
-        return mapping.novelty(mapped.weights, noise, noise_ref, own.bandwidth)
-    return mapping.novelty_of_counts(
-        mapped.weights,
-        noise + beyond.left_out,
-        beyond.poisson,
-        noise_ref + beyond_ref.left_out,
-        beyond_ref.poisson,
-    )
 
 
 def _carry(weights: Csr, column: pd.Series) -> tuple[Any, Array]:
