@@ -80,7 +80,7 @@ def tools() -> pd.DataFrame:
     """Noise, density and the diffusion map at ten times the cells."""
     sizes = (100_000, 1_000_000)
     return pd.DataFrame(
-        {"data": k, "cells": n, **measured("tools", k, n)} for k in KINDS for n in sizes
+        {"data": k, "cells": n, **measured("tools", k, n)} for k in KINDS[1:] for n in sizes
     )
 
 

@@ -47,9 +47,8 @@ def of_points(
     memory.require(8 * n * width, f"A representation of {n:,} cells by {width:,}", _REDUCE)
     if all_pairs:
         return Cells(Points(_centred(points, centre, np.float64)), copies, centre)
-    centred = _centred(points, centre, np.float32)
-    order, lists = partition(centred, seed)
-    return Cells(Points(centred[order], lists), copies.reordered(order), centre)
+    order, ordered, lists = partition(_centred(points, centre, np.float32), seed)
+    return Cells(Points(ordered, lists), copies.reordered(order), centre)
 
 
 def of_new_points(reference: Cells, points: Array | Csr, new: Array | Csr) -> tuple[Space, Array]:
@@ -111,8 +110,10 @@ def _dense(block: Array | Csr) -> Array:
 
 def _centred(points: Array | Csr, centre: Array, dtype: type) -> Array:
     out: Array = np.empty(points.shape, dtype=dtype)
-    for rows in workers.spans(len(out), 1_000_000 // out.shape[1]):
-        out[rows] = _dense(points[rows]) - centre
+    workers.run_local(
+        lambda rows: np.subtract(_dense(points[rows]), centre, out=out[rows]),
+        workers.spans(len(out), 1_000_000 // out.shape[1]),
+    )
     return out
 
 

@@ -62,9 +62,7 @@ class Copies:
         if len(self.cell) == n:
             if (self.position == np.arange(n)).all():
                 return weights
-            moved = weights[self.position]
-            moved.indices = self.cell.astype(moved.indices.dtype)[moved.indices]
-            return moved.T.tocsr()  # the same matrix, as it is symmetric, but with sorted rows
+            return Edges.of(weights).renumbered(weights.data, self.cell)
         size = np.bincount(self.position)
         members, first = np.argsort(self.position, kind="stable"), np.cumsum(size) - size
         upper = sparse.triu(weights, format="coo")

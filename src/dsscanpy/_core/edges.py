@@ -102,6 +102,21 @@ class Edges:
         above = self.indices > self.rows
         return self.where(above).matrix(values[above])
 
+    def renumbered(self, values: Array, new: Array) -> Csr:
+        """The matrix with row and column `i` moved to `new[i]`, and its rows sorted again."""
+        degree = np.empty_like(self.degree)
+        degree[new] = self.degree
+        indptr = np.append(0, np.cumsum(degree)).astype(self.indptr.dtype)
+        moved, data = Edges(indptr, np.empty_like(self.indices), self.n), np.empty_like(values)
+        labels = new.astype(self.indices.dtype)
+
+        def fill(rows: slice) -> None:
+            _renumber(rows.start, rows.stop, self.indptr, self.indices, values, labels, indptr,
+                      moved.indices, data)  # fmt: skip
+
+        workers.run_local(fill, self.spans)
+        return moved.matrix(data)
+
     def row_sums(self, values: Array) -> Array:
         """Sum `values` along each row, in float64."""
         return _row_sums(self.indptr, values)
@@ -190,6 +205,31 @@ def _reaching(indptr: Array, indices: Array, values: Array, threshold: Array) ->
         for at in range(indptr[i], indptr[i + 1]):
             keep[at] = values[at] >= min(threshold[i], threshold[indices[at]])
     return keep
+
+
+@compiled
+def _renumber(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    new: Array,
+    new_indptr: Array,
+    new_indices: Array,
+    new_values: Array,
+) -> None:
+    buffer = np.empty(np.diff(indptr[start : stop + 1]).max(), new.dtype)
+    for i in range(start, stop):
+        labels = buffer[: indptr[i + 1] - indptr[i]]
+        for k in range(len(labels)):
+            labels[k] = new[indices[indptr[i] + k]]
+        for k in range(len(labels)):  # rows are short: counting vectorises, sorting would branch
+            label, rank = labels[k], np.int32(0)
+            for other in range(len(labels)):
+                rank = np.int32(rank + (labels[other] < label))
+            at = new_indptr[new[i]] + rank
+            new_indices[at], new_values[at] = label, values[indptr[i] + k]
 
 
 @compiled

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from dsscanpy._core import workers
 from dsscanpy._core.types import Array
@@ -39,14 +38,22 @@ class Lists:
         return np.argsort(distance).astype(np.int32)
 
 
-def partition(points: Array, seed: int) -> tuple[Array, Lists]:
-    """Return an order of the points in which each list is contiguous, and the lists."""
+def partition(points: Array, seed: int) -> tuple[Array, Array, Lists]:
+    """Return an order of the points in which each list is contiguous, the points in it, and the lists."""
     groups = [np.random.default_rng(seed).permutation(len(points))]
     while any(len(group) > 1.5 * LIST_SIZE for group in groups):
         groups = [part for parts in workers.map_local(_split, groups, points) for part in parts]
     offsets = np.concatenate([[0], np.cumsum([len(group) for group in groups])])
-    centres = np.stack([points[group].mean(axis=0) for group in groups])
-    return np.concatenate(groups), Lists(offsets, centres)
+    centres = np.empty((len(groups), points.shape[1]), points.dtype)
+    order, ordered, lists = np.concatenate(groups), np.empty_like(points), Lists(offsets, centres)
+
+    def gather(homes: slice) -> None:
+        for home in range(homes.start, homes.stop):
+            ordered[lists.span(home)] = members = points.take(groups[home], axis=0)
+            centres[home] = members.mean(axis=0)
+
+    workers.run_local(gather, workers.spans(len(groups), 64))
+    return order, ordered, lists
 
 
 def nearest_centre(points: Array, centres: Array) -> Array:
@@ -59,25 +66,34 @@ def nearest_centre(points: Array, centres: Array) -> Array:
     return np.concatenate([score.argmax(axis=1) for score in scores])
 
 
+def _assign(points: Array, group: Array, centres: Array) -> Array:
+    if len(group) == len(points):  # read in order, and on all threads
+        blocks = (points[rows] for rows in workers.spans(len(points), 16_384))
+        return np.concatenate(list(workers.map_local(nearest_centre, blocks, centres)))[group]
+    blocks = (points.take(group[rows], axis=0) for rows in workers.spans(len(group), 4096))
+    return np.concatenate([nearest_centre(block, centres) for block in blocks])
+
+
 def _split(group: Array, points: Array) -> list[Array]:
     if len(group) <= 1.5 * LIST_SIZE:
         return [group]
     k = min(_BRANCHES, max(2, round(len(group) / LIST_SIZE)))
-    members = points[group]
-    sample = members[: k * _SAMPLE_PER_CENTRE]  # groups keep their random order
+    sample = points[group[: k * _SAMPLE_PER_CENTRE]]  # groups keep their random order
+    origin = sample.mean(axis=0)
+    sample -= origin
     centres = sample[:k]
     for _ in range(_LLOYD_STEPS):
-        label = nearest_centre(sample, centres)
-        entries = (np.ones(len(label), sample.dtype), label, np.arange(len(label) + 1))
-        totals = sparse.csc_matrix(entries, (len(centres), len(label))) @ sample
-        sizes = np.bincount(label, minlength=len(centres))
-        centres = totals[sizes > 0] / sizes[sizes > 0, None].astype(sample.dtype)
-    label = nearest_centre(members, centres)
+        scores = centres @ sample.T - np.einsum("ij,ij->i", centres, centres)[:, None] / 2
+        member = (scores == scores.max(axis=0)).astype(sample.dtype)
+        sizes = member.sum(axis=1)
+        centres = (member @ sample)[sizes > 0] / sizes[sizes > 0, None]
+    centres += origin
+    label = _assign(points, group, centres)
     large = np.bincount(label, minlength=len(centres)) >= _SMALLEST
     if large.sum() < 2:  # only outliers came apart: halve along the widest coordinate instead
-        along = members[:, sample.var(axis=0).argmax()]
+        along = points[group, sample.var(axis=0).argmax()]
         label = np.argsort(np.argsort(along)) >= len(group) // 2
     elif not large.all():
-        label = nearest_centre(members, centres[large])
+        label = _assign(points, group, centres[large])
     order = np.argsort(label.astype(np.uint8), kind="stable")
     return np.split(group[order], np.flatnonzero(np.diff(label[order])) + 1)

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.partition import Lists
 
-_LISTS_PER_TASK = 16
-_LISTS_CONSIDERED = 512
+_LISTS_PER_TASK = 24
+_LISTS_CONSIDERED = 256
 _CALIBRATION_ROWS = 256
 _WANTED_RECALL = 0.985
 _FEWEST_SCANNED = 2_500
@@ -167,7 +167,7 @@ def _probes(points: Array, lists: Lists, home: int, count: int) -> Array:
 
 
 def _scan_lists(space: Points, ranking: Ranking, k: int, probes: int) -> tuple[Array, Array]:
-    per_task = int(np.clip(_LISTS_PER_TASK * 64 // probes, 1, _LISTS_PER_TASK))
+    per_task = int(np.clip(_LISTS_PER_TASK * 32 // probes, 1, _LISTS_PER_TASK))
     tasks = workers.spans(len(space.row_lists), per_task)
     return _stack(workers.map_blocks(_scan_homes, tasks, space, ranking, k, probes), space, k)
 

@@ -38,8 +38,7 @@ def diffusion(weights: Csr, factors: Array | None, n_comps: int, seed: int) -> S
     order = Copies.none(n)
     if n > _REORDER_CELLS:  # neighbours close in memory make every product faster
         order = order.reordered(reverse_cuthill_mckee(weights, symmetric_mode=True))
-        weights = weights[order.cell]
-        weights.indices = order.position.astype(weights.indices.dtype)[weights.indices]
+        weights = Edges.of(weights).renumbered(weights.data, order.position)
     factors = np.ones(n) if factors is None else factors[order.cell]
     edges, double = Edges.of(weights), n <= _DOUBLE_CELLS
     dtype = np.float64 if double else np.float32
