@@ -113,7 +113,8 @@ def accuracy() -> pd.DataFrame:
 
 def _cold(side: str) -> float:
     path = Path(os.environ["DSSCANPY_DATA"]) / common.FILES["pbmc3k"]
-    code = f"import scanpy as sc\nsc.settings.n_jobs = 2\na = sc.read_h5ad({str(path)!r})\n{_COLD[side]}"
+    code = f"import scanpy as sc\nsc.settings.n_jobs = 2\na = sc.read_h5ad({str(path)!r})\n"
+    code += _COLD[side]
     times = []
     for _ in range(3):  # the first run fills the caches of compiled code
         start = time.perf_counter()

@@ -50,7 +50,7 @@ def seconds(work: Callable[..., object], *arguments: object, **options: object) 
 
 
 def peak() -> float:
-    """This process's largest resident memory so far, in GiB (Linux)."""
+    """The process's largest resident memory so far, in GiB (Linux)."""
     return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 2**20
 
 

@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 import pytest
 import zarr
+from anndata.experimental import read_elem_lazy
 from distributed import Client, LocalCluster
 from helpers import analysed, assert_same_results, counts
 from scipy.stats import spearmanr
@@ -20,10 +21,6 @@ import dsscanpy as ds
 from dsscanpy._cli import main
 from dsscanpy._store import matrices
 from dsscanpy.pp import _normalize
-
-read_lazily = (
-    getattr(anndata.experimental, "read_elem_lazy", None) or anndata.experimental.read_elem_as_dask
-)
 
 
 @pytest.fixture
@@ -45,7 +42,7 @@ def test_dask_arrays(tmp_path, source):
     else:
         getattr(adata, f"write_{source}")(path := tmp_path / f"cells.{source}")
         store = h5py.File(path) if source == "h5ad" else zarr.open_group(path, mode="r")
-        adata.X = read_lazily(store["X"], chunks=(70, 200))
+        adata.X = read_elem_lazy(store["X"], chunks=(70, 200))
     ds.pp.normalize(adata)
     assert_same_results(analysed(adata), analysed(counts()))
     expected = ds.pp.normalize(counts(), copy=True).layers["proportions"]
@@ -74,7 +71,7 @@ def test_backed_counts_are_never_gathered(tmp_path, monkeypatch):
 def test_a_cluster_that_loses_a_worker(tmp_path, client):
     counts(11_000, 200).write_h5ad(path := tmp_path / "cells.h5ad")
     adata = anndata.read_h5ad(path, backed="r")
-    adata = anndata.AnnData(read_lazily(adata.file["X"], chunks=(1000, 200)))
+    adata = anndata.AnnData(read_elem_lazy(adata.file["X"], chunks=(1000, 200)))
     victim = next(iter(client.run(os.getpid).values()))
 
     def executed():

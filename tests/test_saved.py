@@ -41,7 +41,8 @@ import sys, anndata, dsscanpy as ds
 adata = anndata.read_{kind}(sys.argv[1])
 for key in {KEYS}:
     ds.tl.corrected_distances(adata, neighbors_key=key)
-    ds.tl.transition_error(adata, "label", transitions=ds.tl.transition_matrix(adata, neighbors_key=key))
+    walk = ds.tl.transition_matrix(adata, neighbors_key=key)
+    ds.tl.transition_error(adata, "label", transitions=walk)
     ds.tl.noise(adata, s=1, neighbors_key=key, key_added=key)
 ds.tl.laplacian(adata, neighbors_key="global")
 ds.tl.ingest(adata[:5], adata, obs="label", copy=True)

@@ -82,7 +82,7 @@ def _header(head: list[tuple[int, list[str]]]) -> tuple[list[str], int]:
         header = head[start][1]
         numbered = len(set(header)) == width and not _NUMBER.fullmatch(header[0].strip())
         if not (numbered and (not header[0].strip() or _says(header[0]))):
-            msg = f"line {head[start][0]} has counts, but no header names their {width - 1} columns. Add one."
+            msg = f"line {head[start][0]} has counts, but no header is above it. Add one."
             raise UnreadableError(msg)
         above, start = [header], start + 1
     header = [""] * (width - len(above[-1])) + [
@@ -105,8 +105,8 @@ def _body(
             continue
         if note or len(fields) != width + 1:
             msg = (
-                f"line {note or number} has {0 if note else len(fields) - 1} values where the header "
-                f"names {width}. The file may be cut off; write 0 for a gene that was not seen."
+                f"line {note or number} has {0 if note else len(fields) - 1} values where the "
+                f"header names {width}. The file may be cut off; write 0 for a gene that was not seen."
             )
             raise UnreadableError(msg)
         if _TOTAL.fullmatch(fields[0].strip()):

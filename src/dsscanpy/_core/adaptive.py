@@ -103,7 +103,7 @@ def solve(
 def extend(
     edges: Edges, distances: Array, potential: Array, bandwidth: Array, perplexity: float
 ) -> Array:
-    """The log weights along `edges` from new cells to solved ones, with each new cell solved alone."""
+    """The log weights along `edges` from new cells to solved ones; each is solved alone."""
     costs = edges.shifted(distances, np.zeros(edges.n), -potential)
     best = -edges.row_maxima(-costs)
     around = edges.row_sums(bandwidth[edges.indices]) / edges.degree
@@ -180,9 +180,9 @@ class _Rows:
         edges, log_sums, updated = self.edges, np.empty(self.edges.n), self.cells.copy()
 
         def update(rows: slice) -> tuple[float, float]:
-            return _sweep(rows.start, rows.stop, edges.indptr, edges.indices, self.costs, self.cells,
-                          self.columns, self.repulsion, self.limits, adapt, self.share, updated,
-                          log_sums)  # fmt: skip
+            return _sweep(rows.start, rows.stop, edges.indptr, edges.indices, self.costs,
+                          self.cells, self.columns, self.repulsion, self.limits, adapt,
+                          self.share, updated, log_sums)  # fmt: skip
 
         for _ in range(times):
             attraction, slope = np.sum(list(workers.map_local(update, edges.spans)), axis=0)

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from dsscanpy._core import workers
 from dsscanpy._core.edges import LOG_TINY, Edges
 from dsscanpy._core.types import Array
 
@@ -74,7 +73,6 @@ def _newton(problem: _Problem, u: Array, tolerance: float, steps: int = 60) -> t
             largest = np.maximum(largest, problem.log_tail + problem.tail_power * u)
             log_total = np.where(np.abs(log_total) > 40, largest, log_total)
         u = u - log_total / 2
-        del weights
         weights, sums, tail = problem.evaluate(u)
 
     for _ in range(steps):
@@ -87,7 +85,6 @@ def _newton(problem: _Problem, u: Array, tolerance: float, steps: int = 60) -> t
         step = _direction(problem.edges, weights, diagonal, gradient)
         before = problem.objective(u, sums, tail)
         for _ in range(30):
-            del weights
             weights, sums, tail = problem.evaluate(trial := u + step)
             # Near the answer, rounding hides the objective's fall, but not the gradient's.
             shrunk = residual < 1e-3 and np.abs(sums + tail - 1).max() < residual

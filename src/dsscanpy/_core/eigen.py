@@ -24,7 +24,7 @@ _GROWTH = 300.0  # per filter; more would drown the lower vectors in float32
 def top(
     matrix: Csr, known: Array, k: int, tolerance: float, seed: int
 ) -> tuple[Array, Array, float]:
-    """The `k` largest eigenpairs apart from the orthonormal eigenvectors `known`, and the residual."""
+    """The `k` top eigenpairs apart from the orthonormal eigenvectors `known`, and the residual."""
     width = _LANES * -(-(k + _GUARD) // _LANES)
     values, vectors, residual = _solve(
         matrix, known, k, width, tolerance, np.random.default_rng(seed)
@@ -142,7 +142,7 @@ def _rayleigh_ritz(
 
 @compiled
 def _aggregate(indptr: Array, indices: Array, values: Array) -> Array:
-    """Group each free cell with its free strong neighbours; a cell with none joins its strongest."""
+    """Group each free cell with its free strong neighbours, or else with its strongest."""
     group, count = np.full(len(indptr) - 1, -1, dtype=np.int32), 0
     for i in range(len(group)):
         if group[i] >= 0:

@@ -14,7 +14,7 @@ def density(entropy: Array, n_others: int, bandwidth: float, s: float, dim: floa
 
 
 def standard_density(log_sums: Array, bandwidth: float, dim: float | None) -> Array:
-    """The plain KDE, from the log row sums of the unscaled kernel; given `dim`, over its constant."""
+    """The plain KDE, from the unscaled kernel's log row sums; given `dim`, over its constant."""
     log_constant = 0 if dim is None else dim / 2 * np.log(np.pi * bandwidth)
     return np.exp(log_sums - np.log(len(log_sums) - 1) - log_constant)
 

@@ -102,10 +102,9 @@ def log_entries(space: Space, kernel: Kernel) -> Csr:
 
     def fill(rows: slice) -> None:
         for tile in space.tiles(rows):
-            part = data[tile.rows]
-            _off_diagonal(tile.rows.start, tile.cross, tile.row_term - kernel.row_potential[tile.rows],
-                          tile.column_term - kernel.potential, kernel.bandwidth, part,
-                          indices[tile.rows])  # fmt: skip
+            by_row = tile.row_term - kernel.row_potential[tile.rows]
+            _off_diagonal(tile.rows.start, tile.cross, by_row, tile.column_term - kernel.potential,
+                          kernel.bandwidth, data[tile.rows], indices[tile.rows])  # fmt: skip
 
     workers.run_local(fill, space.tasks())
     indptr = np.arange(n + 1, dtype=index_type) * (n - 1)

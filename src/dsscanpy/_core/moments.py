@@ -12,8 +12,8 @@ import numpy as np
 
 from dsscanpy._core import workers
 from dsscanpy._core.edges import Edges
-from dsscanpy._core.simd import exp_nonpositive, lowest_exponent, smallest
 from dsscanpy._core.partition import Lists
+from dsscanpy._core.simd import exp_nonpositive, lowest_exponent, smallest
 from dsscanpy._core.space import Points, Space
 from dsscanpy._core.types import Array, vectorised
 
@@ -74,7 +74,6 @@ class Kernel(NamedTuple):
 
 def of_edges(edges: Edges, log_weights: Array, s: float) -> Moments:
     """The moments of the entries in the pattern."""
-
     out = np.empty((edges.n, len(Moments._fields)))
     workers.run_local(
         lambda rows: _edge_moments(
@@ -152,11 +151,13 @@ def _tail(
             if stands_for is None
             else stands_for.astype(dtype, copy=False)
         )
+        by_row = tile.row_term - kernel.row_potential[part]
+        indptr = edges.indptr[part.start - first_row : part.stop - first_row + 1]
         blocks.append(
             _tile_moments(
-                tile.cross, tile.row_term - kernel.row_potential[part], tile.column_term, kernel.potential,
-                kernel.bandwidth, tile.columns, weights, part.start if space.square else -1,
-                edges.indptr[part.start - first_row : part.stop - first_row + 1], edges.indices, float(s),
+                tile.cross, by_row, tile.column_term, kernel.potential, kernel.bandwidth,
+                tile.columns, weights, part.start if space.square else -1, indptr, edges.indices,
+                float(s),
             )
         )  # fmt: skip
     return blocks

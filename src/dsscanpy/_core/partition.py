@@ -39,7 +39,7 @@ class Lists:
 
 
 def partition(points: Array, seed: int) -> tuple[Array, Array, Lists]:
-    """Return an order of the points in which each list is contiguous, the points in it, and the lists."""
+    """Return an order in which each list is contiguous, the points in it, and the lists."""
     groups = [np.random.default_rng(seed).permutation(len(points))]
     while any(len(group) > 1.5 * LIST_SIZE for group in groups):
         groups = [part for parts in workers.map_local(_split, groups, points) for part in parts]

@@ -192,7 +192,8 @@ def _scan_homes(
         _scan_pairs(
             order // max(1, wave.shape[1]), wave.ravel()[order], space.row_points[rows],
             ranking.row_potential[rows], ranking.row_bandwidth[rows], space.points,
-            ranking.potential, ranking.bandwidth, lists.offsets, lists.centres, own, columns, scores,
+            ranking.potential, ranking.bandwidth, lists.offsets, lists.centres, own, columns,
+            scores,
         )  # fmt: skip
     return columns, scores
 

@@ -25,7 +25,7 @@ def smallest(values: Any) -> Any:
 
 
 def exp_nonpositive(x: Any) -> Any:
-    """`exp(x)` for `x <= 0`, in the precision of `x`, but never so small that its square underflows."""
+    """`exp(x)` for `x <= 0`, in its precision, but never so small that the square underflows."""
     return np.exp(max(x, lowest_exponent(x)))
 
 

@@ -15,6 +15,7 @@ from dsscanpy._core.types import Array, Csr
 TOLERANCE = 2e-5
 _DOUBLE_CELLS = 5_000  # up to here float64 costs little, and is solved 100 times tighter
 _REORDER_CELLS = 30_000
+_REORDER_DEGREE = 500
 _FAINT = 0.02  # of the heaviest edge of both cells
 
 
@@ -36,7 +37,8 @@ def diffusion(weights: Csr, factors: Array | None, n_comps: int, seed: int) -> S
     """For the walk on `factors_i W_ij factors_j`. Eigenvalue 1 comes once per piece."""
     n = weights.shape[0]
     order = Copies.none(n)
-    if n > _REORDER_CELLS:  # neighbours close in memory make every product faster
+    # Neighbours close in memory make every product faster, unless rows are long anyway.
+    if n > _REORDER_CELLS and weights.nnz < _REORDER_DEGREE * n:
         order = order.reordered(reverse_cuthill_mckee(weights, symmetric_mode=True))
         weights = Edges.of(weights).renumbered(weights.data, order.position)
     factors = np.ones(n) if factors is None else factors[order.cell]
@@ -77,7 +79,7 @@ def _pieces(matrix: Csr) -> Array:
 
 
 def _piece_vectors(piece: Array, degree: Array, most: int) -> Array:
-    """Orthonormal eigenvectors for eigenvalue 1: the trivial one, then contrasts of large pieces."""
+    """Orthonormal eigenvectors for eigenvalue 1: the trivial one, then contrasts of pieces."""
     largest = np.argsort(-np.bincount(piece), kind="stable")[:most]
     columns = [np.ones(len(piece)), *(piece == p for p in largest[:-1])]
     return np.linalg.qr(np.sqrt(degree)[:, None] * np.column_stack(columns))[0]

@@ -50,7 +50,7 @@ def heaviest(transformer: Any, space: Points, ranking: Ranking, k: int) -> Found
 def _sound(result: Any, n: int) -> Edges:
     """The result's pattern, without the diagonal and without rows in which the search failed."""
     if not sparse.issparse(result) or result.shape != (n, n):
-        msg = f"`transformer` must return a sparse {n} by {n} matrix of distances, as scikit-learn's do."
+        msg = f"`transformer` must return a sparse {n} by {n} matrix of distances."
         raise TypeError(msg)
     result = result.tocsr()
     rows: Array = np.repeat(np.arange(n), np.diff(result.indptr))

@@ -57,8 +57,8 @@ def compute(
     counted, mask = counts.expression_features(adata), _mask(adata, mask_var)
     if mask is None and counted.any() and not counted.all():
         runtime.warn(
-            f"{(~counted).sum()} features that are not gene expression (antibodies, guides, peaks) "
-            f"are left out for all {adata.n_obs} cells. Pass `mask_var` to choose features yourself."
+            f"{(~counted).sum()} features that are not gene expression (antibodies, guides, "
+            f"peaks) are left out for all {adata.n_obs} cells. Pass `mask_var` to choose yourself."
         )
     if mask is None and adata.n_vars and not counted.any():
         msg = "No feature is gene expression. At least 1 gene is needed, or `mask_var` to choose."
@@ -108,7 +108,8 @@ def behind(adata: AnnData, obsm_key: str) -> PcaKeys | None:
     parts = obsm_key.split("_")
     for end in range(len(parts), 0, -1):
         where = PcaKeys.of("_".join(parts[:end]))
-        if all(c in adata.obs for c in (where.depth, where.left_out, where.poisson)):
+        columns = (where.depth, where.left_out, where.poisson)
+        if where.obsm in adata.obsm and all(column in adata.obs for column in columns):
             return where
     return None
 

@@ -33,7 +33,7 @@ class Counts:
 def read(adata: AnnData, layer: str | None, counted: Array, *, check_counts: bool) -> Counts:
     """Make one pass over the counts, and check them."""
     if adata.n_obs == 0 or adata.n_vars == 0:
-        msg = f"`adata` has {adata.n_obs} cells and {adata.n_vars} genes; at least 1 gene and 1 cell are needed."
+        msg = f"`adata` has shape {adata.shape}; at least 1 gene and 1 cell are needed."
         raise ValueError(msg)
     matrix, name = matrices.slot(adata, layer)
     matrices.check_numeric(matrix, name)
@@ -47,8 +47,9 @@ def read(adata: AnnData, layer: str | None, counted: Array, *, check_counts: boo
         raise ValueError(_not_counts(adata, name, seen, summary))
     if len(empty := np.flatnonzero(summary.depth == 0)):
         msg = (
-            f"{len(empty)} cell(s) have no counts in `{name}`, first {adata.obs_names[empty[0]]!r}. "
-            "Remove them with `sc.pp.filter_cells(adata, min_counts=1)`."
+            f"{len(empty)} cell(s) have no counts in `{name}`, first "
+            f"{adata.obs_names[empty[0]]!r}. Remove them with "
+            "`sc.pp.filter_cells(adata, min_counts=1)`."
         )
         raise ValueError(msg)
     if check_counts and summary.n_fractional:

@@ -35,10 +35,10 @@ def match(new: pd.Index, reference: pd.Index, share: Array) -> Array:
             )
         else:
             msg = (
-                f"Too few genes in common: {(source >= 0).sum()} of the reference's {len(reference)}, "
-                f"with {1 - lost:.0%} of its counts, where {_LEAST_SHARE:.0%} are needed "
-                f"({examples}). Check the species and the names, or build the reference on the "
-                "shared genes."
+                f"Too few genes in common: {(source >= 0).sum()} of the reference's "
+                f"{len(reference)}, with {1 - lost:.0%} of its counts, where {_LEAST_SHARE:.0%} "
+                f"are needed ({examples}). Check the species and the names, or build the "
+                "reference on the shared genes."
             )
         raise ValueError(msg)
     if missing.any():

@@ -81,8 +81,8 @@ def _on_components(
     saved = components.read_model(adata_ref, keys.PcaKeys.of(source.key))
     if saved is None:
         msg = (
-            f"The reference's `obsm[{source.key!r}]` is not what `ds.pp.pca` computed on it, so new "
-            "cells cannot be projected on it. Run `ds.pp.pca` and `ds.pp.neighbors` on the "
+            f"The reference's `obsm[{source.key!r}]` is not what `ds.pp.pca` computed on it, so "
+            "new cells cannot be projected. Run `ds.pp.pca` and `ds.pp.neighbors` on the "
             f"reference again; keep corrected components under a name like '{source.key}_harmony'."
         )
         raise ValueError(msg)

@@ -182,10 +182,10 @@ def read(adata: AnnData, source: Source, matrix: Any = None) -> Representation:
             raise ValueError(msg)
         points = sparse.diags(norms**-0.5) @ points
         points = matrices.in_memory(points, name)
-    elif 0 < (size := np.sqrt(norms.max())) and not _SCALE_RANGE[0] < size < _SCALE_RANGE[1]:
+    elif (size := np.sqrt(norms.max())) > 0 and not _SCALE_RANGE[0] < size < _SCALE_RANGE[1]:
         msg = (
             f"The rows of `{name}` reach a length of {size:.1e}; it must lie between "
-            f"{_SCALE_RANGE[0]:.0e} and {_SCALE_RANGE[1]:.0e}. Rescale it: the graph stays the same."
+            f"{_SCALE_RANGE[0]:.0e} and {_SCALE_RANGE[1]:.0e}. Rescale it by a constant."
         )
         raise ValueError(msg)
     return Representation(source, points, fingerprint)

@@ -130,9 +130,7 @@ def _read(path: Path, shape: tuple[int, int]) -> anndata.AnnData:
         problem = f"is cut off or damaged ({error})"
     if problem:
         path.unlink()
-        msg = (
-            f"{path.name} {problem}. It was removed from the cache: call again to download it anew."
-        )
+        msg = f"{path.name} {problem}. It was removed from the cache: call again to fetch it."
         raise OSError(msg)
     names = anndata.utils.make_index_unique(pd.Index(genes[1].to_list()))
     var = pd.DataFrame({"gene_ids": genes[0].to_list()}, index=names)

@@ -191,7 +191,7 @@ def _check_scanpy_keywords(*, knn: bool, method: Any, metric: Any, metric_kwds: 
     why = "The doubly stochastic kernel replaces scanpy's kernels, so leave `method` out."
     arguments.check_choice("method", method, ("umap", None), why)
     if not knn:
-        msg = "`knn=False` is not supported. For a dense kernel, pass `bandwidth='global', exact=True`."
+        msg = "`knn=False` is refused. For a dense kernel, pass `bandwidth='global', exact=True`."
         raise ValueError(msg)
     if metric_kwds:
         msg = "`metric_kwds` must be empty: the Euclidean and cosine metrics have no options."

@@ -6,6 +6,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from anndata.experimental import read_elem_lazy
 from scipy import sparse
 
 from dsscanpy._core import counts as core
@@ -83,11 +84,8 @@ def _proportions(source: counts.Counts) -> Any:
 
 
 def _lazy(matrix: Any) -> Any:
-    from anndata import experimental
-
-    read = getattr(experimental, "read_elem_lazy", None) or experimental.read_elem_as_dask
     n, width = matrix.shape
     if getattr(matrix, "format", "csr") == "csc":
-        return read(matrix.group)
+        return read_elem_lazy(matrix.group)
     rows = max(1, _LAZY_CHUNK_ENTRIES * n // matrices.n_entries(matrix))
-    return read(getattr(matrix, "group", matrix), chunks=(rows, width))
+    return read_elem_lazy(getattr(matrix, "group", matrix), chunks=(rows, width))

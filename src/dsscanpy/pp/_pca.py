@@ -40,7 +40,8 @@ def pca(
         The layer with the counts, if they are not in ``X``.
     mask_var
         The features to use, as booleans or a column of ``var``. By default all genes, whatever
-        ``highly_variable`` says, and no antibodies, guides or peaks. Depth is taken before the mask.
+        ``highly_variable`` says, and no antibodies, guides or peaks. Depth is taken before
+        the mask.
     check_counts
         Whether to refuse values that look normalised, and warn of fractional ones.
     random_state

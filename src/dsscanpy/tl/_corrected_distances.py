@@ -70,7 +70,8 @@ def corrected_distances(
         space, copies = stored.cells.space, stored.cells.copies
         if n_neighbors is not None and n_neighbors >= space.n:
             runtime.warn(
-                f"`n_neighbors={n_neighbors}` is capped at {space.n - 1}: there are only {space.n} distinct cells."
+                f"`n_neighbors={n_neighbors}` is capped at {space.n - 1}: "
+                f"there are only {space.n} distinct cells."
             )
         k = min(n_neighbors or stored.n_neighbors, space.n - 1)
         memory.require(50 * adata.n_obs * k, f"{k} distances per cell", "Lower `n_neighbors`.")

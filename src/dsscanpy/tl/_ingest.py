@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dsscanpy._core import cells as core_cells
 from dsscanpy._core import adaptive, mapping, markov
+from dsscanpy._core import cells as core_cells
 from dsscanpy._core import graph as core_graph
 from dsscanpy._core.space import squared_norms
 from dsscanpy._store import arguments, graph, keys, query, results, runtime, solves

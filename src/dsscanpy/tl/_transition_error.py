@@ -41,7 +41,7 @@ def transition_error(
 
     Returns
     -------
-    One row per group, with ``error`` and ``n_cells``. The paper's mean weighs groups by their cells.
+    One row per group, with ``error`` and ``n_cells``. The paper's mean weighs by cells.
 
     Examples
     --------
@@ -63,7 +63,8 @@ def transition_error(
     leaving = markov.leaving(_checked(transitions, adata), np.asarray(labels.codes))
     if n_left_out := int((np.isnan(leaving) | (labels.codes < 0)).sum()):
         runtime.warn(
-            f"{n_left_out} cell(s) are left out: they, or all their neighbours, have a missing {groupby!r}."
+            f"{n_left_out} cell(s) are left out: they, or all their neighbours, "
+            f"have a missing {groupby!r}."
         )
     table = pd.Series(leaving).groupby(labels, observed=True).agg(error="mean", n_cells="count")
     return table.set_axis(pd.Index(list(table.index), name=groupby))
@@ -83,7 +84,7 @@ def _labels(column: pd.Series) -> pd.Categorical:
 def _checked(transitions: Any, adata: AnnData) -> Csr:
     matrix, n = matrices.in_memory(transitions, "transitions"), adata.n_obs
     if matrix.shape != (n, n):
-        msg = f"`transitions` must have shape ({n}, {n}), a row and a column per cell, not {matrix.shape}."
+        msg = f"`transitions` must have shape ({n}, {n}), cells by cells, not {matrix.shape}."
         raise ValueError(msg)
     matrix = counts.canonical(matrix) if isinstance(matrix, np.ndarray) else matrix
     sums = np.ravel(matrix.sum(axis=1))
