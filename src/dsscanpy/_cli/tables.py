@@ -106,7 +106,7 @@ def _body(
         if note or len(fields) != width + 1:
             msg = (
                 f"line {note or number} has {0 if note else len(fields) - 1} values where the "
-                f"header names {width}. The file may be cut off; write 0 for a gene that was not seen."
+                f"header names {width}. The file may be cut off; write 0 for an unseen gene."
             )
             raise UnreadableError(msg)
         if _TOTAL.fullmatch(fields[0].strip()):

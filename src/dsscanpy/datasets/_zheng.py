@@ -119,8 +119,10 @@ def _read(path: Path, shape: tuple[int, int]) -> anndata.AnnData:
                 if _FOLDER in member.name and (stream := archive.extractfile(member))
             }
         counts = market.read_counts(content["matrix.mtx"])
-        genes, cells = (pd.read_csv(content[f"{n}.tsv"], sep="\t", header=None, keep_default_na=False)
-                        for n in ("genes", "barcodes"))  # fmt: skip
+        genes, cells = (
+            pd.read_csv(content[f"{name}.tsv"], sep="\t", header=None, keep_default_na=False)
+            for name in ("genes", "barcodes")
+        )
         problem = (
             None
             if counts.shape == (len(cells), len(genes)) == shape
