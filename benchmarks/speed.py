@@ -76,14 +76,6 @@ def pipeline() -> pd.DataFrame:
     return table.rename_axis("").reset_index()
 
 
-def tools() -> pd.DataFrame:
-    """Noise, density and the diffusion map at ten times the cells."""
-    sizes = (100_000, 1_000_000)
-    return pd.DataFrame(
-        {"data": k, "cells": n, **measured("tools", k, n)} for k in KINDS[1:] for n in sizes
-    )
-
-
 def peers() -> pd.DataFrame:
     """Single steps beside their peers."""
     cases = {
@@ -124,6 +116,6 @@ def _cold(side: str) -> float:
 
 
 if __name__ == "__main__":
-    tables = {f.__name__: f for f in (graph, pipeline, tools, peers, files, accuracy)}
+    tables = {f.__name__: f for f in (graph, pipeline, peers, files, accuracy)}
     for name in sys.argv[1:] or tables:
         common.save(f"speed_{name}", tables[name]())

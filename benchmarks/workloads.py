@@ -81,17 +81,6 @@ def pipeline(side: str, path: str) -> Figures:
     return {**times, "total, s": sum(times.values()), "peak memory, GiB": peak()}
 
 
-def tools(kind: str, n: int) -> Figures:
-    """What follows the graph."""
-    for adata in (points(kind, _WARM_UP_CELLS), points(kind, n)):
-        ds.pp.neighbors(adata)
-        times = {
-            "noise and density, s": seconds(ds.tl.noise, adata) + seconds(ds.tl.density, adata)
-        }
-        times["diffusion map, s"] = seconds(ds.tl.diffmap, adata)
-    return {**times, "peak memory, GiB": peak()}
-
-
 def diffmap() -> Figures:
     """Each side on its own graph of the continuous data."""
     times = {}

@@ -126,6 +126,13 @@ def test_10x_folders(clean, prefix, version, zipped):
     assert list(result.var_names) == list(clean.var_names)
 
 
+def test_a_matrix_saved_by_windows(clean):
+    write_10x(clean, zipped=False)
+    matrix = Path("sample/matrix.mtx")
+    matrix.write_text(matrix.read_text(), "utf-16", newline="\r\n")
+    assert_same_results(run("sample"), clean)
+
+
 def test_several_samples_in_one_folder(clean, capsys):
     write_10x(clean, "a_", zipped=False)
     write_10x(clean[:70], "b_", zipped=False)

@@ -48,7 +48,9 @@ def test_adaptive_weights_follow_their_formula():
     formula = np.exp((f + f[:, None] - cdist(points, points, "sqeuclidean")) / pair) * (
         1 - np.eye(300)
     )
-    assert formula[weights(adata) == 0].sum() / 300 < 0.03
+    kept = adata.uns["neighbors"]["ds"]["kept_mass"]
+    assert formula[weights(adata) > 0].sum() / 300 == pytest.approx(kept, abs=1e-3)
+    assert kept > 0.95
     formula[weights(adata) == 0] = 0
     for _ in range(200):
         formula /= np.sqrt(np.outer(formula.sum(axis=1), formula.sum(axis=1)))

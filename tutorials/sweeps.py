@@ -52,12 +52,12 @@ def pbmc(subsamples: int = 20) -> pd.DataFrame:
 
 SWEEPS = {
     "pbmc_transition_error": pbmc,
-    "density_by_n": partial(circles, DENSITY, ALL_NOISE, (200, 500, 1200, 3000), [0.1], 10),
+    "density_by_n": partial(circles, DENSITY, ALL_NOISE, (200, 500, 1200, 3000), [0.1], 5),
     "density_by_epsilon": partial(
-        circles, DENSITY, ALL_NOISE, [2000], (0.01, 0.03, 0.1, 0.3, 1), 5
+        circles, DENSITY, ALL_NOISE, [2000], (0.01, 0.03, 0.1, 0.3, 1), 3
     ),
     "laplacian_by_n": partial(
-        circles, experiments.laplacian_errors, VARYING, (200, 500, 1200, 3000), [0.1], 10
+        circles, experiments.laplacian_errors, VARYING, (200, 500, 1200, 3000), [0.1], 5
     ),
     "laplacian_by_epsilon": partial(
         circles, experiments.laplacian_errors, VARYING, [5000], (0.05, 0.1, 0.2, 0.4, 0.8), 2

@@ -78,6 +78,7 @@ def _header(head: list[tuple[int, list[str]]]) -> tuple[list[str], int]:
         k for k, (_, fields) in enumerate(head) if len(fields) == width and _is_data(fields)
     )
     above = [fields for _, fields in head[:start] if len(fields) in (width - 1, width)]
+    above.sort(key=lambda fields: len(set(fields)))  # names differ; a row of units repeats
     if not above:
         header = head[start][1]
         numbered = len(set(header)) == width and not _NUMBER.fullmatch(header[0].strip())

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import csv
 import re
+from io import BytesIO
 from typing import TYPE_CHECKING
 
 import pandas as pd
 from anndata import AnnData
 
-from dsscanpy._cli.text import UnreadableError, open_bytes, open_text
+from dsscanpy._cli.text import UnreadableError, open_text
 from dsscanpy._store import market
 
 if TYPE_CHECKING:
@@ -75,10 +76,13 @@ def _find_matrix(folder: Path, genome: str | None) -> Path:
 
 
 def _read_matrix(path: Path) -> Csr:
-    with open_bytes(path) as file:
-        plain = re.match(rb"%%[^\r]*\r?\n", file.read(200))
-    with open_bytes(path) if plain else open_text(path) as file:
-        return market.read_counts(file)
+    # SciPy's parser can hang on a stream that fails or is not bytes, so it gets checked bytes.
+    with open_text(path) as file:
+        content = file.read().strip().encode()
+    if not content.startswith(b"%%MatrixMarket"):
+        msg = f"{path.name} does not start as a Matrix Market file does. Fetch it again."
+        raise UnreadableError(msg)
+    return market.read_counts(BytesIO(content + b"\n"))
 
 
 def _read_list(folder: Path, prefix: str, kind: str) -> list[list[str]]:

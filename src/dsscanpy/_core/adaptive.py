@@ -75,7 +75,7 @@ def solve(
         moved = np.abs(rows.potential - potential) / rows.bandwidth
         potential, bandwidth, sweeps = rows.potential, rows.bandwidth, sweeps + rows.sweeps
         if space.lists is None:
-            done = round_number > 0 and np.quantile(moved, 0.99) < 0.5
+            done = round_number > 0 and float(np.quantile(moved, 0.99)) < 0.5
         else:
             done = round_number > 0 or space.n > _SECOND_SEARCH_CELLS
         if done:
@@ -280,7 +280,7 @@ def _sweep(
                 limits[i, 2],
                 limits[i, 3],
             )
-            rate = 0.7 / max(square / total - mean * mean, 0.3)
+            rate = 0.7 / np.maximum(square / total - mean * mean, 0.3)
             step = min(rate * (target - entropy), np.log(ceiling / own) + log_around)
             step = min(max(step, rate * (narrowest - entropy), -0.5), 0.5)
             new = np.float32(max(own * np.exp(step), min(max(_FLOOR * around, lowest), 1.5 * own)))

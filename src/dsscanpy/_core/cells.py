@@ -37,11 +37,10 @@ def of_points(
     if len(copies.cell) < points.shape[0]:
         points = points[copies.cell]
     n, width = points.shape
-    centre = (
-        np.asarray(points.astype(np.float64, copy=False).mean(axis=0)).ravel()
-        if (sparse.issparse(points))
-        else points.mean(axis=0, dtype=np.float64)
-    )
+    if isinstance(points, np.ndarray):
+        centre = points.mean(axis=0, dtype=np.float64)
+    else:
+        centre = np.bincount(points.indices, points.data, width) / n
     if keep:
         return Cells(Matrix(_all_distances(points, points, centre)), copies, centre)
     memory.require(8 * n * width, f"A representation of {n:,} cells by {width:,}", _REDUCE)
@@ -105,7 +104,7 @@ def scalable(distances: Csr) -> tuple[Csr, int]:
 
 
 def _dense(block: Array | Csr) -> Array:
-    return block.toarray() if sparse.issparse(block) else block
+    return block if isinstance(block, np.ndarray) else block.toarray()
 
 
 def _centred(points: Array | Csr, centre: Array, dtype: type) -> Array:
@@ -122,9 +121,9 @@ def _all_distances(sources: Array | Csr, targets: Array | Csr, centre: Array) ->
     same = sources is targets
     n, m = sources.shape[0], targets.shape[0]
     memory.require(17 * n * m, f"The distances of {n:,} cells to {m:,}", _REDUCE)
-    if sparse.issparse(targets):
+    if not isinstance(targets, np.ndarray):
         targets = targets.tocsc()
-    if sparse.issparse(sources):
+    if not isinstance(sources, np.ndarray):
         sources = targets if same else sources.tocsc()
     out, source_norms, target_norms = None, np.zeros(n), np.zeros(m)
     for slab in workers.spans(len(centre), np.clip(4e10 / (n * m), 64, 2048)):

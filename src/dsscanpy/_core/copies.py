@@ -38,7 +38,7 @@ class Copies:
     @classmethod
     def of_rows(cls, points: Array | Csr) -> Copies:
         """Find equal rows by a 64-bit hash of their non-zero values."""
-        if sparse.issparse(points):
+        if not isinstance(points, np.ndarray):
             return cls.of_labels(_hash_sparse(points.indptr, points.indices, _bits(points.data)))
         return cls.of_labels(_hash_dense(_bits(points)))
 
@@ -79,7 +79,7 @@ class Copies:
             columns += [np.roll(cells, stride) for stride in strides]
             values.append(np.full(len(rows[-1]), (1 - 1 / len(cells)) / (2 * len(strides))))
         entries = (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns)))
-        half = sparse.csr_matrix(entries, (n, n))
+        half = sparse.coo_matrix(entries, (n, n)).tocsr()
         return _with_enough_entries(half + half.T, weights, self, n_neighbors - 1)
 
 
@@ -98,7 +98,7 @@ def _bits(values: Array) -> Array:
 
 
 @compiled
-def _mix(column: int, bits: int, sign: int) -> np.uint64:
+def _mix(column: int, bits: int, sign: np.uint64) -> np.uint64:
     if np.uint64(bits) & ~np.uint64(sign) == 0:  # 0.0 and -0.0
         return np.uint64(0)
     x = np.uint64(bits) + np.uint64(column + 1) * np.uint64(0x9E3779B97F4A7C15)

@@ -78,10 +78,12 @@ class Summary:
 
 def summarise(blocks: Blocks, counted: Array) -> Summary:
     """Sum the counts by cell and by gene."""
-    genes, depths, samples = np.zeros((3, len(counted))), [], []
+    genes = np.zeros((3, len(counted)))
+    samples: list[Csr] = []
+    depths: list[Array] = []
     smallest, n_fractional = 0.0, 0
     for depth, by_gene, least, fractional, head in workers.map_blocks(_summary, blocks(), counted):
-        if sum(map(len, depths)) < SAMPLE_CELLS:
+        if sum(part.shape[0] for part in samples) < SAMPLE_CELLS:
             samples.append(head)
         depths.append(depth)
         genes += by_gene

@@ -42,7 +42,8 @@ class Edges:
     @classmethod
     def between(cls, rows: Array, columns: Array, n: int) -> Edges:
         """From pairs, which may repeat."""
-        return cls.of(sparse.csr_matrix((np.ones(len(rows), dtype=bool), (rows, columns)), (n, n)))
+        pairs = sparse.coo_matrix((np.ones(len(rows), dtype=bool), (rows, columns)), (n, n))
+        return cls.of(pairs.tocsr())
 
     def __len__(self) -> int:
         return len(self.indices)

@@ -287,7 +287,7 @@ def _replace_worst(scores: Array, columns: Array, row: int, score: float, column
     k, at = scores.shape[1], 0
     while 2 * at + 1 < k:
         left = 2 * at + 1
-        child = left + np.int64(scores[row, min(left + 1, k - 1)] > scores[row, left])
+        child = left + int(scores[row, min(left + 1, k - 1)] > scores[row, left])
         if scores[row, child] <= score:
             break
         scores[row, at], columns[row, at] = scores[row, child], columns[row, child]

@@ -96,7 +96,7 @@ def _double_centring(row_sums: Array) -> Array:
 
 def squared_norms(points: Array | Csr) -> Array:
     """The squared length of each row, in float64."""
-    if sparse.issparse(points):
+    if not isinstance(points, np.ndarray):
         return Edges.of(points).row_sums(points.data.astype(np.float64) ** 2)
     return np.einsum("ij,ij->i", points, points, dtype=np.float64)
 
@@ -144,7 +144,7 @@ class Points(Space):
     def tiles(self, rows: slice, columns: Array | None = None) -> Iterator[Tile]:
         if columns is None:
             columns = np.arange(self.n, dtype=np.int32)
-            origin, targets, norms = 0, self.points, self._norms
+            origin, targets, norms = np.zeros((), self.points.dtype), self.points, self._norms
         else:  # a nearby origin keeps float32 accurate in clusters of any scale
             origin = self.row_points[rows].mean(axis=0)
             targets = self.points[columns]

@@ -35,9 +35,9 @@ def read(adata: AnnData, distances: Any) -> Array | Csr:
     if matrix.min() < 0:
         msg = f"`distances` must not be negative, but goes down to {matrix.min():.3g}."
         raise ValueError(msg)
-    n_given = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
+    n_given = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz
     if n_given >= (n * (n - 1) if sparse.issparse(matrix) else n * (n - 1) / 2):
-        full = matrix.toarray() if sparse.issparse(matrix) else matrix
+        full = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
         squared = np.square(np.maximum(full, full.T), dtype=np.float64)
         np.fill_diagonal(squared, 0)
         return squared

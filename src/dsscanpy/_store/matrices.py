@@ -111,7 +111,7 @@ def fingerprint(matrix: Array | Csr) -> str:
     """A digest of the values and their places, whatever the index width."""
     digest = hashlib.sha256(repr(tuple(map(int, matrix.shape))).encode())
     parts = [matrix]
-    if sparse.issparse(matrix):
+    if not isinstance(matrix, np.ndarray):
         parts = [matrix.indptr.astype("<i8"), matrix.indices.astype("<i4", copy=False), matrix.data]
     for part in parts:
         digest.update(np.ascontiguousarray(part).data)

@@ -168,7 +168,7 @@ def read(adata: AnnData, source: Source, matrix: Any = None) -> Representation:
     if points.shape[1] == 0:
         msg = f"`{name}` has no columns; at least 1 gene or component is needed."
         raise ValueError(msg)
-    if sparse.issparse(points) and points.shape[1] <= core.WIDE:
+    if not isinstance(points, np.ndarray) and points.shape[1] <= core.WIDE:
         points = points.toarray()
     norms = squared_norms(points)
     matrices.refuse_not_finite(np.isfinite(norms), name, adata.obs_names)

@@ -29,7 +29,7 @@ def computing(what: str) -> Iterator[None]:
     """Run the enclosed work as `sc.settings` says, and on the current Dask client if any."""
     start = sc.logging.info(f"computing {what}")
     progress = settings.progress and sc.settings.verbosity > 0
-    with workers.running(_threads(), progress=progress, client=_client()), workers.stage(what):
+    with workers.running(threads(), progress=progress, client=_client()), workers.stage(what):
         yield
     sc.logging.info("    finished", time=start)
 
@@ -69,7 +69,8 @@ def _is_ours(filename: str) -> bool:
     return filename.startswith(_PACKAGE) or filename == contextmanager.__code__.co_filename
 
 
-def _threads() -> int:
+def threads() -> int:
+    """As many as `sc.settings.n_jobs` asks for, and numba allows."""
     cores, n_jobs = int(numba.config.NUMBA_NUM_THREADS), int(sc.settings.n_jobs)
     return max(1, min(cores, n_jobs if n_jobs > 0 else cores + 1 + n_jobs))
 

@@ -5,9 +5,8 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import scanpy as sc
-
 from dsscanpy._core import search, transformers
+from dsscanpy._store import runtime
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -24,7 +23,7 @@ def finder(transformer: Any, seed: int) -> Callable[..., search.Found]:
     if isinstance(transformer, str) and transformer == "pynndescent":
         from pynndescent import PyNNDescentTransformer
 
-        transformer = PyNNDescentTransformer(random_state=seed, n_jobs=sc.settings.n_jobs)
+        transformer = PyNNDescentTransformer(random_state=seed, n_jobs=runtime.threads())
     if not all(
         hasattr(transformer, name) for name in ("fit_transform", "get_params", "set_params")
     ):
