@@ -39,7 +39,9 @@ def test_cellrank_kernels(adata):
     forward = kernels.PseudotimeKernel(adata, time_key="pseudotime")
     forward = forward.compute_transition_matrix(n_jobs=1, show_progress_bar=False).transition_matrix
     time = adata.obs["pseudotime"].to_numpy()
-    assert (forward @ time > time).mean() > 0.75
+    # The kernel drops only backward edges; on W itself the mean step is exactly zero.
+    assert (forward @ time > graph @ time - 1e-6).all()
+    assert (forward @ time - time).mean() > 1e-3
 
 
 def test_palantir(adata):
