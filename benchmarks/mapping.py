@@ -51,14 +51,16 @@ def joint_correlation(cells: AnnData, held_out: np.ndarray) -> float:
     return min(np.corrcoef(a, b)[0, 1] for a, b in zip(fitted.T, truth.T, strict=True))
 
 
-def figures(cells: AnnData, key: str, left_out: list[str]) -> dict[str, float]:
+def figures(
+    cells: AnnData, key: str, left_out: list[str], *, peer: bool = True
+) -> dict[str, float]:
     """Wrong labels beside the better of scanpy's two pipelines, placement, and novelty."""
     held_out = np.random.default_rng(0).permutation(cells.n_obs) < cells.n_obs // 2
     reference, new = cells[~held_out].copy(), common.thinned(cells[held_out], 0.1)
     truth = new.obs.pop(key).to_numpy(str)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        theirs = [scanpy_labels(new, reference, key, n) for n in (2000, None)]
+        theirs = [scanpy_labels(new, reference, key, n) for n in (2000, None) if peer]
         ours = ds.tl.ingest(new, ds.pp.neighbors(reference, copy=True), obs=key, copy=True).obs[key]
         areas = []
         for label in left_out:
@@ -68,7 +70,7 @@ def figures(cells: AnnData, key: str, left_out: list[str]) -> dict[str, float]:
         return {
             "wrong, ours": float((ours.to_numpy(str) != truth).mean()),
             "wrong, scanpy": min(
-                float((labels.to_numpy(str) != truth).mean()) for labels in theirs
+                (float((labels.to_numpy(str) != truth).mean()) for labels in theirs), default=np.nan
             ),
             "joint correlation": joint_correlation(cells, held_out),
             "novelty AUROC": min(areas, default=np.nan),

@@ -7,6 +7,7 @@ import sys
 import warnings
 from contextlib import contextmanager
 from functools import cache
+from importlib.metadata import version
 
 import common
 import numpy as np
@@ -15,6 +16,14 @@ from anndata import AnnData
 from scipy import sparse
 
 import dsscanpy as ds
+
+# Scanpy 1.11 passes pynndescent 0.8 a tree count of None, whatever the graph.
+SCANPY_INGEST_BROKEN = version("scanpy").startswith("1.11") and (
+    tuple(map(int, version("pynndescent").split(".")[:2])) >= (0, 8)
+)
+needs_scanpy_ingest = pytest.mark.skipif(
+    SCANPY_INGEST_BROKEN, reason="sc.tl.ingest of scanpy 1.11 fails with pynndescent 0.8"
+)
 
 
 def public(name):

@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 import scanpy as sc
-from helpers import assert_doubly_stochastic, assert_same_results, cloud, graph_of, tools, weights
+from helpers import (
+    assert_doubly_stochastic,
+    assert_same_results,
+    cloud,
+    graph_of,
+    needs_scanpy_ingest,
+    tools,
+    weights,
+)
 from scipy.stats import spearmanr
 from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import cross_val_score
@@ -88,6 +96,7 @@ def test_autocorrelation(path, key):
 
 
 @pytest.mark.filterwarnings("ignore")
+@needs_scanpy_ingest
 def test_scanpys_ingest(types, key):
     reference, new = types[:400].copy(), types[400:].copy()
     truth = new.obs.pop("label")

@@ -7,10 +7,12 @@ import pandas as pd
 import pytest
 import scanpy as sc
 from helpers import (
+    SCANPY_INGEST_BROKEN,
     analysed,
     cloud,
     counts,
     graph_of,
+    needs_scanpy_ingest,
     one_warning,
     public,
     refused,
@@ -159,10 +161,20 @@ def test_novelty_without_counts():
     assert roc_auc_score(np.arange(130) >= 100, result.obs["ds_novelty"]) > 0.95
 
 
-def test_zheng():
+@pytest.fixture(scope="module")
+def zheng():
     import mapping
 
-    figures = mapping.figures(public("zheng"), "label", left_out=["b_cells", "cd34"])
-    assert figures["wrong, ours"] <= 0.8 * figures["wrong, scanpy"]
-    assert figures["joint correlation"] > 0.95
-    assert figures["novelty AUROC"] > 0.9
+    return mapping.figures(
+        public("zheng"), "label", ["b_cells", "cd34"], peer=not SCANPY_INGEST_BROKEN
+    )
+
+
+def test_zheng_placement_and_novelty(zheng):
+    assert zheng["joint correlation"] > 0.95
+    assert zheng["novelty AUROC"] > 0.9
+
+
+@needs_scanpy_ingest
+def test_zheng_labels_beat_scanpys(zheng):
+    assert zheng["wrong, ours"] <= 0.8 * zheng["wrong, scanpy"]
