@@ -51,10 +51,12 @@ def test_adaptive_weights_follow_their_formula():
     kept = adata.uns["neighbors"]["ds"]["kept_mass"]
     assert formula[weights(adata) > 0].sum() / 300 == pytest.approx(kept, abs=1e-3)
     assert kept > 0.95
-    formula[weights(adata) == 0] = 0
-    for _ in range(200):
-        formula /= np.sqrt(np.outer(formula.sum(axis=1), formula.sum(axis=1)))
-    np.testing.assert_allclose(weights(adata), formula, rtol=0.03, atol=0.003)
+    stored, scale = adata.obsp["connectivities"].data, np.ones(300)
+    for _ in range(1000):  # storage prunes, holds the weights within a range, and rebalances
+        held = np.clip(formula * np.outer(scale, scale), stored.min(), 199 * stored.min())
+        held *= weights(adata) > 0
+        scale /= np.sqrt(held.sum(axis=1))
+    np.testing.assert_allclose(weights(adata), held, rtol=1e-3)
     listed = adata.obsp["distances"]
     columns, values = listed.indices.reshape(300, 14), listed.data.reshape(300, 14)
     chosen = np.take_along_axis(weights(adata), columns, 1)
