@@ -22,16 +22,16 @@ MAIN = ["zheng", "rna_mix", "nine_cell_mix", "paul"]
 OURS, LOG_PIPELINES = "dsscanpy", ["scanpy, 2,000 genes", "scanpy, all genes"]
 # Each step of the method, and the private name whose replacement switches it off.
 STEPS = {
-    "the clip": ("genes._CLIP_CELLS", 1e-12),
-    "one clip for projecting": ("genes._SHALLOW_QUANTILE", 1),
+    "the clip": ("pca.genes._CLIP_CELLS", 1e-12),
+    "one clip for projecting": ("pca.genes._SHALLOW_QUANTILE", 1),
     "the overdispersion trend and gene selection": (
-        "genes._overdispersion",
+        "pca.genes._overdispersion",
         lambda s, _: s * 0 + 1,
     ),
-    "gene selection": ("genes._SELECTIVITY", 0),
-    "shrinking to the noise edge": ("representation._NOISE_KEPT", 1),
-    "the depth term": ("adaptive.local_contrast", lambda depth, _: depth * 0),
-    "the bandwidth ceiling": ("adaptive._CEILING", 1e9),
+    "gene selection": ("pca.genes._SELECTIVITY", 0),
+    "shrinking to the noise edge": ("pca.model._NOISE_KEPT", 1),
+    "the depth term": ("affinity.adaptive.local_contrast", lambda depth, _: depth * 0),
+    "the bandwidth ceiling": ("affinity.sweeps._CEILING", 1e9),
 }
 
 

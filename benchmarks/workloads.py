@@ -17,6 +17,7 @@ from anndata import AnnData
 from scipy.stats import spearmanr
 
 import dsscanpy as ds
+from dsscanpy._core import plan
 
 Figures = dict[str, float]
 _WARM_UP_CELLS = 12_000  # enough to reach the approximate paths of both sides
@@ -147,8 +148,6 @@ def sweep() -> Figures:
 
 def accuracy(kind: str, n: int) -> Figures:
     """The size limits are lifted for the exact side. The first 20 cells form a rare group."""
-    from dsscanpy._core import cells
-
     if kind == "counts":
         fast = counts(n, n_rare=20)
         ds.pp.pca(fast)
@@ -157,13 +156,10 @@ def accuracy(kind: str, n: int) -> Figures:
     else:
         fast, rare = points(kind, n), np.arange(n) < 20
         fast.X[rare] = 12 + np.random.default_rng(1).normal(size=(20, 50))
-    slow, options = fast.copy(), {}
-    for adata in (fast, slow):
-        ds.pp.neighbors(adata)
-        ds.tl.noise(adata, **options)
-        ds.tl.density(adata, **options)
-        options = {"bandwidth": fast.uns["neighbors"]["ds"]["tools"]["noise"]["bandwidth"]}
-        cells.ALL_PAIRS_CELLS = cells.ALL_PAIRS_SEARCH_CELLS = n
+    slow = fast.copy()
+    _graph_and_estimators(fast, None)
+    with plan.forced(all_pairs_search_cells=n, all_pairs_sum_cells=n):
+        _graph_and_estimators(slow, fast.uns["neighbors"]["ds"]["tools"]["noise"]["bandwidth"])
     weights = slow.obsp["connectivities"]
     figures = {"mass kept": float(weights.multiply(fast.obsp["connectivities"] > 0).sum() / n)}
     for name in ("noise", "density"):
@@ -173,6 +169,12 @@ def accuracy(kind: str, n: int) -> Figures:
         figures[f"{name}: median error"] = np.median(error)
         figures[f"{name}: rare cells"] = np.median(error[rare])
     return figures
+
+
+def _graph_and_estimators(adata: AnnData, bandwidth: float | None) -> None:
+    ds.pp.neighbors(adata)
+    ds.tl.noise(adata, bandwidth=bandwidth)
+    ds.tl.density(adata, bandwidth=bandwidth)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,8 @@ from helpers import analysed, assert_same_results, counts, public, python
 from matplotlib.image import imread
 from scipy.io import mmwrite
 
-from dsscanpy._cli import main, stores
+from dsscanpy._cli import main
+from dsscanpy._io import h5ad_zarr
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Writing zarr v2", "always::UserWarning:(test_|helpers)"
@@ -171,7 +172,7 @@ TABLES = {
     "R's spaces": lambda t: t.T.to_csv(sep=" ", index_label=False, quoting=2).encode(),
     "Windows": lambda t: t.to_csv(lineterminator="\r\n").encode("utf-8-sig"),
     "UTF-16": lambda t: t.to_csv(sep="\t").encode("utf-16"),
-    "empty rows": lambda t: t.to_csv(lineterminator="\n\n,,,\n").encode(),
+    "empty rows": lambda t: t.to_csv().replace("\n", "\n\n,,,\n").encode(),
     "title": lambda t: ("Données, 2024,,,\nrun 7\n\n" + t.to_csv()).encode("cp1252"),
 }
 
@@ -227,5 +228,5 @@ def test_an_interrupted_write_leaves_no_file(capsys, monkeypatch):
         raise KeyboardInterrupt
 
     counts().write_h5ad("in.h5ad")
-    monkeypatch.setattr(stores, "write", interrupted)
+    monkeypatch.setattr(h5ad_zarr, "write", interrupted)
     assert "interrupted" in fails(capsys, "in.h5ad", "-o", "out.h5ad")

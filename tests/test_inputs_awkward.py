@@ -17,7 +17,8 @@ from helpers import (
 from scipy import sparse
 
 import dsscanpy as ds
-from dsscanpy._core import cells, scaling
+from dsscanpy._core import plan
+from dsscanpy._core.affinity import scaling
 
 KERNELS = pytest.mark.parametrize("bandwidth", ["adaptive", "global"])
 SHAPES = {
@@ -44,11 +45,9 @@ SHAPES = {
 @KERNELS
 @pytest.mark.parametrize("search", ["all pairs", "lists"])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_hard_shapes(shape, bandwidth, search, monkeypatch):
-    if search == "lists":
-        monkeypatch.setattr(cells, "ALL_PAIRS_CELLS", 100)
-        monkeypatch.setattr(cells, "ALL_PAIRS_SEARCH_CELLS", 100)
-    with any_warnings():
+def test_hard_shapes(shape, bandwidth, search):
+    most = 100 if search == "lists" else 1000
+    with any_warnings(), plan.forced(all_pairs_search_cells=most, all_pairs_sum_cells=most):
         adata = tools(graph_of(SHAPES[shape](), bandwidth=bandwidth))
     assert_doubly_stochastic(adata)
     assert_finite_results(adata)
@@ -161,7 +160,8 @@ def test_an_extreme_bandwidth_is_kept(bandwidth, verdict):
 
 
 def test_a_missed_tolerance_is_reported(monkeypatch):
-    monkeypatch.setattr(scaling, "_MOST_PASSES", 2)
+    effort = scaling._EFFORT["all pairs"]._replace(passes=2)
+    monkeypatch.setitem(scaling._EFFORT, "all pairs", effort)
     with one_warning("did not converge.*larger `bandwidth`"):
         adata = graph_of(cloud(), bandwidth=2.0)
     assert not adata.uns["neighbors"]["ds"]["converged"]

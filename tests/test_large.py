@@ -13,12 +13,10 @@ from helpers import any_warnings, assert_doubly_stochastic, cloud, graph_of, too
 from scipy.sparse.linalg import eigsh
 
 import dsscanpy as ds
-from dsscanpy._core import cells, workers
+from dsscanpy._core.runtime import workers
 
 
-def test_follows_exact_search_and_all_pairs(monkeypatch):
-    for name in ("ALL_PAIRS_CELLS", "ALL_PAIRS_SEARCH_CELLS"):  # restores what the workload lifts
-        monkeypatch.setattr(cells, name, getattr(cells, name))
+def test_follows_exact_search_and_all_pairs():
     figures = workloads.accuracy("continuous", 12_000)
     assert figures["mass kept"] > 0.95
     for name in ("noise", "density"):

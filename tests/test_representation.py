@@ -7,7 +7,7 @@ from helpers import analysed, counts
 from scipy.stats import spearmanr
 
 import dsscanpy as ds
-from dsscanpy._core.representation import noise_edge
+from dsscanpy._core.pca.model import noise_edge
 
 
 @pytest.mark.parametrize("n_comps", [50, 100])

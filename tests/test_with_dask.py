@@ -19,8 +19,7 @@ from scipy.stats import spearmanr
 
 import dsscanpy as ds
 from dsscanpy._cli import main
-from dsscanpy._store import matrices
-from dsscanpy.pp import _normalize
+from dsscanpy._core import plan
 
 
 @pytest.fixture
@@ -49,9 +48,8 @@ def test_dask_arrays(tmp_path, source):
     assert (adata.layers["proportions"].compute() != expected).nnz == 0
 
 
-def test_backed_counts_are_never_gathered(tmp_path, monkeypatch):
-    monkeypatch.setattr(matrices, "_BLOCK_ENTRIES", 100_000)
-    monkeypatch.setattr(_normalize, "_LARGEST_LOADED", 100_000)
+@plan.forced(block_entries=100_000, loaded_proportions=100_000)
+def test_backed_counts_are_never_gathered(tmp_path):
     adata = ds.datasets.simulated_counts(12_000, 1000, median_depth=10_000)
     adata.write_h5ad(tmp_path / "cells.h5ad")
     backed = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")

@@ -9,9 +9,11 @@ import numpy as np
 import scanpy as sc
 
 from dsscanpy import datasets, pl, pp, settings, tl
-from dsscanpy._cli import paths, readers, stores
-from dsscanpy._core.counts import summarise
-from dsscanpy._store import arguments, counts, keys, matrices, runtime
+from dsscanpy._cli import paths
+from dsscanpy._core.pca.blocks import summarise
+from dsscanpy._io import h5ad_zarr, readers
+from dsscanpy._store import arguments, calls, counts, keys, matrices
+from dsscanpy._store.graph_record import GraphRecord
 
 if TYPE_CHECKING:
     from argparse import Namespace
@@ -48,7 +50,7 @@ def run(options: Namespace) -> None:
             )
             raise ValueError(msg.replace("pass `layer=", "pass `--layer=")) from error
         with paths.atomically(options.output) as partial:
-            stores.write(adata, partial)
+            h5ad_zarr.write(adata, partial)
     if not options.quiet:
         summary = f"Mapped {adata.n_obs:,} cells" if options.reference else _summary(adata)
         print(f"{summary}\nWrote {options.output}")
@@ -119,13 +121,13 @@ def _analyse(adata: AnnData, flags: dict[str, Any], reading: dict[str, Any]) -> 
 
 
 def _filtered(adata: AnnData, layer: str | None, min_counts: int) -> AnnData:
-    with runtime.computing("depths"):
+    with calls.computing("depths"):
         blocks = matrices.blocks(matrices.slot(adata, layer)[0])
         drop = summarise(blocks, counts.expression_features(adata)).depth < min_counts
     if not drop.any():
         return adata
-    runtime.warn(f"Dropped {drop.sum()} cell(s) with fewer than {min_counts} counts.")
-    return stores.loaded(adata)[~drop].copy()
+    calls.warn(f"Dropped {drop.sum()} cell(s) with fewer than {min_counts} counts.")
+    return h5ad_zarr.loaded(adata)[~drop].copy()
 
 
 def _connect(address: str) -> Any:
@@ -140,7 +142,7 @@ def _connect(address: str) -> Any:
 def _summary(adata: AnnData) -> str:
     noise, density = (adata.obs[keys.column(name)] for name in ("noise", "density"))
     lines = [f"{adata.n_obs:,} cells, {adata.n_vars:,} genes"]
-    residual = adata.uns[keys.NEIGHBORS][keys.RECORD]["residual"]
+    residual = GraphRecord.read(adata, keys.GraphKeys.of(None)).outcome.residual
     lines.append(f"graph: every row sums to 1 within {residual:.0e}")
     if (depth := adata.obs.get(keys.column("total_counts"))) is not None and depth.nunique() > 1:
         lines.append(f"noise: follows 1/depth at Spearman {-noise.corr(depth, 'spearman'):.2f}")

@@ -1,4 +1,4 @@
-"""The record of `pp.pca`: per-cell results, and the model that maps new cells."""
+"""Our principal components of an AnnData: computing them, and finding them again."""
 
 from __future__ import annotations
 
@@ -6,44 +6,51 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from dsscanpy._core import representation as core
-from dsscanpy._core.genes import FEWEST_CELLS, Genes
-from dsscanpy._store import arguments, counts, keys, runtime
+from dsscanpy._core.pca import model as pca
+from dsscanpy._core.pca.genes import FEWEST_CELLS
+from dsscanpy._store import arguments, calls, counts
 from dsscanpy._store.keys import PcaKeys
+from dsscanpy._store.pca_record import CellValues, PcaRecord
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array
 
-_GENE_FIELDS = ("counted", "slot", "share", "margin", "weight")
+DEFAULT_COMPONENTS = 50  # as in scanpy
+_ROUNDING = 1e-6  # of the mean cell's length: a range of components that float32 alone explains
 
 
 @dataclass(frozen=True)
 class Components:
-    """Cells on our components, not yet written."""
+    """Cells on our components, not yet written; with the fit, if these cells defined it."""
 
-    projection: core.Projection
-    depth: Array
-    record: dict[str, Any] | None = None
+    where: PcaKeys
+    coordinates: Array
+    values: CellValues
+    record: PcaRecord | None = None
 
-    def write(self, adata: AnnData, where: PcaKeys) -> None:
-        """Write to `obsm` and `obs`, and the model to `uns` if these cells defined it."""
-        adata.obsm[where.obsm] = self.projection.components
-        adata.obs[where.depth] = self.depth
-        adata.obs[where.left_out] = self.projection.left_out
-        adata.obs[where.poisson] = self.projection.poisson
+    @classmethod
+    def project(cls, source: counts.Counts, model: pca.Model, where: PcaKeys) -> Components:
+        """Place counts on a model's components."""
+        coordinates, left_out, poisson = pca.project(source.blocks, model)
+        return cls(where, coordinates, CellValues(source.summary.depth, left_out, poisson))
+
+    def write(self, adata: AnnData) -> None:
+        """Write to `obsm`, `obs` and `uns`."""
+        adata.obsm[self.where.obsm] = self.coordinates
+        self.values.write(adata, self.where)
         if self.record is None:
-            adata.uns.pop(where.uns, None)
+            adata.uns.pop(self.where.uns, None)
         else:
-            adata.uns[where.uns] = self.record
+            self.record.write(adata, self.where)
 
 
 def compute(
     adata: AnnData,
     n_comps: int,
+    where: PcaKeys,
     *,
     layer: str | None = None,
     mask_var: Any = None,
@@ -54,79 +61,64 @@ def compute(
     if adata.n_obs < 3:
         msg = f"At least 3 cells are needed, and `adata` has {adata.n_obs}."
         raise ValueError(msg)
-    counted, mask = counts.expression_features(adata), _mask(adata, mask_var)
-    if mask is None and counted.any() and not counted.all():
-        runtime.warn(
-            f"{(~counted).sum()} features that are not gene expression (antibodies, guides, "
-            f"peaks) are left out for all {adata.n_obs} cells. Pass `mask_var` to choose yourself."
-        )
-    if mask is None and adata.n_vars and not counted.any():
-        msg = "No feature is gene expression. At least 1 gene is needed, or `mask_var` to choose."
-        raise ValueError(msg)
-    counted = counted if mask is None else counted | mask
+    counted, chosen = _features(adata, _mask(adata, mask_var))
     source = counts.read(adata, layer, counted, check_counts=check_counts)
-    used = (counted if mask is None else mask) & (source.summary.n_cells >= FEWEST_CELLS)
-    if not used.any():
-        msg = (
-            f"At least 1 gene is needed that is seen in {FEWEST_CELLS} cells or more, and none "
-            "is. Check the counts, and `mask_var` if it was given."
-        )
-        raise ValueError(msg)
-    if n_comps > (most := min(adata.n_obs - 1, int(used.sum()))):
-        runtime.warn(
-            f"`n_comps={n_comps}` is too many for {adata.n_obs} cells and {used.sum()} usable "
-            f"genes: it is capped at {most}."
-        )
-    model = core.fit(source.blocks, source.summary, counted, used, min(n_comps, most), seed)
-    projection = core.project(source.blocks, model)
-    if np.ptp(projection.components, axis=0).max() <= 1e-6 * np.linalg.norm(model.mean):
+    used = chosen & (source.summary.n_cells >= FEWEST_CELLS)
+    n_comps = _capped(n_comps, adata.n_obs, int(used.sum()))
+    model = pca.fit(source.blocks, source.summary, counted, used, n_comps, seed)
+    placed = Components.project(source, model, where)
+    if np.ptp(placed.coordinates, axis=0).max() <= _ROUNDING * np.linalg.norm(model.mean):
         msg = (
             f"All {adata.n_obs} cells are identical in their proportions; at least 3 distinct "
             "cells are needed. Check that the right matrix was loaded."
         )
         raise ValueError(msg)
-    record = {
-        "format": keys.FORMAT,
-        "params": {"n_comps": len(model.variance), "random_state": seed, "layer": layer or ""},
-        "variance": model.variance,
-        "noise_edge": model.noise_edge,
-        "mean": model.mean,
-        "loadings": model.loadings,
-        "clip_depth": model.genes.clip_depth,
-        "genes": {name: getattr(model.genes, name) for name in _GENE_FIELDS},
-        "gene_names": adata.var_names.astype(str).to_numpy(dtype=object),
-        "first_component": projection.components[:, 0].copy(),
-    }
-    return Components(projection, source.summary.depth, record)
+    record = PcaRecord(model, adata.var_names, seed, layer, placed.coordinates[:, 0].copy())
+    return Components(where, placed.coordinates, placed.values, record)
 
 
-def behind(adata: AnnData, obsm_key: str) -> PcaKeys | None:
-    """The keys of the `pp.pca` run that `obsm_key` comes from, if it does.
+def behind(adata: AnnData, obsm_key: str) -> tuple[PcaKeys, CellValues] | None:
+    """The `pp.pca` run that `obsm_key` comes from, if it does.
 
     `X_ds_pca_harmony` and the like count as corrected forms of `X_ds_pca`.
     """
     parts = obsm_key.split("_")
     for end in range(len(parts), 0, -1):
         where = PcaKeys.of("_".join(parts[:end]))
-        columns = (where.depth, where.left_out, where.poisson)
-        if where.obsm in adata.obsm and all(column in adata.obs for column in columns):
-            return where
+        if where.obsm in adata.obsm and (values := CellValues.read(adata, where)):
+            return where, values
     return None
 
 
-def read_model(adata: AnnData, where: PcaKeys) -> tuple[core.Model, pd.Index] | None:
-    """The saved model and its gene names, unless it is gone or the components were altered."""
-    record = adata.uns.get(where.uns)
-    if record is None or "loadings" not in record:
-        return None
-    keys.check_format(record, f"`uns[{where.uns!r}]`")
-    if not np.isin(np.asarray(adata.obsm[where.obsm])[:, 0], record["first_component"]).all():
-        return None
-    counted, slot, share, margin, weight = (np.asarray(record["genes"][n]) for n in _GENE_FIELDS)
-    genes = Genes(counted, slot, share, margin, weight, float(record["clip_depth"]))
-    mean, loadings, variance = (np.asarray(record[n]) for n in ("mean", "loadings", "variance"))
-    model = core.Model(genes, mean, loadings, variance, float(record["noise_edge"]))
-    return model, pd.Index(list(record["gene_names"]))
+def _features(adata: AnnData, mask: Array | None) -> tuple[Array, Array]:
+    """The features that make up a cell's depth, and those that may enter the components."""
+    genes = counts.expression_features(adata)
+    if mask is not None:
+        return genes | mask, mask
+    if adata.n_vars and not genes.any():
+        msg = "No feature is gene expression. At least 1 gene is needed, or `mask_var` to choose."
+        raise ValueError(msg)
+    if not genes.all():
+        calls.warn(
+            f"{(~genes).sum()} features that are not gene expression (antibodies, guides, "
+            f"peaks) are left out for all {adata.n_obs} cells. Pass `mask_var` to choose yourself."
+        )
+    return genes, genes
+
+
+def _capped(n_comps: int, n_cells: int, n_genes: int) -> int:
+    if not n_genes:
+        msg = (
+            f"At least 1 gene is needed that is seen in {FEWEST_CELLS} cells or more, and none "
+            "is. Check the counts, and `mask_var` if it was given."
+        )
+        raise ValueError(msg)
+    if n_comps > (most := min(n_cells - 1, n_genes)):
+        calls.warn(
+            f"`n_comps={n_comps}` is too many for {n_cells} cells and {n_genes} usable "
+            f"genes: it is capped at {most}."
+        )
+    return min(n_comps, most)
 
 
 def _mask(adata: AnnData, mask_var: Any) -> Array | None:

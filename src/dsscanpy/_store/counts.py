@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dsscanpy._core import counts as core
-from dsscanpy._core.count_values import transformation
-from dsscanpy._store import keys, matrices, runtime
+from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Blocks, Summary, summarise
+from dsscanpy._core.pca.count_detection import transformation
+from dsscanpy._core.sparse.csr import canonical
+from dsscanpy._store import calls, keys, matrices
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -25,9 +26,9 @@ class Counts:
     """Checked counts. `counted` marks the genes that make up a cell's depth."""
 
     matrix: Any
-    blocks: core.Blocks
+    blocks: Blocks
     counted: Array
-    summary: core.Summary
+    summary: Summary
 
 
 def read(adata: AnnData, layer: str | None, counted: Array, *, check_counts: bool) -> Counts:
@@ -38,7 +39,7 @@ def read(adata: AnnData, layer: str | None, counted: Array, *, check_counts: boo
     matrix, name = matrices.slot(adata, layer)
     matrices.check_numeric(matrix, name)
     blocks = matrices.blocks(matrix)
-    summary = core.summarise(blocks, counted)
+    summary = summarise(blocks, counted)
     matrices.refuse_not_finite(np.isfinite(summary.depth), name, adata.obs_names)
     seen = "scaled or centred" if summary.smallest < 0 else None
     if seen is None and check_counts and summary.n_fractional:
@@ -53,7 +54,7 @@ def read(adata: AnnData, layer: str | None, counted: Array, *, check_counts: boo
         )
         raise ValueError(msg)
     if check_counts and summary.n_fractional:
-        runtime.warn(
+        calls.warn(
             f"{summary.n_fractional} cell(s) in `{name}` have counts that are not whole numbers. "
             "That is fine after ambient RNA correction; `check_counts=False` silences this."
         )
@@ -84,10 +85,10 @@ def _head(matrix: Any) -> Csr | None:
         return None
     if getattr(matrix, "format", "csr") not in ("csr", "csc"):
         matrix = matrix.tocsr()
-    return core.canonical(matrices.in_memory(matrix[: core.SAMPLE_CELLS], "counts"))
+    return canonical(matrices.in_memory(matrix[:SAMPLE_CELLS], "counts"))
 
 
-def _not_counts(adata: AnnData, name: str, seen: str, summary: core.Summary) -> str:
+def _not_counts(adata: AnnData, name: str, seen: str, summary: Summary) -> str:
     candidates = {f"pass `layer={k!r}`": v for k, v in adata.layers.items() if k is not None}
     candidates["leave `layer` out to use `adata.X`"] = adata.X
     if adata.raw is not None:

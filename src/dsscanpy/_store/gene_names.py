@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from dsscanpy._store import runtime
+from dsscanpy._store import calls
 
 if TYPE_CHECKING:
     from dsscanpy._core.types import Array
 
-_LEAST_SHARE = 0.3  # of the reference's counts
+_LEAST_SHARE = 0.3  # of the reference's counts; with less, cells are mostly the mean (empirical)
 
 
 def match(new: pd.Index, reference: pd.Index, share: Array) -> Array:
@@ -42,7 +42,7 @@ def match(new: pd.Index, reference: pd.Index, share: Array) -> Array:
             )
         raise ValueError(msg)
     if missing.any():
-        runtime.warn(
+        calls.warn(
             f"{missing.sum()} of the reference's genes are missing from `adata` or have a repeated "
             f"name; they hold {lost:.1%} of its counts, and are taken to sit at their mean."
         )

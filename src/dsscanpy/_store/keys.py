@@ -65,6 +65,11 @@ class PcaKeys:
         columns = (column(name, prefix) for name in ("total_counts", "left_out", "poisson_noise"))
         return cls(prefix or PCA, prefix or "ds_pca", *columns)
 
+    @property
+    def columns(self) -> tuple[str, str, str]:
+        """Those of `obs`."""
+        return self.depth, self.left_out, self.poisson
+
 
 def check_format(record: Mapping[str, Any], where: str) -> None:
     """Refuse a record that a later release wrote."""

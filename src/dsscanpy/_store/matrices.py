@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dsscanpy._core import counts, workers
-from dsscanpy._core.counts import Block, Blocks
+from dsscanpy._core.pca.blocks import Block, Blocks
+from dsscanpy._core.plan import limits
+from dsscanpy._core.runtime import workers
+from dsscanpy._core.sparse import csr
 from dsscanpy._store import arguments
 
 if TYPE_CHECKING:
@@ -19,8 +21,6 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array, Csr
-
-_BLOCK_ENTRIES = 2_000_000
 
 
 def slot(adata: AnnData, layer: str | None) -> tuple[Any, str]:
@@ -69,8 +69,8 @@ def blocks(matrix: Any) -> Blocks:
         return lambda: (part for part, size in zip(delayed, rows.chunks[0], strict=True) if size)
     if getattr(matrix, "format", "csr") != "csr":  # rows cannot be cut cheaply from columns
         matrix = (matrix.to_memory() if hasattr(matrix, "to_memory") else matrix).tocsr()
-    spans = workers.spans(n, _BLOCK_ENTRIES * n // max(1, n_entries(matrix)))
-    if sparse.issparse(matrix) and counts.is_canonical(matrix.indptr, matrix.indices):
+    spans = workers.spans(n, limits().block_entries * n // max(1, n_entries(matrix)))
+    if sparse.issparse(matrix) and csr.is_canonical(matrix.indptr, matrix.indices):
         return lambda: _views(matrix, spans)
     return lambda: (matrix[rows] for rows in spans)
 
@@ -92,9 +92,9 @@ def in_memory(matrix: Any, name: str, n_columns: int | None = None) -> Array | C
         matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     check_numeric(matrix, name)
     if sparse.issparse(matrix):
-        matrix = counts.canonical(matrix)
+        matrix = csr.canonical(matrix)
         return matrix if n_columns is None else matrix[:, :n_columns]
-    return np.ascontiguousarray(matrix[:, :n_columns], dtype=counts.float_type(matrix.dtype))
+    return np.ascontiguousarray(matrix[:, :n_columns], dtype=csr.float_type(matrix.dtype))
 
 
 def refuse_not_finite(finite: Array, name: str, cell_names: pd.Index) -> None:

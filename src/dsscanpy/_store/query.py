@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from dsscanpy._core import counts as core_counts
-from dsscanpy._core import representation as core
-from dsscanpy._core import workers
+from dsscanpy._core.pca import model as pca
+from dsscanpy._core.pca.blocks import Block
+from dsscanpy._core.runtime import workers
 from dsscanpy._store import components, counts, gene_names, keys, matrices, representation, results
 from dsscanpy._store.components import Components
+from dsscanpy._store.pca_record import PcaRecord
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -34,7 +35,7 @@ class Query:
     def write(self, adata: AnnData) -> None:
         """Write the components under the reference's keys."""
         if self.components is not None:
-            self.components.write(adata, keys.PcaKeys.of(self.representation.source.key))
+            self.components.write(adata)
 
 
 def place(
@@ -49,8 +50,8 @@ def place(
     source = reference.source
     if source.slot != "obsm":
         return _on_genes(adata, adata_ref, reference, layer, check_counts=check_counts)
-    where = components.behind(adata_ref, source.key)
-    if where is not None and where.obsm == source.key:
+    run = components.behind(adata_ref, source.key)
+    if run is not None and run[0].obsm == source.key:
         return _on_components(adata, adata_ref, reference, layer, check_counts=check_counts)
     if source.key not in adata.obsm:
         msg = (
@@ -66,7 +67,7 @@ def place(
             f"{reference.points.shape[1]} in the reference. Both must come from the same model."
         )
         raise ValueError(msg)
-    return Query(found, results.outside(adata, found) if where is not None else None)
+    return Query(found, results.outside(adata, found) if run is not None else None)
 
 
 def _on_components(
@@ -78,27 +79,27 @@ def _on_components(
     check_counts: bool,
 ) -> Query:
     source = reference.source
-    saved = components.read_model(adata_ref, keys.PcaKeys.of(source.key))
-    if saved is None:
+    where = keys.PcaKeys.of(source.key)
+    record = PcaRecord.read(adata_ref, where)
+    if record is None or not record.made(np.asarray(source.find(adata_ref))):
         msg = (
             f"The reference's `obsm[{source.key!r}]` is not what `ds.pp.pca` computed on it, so "
             "new cells cannot be projected. Run `ds.pp.pca` and `ds.pp.neighbors` on the "
             f"reference again; keep corrected components under a name like '{source.key}_harmony'."
         )
         raise ValueError(msg)
-    model, names = saved
+    model, names = record.model, record.gene_names
     model = model.for_genes(
         gene_names.match(adata.var_names, names, model.genes.share * model.genes.counted)
     )
     new = counts.read(adata, layer, model.genes.counted, check_counts=check_counts)
-    projection = core.project(new.blocks, model)
-    found = representation.read(adata, source, projection.components)
-    placed = Components(projection, new.summary.depth)
+    placed = Components.project(new, model, where)
+    found = representation.read(adata, source, placed.coordinates)
     if source.metric != "euclidean":
         return Query(found, None, placed)
-    beyond = results.Outside.of_components(projection.components, source.n_pcs, *projection[1:])
-    sampling = model.sampling_share(source.n_pcs) * projection.poisson
-    return Query(found, beyond, placed, core.unexplained(new.blocks, model, adata.n_obs), sampling)
+    beyond = results.Outside.of_components(placed.coordinates, source.n_pcs, placed.values)
+    sampling = model.sampling_share(source.n_pcs) * placed.values.poisson
+    return Query(found, beyond, placed, pca.unexplained(new.blocks, model, adata.n_obs), sampling)
 
 
 def _on_genes(
@@ -118,9 +119,7 @@ def _on_genes(
     values: Array | Csr
     if source.slot == "layers" and keys.proportions_depth(source.key) in adata_ref.obs:
         new = counts.read(adata, layer, places >= 0, check_counts=check_counts)
-        rows = workers.map_local(
-            lambda block: core_counts.Block.of(block).matrix(adata.n_vars), new.blocks()
-        )
+        rows = workers.map_local(lambda block: Block.of(block).matrix(adata.n_vars), new.blocks())
         scale = mean[places[places >= 0]].sum() / new.summary.depth
         values = sparse.diags(scale) @ sparse.vstack(list(rows), format="csr")
         beyond = results.Outside(np.zeros(adata.n_obs), scale)

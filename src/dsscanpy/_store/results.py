@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from dsscanpy._core.space import squared_norms
+from dsscanpy._core.geometry.distances import squared_norms
 from dsscanpy._store import arguments, components, keys, matrices
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array
+    from dsscanpy._store.pca_record import CellValues
     from dsscanpy._store.representation import Representation
 
 
@@ -27,12 +28,10 @@ class Outside:
     poisson: Array
 
     @classmethod
-    def of_components(
-        cls, all_components: Array, n_pcs: int, left_out: Array, poisson: Array
-    ) -> Outside:
+    def of_components(cls, all_components: Array, n_pcs: int, values: CellValues) -> Outside:
         """Components past `n_pcs` are left out too."""
         unused = squared_norms(np.asarray(all_components)[:, n_pcs:]) if n_pcs else 0
-        return cls(left_out + unused, poisson)
+        return cls(values.left_out + unused, values.poisson)
 
 
 def outside(adata: AnnData, found: Representation | None) -> Outside | None:
@@ -40,9 +39,8 @@ def outside(adata: AnnData, found: Representation | None) -> Outside | None:
     if found is None or found.source.metric != "euclidean":
         return None
     source = found.source
-    if source.slot == "obsm" and (where := components.behind(adata, source.key)):
-        columns = (adata.obs[c].to_numpy(float) for c in (where.left_out, where.poisson))
-        return Outside.of_components(adata.obsm[source.key], source.n_pcs, *columns)
+    if source.slot == "obsm" and (run := components.behind(adata, source.key)):
+        return Outside.of_components(adata.obsm[source.key], source.n_pcs, run[1])
     if source.slot == "layers" and (depth := keys.proportions_depth(source.key)) in adata.obs:
         return Outside(np.zeros(adata.n_obs), 1 / adata.obs[depth].to_numpy(float))
     return None

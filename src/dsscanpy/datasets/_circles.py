@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array, Seed
 
 Noise = Literal["none", "varying", "outliers", "scaled_outliers"]
-_ANGLE_SPREAD = 0.4 * np.pi
-_OUTLIER_SHARE = 0.1
+_ANGLE_SPREAD = 0.4 * np.pi  # as in the paper
+_OUTLIER_SHARE = 0.1  # as in the paper
 
 
 def circle(

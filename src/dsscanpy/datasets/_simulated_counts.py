@@ -14,7 +14,7 @@ from dsscanpy._store import arguments
 if TYPE_CHECKING:
     from dsscanpy._core.types import Array, Seed
 
-_BLOCK_ENTRIES = 4_000_000
+_BLOCK_ENTRIES = 4_000_000  # dense rates at a time: 32 MB
 _FORK = 0.4  # pseudotime at which the trunk splits
 _N_STATES = 6  # programs that vary within every type, like the cell cycle
 _N_DOMINANT = 3  # genes per branch

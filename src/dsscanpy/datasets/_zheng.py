@@ -13,8 +13,9 @@ import anndata
 import numpy as np
 import pandas as pd
 
+from dsscanpy._io import matrix_market
 from dsscanpy._settings import settings
-from dsscanpy._store import arguments, market
+from dsscanpy._store import arguments
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
@@ -118,7 +119,7 @@ def _read(path: Path, shape: tuple[int, int]) -> anndata.AnnData:
                 for member in archive
                 if _FOLDER in member.name and (stream := archive.extractfile(member))
             }
-        counts = market.read_counts(content["matrix.mtx"])
+        counts = matrix_market.read_counts(content["matrix.mtx"])
         genes, cells = (
             pd.read_csv(content[f"{name}.tsv"], sep="\t", header=None, keep_default_na=False)
             for name in ("genes", "barcodes")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dsscanpy._store import arguments, graph, runtime, solves
+from dsscanpy._store import arguments, calls, graph, kept_solves
 from dsscanpy.pl import _style
 
 if TYPE_CHECKING:
@@ -56,11 +56,11 @@ def bandwidth(
     chosen = [] if bandwidths is None else list(bandwidths)
     for value in chosen:
         arguments.check_positive("bandwidths", value)
-    with runtime.computing("row perplexities"):
+    with calls.computing("row perplexities"):
         stored = graph.read(adata, neighbors_key)
-        current = solves.scaling_of(stored).bandwidth
+        current = kept_solves.scaling_of(stored).bandwidth
         x = np.sort(chosen) if chosen else current * 2.0 ** np.arange(-3, 4)
-        rows = np.exp([solves.estimates(stored, 1, float(value)).entropy for value in x])
+        rows = np.exp([kept_solves.estimates(stored, 1, float(value)).entropy for value in x])
     low, middle, high = np.quantile(rows, [0.05, 0.5, 0.95], axis=1)
     ax = _style.axes(ax)
     ax.plot(x, middle, "o-", color=_style.COLORS[0], label="median")

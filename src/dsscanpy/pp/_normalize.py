@@ -9,15 +9,15 @@ import numpy as np
 from anndata.experimental import read_elem_lazy
 from scipy import sparse
 
-from dsscanpy._core import counts as core
-from dsscanpy._core import workers
-from dsscanpy._store import counts, keys, matrices, runtime
+from dsscanpy._core.pca.blocks import proportions
+from dsscanpy._core.plan import limits
+from dsscanpy._core.runtime import workers
+from dsscanpy._store import calls, counts, keys, matrices
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-_LARGEST_LOADED = 16_000_000  # entries of a matrix on disk whose proportions are kept in memory
-_LAZY_CHUNK_ENTRIES = 4_000_000
+_LAZY_CHUNK_ENTRIES = 4_000_000  # 32 MB, within the range that Dask advises
 
 
 def normalize(
@@ -58,11 +58,11 @@ def normalize(
     >>> round(float(adata.layers["proportions"][0].sum()), 4)
     1.0
     """
-    runtime.check_writable(adata, copy=copy, key_added=key_added)
-    with runtime.computing("proportions"):
+    calls.check_writable(adata, copy=copy, key_added=key_added)
+    with calls.computing("proportions"):
         source = counts.read(adata, layer, np.ones(adata.n_vars, bool), check_counts=check_counts)
         shares = _proportions(source)
-    adata = runtime.target(adata, copy=copy)
+    adata = calls.target(adata, copy=copy)
     adata.layers[key_added or keys.PROPORTIONS] = shares
     adata.obs[keys.proportions_depth(key_added or keys.PROPORTIONS)] = source.summary.depth
     return adata if copy else None
@@ -73,12 +73,12 @@ def _proportions(source: counts.Counts) -> Any:
     on_disk = not (
         isinstance(matrix, np.ndarray) or sparse.issparse(matrix) or matrices.is_lazy(matrix)
     )
-    if on_disk and matrices.n_entries(matrix) > _LARGEST_LOADED and find_spec("dask"):
+    if on_disk and matrices.n_entries(matrix) > limits().loaded_proportions and find_spec("dask"):
         matrix = _lazy(matrix)
     if matrices.is_lazy(matrix):
         empty = sparse.csr_matrix((0, 0), dtype=np.float32)
-        return matrix.rechunk({1: -1}).map_blocks(core.proportions, matrix.shape[1], meta=empty)
-    blocks = workers.map_local(core.proportions, source.blocks(), matrix.shape[1])
+        return matrix.rechunk({1: -1}).map_blocks(proportions, matrix.shape[1], meta=empty)
+    blocks = workers.map_local(proportions, source.blocks(), matrix.shape[1])
     shares = sparse.vstack(list(blocks), format="csr")
     return shares.toarray() if isinstance(matrix, np.ndarray) else shares
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from dsscanpy._store import arguments, components, keys, runtime
+from dsscanpy._store import arguments, calls, components, keys
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 def pca(
     adata: AnnData,
-    n_comps: int = 50,
+    n_comps: int = components.DEFAULT_COMPONENTS,
     *,
     layer: str | None = None,
     mask_var: Array | str | None = None,
@@ -66,13 +66,19 @@ def pca(
     >>> adata.obsm["X_ds_pca"].shape
     (700, 50)
     """
-    runtime.check_writable(adata, copy=copy, key_added=key_added)
+    calls.check_writable(adata, copy=copy, key_added=key_added)
     arguments.check_integer("n_comps", n_comps, low=1)
     seed = arguments.seed(random_state, rng)
-    with runtime.computing("principal components"):
+    with calls.computing("principal components"):
         result = components.compute(
-            adata, n_comps, layer=layer, mask_var=mask_var, check_counts=check_counts, seed=seed
+            adata,
+            n_comps,
+            keys.PcaKeys.of(key_added),
+            layer=layer,
+            mask_var=mask_var,
+            check_counts=check_counts,
+            seed=seed,
         )
-    adata = runtime.target(adata, copy=copy)
-    result.write(adata, keys.PcaKeys.of(key_added))
+    adata = calls.target(adata, copy=copy)
+    result.write(adata)
     return adata if copy else None

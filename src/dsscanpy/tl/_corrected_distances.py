@@ -7,11 +7,18 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from scipy import sparse
 
-from dsscanpy._core import memory, search
-from dsscanpy._store import arguments, graph, keys, runtime, solves
+from dsscanpy._core import search
+from dsscanpy._core.runtime import memory
+from dsscanpy._core.search.ranking import Ranking
+from dsscanpy._store import arguments, calls, graph, kept_solves, keys
 
 if TYPE_CHECKING:
     from anndata import AnnData
+
+    from dsscanpy._core.geometry.distinct_cells import DistinctCells
+    from dsscanpy._core.types import Array, Csr
+
+_BYTES_PER_ENTRY = 50  # a column and a score, in the few copies that sorting makes
 
 
 def corrected_distances(
@@ -61,31 +68,36 @@ def corrected_distances(
     >>> adata.obsp["ds_corrected_sqdist"].nnz
     3000
     """
-    runtime.check_writable(adata, copy=copy, key_added=key_added)
-    solves.check_arguments(s, bandwidth, dim)
+    calls.check_writable(adata, copy=copy, key_added=key_added)
+    kept_solves.check_arguments(s, bandwidth, dim)
     if n_neighbors is not None:
         arguments.check_integer("n_neighbors", n_neighbors, low=1)
-    with runtime.computing("corrected distances"):
+    with calls.computing("corrected distances"):
         stored = graph.read(adata, neighbors_key)
-        space, copies = stored.cells.space, stored.cells.copies
-        if n_neighbors is not None and n_neighbors >= space.n:
-            runtime.warn(
-                f"`n_neighbors={n_neighbors}` is capped at {space.n - 1}: "
-                f"there are only {space.n} distinct cells."
+        cells = stored.cells
+        if n_neighbors is not None and n_neighbors >= cells.n:
+            calls.warn(
+                f"`n_neighbors={n_neighbors}` is capped at {cells.n - 1}: "
+                f"there are only {cells.n} distinct cells."
             )
-        k = min(n_neighbors or stored.n_neighbors, space.n - 1)
-        memory.require(50 * adata.n_obs * k, f"{k} distances per cell", "Lower `n_neighbors`.")
-        within = solves.estimates(stored, s, bandwidth).noise(dim)[copies.cell]
-        columns, values, _ = search.heaviest(space, search.Ranking.of(within), k)
-        order = np.argsort(values, axis=1)
-        columns, values = (
-            np.take_along_axis(x, order, axis=1)[copies.position] for x in (columns, values)
+        k = min(n_neighbors or stored.record.n_neighbors, cells.n - 1)
+        memory.require(
+            _BYTES_PER_ENTRY * adata.n_obs * k, f"{k} distances per cell", "Lower `n_neighbors`."
         )
-        known = columns >= 0
-        indptr = np.append(0, np.cumsum(known.sum(axis=1)))
-        entries = (values[known].astype(np.float64), copies.cell[columns[known]], indptr)
-        matrix = sparse.csr_matrix(entries, (adata.n_obs, adata.n_obs))
-    adata = runtime.target(adata, copy=copy)
+        matrix = _nearest(cells, kept_solves.estimates(stored, s, bandwidth).noise(dim), k)
+    adata = calls.target(adata, copy=copy)
     adata.obsp[key_added or keys.CORRECTED] = matrix
     stored.save(adata)
     return adata if copy else None
+
+
+def _nearest(cells: DistinctCells, noise: Array, k: int) -> Csr:
+    columns, values, _ = search.heaviest(cells, Ranking.of(cells.order.to_solver(noise)), k)
+    by_distance = np.argsort(values, axis=1)
+    columns, values = (
+        cells.order.to_caller(np.take_along_axis(x, by_distance, axis=1)) for x in (columns, values)
+    )
+    known = columns >= 0
+    indptr = np.append(0, np.cumsum(known.sum(axis=1)))
+    entries = (values[known].astype(np.float64), columns[known], indptr)
+    return cells.order.columns_to_caller(sparse.csr_matrix(entries, (len(columns), cells.n)))

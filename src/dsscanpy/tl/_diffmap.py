@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from dsscanpy._core import spectrum
-from dsscanpy._store import arguments, graph, keys, results, runtime, solves
+from dsscanpy._core.analysis import diffusion
+from dsscanpy._store import arguments, calls, graph, kept_solves, keys, results
+from dsscanpy._store.graph_record import DiffmapRun
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array, Seed
 
-_HANDFUL = 10
-_LISTED_PIECES = 8
+_HANDFUL = 10  # cells; fewer are more often outliers or doublets than a type
+_LISTED_PIECES = 8  # keeps the warning to a few lines
 
 
 def diffmap(
@@ -68,27 +69,28 @@ def diffmap(
     >>> adata.obsm["X_diffmap"].shape
     (700, 15)
     """
-    runtime.check_writable(adata, copy=copy, key_added=key_added)
+    calls.check_writable(adata, copy=copy, key_added=key_added)
     arguments.check_integer("n_comps", n_comps, low=1)
     arguments.check_between("alpha", alpha, 0, 1)
-    solves.check_arguments(s)
+    kept_solves.check_arguments(s)
     seed = arguments.seed(random_state, rng)
-    with runtime.computing("diffusion map"):
+    with calls.computing("diffusion map"):
         stored = graph.read(adata, neighbors_key)
         if n_comps > adata.n_obs:
-            runtime.warn(f"`n_comps={n_comps}` is capped at {adata.n_obs}, the number of cells.")
-        factors = solves.density_factors(stored, alpha, s)
-        found = spectrum.diffusion(stored.weights, factors, min(n_comps, adata.n_obs), seed)
-        _warn_of_troubles(found, spectrum.loose_pieces(stored.weights), adaptive=stored.adaptive)
-    adata = runtime.target(adata, copy=copy)
+            calls.warn(f"`n_comps={n_comps}` is capped at {adata.n_obs}, the number of cells.")
+        factors = kept_solves.density_factors(stored, alpha, s)
+        found = diffusion.spectrum(stored.weights, factors, min(n_comps, adata.n_obs), seed)
+        _warn_of_troubles(found, diffusion.loose_pieces(stored.weights), adaptive=stored.adaptive)
+    adata = calls.target(adata, copy=copy)
     results.write_diffmap(adata, found.vectors, found.values, key_added)
-    used = {"alpha": float(alpha), "s": float(s), "residual": found.residual}
-    stored.remember("diffmap", {**used, "key": key_added or keys.DIFFMAP})
+    stored.note(
+        diffmap=DiffmapRun(float(alpha), float(s), found.residual, key_added or keys.DIFFMAP)
+    )
     stored.save(adata)
     return adata if copy else None
 
 
-def _warn_of_troubles(found: spectrum.Spectrum, pieces: Array, *, adaptive: bool) -> None:
+def _warn_of_troubles(found: diffusion.Spectrum, pieces: Array, *, adaptive: bool) -> None:
     troubles = []
     if len(pieces) > 1:
         sizes = ", ".join(map(str, pieces[:_LISTED_PIECES])) + ", …" * (
@@ -105,10 +107,10 @@ def _warn_of_troubles(found: spectrum.Spectrum, pieces: Array, *, adaptive: bool
             f"{narrow.sum()} diffusion component(s) sit on a handful of cells, the narrowest on "
             f"{cells.min():.0f}. {remedy}"
         )
-    if found.residual > 5 * spectrum.TOLERANCE:
+    if found.residual > 5 * diffusion.TOLERANCE:
         troubles.append(
             f"The eigenvectors did not converge: the largest residual is {found.residual:.1e}. "
             "Raise `n_neighbors`, or lower `n_comps`."
         )
     if troubles:
-        runtime.warn(" ".join(troubles))
+        calls.warn(" ".join(troubles))

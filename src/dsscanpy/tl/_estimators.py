@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Literal
 
-import numpy as np
-
-from dsscanpy._core import estimators, scaling
-from dsscanpy._store import arguments, graph, keys, results, runtime, solves
+from dsscanpy._core.analysis.estimators import standard_density
+from dsscanpy._store import arguments, calls, graph, kept_solves, keys, results
+from dsscanpy._store.graph_record import EstimatorRun
 
 if TYPE_CHECKING:
     from anndata import AnnData
-
-    from dsscanpy._core.types import Array
 
 
 def noise(
@@ -62,14 +59,14 @@ def noise(
     >>> round(float(adata.obs["ds_noise_ratio"].median()))
     1
     """
-    runtime.check_writable(adata, copy=copy, key_added=key_added)
-    solves.check_arguments(s, bandwidth, dim)
-    with runtime.computing("noise"):
+    calls.check_writable(adata, copy=copy, key_added=key_added)
+    kept_solves.check_arguments(s, bandwidth, dim)
+    with calls.computing("noise"):
         stored = graph.read(adata, neighbors_key)
-        within, found = solves.estimates(stored, s, bandwidth).noise(dim), stored.representation
-        columns = results.noise_columns(within, found, results.outside(adata, found))
-        solves.remember(stored, "noise", s, bandwidth, dim, key_added)
-    adata = runtime.target(adata, copy=copy)
+        estimates, found = kept_solves.estimates(stored, s, bandwidth), stored.representation
+        columns = results.noise_columns(estimates.noise(dim), found, results.outside(adata, found))
+        stored.note(noise=EstimatorRun(s, estimates.bandwidth, dim, key_added))
+    adata = calls.target(adata, copy=copy)
     results.write_noise(adata, columns, key_added)
     stored.save(adata)
     return adata if copy else None
@@ -124,25 +121,19 @@ def density(
     >>> bool((adata.obs["ds_density"] - adata.obs["density"]).abs().max() < 0.07)
     True
     """
-    runtime.check_writable(adata, copy=copy, key_added=key_added)
-    solves.check_arguments(s, bandwidth, dim)
+    calls.check_writable(adata, copy=copy, key_added=key_added)
+    kept_solves.check_arguments(s, bandwidth, dim)
     arguments.check_choice("normalization", normalization, ("robust", "traditional"))
-    with runtime.computing("density"):
+    with calls.computing("density"):
         stored = graph.read(adata, neighbors_key)
         if normalization == "robust":
-            values = solves.estimates(stored, s, bandwidth).density(dim)
-            solves.remember(stored, "density", s, bandwidth, dim, key_added)
+            estimates = kept_solves.estimates(stored, s, bandwidth)
+            values = estimates.density(dim)
+            stored.note(density=EstimatorRun(s, estimates.bandwidth, dim, key_added))
         else:
-            values = _standard(stored, bandwidth, dim)
-    adata = runtime.target(adata, copy=copy)
+            epsilon = kept_solves.scaling_of(stored, bandwidth).bandwidth
+            values = standard_density(stored.cells, epsilon, dim)
+    adata = calls.target(adata, copy=copy)
     adata.obs[key_added or keys.column("density")] = values
     stored.save(adata)
     return adata if copy else None
-
-
-def _standard(stored: graph.Graph, bandwidth: float | str | None, dim: float | None) -> Array:
-    cells, epsilon = stored.cells, solves.scaling_of(stored, bandwidth).bandwidth
-    zeros = np.zeros(cells.space.n)
-    heavy = scaling.heavy_edges(cells.space, zeros)
-    rows = scaling.row_moments(cells.space, scaling.Kernel(zeros, zeros, epsilon), *heavy, 2)
-    return estimators.standard_density(rows.log_sum, epsilon, dim)[cells.copies.position]

@@ -2,27 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from dsscanpy._core import adaptive, mapping, markov
-from dsscanpy._core import cells as core_cells
-from dsscanpy._core import graph as core_graph
-from dsscanpy._core.space import squared_norms
-from dsscanpy._store import arguments, graph, keys, query, results, runtime, solves
+from dsscanpy._core.affinity.new_cells import NewCells
+from dsscanpy._core.analysis import transfer, walks
+from dsscanpy._core.analysis.estimators import Estimates
+from dsscanpy._store import arguments, calls, graph, kept_solves, keys, query, results
+from dsscanpy._store.graph_record import DiffmapRun, EstimatorRun
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
     from anndata import AnnData
 
-    from dsscanpy._core.space import Space
+    from dsscanpy._core.affinity.new_cells import Links
     from dsscanpy._core.types import Array, Csr
-
-_SAME_CELL = 1e-11  # of the squared length: what rounding to float32 can leave
 
 
 def ingest(
@@ -81,7 +78,7 @@ def ingest(
     >>> bool((new.obs["label"] == truth).mean() > 0.95)
     True
     """
-    runtime.check_writable(adata, copy=copy, key_added=key_added)
+    calls.check_writable(adata, copy=copy, key_added=key_added)
     arguments.check_adata(adata_ref, "adata_ref")
     if adata.n_obs == 0 or (adata is adata_ref and not copy):
         msg = "`adata` must hold at least 1 cell, and be another object than the reference."
@@ -90,122 +87,78 @@ def ingest(
     for name in names:
         arguments.check_present("obs", name, "adata_ref.obs", adata_ref.obs.columns)
 
-    with runtime.computing("the mapping of new cells"):
+    with calls.computing("the mapping of new cells"):
         stored = graph.read(adata_ref, neighbors_key)
         if stored.representation is None:
             msg = "A reference built from `distances=` has no coordinates to map on. Use `use_rep`."
             raise ValueError(msg)
         new = query.place(adata, adata_ref, stored.representation, layer, check_counts=check_counts)
-        mapped = _Mapped.of(stored, stored.representation.points, new.representation.points)
-        within = mapped.estimates(*solves.recalled(stored, "noise")[:2])
-        noise = results.noise_columns(
-            within.noise(solves.recalled(stored, "noise").dim), new.representation, new.outside
-        )
-        asked = solves.recalled(stored, "density")
-        density_key = keys.column("density", key_added) if key_added or not asked.key else asked.key
-        columns: dict[str, Any] = {density_key: mapped.estimates(*asked[:2]).density(asked.dim)}
-        columns[keys.column("novelty", key_added)] = mapping.novelty(
-            mapped.weights,
-            new.representation.points,
-            stored.representation.points,
-            new.unexplained,
-            new.sampling,
+        reference, points = stored.representation.points, new.representation.points
+        beside = NewCells.beside(stored.cells, reference, points)
+        links, rows = stored.affinity.extend(beside, stored.record.n_neighbors)
+        weights = beside.to_caller(rows)
+        runs = stored.record.noise or EstimatorRun(), stored.record.density or EstimatorRun()
+        within, density = _noise_and_density(stored, beside, links, *runs)
+        noise = results.noise_columns(within, new.representation, new.outside)
+        density_key = keys.column("density", key_added) if key_added else runs[1].key
+        columns: dict[str, Any] = {density_key or keys.column("density"): density}
+        columns[keys.column("novelty", key_added)] = transfer.novelty(
+            weights, points, reference, new.unexplained, new.sampling
         )
         for name in names:
-            columns[name], columns[f"{name}_confidence"] = _carry(
-                mapped.weights, adata_ref.obs[name]
-            )
-        diffusion = _diffusion(mapped)
+            columns[name], columns[f"{name}_confidence"] = _carry(weights, adata_ref.obs[name])
+        diffusion = _diffusion(stored, weights)
 
-    adata = runtime.target(adata, copy=copy)
+    adata = calls.target(adata, copy=copy)
     new.write(adata)
-    results.write_noise(adata, noise, key_added or solves.recalled(stored, "noise").key)
+    results.write_noise(adata, noise, key_added or runs[0].key)
     for name, values in columns.items():
         adata.obs[name] = values
     if diffusion is not None:
         results.write_diffmap(adata, *diffusion)
     if keys.UMAP in adata_ref.obsm:
         layout = np.asarray(adata_ref.obsm[keys.UMAP])
-        adata.obsm[keys.UMAP] = mapping.median(mapped.weights, layout).astype(np.float32)
+        adata.obsm[keys.UMAP] = transfer.median(weights, layout).astype(np.float32)
     return adata if copy else None
 
 
-@dataclass
-class _Mapped:
-    """New cells linked to the reference. Row `k` of `space` is new cell `order[k]`."""
+def _noise_and_density(
+    stored: graph.Graph, new: NewCells, links: Links, noise: EstimatorRun, density: EstimatorRun
+) -> tuple[Array, Array]:
+    """With the arguments that the reference got; one pass serves both where those agree."""
 
-    stored: graph.Graph
-    space: Space
-    order: Array
-    links: mapping.Links
-    weights: Csr  # new cells by reference cells, each in their own order
-    _estimates: dict[tuple[float, float], solves.Estimates] = field(default_factory=dict)
+    def estimates(run: EstimatorRun) -> Estimates:
+        solved = kept_solves.scaling_of(stored, run.bandwidth)
+        return Estimates.of_new(new.cells, links, solved, run.s)
 
-    @classmethod
-    def of(cls, stored: graph.Graph, reference: Array | Csr, new: Array | Csr) -> _Mapped:
-        space, order = core_cells.of_new_points(stored.cells, reference, new)
-        cell, record = stored.cells.copies.cell, stored.record
-        same_below = _SAME_CELL * squared_norms(new)[order]
-        if stored.adaptive:
-            potential, bandwidth = (
-                np.asarray(record[k])[cell] for k in ("potential", "cell_bandwidth")
-            )
-            perplexity = float(record["perplexity"])
-            # A wide row lowers a cell's potential without making it any less of a neighbour.
-            ranked = potential + bandwidth * np.log(perplexity) / 2
-            links = mapping.link(
-                space, ranked, adaptive.candidates(perplexity) * 4 // 3, same_below
-            )
-            rows = mapping.adaptive_weights(links, potential, bandwidth, perplexity)
-        else:
-            solved = solves.scaling_of(stored)
-            entries = core_graph.stored_entries(max(space.shape), stored.n_neighbors)
-            links = mapping.link(space, solved.potential, entries, same_below)
-            rows = mapping.one_bandwidth_weights(links, solved)
-        rows = rows[np.argsort(order)]
-        weights = type(rows)(
-            (rows.data, cell[rows.indices], rows.indptr), (len(order), stored.adata.n_obs)
-        )
-        return cls(stored, space, order, links, weights)
-
-    def estimates(self, s: float, bandwidth: float | None) -> solves.Estimates:
-        solved = solves.scaling_of(self.stored, bandwidth)
-        if (s, solved.bandwidth) not in self._estimates:
-            back = np.argsort(self.order)
-            potential, entropy = mapping.one_bandwidth(self.space, self.links, solved, s)
-            self._estimates[s, solved.bandwidth] = solves.Estimates(
-                solved.bandwidth, potential[back], entropy[back], s, self.space.n - 1
-            )
-        return self._estimates[s, solved.bandwidth]
+    first = estimates(noise)
+    epsilon = kept_solves.scaling_of(stored, density.bandwidth).bandwidth
+    second = first if (density.s, epsilon) == (first.s, first.bandwidth) else estimates(density)
+    return first.noise(noise.dim), second.density(density.dim)
 
 
 def _carry(weights: Csr, column: pd.Series) -> tuple[Any, Array]:
     """The column's values for the new cells, and how well their neighbours agree, from 0 to 1."""
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
-        return mapping.mean_and_agreement(weights, column.to_numpy(float, na_value=np.nan))
+        return transfer.mean_and_agreement(weights, column.to_numpy(float, na_value=np.nan))
     labels = pd.Categorical(column)
-    codes, confidence = mapping.vote(weights, labels.codes.astype(np.int32))
+    codes, confidence = transfer.vote(weights, labels.codes.astype(np.int32))
     values = pd.Categorical.from_codes(codes, dtype=labels.dtype)
     return (np.asarray(values, dtype=bool) if column.dtype == bool else values), confidence
 
 
-def _diffusion(mapped: _Mapped) -> tuple[Array, Array, str | None] | None:
-    stored = mapped.stored
-    used = stored.recall("diffmap")
-    key = str(used["key"]) if used else None
-    if (found := results.read_diffmap(stored.adata, key)) is None:
+def _diffusion(stored: graph.Graph, weights: Csr) -> tuple[Array, Array, str | None] | None:
+    run = stored.record.diffmap or DiffmapRun()
+    if (found := results.read_diffmap(stored.adata, run.key)) is None:
         return None
     vectors, values = found
     # Scanpy's diffusion map of this graph is ours at alpha = ½.
-    for alpha in dict.fromkeys([float(used.get("alpha", 0.5)), 0.5]):
-        factors = solves.density_factors(stored, alpha, float(used.get("s", 2)))
-        if mapping.are_eigenvectors(stored.weights, factors, vectors, values):
-            return (
-                mapping.nystrom(markov.robust(mapped.weights, factors), vectors, values),
-                values,
-                key,
-            )
-    runtime.warn(
+    for alpha in dict.fromkeys([run.alpha, 0.5]):
+        factors = kept_solves.density_factors(stored, alpha, run.s)
+        if transfer.are_eigenvectors(stored.weights, factors, vectors, values):
+            extended = transfer.nystrom(walks.robust(weights, factors), vectors, values)
+            return extended, values, run.key
+    calls.warn(
         "The reference's diffusion map is not of this graph, so it is not carried over. Run "
         "`ds.tl.diffmap` on the reference again."
     )

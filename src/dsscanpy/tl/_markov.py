@@ -6,20 +6,22 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from dsscanpy._core import cells as core_cells
-from dsscanpy._core import graph as core_graph
-from dsscanpy._core import markov, memory
-from dsscanpy._core.copies import Copies
-from dsscanpy._core.edges import Edges
-from dsscanpy._core.moments import Kernel
-from dsscanpy._store import arguments, graph, runtime, solves
+from dsscanpy._core.affinity.kernel import Kernel, log_entries
+from dsscanpy._core.analysis import walks
+from dsscanpy._core.geometry.distances import DistanceMatrix
+from dsscanpy._core.geometry.distinct_cells import DistinctCells
+from dsscanpy._core.geometry.order import CellOrder
+from dsscanpy._core.plan import Plan, limits
+from dsscanpy._core.runtime import memory
+from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._store import arguments, calls, graph, kept_solves
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from scipy.sparse import csr_matrix
 
-_NEGLIGIBLE = 1e-30
-_BYTES_PER_PAIR = 36
+_NEGLIGIBLE = 1e-30  # no walk ever takes such a step, and dropping it keeps the matrix sparse
+_BYTES_PER_PAIR = 36  # three matrices at once, with a float64 and a column each
 
 
 def transition_matrix(
@@ -63,7 +65,7 @@ def transition_matrix(
     700
     """
     _check(alpha, s, normalization)
-    with runtime.computing("transition matrix"):
+    with calls.computing("transition matrix"):
         stored = graph.read(adata, neighbors_key)
         if normalization == "traditional":
             _require_one_bandwidth(stored, "`normalization='traditional'`")
@@ -108,16 +110,16 @@ def laplacian(
     40.0
     """
     _check(alpha, s, normalization)
-    with runtime.computing("Laplacian"):
+    with calls.computing("Laplacian"):
         stored = graph.read(adata, neighbors_key)
         _require_one_bandwidth(stored, "The Laplacian")
         transitions = _transitions(stored, alpha, s, normalization)
-        return markov.laplacian(transitions, float(stored.record["bandwidth"]))
+        return walks.laplacian(transitions, kept_solves.scaling_of(stored).bandwidth)
 
 
 def _check(alpha: float, s: float, normalization: str) -> None:
     arguments.check_between("alpha", alpha, 0, 1)
-    solves.check_arguments(s)
+    kept_solves.check_arguments(s)
     arguments.check_choice("normalization", normalization, ("robust", "traditional"))
 
 
@@ -131,34 +133,34 @@ def _require_one_bandwidth(stored: graph.Graph, what: str) -> None:
 
 
 def _transitions(stored: graph.Graph, alpha: float, s: float, normalization: str) -> csr_matrix:
-    all_pairs = not stored.adaptive and stored.cells.space.lists is None
-    if all_pairs and "given_distances" not in stored.record:
+    all_pairs = not stored.adaptive and stored.cells.plan.row_sums == "all pairs"
+    if all_pairs and stored.representation is not None:
         n = stored.adata.n_obs
         remedy = "Use the pruned `obsp['connectivities']`, or fewer cells."
         memory.require(_BYTES_PER_PAIR * n**2, f"The full kernel of {n:,} cells", remedy)
     if normalization == "traditional":
-        matrix = markov.traditional(_log_kernel(stored, all_pairs=all_pairs), alpha)
+        matrix = walks.traditional(_log_kernel(stored, all_pairs=all_pairs), alpha)
     else:
-        weights = stored.weights
-        if all_pairs and not stored.record["exact"]:
-            kernel = solves.scaling_of(stored).kernel
-            weights = core_graph.whole(kernel, stored.cells, stored.n_neighbors)
-        matrix = markov.robust(weights, solves.density_factors(stored, alpha, s))
+        pruned = all_pairs and not stored.record.settings.exact
+        weights = stored.whole_kernel() if pruned else stored.weights
+        matrix = walks.robust(weights, kept_solves.density_factors(stored, alpha, s))
     keep = matrix.data > _NEGLIGIBLE
     return Edges.of(matrix).where(keep).matrix(matrix.data[keep])
 
 
 def _log_kernel(stored: graph.Graph, *, all_pairs: bool) -> csr_matrix:
     """`-D/ε` between all cells in their own order, copies included, as the baseline has it."""
-    space, n, found = stored.cells.space, stored.adata.n_obs, stored.representation
-    if found is None and space.n < n:
-        space = core_cells.Matrix(stored.record["given_distances"])
-    elif found is not None and (space.n < n or not all_pairs):
-        space = core_cells.of_points(
-            found.points, Copies.none(n), all_pairs=True, keep=False, seed=0
-        ).space
-    kernel = Kernel(np.zeros(n), np.zeros(n), float(stored.record["bandwidth"]))
+    geometry, n, found = stored.cells.geometry, stored.adata.n_obs, stored.representation
+    if not stored.cells.order.is_unchanged:
+        geometry = (
+            DistanceMatrix(np.asarray(stored.record.given_distances))
+            if found is None
+            else DistinctCells.of_points(
+                found.points, CellOrder.unchanged(n), Plan(limits()), 0
+            ).geometry
+        )
+    kernel = Kernel.unscaled(n, kept_solves.scaling_of(stored).bandwidth)
     if all_pairs:
-        return core_graph.log_entries(space, kernel)
+        return log_entries(geometry, kernel)
     edges = Edges.of(stored.weights)
-    return edges.matrix(kernel.on(edges, space.on(edges)))
+    return edges.matrix(kernel.on(edges, geometry.on(edges)))

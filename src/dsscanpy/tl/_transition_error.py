@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dsscanpy._core import counts, markov
-from dsscanpy._store import arguments, graph, matrices, runtime
+from dsscanpy._core.analysis import walks
+from dsscanpy._core.sparse import csr
+from dsscanpy._store import arguments, calls, graph, matrices
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -60,9 +61,9 @@ def transition_error(
     labels = _labels(adata.obs[groupby])
     if transitions is None:
         transitions = graph.weights_of_any(adata, neighbors_key)
-    leaving = markov.leaving(_checked(transitions, adata), np.asarray(labels.codes))
+    leaving = walks.leaving(_checked(transitions, adata), np.asarray(labels.codes))
     if n_left_out := int((np.isnan(leaving) | (labels.codes < 0)).sum()):
-        runtime.warn(
+        calls.warn(
             f"{n_left_out} cell(s) are left out: they, or all their neighbours, "
             f"have a missing {groupby!r}."
         )
@@ -86,7 +87,7 @@ def _checked(transitions: Any, adata: AnnData) -> Csr:
     if matrix.shape != (n, n):
         msg = f"`transitions` must have shape ({n}, {n}), cells by cells, not {matrix.shape}."
         raise ValueError(msg)
-    matrix = counts.canonical(matrix) if isinstance(matrix, np.ndarray) else matrix
+    matrix = csr.canonical(matrix) if isinstance(matrix, np.ndarray) else matrix
     sums = np.ravel(matrix.sum(axis=1))
     matrices.refuse_not_finite(np.isfinite(sums), "transitions", adata.obs_names)
     if (matrix.data < 0).any():

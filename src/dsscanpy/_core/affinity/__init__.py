@@ -1,0 +1,1 @@
+"""The two kernels, the paper's and the adaptive one. Start at `interface.py`."""

@@ -1,0 +1,138 @@
+"""The adaptive affinity: one bandwidth per cell, unit row sums, rows of equal perplexity.
+
+`log W_ij = (f_i + f_j - D_ij) / e_ij - κ r_i r_j`, with `e_ij = (e_i + e_j) / 2`. The last term
+is present where depth is known; `depth.py` explains it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dsscanpy._core import search
+from dsscanpy._core.affinity import initial_potential, pruning
+from dsscanpy._core.affinity.depth import local_contrast
+from dsscanpy._core.affinity.interface import Affinity, Candidates, Request
+from dsscanpy._core.affinity.sweeps import Rows
+from dsscanpy._core.geometry.distances import Geometry, GivenEdges
+from dsscanpy._core.search.ranking import Ranking
+from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._core.sparse.hubs import siblings
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from dsscanpy._core.affinity.new_cells import Links, NewCells
+    from dsscanpy._core.geometry.distinct_cells import DistinctCells
+    from dsscanpy._core.types import Array, Csr
+
+_START_PERPLEXITY = 15  # what the initial spread gives as a bandwidth
+_NARROWING = 100  # a bandwidth may fall this many times below its start; ties would take it to 0
+_MOST_ROUNDS = 8  # of searching all pairs; ordinary data takes two or three
+_SETTLED = 0.5  # of its bandwidth: a potential that moves less changes a row's choice little
+# Sweeps, all empirical: on new edges, then with the depth term, then for the row sums alone.
+_ROUND_SWEEPS, _FINAL_SWEEPS, _BALANCING_SWEEPS = 12, 10, 3
+_NEW_CELL_SWEEPS = 20  # their start is rougher, and no later balancing follows
+
+
+@dataclass(frozen=True)
+class Adaptive(Affinity):
+    """`f`, `e` and `κ`, for rows of this perplexity."""
+
+    potential: Array
+    bandwidth: Array
+    perplexity: float
+    depth_repulsion: float
+    sweeps: int
+
+    @classmethod
+    def solve(cls, cells: DistinctCells, request: Request) -> tuple[Adaptive, Candidates]:
+        """Alternate choosing each row's heaviest entries with solving on them."""
+        n_neighbors, plan = request.n_neighbors, cells.plan
+        perplexity = request.perplexity or max(2, min(max(n_neighbors, 3), (cells.n - 1) / 2))
+        potential, bandwidth = initial_potential.estimate(cells.geometry)
+        bandwidth = bandwidth * np.sqrt(perplexity / _START_PERPLEXITY)
+        potential = potential - bandwidth * np.log(perplexity) / 2
+        lowest, k = bandwidth / _NARROWING, max(_candidates(perplexity), n_neighbors)
+        heavy, sweeps = None, 0
+        for round_number in range(_MOST_ROUNDS):
+            ranking = Ranking.of(potential, bandwidth)
+            columns, _, recall = search.heaviest(cells, ranking, k, plan.edge_search)
+            edges = Edges.directed(columns, cells.n)
+            del columns, _
+            # Tied rows would all move to the same new columns: last round's heavy edges stay.
+            edges = (edges if heavy is None else edges.union(heavy)).symmetric()
+            rows = _relax(cells.geometry, edges, ranking, perplexity, lowest)
+            moved = np.abs(rows.potential - potential) / rows.bandwidth
+            potential, bandwidth, sweeps = rows.potential, rows.bandwidth, sweeps + rows.sweeps
+            if plan.search == "all pairs":
+                done = round_number > 0 and float(np.quantile(moved, 0.99)) < _SETTLED
+            else:
+                done = round_number > 0 or cells.n > plan.limits.second_search_cells
+            if done:
+                break
+            heavy = rows.edges.where(rows.log_weights() > -np.log(4 * perplexity))
+        if request.depth is not None:
+            weights = rows.edges.matrix(np.exp(rows.log_weights()))
+            rows.set_contrast(local_contrast(request.depth, weights))
+            del weights
+        rows.sweep(_FINAL_SWEEPS)
+        rows.sweep(_BALANCING_SWEEPS, adapt=False)
+        sweeps += _FINAL_SWEEPS + _BALANCING_SWEEPS
+        solved = cls(rows.potential, rows.bandwidth, float(perplexity), rows.repulsion, sweeps)
+        return solved, Candidates(rows.edges, rows.log_weights(), recall)
+
+    def store(
+        self, found: Candidates, cells: DistinctCells, n_neighbors: int
+    ) -> pruning.StoredWeights:
+        return pruning.for_umap(
+            found.edges, found.log_weights, cells.order, n_neighbors, self.perplexity
+        )
+
+    def extend(self, new: NewCells, n_neighbors: int) -> tuple[Links, Csr]:
+        """Each new cell is solved alone."""
+        # A wide row lowers a cell's potential without making it any less of a neighbour.
+        ranked = self.potential + self.bandwidth * np.log(self.perplexity) / 2
+        # A solved row also got the edges of the cells that chose it: about a third more.
+        edges, distances = links = new.link(ranked, _candidates(self.perplexity) * 4 // 3)
+        costs = edges.shifted(distances, np.zeros(edges.n), -self.potential)
+        around = edges.row_sums(self.bandwidth[edges.indices]) / edges.degree
+        first = Ranking(-edges.row_maxima(-costs), around, self.potential, self.bandwidth)
+        rows = Rows(edges, distances, first, self.perplexity, around / _NARROWING, new_cells=True)
+        rows.sweep(_NEW_CELL_SWEEPS)
+        return links, edges.softmax(rows.log_weights())
+
+    def converted(self, convert: Callable[[Array], Array]) -> Adaptive:
+        return replace(self, potential=convert(self.potential), bandwidth=convert(self.bandwidth))
+
+    @property
+    def cell_bandwidth(self) -> Array:
+        return self.bandwidth
+
+    @property
+    def iterations(self) -> int:
+        return self.sweeps
+
+
+def _candidates(perplexity: float) -> int:
+    """How many entries of each row are searched for: they hold over 95% of it (empirical)."""
+    return max(20, int(3 * perplexity))
+
+
+def _relax(
+    geometry: Geometry, edges: Edges, first: Ranking, perplexity: float, lowest: Array
+) -> Rows:
+    """Sweep on `edges`, widening the rows that cannot reach a sum of 1 on them."""
+    for _ in range(4):
+        rows = Rows(edges, geometry.on(edges), first, perplexity, lowest)
+        starved = np.flatnonzero(rows.sweep(_ROUND_SWEEPS) < -0.3)
+        if len(starved) < 2 or isinstance(geometry, GivenEdges):
+            break
+        hubs = edges.indices[edges.largest(rows.log_weights(), 1)[starved, 0]]
+        extra = siblings(edges, starved, hubs, int(perplexity))
+        if len(extra) < 4 * perplexity:  # a few stragglers, which the final scaling settles
+            break
+        edges = edges.union(extra)
+    return rows

@@ -1,0 +1,164 @@
+"""Solving the paper's problem: one bandwidth, a zero diagonal, unit row sums.
+
+`log W_ij = (f_i + f_j - D_ij) / ε`. Each iteration makes one pass over the pairs, then solves the
+hard, sparse part of the problem (the heaviest entries, with their nearly closed pairs) by Newton's
+method while the rest of each row stands in as one number.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from dsscanpy._core.affinity import initial_potential, moments, row_sums
+from dsscanpy._core.affinity.kernel import Kernel
+from dsscanpy._core.affinity.moments import Moments
+from dsscanpy._core.sparse.balance import balance
+from dsscanpy._core.sparse.edges import LOG_HUGE
+from dsscanpy._core.types import Array
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from dsscanpy._core.geometry.distinct_cells import DistinctCells
+
+
+class _Effort(NamedTuple):
+    """How far a solve is taken."""
+
+    least_tolerance: float  # for the worst row's sum
+    perplexity_tolerance: float  # for the log of the median row's
+    passes: int
+    missed_share: float  # of a row in one entry of its tail, above which all are searched again
+    patience: int  # passes before such a search
+
+
+# Sampled sums have errors of their own. With the worst row within 15%, nearly all are well within
+# those, and going on would only fit the sample. All values are empirical.
+_EFFORT = {
+    "all pairs": _Effort(0, 2e-3, 100, 0.05, 0),
+    "sampled": _Effort(0.15, 5e-2, 25, 0.5, 5),
+}
+_DEFAULT_PERPLEXITY = 100  # the density then has a sampling error of about a tenth
+_MOST_BANDWIDTH_STEPS = 40  # ordinary data takes under ten
+_INNER_TOLERANCE = 0.03  # of the residual; the tail moves by about as much in a pass (empirical)
+_LINEAR_BELOW = 0.3  # a residual under which steps are linear enough to extrapolate (empirical)
+_REMEMBERED_STEPS = 5  # for extrapolating; more gained nothing
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """A solved one-bandwidth problem. `entropy` is each row's Rényi entropy of order 2."""
+
+    bandwidth: float
+    potential: Array
+    entropy: Array
+    residual: float
+    iterations: int
+    converged: bool
+    all_pairs: bool
+
+    @property
+    def kernel(self) -> Kernel:
+        """The kernel between the solved cells."""
+        return Kernel(self.potential, self.potential, self.bandwidth)
+
+    def converted(self, convert: Callable[[Array], Array]) -> Scaling:
+        """With `convert` applied to the cells' numbers."""
+        return replace(self, potential=convert(self.potential), entropy=convert(self.entropy))
+
+
+def default_perplexity(n: int) -> float:
+    """The median row perplexity that an automatic bandwidth aims at."""
+    return float(np.clip(n / 5, 2, _DEFAULT_PERPLEXITY))
+
+
+def solve(
+    cells: DistinctCells, bandwidth: float | None, perplexity: float | None, tolerance: float
+) -> Scaling:
+    """Scale at `bandwidth`, or else at the one that gives this median row perplexity."""
+    effort = _EFFORT[cells.plan.row_sums]
+    tolerance = max(tolerance, effort.least_tolerance)
+    potential, spread = initial_potential.estimate(cells.geometry)
+    tuner = None
+    if bandwidth is None:
+        target = perplexity or default_perplexity(cells.n)
+        tuner = _Tuner(np.log(target), effort.perplexity_tolerance)
+        bandwidth = float(np.median(spread))
+    edges, distances = row_sums.heavy_edges(cells, potential)
+    mixer = _Anderson()
+    for iteration in range(1, effort.passes + 1):
+        kernel = Kernel(potential, potential, bandwidth)
+        log_weights = kernel.on(edges, distances)
+        tail = row_sums.of_tail(cells, kernel, edges, 2)
+        rows = moments.of_edges(edges, log_weights, 2).plus(tail)
+        residual = float(np.abs(np.expm1(np.minimum(rows.log_sum, LOG_HUGE))).max())
+        factor = 1.0 if tuner is None else tuner.factor(rows)
+        if (residual <= tolerance and factor == 1) or iteration == effort.passes:
+            break
+        level = float(np.median(rows.log_sum))  # a common factor is known exactly
+        log_weights -= level
+        # Power 2 bounds the tail from above, so it cannot overshoot; 1.5 is its typical slope.
+        power = 2.0 if np.median(np.abs(rows.log_sum - level)) > 0.5 else 1.5
+        wanted = max(_INNER_TOLERANCE * min(residual, 1), tolerance / 10)
+        step, _ = balance(
+            edges, log_weights, wanted, tail.log_sum - level, power, rough=factor != 1
+        )
+        step -= level / 2
+        del log_weights
+        if factor == 1 and residual < _LINEAR_BELOW:
+            step = mixer.mix(potential / bandwidth, step, residual)
+        else:
+            mixer = _Anderson()
+        potential = potential + bandwidth * (step - (factor - 1) * rows.entropy / 2)
+        bandwidth *= factor
+        missed = np.exp((tail.log_largest - rows.log_sum).max())  # a heavy entry in the tail
+        if missed > effort.missed_share and iteration > effort.patience:
+            edges, distances = row_sums.heavy_edges(cells, potential, edges)
+            mixer = _Anderson()
+    entropy, all_pairs = rows.renyi_entropy(2), cells.plan.row_sums == "all pairs"
+    return Scaling(
+        bandwidth, potential, entropy, residual, iteration, residual <= tolerance, all_pairs
+    )
+
+
+class _Tuner:
+    """Newton steps on the log bandwidth: a row's entropy grows at the rate of `Var(log W)`."""
+
+    def __init__(self, target: float, tolerance: float) -> None:
+        self.target, self.tolerance = target, tolerance
+        self.steps, self.last, self.limit = 0, 0.0, 1.5
+
+    def factor(self, rows: Moments) -> float:
+        miss = self.target - np.median(rows.entropy)
+        if abs(miss) < self.tolerance or self.steps == _MOST_BANDWIDTH_STEPS:
+            return 1.0
+        slope = float(np.median(rows.variance))
+        if slope < 1e-9 and miss < 0 and self.steps > 8:  # tied rows are flat at any bandwidth
+            return 1.0
+        if miss * self.last < 0:
+            self.limit = min(self.limit, max(abs(self.last), 0.1) / 1.5)
+        self.last = float(np.clip(miss / max(slope, 1e-3), -self.limit, self.limit))
+        self.steps += 1
+        return float(np.exp(self.last))
+
+
+class _Anderson:
+    """Extrapolates a fixed-point iteration from its last few steps."""
+
+    def __init__(self) -> None:
+        self.history: list[tuple[Array, Array]] = []
+        self.residual = np.inf
+
+    def mix(self, position: Array, step: Array, residual: float) -> Array:
+        if residual > self.residual:
+            self.history.clear()
+        self.residual = residual
+        self.history = [*self.history[1 - _REMEMBERED_STEPS :], (position + step, step)]
+        if len(self.history) == 1:
+            return step
+        arrivals, steps = (np.diff(np.stack(x, axis=1)) for x in zip(*self.history, strict=True))
+        correction = arrivals @ np.linalg.lstsq(steps, step, rcond=1e-8)[0]
+        return step - correction if np.abs(correction).max() < 1 else step

@@ -1,0 +1,82 @@
+"""Diffusion maps: the leading right eigenvectors of a reversible walk."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+
+from dsscanpy._core.analysis import eigensolver
+from dsscanpy._core.geometry.order import CellOrder
+from dsscanpy._core.plan import SpectrumPlan
+from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._core.types import Array, Csr
+
+TOLERANCE = 2e-5  # of an eigenvector's residual: near what float32 products reach
+_FAINT = 0.02  # of the heaviest edge of both cells; UMAP's floor alone gives edges of 0.005
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Eigenvalues from 1 down, unit eigenvectors, and the largest residual."""
+
+    values: Array
+    vectors: Array
+    residual: float
+
+    @property
+    def participation(self) -> Array:
+        """The number of cells that each component sits on: `(Σv²)² / Σv⁴`."""
+        return np.array([1 / np.sum(np.square(v * v), dtype=float) for v in self.vectors.T])
+
+
+def spectrum(weights: Csr, factors: Array | None, n_comps: int, seed: int) -> Spectrum:
+    """For the walk on `factors_i W_ij factors_j`. Eigenvalue 1 comes once per piece."""
+    n = weights.shape[0]
+    plan, order = SpectrumPlan.for_graph(n, weights.nnz), CellOrder.unchanged(n)
+    if plan.reordered:
+        order = order.reordered(reverse_cuthill_mckee(weights, symmetric_mode=True))
+        weights = order.pairs_to_solver(weights)
+    factors = np.ones(n) if factors is None else order.to_solver(factors)
+    edges = Edges.of(weights)
+    degree = factors * (weights @ factors)
+    scale = factors / np.sqrt(degree)
+    data = np.empty(len(edges), dtype=plan.precision)
+    for rows in edges.spans:
+        part, entries = edges.part(rows), edges.entries(rows)
+        values = weights.data[entries] * (np.repeat(scale[rows], part.degree) * scale[part.indices])
+        data[entries] = np.where(values > 1e-25, values, 0)  # denormal products are very slow
+
+    vectors = _piece_vectors(_pieces(weights), degree, n_comps)
+    values, residual = np.ones(vectors.shape[1]), 0.0
+    if (missing := n_comps - len(values)) > 0:
+        tolerance = TOLERANCE / 100 if plan.precision == np.float64 else TOLERANCE
+        rest, found, residual = eigensolver.top(
+            edges.matrix(data), vectors, missing, tolerance, seed, plan.dense_cells
+        )
+        values, vectors = np.append(values, np.minimum(rest, 1)), np.hstack([vectors, found])
+    vectors /= np.sqrt(degree)[:, None]
+    vectors /= np.linalg.norm(vectors, axis=0)
+    vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(n_comps)])
+    return Spectrum(values, order.to_caller(vectors.astype(np.float32)), residual)
+
+
+def loose_pieces(weights: Csr) -> Array:
+    """The sizes of the pieces that only faint edges join, largest first."""
+    edges = Edges.of(weights)
+    faint = (_FAINT * edges.row_maxima(weights.data)).astype(weights.dtype)
+    firm = edges.where(edges.reaching(weights.data, faint))
+    return np.sort(np.bincount(_pieces(firm.matrix())))[::-1]
+
+
+def _pieces(matrix: Csr) -> Array:
+    # On a symmetric pattern, strong components need no transposed copy.
+    return connected_components(matrix, connection="strong")[1]
+
+
+def _piece_vectors(piece: Array, degree: Array, most: int) -> Array:
+    """Orthonormal eigenvectors for eigenvalue 1: the trivial one, then contrasts of pieces."""
+    largest = np.argsort(-np.bincount(piece), kind="stable")[:most]
+    columns = [np.ones(len(piece)), *(piece == p for p in largest[:-1])]
+    return np.linalg.qr(np.sqrt(degree)[:, None] * np.column_stack(columns))[0]

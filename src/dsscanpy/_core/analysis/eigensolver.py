@@ -1,0 +1,203 @@
+"""The top eigenvectors of a large symmetric matrix with a spectrum in [-1, 1].
+
+Chebyshev-filtered subspace iteration, started from the same problem on a coarsened graph. A block
+method finds repeated and crowded eigenvalues together, where Lanczos stalls or skips them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg, sparse
+
+from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime.compilation import compiled, vectorised
+from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._core.types import Array, Csr
+
+_LANES = 32  # vectors per product; fixed, so that the inner loop unrolls
+_GUARD = 8  # vectors beyond those wanted, which open a gap below the last of them
+_MOST_PRODUCTS = 6_000  # several times what a line of 100,000 cells takes (empirical)
+_MOST_DEGREE = 200  # between two looks at the residuals
+_GROWTH = 300.0  # per filter; more would drown the lower vectors in float32
+_RANDOM_SHARE = 0.02  # of a start vector; small beside the coarse solution's own error
+_STRONG = 0.15  # of a row's heaviest edge: such neighbours move together (empirical)
+
+
+def top(
+    matrix: Csr, known: Array, k: int, tolerance: float, seed: int, dense_cells: int
+) -> tuple[Array, Array, float]:
+    """The `k` top eigenpairs apart from the orthonormal eigenvectors `known`, and the residual."""
+    width = _LANES * -(-(k + _GUARD) // _LANES)
+    values, vectors, residual = _solve(
+        matrix, known, k, width, tolerance, np.random.default_rng(seed), dense_cells
+    )
+    return values[:k], vectors[:, :k], residual
+
+
+def _solve(
+    matrix: Csr,
+    known: Array,
+    k: int,
+    width: int,
+    tolerance: float,
+    generator: np.random.Generator,
+    dense_cells: int,
+) -> tuple[Array, Array, float]:
+    n = matrix.shape[0]
+    if n <= max(dense_cells, 3 * (width + known.shape[1])):
+        shifted = matrix.toarray() - 3 * known @ known.T
+        values, vectors = linalg.eigh(shifted, subset_by_index=(max(0, n - width), n - 1))
+        values, vectors = values[::-1], vectors[:, ::-1]
+        misfit = shifted @ vectors[:, :k] - vectors[:, :k] * values[:k]
+        return values, vectors, float(np.linalg.norm(misfit, axis=0).max())
+
+    # The start is random in a few directions, so that what coarsening lost can still grow.
+    block = generator.standard_normal((n, width), dtype=matrix.dtype) / np.sqrt(
+        n, dtype=matrix.dtype
+    )
+    coarse = _coarse_vectors(matrix, known, k, width, tolerance, generator, dense_cells)
+    block[:, : coarse.shape[1]] *= _RANDOM_SHARE
+    block[:, : coarse.shape[1]] += coarse
+    del coarse
+    edges, products, degree, cut = Edges.of(matrix), 0, 8, 0.5
+    while True:
+        block = _filtered(edges, matrix.data, block, cut, degree)
+        products += degree + 1
+        values, block, residuals = _rayleigh_ritz(edges, matrix.data, block, known)
+        # Where the wanted eigenvalues crowd near 1, a small residual says less.
+        wanted = min(tolerance, max(tolerance / 5, 0.01 * (1 - values[k - 1])))
+        residual = float(residuals[:k].max())
+        if residual <= wanted or products >= _MOST_PRODUCTS:
+            return values, block, residual
+        cut = float(np.clip(values[-1], -0.9, 1 - 1e-6))
+        top_rate, slowest = np.arccosh(
+            1 + 2 * (np.array([1, values[k - 1]]) - cut).clip(1e-9) / (1 + cut)
+        )
+        needed = np.log(4 * residual / wanted) / slowest
+        degree = int(
+            np.clip(min(np.log(2 * _GROWTH) / top_rate, needed), 3, min(_MOST_DEGREE, 3 * degree))
+        )
+
+
+def _coarse_vectors(
+    matrix: Csr,
+    known: Array,
+    k: int,
+    width: int,
+    tolerance: float,
+    generator: np.random.Generator,
+    dense_cells: int,
+) -> Array:
+    n = matrix.shape[0]
+    group = _aggregate(matrix.indptr, matrix.indices, matrix.data)
+    shape = np.abs(known[:, 0])
+    shape = (shape / np.sqrt(np.bincount(group, shape**2))[group]).astype(matrix.dtype)
+    lift = sparse.csr_matrix((shape, group, np.arange(n + 1)))
+    if not 2 * width + known.shape[1] < lift.shape[1] < n / 1.5:
+        return np.empty((n, 0))
+    coarse = (lift.T.tocsr() @ (matrix @ lift)).tocsr()
+    vectors = _solve(coarse, lift.T @ known, k, width, 100 * tolerance, generator, dense_cells)[1]
+    return lift @ vectors[:, : width - _GUARD // 2].astype(matrix.dtype)
+
+
+def _filtered(edges: Edges, values: Array, block: Array, cut: float, degree: int) -> Array:
+    """Apply the Chebyshev polynomial that stays within ±1 on [-1, cut]. Reuses `block`."""
+    centre, radius = (cut - 1) / 2, (cut + 1) / 2
+    previous = np.zeros_like(block)
+    for step in range(degree):
+        _product(edges, values, block, previous, (1 if step == 0 else 2) / radius, centre)
+        block, previous = previous, block
+    return block
+
+
+def _product(
+    edges: Edges, values: Array, block: Array, out: Array, scale: float, shift: float
+) -> None:
+    """`out = scale (A - shift) block - out`."""
+    number = block.dtype.type
+    sources, targets = (x.reshape(len(x), -1, _LANES) for x in (block, out))
+
+    def fill(rows: slice) -> None:
+        _recurrence(rows.start, rows.stop, edges.indptr, edges.indices, values, sources, targets,
+                    number(scale), number(shift))  # fmt: skip
+
+    workers.run_local(fill, edges.spans)
+
+
+def _rayleigh_ritz(
+    edges: Edges, values: Array, block: Array, known: Array
+) -> tuple[Array, Array, Array]:
+    spans = workers.spans(len(block), workers.BLOCK_ROWS)
+
+    def gram(left: Array, right: Array) -> Array:
+        parts = workers.map_local(lambda r: left[r].T.astype(float) @ right[r].astype(float), spans)
+        return sum(parts, np.zeros(()))
+
+    overlap = gram(known, block)
+    workers.run_local(lambda r: np.subtract(block[r], known[r] @ overlap, out=block[r]), spans)
+    image = np.zeros_like(block)
+    _product(edges, values, block, image, 1, 1)  # A - I keeps the digits that tell 1 from nearly 1
+    mass = gram(block, block)
+    scale = 1 / np.sqrt(np.diag(mass))
+    sizes, axes = np.linalg.eigh(mass * np.outer(scale, scale))
+    whiten = scale[:, None] * axes / np.sqrt(np.maximum(sizes, 1e-14))
+    gaps, rotation = np.linalg.eigh(
+        whiten.T @ gram(block, image) @ whiten - 2 * np.diag(sizes < 1e-14)
+    )
+    gaps, rotation = gaps[::-1], whiten @ rotation[:, ::-1]
+
+    def rotate(rows: slice) -> Array:
+        block[rows] = vectors = block[rows].astype(float) @ rotation
+        return ((image[rows].astype(float) @ rotation - vectors * gaps) ** 2).sum(axis=0)
+
+    squares = sum(workers.map_local(rotate, spans), np.zeros(()))
+    return 1 + gaps, block, np.sqrt(squares)
+
+
+@compiled
+def _aggregate(indptr: Array, indices: Array, values: Array) -> Array:
+    """Group each free cell with its free strong neighbours, or else with its strongest."""
+    group, count = np.full(len(indptr) - 1, -1, dtype=np.int32), 0
+    for i in range(len(group)):
+        if group[i] >= 0:
+            continue
+        strongest, partner = 0.0, i
+        for at in range(indptr[i], indptr[i + 1]):
+            if indices[at] != i and values[at] > strongest:
+                strongest, partner = values[at], indices[at]
+        taken = 0
+        for at in range(indptr[i], indptr[i + 1]):
+            if indices[at] != i and values[at] >= _STRONG * strongest and group[indices[at]] < 0:
+                group[indices[at]] = count
+                taken += 1
+        if taken or partner == i:
+            group[i] = count
+            count += 1
+        else:
+            group[i] = group[partner]
+    return group
+
+
+@vectorised
+def _recurrence(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    block: Array,
+    out: Array,
+    scale: float,
+    shift: float,
+) -> None:
+    total = np.empty(_LANES, dtype=block.dtype)
+    for part in range(block.shape[1]):
+        for i in range(start, stop):
+            for lane in range(_LANES):
+                total[lane] = -shift * block[i, part, lane]
+            for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+                j, value = np.uint64(indices[at]), values[at]
+                for lane in range(_LANES):
+                    total[lane] += value * block[j, part, lane]
+            for lane in range(_LANES):
+                out[i, part, lane] = scale * total[lane] - out[i, part, lane]

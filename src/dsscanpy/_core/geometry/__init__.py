@@ -1,0 +1,1 @@
+"""The cells as the solvers see them: distinct, in an order that suits, with their distances."""

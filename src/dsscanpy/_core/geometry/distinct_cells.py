@@ -1,0 +1,84 @@
+"""Carrying out a plan: from coordinates, or given distances, to what the solvers work on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dsscanpy._core.geometry import coordinates, copies
+from dsscanpy._core.geometry.distances import (
+    DistanceMatrix,
+    Geometry,
+    GivenEdges,
+    PartitionedCloud,
+    PointCloud,
+)
+from dsscanpy._core.geometry.order import CellOrder
+from dsscanpy._core.geometry.partition import nearest_centre, partition
+from dsscanpy._core.plan import Plan
+from dsscanpy._core.runtime import workers
+from dsscanpy._core.types import Array, Csr
+
+
+@dataclass(frozen=True)
+class DistinctCells:
+    """The rows of a problem: their distances, their place among the caller's cells, and the plan.
+
+    `centre` is the point that was taken off the coordinates, if there are any.
+    """
+
+    geometry: Geometry
+    order: CellOrder
+    plan: Plan
+    centre: Array | None = None
+
+    @classmethod
+    def of_points(
+        cls, points: Array | Csr, order: CellOrder, plan: Plan, seed: int
+    ) -> DistinctCells:
+        """For the caller's `points`, whose copies `order` merges."""
+        points = order.to_solver(points)
+        centre = coordinates.centre_of(points)
+        if plan.distances == "kept":
+            matrix = DistanceMatrix(coordinates.all_distances(points, centre))
+            return cls(matrix, order, plan, centre)
+        centred = coordinates.centred(points, centre, plan.precision)
+        if not plan.partitioned:
+            return cls(PointCloud(centred), order, plan, centre)
+        rows, centred, lists = partition(centred, plan.limits.list_size, seed)
+        cloud = PartitionedCloud(centred, lists=lists, row_lists=lists)
+        return cls(cloud, order.reordered(rows), plan, centre)
+
+    @classmethod
+    def of_distances(cls, distances: Array | Csr, plan: Plan) -> DistinctCells:
+        """For symmetric squared distances, given for all pairs or along edges."""
+        if not isinstance(distances, np.ndarray):
+            return cls(GivenEdges(distances), CellOrder.unchanged(distances.shape[0]), plan)
+        order = copies.among_distances(distances)
+        return cls(DistanceMatrix(order.pairs_to_solver(distances)), order, plan)
+
+    @property
+    def n(self) -> int:
+        """The number of cells that rows can link to."""
+        return self.geometry.n
+
+    def seen_from(self, new: Array | Csr, points: Array | Csr) -> DistinctCells:
+        """The problem whose rows are `new` points, and whose columns are these cells, `points`."""
+        geometry, centre = self.geometry, np.asarray(self.centre)
+        order = CellOrder.unchanged(new.shape[0])
+        if not isinstance(geometry, PointCloud):
+            distances = coordinates.all_distances(self.order.to_solver(points), centre, new)
+            return replace(self, geometry=DistanceMatrix(distances, of_new_cells=True), order=order)
+        queries = coordinates.centred(new, centre, self.plan.precision)
+        if not isinstance(geometry, PartitionedCloud):
+            return replace(self, geometry=replace(geometry, queries=queries), order=order)
+        lists = geometry.lists
+        blocks = (queries[rows] for rows in workers.spans(len(queries), workers.BLOCK_ROWS))
+        home = np.concatenate(list(workers.map_local(nearest_centre, blocks, lists.centres)))
+        order = order.reordered(np.argsort(home, kind="stable"))
+        offsets = np.searchsorted(order.to_solver(home), np.arange(len(lists) + 1))
+        geometry = replace(
+            geometry, queries=order.to_solver(queries), row_lists=replace(lists, offsets=offsets)
+        )
+        return replace(self, geometry=geometry, order=order)

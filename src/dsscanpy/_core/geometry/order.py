@@ -1,0 +1,88 @@
+"""Converting between the caller's order of cells and the solver's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._core.types import Array, Csr
+
+
+@dataclass(frozen=True)
+class CellOrder:
+    """The solver has one row for each distinct cell, in an order of its own.
+
+    `row_of_cell` gives each of the caller's cells its row, and `cell_of_row` one cell of each row.
+    """
+
+    row_of_cell: Array
+    cell_of_row: Array
+
+    @classmethod
+    def unchanged(cls, n: int) -> CellOrder:
+        """Every cell on its own, in order."""
+        return cls(np.arange(n), np.arange(n))
+
+    @classmethod
+    def merging(cls, labels: Array) -> CellOrder:
+        """Cells with equal labels share a row. Distinct cells keep their order."""
+        _, first, row = np.unique(labels, return_index=True, return_inverse=True)
+        return cls(row, first).reordered(np.argsort(first))
+
+    @property
+    def n_cells(self) -> int:
+        """The caller's cells."""
+        return len(self.row_of_cell)
+
+    @property
+    def n_distinct(self) -> int:
+        """The solver's rows."""
+        return len(self.cell_of_row)
+
+    @cached_property
+    def n_copied(self) -> int:
+        """The number of cells that have a copy."""
+        return int((np.bincount(self.row_of_cell)[self.row_of_cell] > 1).sum())
+
+    @cached_property
+    def is_unchanged(self) -> bool:
+        """Whether both orders are the same, so that converting can return its input."""
+        return bool((self.row_of_cell == np.arange(self.n_cells)).all())
+
+    def reordered(self, rows: Array) -> CellOrder:
+        """With row `rows[k]` moved to `k`."""
+        inverse = np.empty_like(rows)
+        inverse[rows] = np.arange(len(rows))
+        return CellOrder(inverse[self.row_of_cell], self.cell_of_row[rows])
+
+    def to_solver(self, by_cell: Array | Csr) -> Array | Csr:
+        """Values, or rows of a matrix, by the solver's rows."""
+        return by_cell if self.is_unchanged else by_cell[self.cell_of_row]
+
+    def to_caller(self, by_row: Array | Csr) -> Array | Csr:
+        """Values, or rows of a matrix, by the caller's cells. Copies share theirs."""
+        return by_row if self.is_unchanged else by_row[self.row_of_cell]
+
+    def columns_to_caller(self, matrix: Csr) -> Csr:
+        """With the solver's rows, as columns, renamed to cells. Entries keep their places."""
+        columns = self.cell_of_row[matrix.indices]
+        shape = (matrix.shape[0], self.n_cells)
+        return sparse.csr_matrix((matrix.data, columns, matrix.indptr), shape)
+
+    def pairs_to_solver(self, matrix: Array | Csr) -> Array | Csr:
+        """A matrix of cells by cells, as one of rows by rows. A sparse one must have no copies."""
+        if self.is_unchanged:
+            return matrix
+        if isinstance(matrix, np.ndarray):
+            return matrix[np.ix_(self.cell_of_row, self.cell_of_row)]
+        return Edges.of(matrix).renumbered(matrix.data, self.row_of_cell)
+
+    def pairs_to_caller(self, matrix: Csr) -> Csr:
+        """The reverse, where there are no copies; `copies.spread` handles those too."""
+        if self.is_unchanged:
+            return matrix
+        return Edges.of(matrix).renumbered(matrix.data, self.cell_of_row)

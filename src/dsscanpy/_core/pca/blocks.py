@@ -1,0 +1,115 @@
+"""Blocks of counts in one canonical form, and the first pass over them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime.compilation import compiled
+from dsscanpy._core.sparse.csr import canonical
+from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._core.types import Array, Csr
+
+Blocks: TypeAlias = Callable[[], Iterable[Any]]
+"""Yields runs of rows in order, anew on every call: arrays, `Block`s or delayed arrays."""
+
+SAMPLE_CELLS = 500  # enough to tell counts from normalised values, and quick to read from disk
+
+
+class Block(NamedTuple):
+    """Rows of a float32 CSR matrix, with sorted and distinct columns."""
+
+    indptr: Array
+    indices: Array
+    data: Array
+
+    @classmethod
+    def of(cls, rows: Any) -> Block:
+        """Convert any dense or sparse rows."""
+        if isinstance(rows, Block):
+            return rows
+        matrix = canonical(rows)
+        indptr, indices = (
+            matrix.indptr.astype(np.int64),
+            matrix.indices.astype(np.int32, copy=False),
+        )
+        return cls(indptr, indices, matrix.data.astype(np.float32, copy=False))
+
+    def matrix(self, n_genes: int) -> Csr:
+        """As a scipy matrix."""
+        shape = (len(self.indptr) - 1, n_genes)
+        return sparse.csr_matrix((self.data, self.indices, self.indptr), shape)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What one pass shows. `depth` sums only the counted genes."""
+
+    depth: Array
+    totals: Array
+    n_cells: Array
+    depth_totals: Array  # Σ count × depth: tells apart genes with equal totals
+    smallest: float
+    n_fractional: int  # cells
+    sample: Csr
+
+
+def summarise(blocks: Blocks, counted: Array) -> Summary:
+    """Sum the counts by cell and by gene."""
+    genes = np.zeros((3, len(counted)))
+    samples: list[Csr] = []
+    depths: list[Array] = []
+    smallest, n_fractional = 0.0, 0
+    for depth, by_gene, least, fractional, head in workers.map_blocks(_summary, blocks(), counted):
+        if sum(part.shape[0] for part in samples) < SAMPLE_CELLS:
+            samples.append(head)
+        depths.append(depth)
+        genes += by_gene
+        smallest, n_fractional = min(smallest, least), n_fractional + fractional
+    sample = sparse.vstack(samples, format="csr")[:SAMPLE_CELLS]
+    totals, n_cells, depth_totals = genes
+    depth = np.concatenate(depths)
+    return Summary(depth, totals, n_cells, depth_totals, smallest, n_fractional, sample)
+
+
+def proportions(rows: Any, n_genes: int) -> Csr:
+    """Each count over its cell's total, in float32."""
+    matrix = canonical(rows.matrix(n_genes) if isinstance(rows, Block) else rows)
+    edges = Edges.of(matrix)
+    shares = matrix.data / np.repeat(edges.row_sums(matrix.data), edges.degree)
+    return edges.matrix(shares.astype(np.float32))
+
+
+def _summary(rows: Any, counted: Array) -> tuple[Array, Array, float, int, Csr]:
+    block = Block.of(rows)
+    depth, by_gene, smallest, fractional = _sums(*block, counted)
+    head = block._replace(indptr=block.indptr[: SAMPLE_CELLS + 1]).matrix(len(counted))
+    return depth, by_gene.T, smallest, fractional, head[:, counted]
+
+
+@compiled
+def _sums(
+    indptr: Array, indices: Array, data: Array, counted: Array
+) -> tuple[Array, Array, float, int]:
+    depth, by_gene = np.zeros(len(indptr) - 1), np.zeros((len(counted), 3))
+    smallest, fractional = 0.0, 0
+    for i in range(len(depth)):
+        total, whole = 0.0, True
+        for at in range(indptr[i], indptr[i + 1]):
+            if counted[indices[at]]:
+                total += data[at]
+                whole &= data[at] == np.floor(data[at])
+                smallest = min(smallest, data[at])
+        depth[i] = total
+        fractional += not whole
+        for at in range(indptr[i], indptr[i + 1]):
+            gene = by_gene[indices[at]]
+            gene[0] += data[at]
+            gene[1] += data[at] != 0
+            gene[2] += data[at] * total
+    return depth, by_gene, smallest, fractional

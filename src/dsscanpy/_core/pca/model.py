@@ -1,0 +1,147 @@
+"""Depth-weighted principal components of the gene coordinates, shrunk towards the noise edge."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from dsscanpy._core.pca import genes as gene_model
+from dsscanpy._core.pca import lanczos, products
+from dsscanpy._core.pca.blocks import Blocks, Summary
+from dsscanpy._core.pca.genes import Genes
+from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime.compilation import vectorised
+from dsscanpy._core.types import Array
+
+_PASSES_PER_50 = 6  # components well above the noise edge have settled by then (empirical)
+_NEW_DIRECTIONS = 3  # room for a few unknown types; more would mostly add noise (empirical)
+_NEW_PASSES = 3  # such directions stand far out, so they settle fast
+_NOISE_KEPT = 0.01  # of the variance of a component below the noise edge, so that none is zero
+
+
+@dataclass(frozen=True)
+class Model:
+    """All that projecting cells takes. `mean` and `loadings` are by slot."""
+
+    genes: Genes
+    mean: Array
+    loadings: Array
+    variance: Array
+    noise_edge: float
+
+    @property
+    def shrinkage(self) -> Array:
+        """The factor on each component: the root of its share of variance above the edge."""
+        signal = 1 - self.noise_edge / np.maximum(self.variance, 1e-300)
+        return np.sqrt(np.maximum(signal, _NOISE_KEPT))
+
+    def sampling_share(self, n_pcs: int) -> float:
+        """The share of sampling noise that falls within the first `n_pcs` components; 0 is all."""
+        variances = self.genes.sampling_variance
+        within = (variances @ self.loadings**2 * self.shrinkage**2)[: n_pcs or None]
+        return float(within.sum() / variances.sum())
+
+    def for_genes(self, source: Array) -> Model:
+        """For an input whose gene `g` is this model's `source[g]`, or unknown where that is -1.
+
+        A gene that the input lacks is taken to sit at its mean.
+        """
+        known, old = source >= 0, self.genes
+        counted = known & old.counted[source]
+        slot = np.where(known, old.slot[source], -1).astype(np.int32)
+        present = np.zeros(old.n_used, dtype=bool)
+        present[slot[slot >= 0]] = True
+        kept = old.share[np.unique(source[counted])].sum() / old.share[old.counted].sum()
+        table = (old.share[source], old.margin[source], old.weight[source])
+        genes = Genes(counted, slot, *table, old.clip_depth, 1 / kept)
+        size = genes.n_used
+        return replace(
+            self, genes=genes, mean=(self.mean * present)[:size], loadings=self.loadings[:size]
+        )
+
+
+class Projection(NamedTuple):
+    """Per cell: components, the squared norm outside them, and the noise that sampling predicts."""
+
+    components: Array
+    left_out: Array
+    poisson: Array
+
+
+def fit(
+    blocks: Blocks, summary: Summary, counted: Array, used: Array, n_comps: int, seed: int
+) -> Model:
+    """Find the leading components."""
+    genes, mean = gene_model.fit(blocks, summary, counted, used)
+    n, passes = len(summary.depth), int(np.ceil(_PASSES_PER_50 * max(1, n_comps / 50)))
+    variance, loadings = lanczos.leading(blocks, genes, mean, n_comps, passes, seed)
+    edge = noise_edge(genes.sampling_variance, n)
+    return Model(
+        gene_model.for_projection(genes, summary.depth), mean, loadings, variance / n, edge
+    )
+
+
+def unexplained(blocks: Blocks, model: Model, n: int) -> Array:
+    """For `n` new cells, the squared length of what they share and the model's components lack.
+
+    One cell's own residual drowns in sampling noise over thousands of genes. Along the few
+    directions in which many new cells depart together, it does not.
+    """
+    room = model.genes.n_used - model.loadings.shape[1]
+    if room < 1:
+        return np.zeros(n)
+    variance, loadings = lanczos.leading(
+        blocks, model.genes, model.mean, min(room, _NEW_DIRECTIONS), _NEW_PASSES, 0, model.loadings
+    )
+    edge = noise_edge(model.genes.sampling_variance, n)
+    found = project(blocks, Model(model.genes, model.mean, loadings, variance / n, edge))
+    return np.einsum("ij,ij->i", found.components, found.components, dtype=np.float64)
+
+
+def project(blocks: Blocks, model: Model) -> Projection:
+    """Place cells on the shrunken components."""
+    lanes = [
+        products.padded(model.loadings[:, s])
+        for s in workers.spans(len(model.variance), products.LANES)
+    ]
+    parts = list(workers.map_blocks(_project, blocks(), model, lanes))
+    return Projection(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def noise_edge(variances: Array, n: int) -> float:
+    """The largest eigenvalue that `n` cells of independent noise with these variances would give.
+
+    This is the upper edge of the generalised Marchenko-Pastur law.
+    """
+    top = variances.max()
+
+    def inverse_transform(x: float) -> float:
+        return top / x + float(np.sum(variances / (1 - x * variances / top))) / n
+
+    return float(minimize_scalar(inverse_transform, bounds=(1e-9, 1 - 1e-9)).fun)
+
+
+def _project(rows: Any, model: Model, lanes: list[Array]) -> tuple[Array, Array, Array]:
+    genes = model.genes
+    block, depth = genes.coordinates(rows)
+    scores = np.hstack([products.times(*block, part) for part in lanes])[:, : len(model.variance)]
+    components = ((scores - model.mean @ model.loadings) * model.shrinkage).astype(np.float32)
+    norms, poisson = _norms(*block, model.mean, genes.by_slot(genes.weight))
+    inside = np.einsum("ij,ij->i", components, components, dtype=np.float64)
+    left_out = np.maximum(norms + model.mean @ model.mean - inside, 0)
+    return components, left_out, poisson / (depth * genes.depth_scale)
+
+
+@vectorised
+def _norms(
+    indptr: Array, slots: Array, values: Array, mean: Array, weight: Array
+) -> tuple[Array, Array]:
+    norms, poisson = np.zeros(len(indptr) - 1), np.zeros(len(indptr) - 1)
+    for i in range(len(norms)):
+        for at in range(indptr[i], indptr[i + 1]):
+            norms[i] += values[at] * (values[at] - 2 * mean[slots[at]])
+            poisson[i] += values[at] * weight[slots[at]]
+    return norms, poisson

@@ -1,0 +1,159 @@
+"""Every size threshold, and the path that it selects.
+
+A threshold trades speed against work that is exact but quadratic. Nothing else compares the number
+of cells with a constant, so `forced` can send a few hundred cells down any path.
+"""
+
+from __future__ import annotations
+
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+Task: TypeAlias = Literal["adaptive graph", "one-bandwidth graph", "estimators"]
+Search: TypeAlias = Literal["all pairs", "near lists", "all lists", "transformer"]
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The thresholds. Those that rest on timings are empirical, from two cores."""
+
+    # Up to here, comparing all pairs in every round takes about a second.
+    all_pairs_search_cells: int = 5_000
+    # Up to here the paper's estimators are promised exact, at a few seconds a solve.
+    all_pairs_sum_cells: int = 10_000
+    # With more coordinates, keeping the distances is cheaper than redoing them in each pass.
+    # Sparse coordinates stay sparse above it, so saved fingerprints depend on this value.
+    wide_columns: int = 256
+    # Above, the search is most of the time, and one must do.
+    second_search_cells: int = 50_000
+
+    # Cells in a list of the partition: a product of two lists then fits the processor's cache.
+    list_size: int = 256
+    # Cells that a row's search scans. Fewer save little; more would make it slower than scanpy's.
+    fewest_scanned: int = 2_500
+    most_scanned: int = 5_000
+    # A search of this many pairs takes a second or two, so smaller data may scan more cells.
+    affordable_pairs: int = 500_000_000
+
+    # A sampled row sum covers this many of the nearest cells whole: they hold most of its mass.
+    unsampled_cells: int = 1_000
+    # And this many of all the others, so that a wide kernel's far mass is seen too.
+    farthest_sample: int = 256
+    # Entries that a one-bandwidth graph may choose in all, which keeps it to some hundred MB.
+    stored_entries: int = 20_000_000
+
+    # Up to here a dense eigensolver is faster than an iterative one.
+    dense_eigen_cells: int = 600
+    # Up to here float64 eigenvectors cost little, and are solved 100 times tighter.
+    double_eigen_cells: int = 5_000
+    # Above, the vectors leave the cache, and putting neighbours close in memory pays...
+    reorder_cells: int = 30_000
+    # ...unless rows are so long that they reach across the memory anyway.
+    reorder_degree: int = 500
+
+    # Counts in one block of rows: 16 MB, so that a few blocks in flight take little memory.
+    block_entries: int = 2_000_000
+    # Entries of a matrix on disk up to which its proportions are kept in memory (130 MB).
+    loaded_proportions: int = 16_000_000
+
+
+_limits: ContextVar[Limits] = ContextVar("dsscanpy_limits", default=Limits())  # noqa: B039
+
+
+def limits() -> Limits:
+    """The thresholds in force. Ask in the calling thread, and hand the answer to workers."""
+    return _limits.get()
+
+
+@contextmanager
+def forced(**thresholds: int) -> Iterator[None]:
+    """Use other thresholds in the enclosed calls, for tests and benchmarks."""
+    token = _limits.set(replace(limits(), **thresholds))
+    try:
+        yield
+    finally:
+        _limits.reset(token)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How an affinity is solved. The defaults are the plain path, which is exact."""
+
+    limits: Limits
+    # Whether distances are multiplied out when needed, or all kept in memory.
+    distances: Literal["from coordinates", "kept"] = "from coordinates"
+    # Whether the cells are reordered into lists of near cells.
+    partitioned: bool = False
+    precision: type[np.floating] = np.float64
+    row_sums: Literal["all pairs", "sampled"] = "all pairs"
+    # The solvers' own searches, and the one for the graph's edges, which the user may choose.
+    search: Search = "all pairs"
+    edge_search: Search = "all pairs"
+    transformer: Any = None
+    # Whether the graph keeps every entry of the kernel.
+    stores_all_pairs: bool = False
+
+    @classmethod
+    def for_points(
+        cls, shape: tuple[int, int], task: Task, *, exact: bool = False, transformer: Any = None
+    ) -> Plan:
+        """For distinct cells by coordinates. `transformer` is None, `"sklearn"` or an object."""
+        (n, width), bounds = shape, limits()
+        plan = cls(bounds, stores_all_pairs=exact)
+        own_search = transformer is None or isinstance(transformer, str)
+        if exact:
+            keep = width > bounds.wide_columns or task != "estimators"
+        else:  # a transformer needs coordinates to search in
+            keep = width > bounds.wide_columns and n <= bounds.all_pairs_sum_cells and own_search
+        if keep:
+            return replace(plan, distances="kept")
+        adaptive = task == "adaptive graph"
+        most = bounds.all_pairs_search_cells if adaptive else bounds.all_pairs_sum_cells
+        if n > most and not exact:
+            plan = replace(
+                plan,
+                partitioned=True,
+                precision=np.float32,
+                row_sums="sampled",
+                search="near lists",
+                edge_search="near lists" if transformer is None else "all lists",
+            )
+        if own_search:
+            return plan
+        return replace(plan, edge_search="transformer", transformer=transformer)
+
+    @classmethod
+    def for_distances(cls, *, exact: bool = False) -> Plan:
+        """For distances that the user gave: all that are given are used."""
+        return cls(limits(), distances="kept", stores_all_pairs=exact)
+
+    def entries_per_row(self, n: int, n_neighbors: int) -> int:
+        """The most entries that one of `n` rows of a one-bandwidth graph chooses."""
+        # 64 hold the bulk of a narrow row; 1,500 hold 99.9% of one of perplexity 100 (empirical).
+        return max(n_neighbors - 1, int(np.clip(self.limits.stored_entries / n, 64, 1500)))
+
+
+@dataclass(frozen=True)
+class SpectrumPlan:
+    """How the eigenvectors of a stored graph are found."""
+
+    reordered: bool
+    precision: type[np.floating]
+    dense_cells: int
+
+    @classmethod
+    def for_graph(cls, n: int, n_edges: int) -> SpectrumPlan:
+        """For `n` cells."""
+        bounds = limits()
+        return cls(
+            reordered=n > bounds.reorder_cells and n_edges < bounds.reorder_degree * n,
+            precision=np.float64 if n <= bounds.double_eigen_cells else np.float32,
+            dense_cells=bounds.dense_eigen_cells,
+        )

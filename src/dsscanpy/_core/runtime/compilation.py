@@ -1,0 +1,50 @@
+"""The one way in which loops are compiled, with a cache that is never stale."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+
+def compiled(function: _F) -> _F:
+    """Compile with strict arithmetic, so that symmetric formulas give symmetric results."""
+    return with_arithmetic(set())(function)
+
+
+def vectorised(function: _F) -> _F:
+    """Compile, letting sums be reordered for SIMD. Infinities keep their meaning."""
+    return with_arithmetic({"reassoc", "contract", "arcp", "nsz"})(function)
+
+
+def with_arithmetic(liberties: set[str]) -> Callable[[_F], _F]:
+    """Compile with these fast-math flags of LLVM."""
+    # Left unsaid, `fastmath` would be inherited from whichever caller is compiled first.
+    options = {"nogil": True, "error_model": "numpy", "fastmath": liberties or False}
+
+    def decorate(function: _F) -> _F:
+        loop = numba.njit(**options, cache=True)(function)
+        # Numba stamps cached code with the function's own file, but the code also holds what it
+        # calls in other files. So the stamp gets the digest of them all.
+        try:
+            index = loop._cache._cache_file
+            index._source_stamp = (index._source_stamp, _digest_of_the_core())
+        except AttributeError:  # a numba that keeps its stamp elsewhere: slow beats stale
+            loop = numba.njit(**options)(function)
+        return cast("_F", loop)
+
+    return decorate
+
+
+@cache
+def _digest_of_the_core() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()

@@ -1,0 +1,25 @@
+"""Finding each row's heaviest entries, by whichever search the plan names."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, cast
+
+from dsscanpy._core.search import brute_force, near_lists, transformer
+
+if TYPE_CHECKING:
+    from dsscanpy._core.geometry.distances import PartitionedCloud, PointCloud
+    from dsscanpy._core.geometry.distinct_cells import DistinctCells
+    from dsscanpy._core.plan import Search
+    from dsscanpy._core.search.ranking import Found, Ranking
+
+
+def heaviest(cells: DistinctCells, ranking: Ranking, k: int, how: Search | None = None) -> Found:
+    """The `k` best columns of each row, by the plan's search for solvers unless `how` is given."""
+    geometry, plan = cells.geometry, cells.plan
+    how, k = how or plan.search, min(k, geometry.n - geometry.square)
+    if how == "all pairs":
+        return brute_force.all_rows(geometry, ranking, k)
+    if how == "transformer":
+        return transformer.heaviest(plan.transformer, cast("PointCloud", geometry), ranking, k)
+    cloud = cast("PartitionedCloud", geometry)
+    return near_lists.heaviest(cloud, ranking, k, plan.limits, exhaustive=how == "all lists")

@@ -1,0 +1,1 @@
+"""Sparse matrices: patterns of edges, balancing, and the repair of rows that cannot balance."""

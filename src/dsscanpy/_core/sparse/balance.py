@@ -1,0 +1,138 @@
+"""Scaling a sparse symmetric matrix to unit row sums, by damped Newton steps.
+
+The step `u` minimises the convex `½ Σ W_ij exp(u_i + u_j) + Σ t_i exp(γ u_i) / γ − Σ u_i`. The
+tail `t_i` is the mass of row `i` that lies outside the pattern.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from dsscanpy._core.sparse.edges import LOG_HUGE, LOG_TINY, Edges
+from dsscanpy._core.types import Array, Csr
+
+# The budgets are empirical: ordinary problems end within a third of each.
+_ROUGH_STEPS, _FIRST_STEPS, _COOLED_STEPS = 5, 40, 60
+_MOST_SINKHORN_SWEEPS, _MOST_HALVINGS, _MOST_CG_STEPS = 20, 30, 60
+_CG_TOLERANCE = 0.02  # a rough direction serves, since the next step corrects it
+_NEARLY_SOLVED = 1e-4  # a residual this small is limited by rounding, which cooling cannot help
+_WARM_SPREAD = 10  # log weights within this range are flat enough for Newton's model
+_COOLING = 4  # per stage; the last stage's answer is then still a good start (empirical)
+_CLIPPED = 40  # a log row sum beyond this may have been cut off by LOG_HUGE or LOG_TINY
+
+
+def balanced(weights: Csr, tolerance: float) -> Csr:
+    """`weights` with rows and columns scaled to sum 1, in float64."""
+    edges, log_weights = Edges.of(weights), np.log(weights.data, dtype=np.float64)
+    u = balance(edges, log_weights, tolerance)[0]
+    return edges.matrix(edges.exp(edges.shifted(log_weights, u, u)))
+
+
+@dataclass(frozen=True)
+class _Problem:
+    edges: Edges
+    log_weights: Array
+    log_tail: Array
+    tail_power: float
+
+    def evaluate(self, u: Array) -> tuple[Array, Array, Array]:
+        """The weights, their row sums and the tails."""
+        weights = self.edges.exp(self.edges.shifted(self.log_weights, u, u))
+        tail = np.exp(np.clip(self.log_tail + self.tail_power * u, LOG_TINY, LOG_HUGE))
+        return weights, self.edges.row_sums(weights), tail
+
+    def objective(self, u: Array, sums: Array, tail: Array) -> float:
+        return float(sums.sum() / 2 + tail.sum() / self.tail_power - u.sum())
+
+
+def balance(
+    edges: Edges,
+    log_weights: Array,
+    tolerance: float,
+    log_tail: Array | None = None,
+    tail_power: float = 2.0,
+    *,
+    rough: bool = False,
+) -> tuple[Array, float]:
+    """Return `u` such that `W_ij exp(u_i + u_j)` has unit row sums, and the largest error left.
+
+    A `rough` solve stops after a few steps, for a problem that is about to change.
+    """
+    log_tail = np.full(edges.n, -np.inf) if log_tail is None else log_tail
+    problem = _Problem(edges, log_weights, log_tail, tail_power)
+    u, residual = _newton(
+        problem, np.zeros(edges.n), tolerance, _ROUGH_STEPS if rough else _FIRST_STEPS
+    )
+    if rough or residual <= max(tolerance, _NEARLY_SOLVED):
+        return u, residual
+    # The weights span too many orders for Newton's model: flatten them, then cool in stages.
+    cooled = np.zeros(edges.n)
+    temperature = float(np.ptp(log_weights)) / _WARM_SPREAD
+    while temperature > 1:
+        warm = replace(
+            problem, log_weights=log_weights / temperature, log_tail=log_tail / temperature
+        )
+        cooled = _newton(warm, cooled / temperature, 1e-2)[0] * temperature
+        temperature /= _COOLING
+    return min((u, residual), _newton(problem, cooled, tolerance), key=lambda result: result[1])
+
+
+def _newton(
+    problem: _Problem, u: Array, tolerance: float, steps: int = _COOLED_STEPS
+) -> tuple[Array, float]:
+    weights, sums, tail = problem.evaluate(u)
+    for _ in range(_MOST_SINKHORN_SWEEPS):  # far from the answer, Sinkhorn's sweeps move faster
+        log_total = np.log(sums + tail)
+        if np.abs(log_total).max() < 1:
+            break
+        if np.abs(log_total).max() > _CLIPPED:  # each row's largest entry is a better guide
+            largest = problem.edges.row_maxima(problem.edges.shifted(problem.log_weights, u, u))
+            largest = np.maximum(largest, problem.log_tail + problem.tail_power * u)
+            log_total = np.where(np.abs(log_total) > _CLIPPED, largest, log_total)
+        u = u - log_total / 2
+        weights, sums, tail = problem.evaluate(u)
+
+    for _ in range(steps):
+        gradient = sums + tail - 1
+        residual = float(np.abs(gradient).max())
+        if residual <= tolerance:
+            break
+        # Damping in proportion to the error bounds a step, and vanishes at the answer.
+        damping = 0.1 * np.abs(gradient) + 1e-3 * residual
+        diagonal = sums + problem.tail_power * tail + damping
+        step = _direction(problem.edges, weights, diagonal, gradient)
+        before = problem.objective(u, sums, tail)
+        for _ in range(_MOST_HALVINGS):
+            weights, sums, tail = problem.evaluate(trial := u + step)
+            # Near the answer, rounding hides the objective's fall, but not the gradient's.
+            shrunk = residual < 1e-3 and np.abs(sums + tail - 1).max() < residual
+            if shrunk or problem.objective(trial, sums, tail) <= before:
+                break
+            step = step / 2
+        u = trial
+    return u, float(np.abs(sums + tail - 1).max())
+
+
+def _direction(edges: Edges, weights: Array, diagonal: Array, gradient: Array) -> Array:
+    """Solve `(diag + W) step = -gradient` roughly.
+
+    Two cells that hold most of each other's row make the system nearly singular, so the
+    preconditioner inverts their 2-by-2 block.
+    """
+    n, matrix = edges.n, edges.matrix(weights)
+    partner, coupling = np.arange(n), np.zeros(n)
+    heavy = np.flatnonzero(weights > 0.25)
+    rows, columns = np.searchsorted(edges.indptr, heavy, side="right") - 1, edges.indices[heavy]
+    closed = weights[heavy] > 0.5 * np.maximum(diagonal[rows], diagonal[columns])
+    partner[rows[closed]], coupling[rows[closed]] = columns[closed], weights[heavy[closed]]
+    determinant = diagonal * diagonal[partner] - coupling**2
+
+    def precondition(v: Array) -> Array:
+        return (diagonal[partner] * v - coupling * v[partner]) / determinant
+
+    hessian = LinearOperator((n, n), lambda v: diagonal * v + matrix @ v, dtype=float)
+    inverse = LinearOperator((n, n), precondition, dtype=float)
+    return cg(hessian, -gradient, rtol=_CG_TOLERANCE, maxiter=_MOST_CG_STEPS, M=inverse)[0]

@@ -1,0 +1,264 @@
+"""Sparse patterns, and loops over their entries."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime.compilation import compiled
+from dsscanpy._core.types import Array, Csr
+
+LOG_TINY = -600.0  # exp is slow, or zero, not far below this
+LOG_HUGE = 50.0  # far above any balanced weight, yet sums and squares of such stay finite
+_SPAN_ENTRIES = 262_144  # long enough to be worth handing to a thread
+
+
+@dataclass(frozen=True)
+class Edges:
+    """The pattern of a CSR matrix with sorted rows. Values are kept beside it, as flat arrays."""
+
+    indptr: Array
+    indices: Array
+    n_columns: int
+
+    @classmethod
+    def of(cls, matrix: Csr) -> Edges:
+        """The pattern of `matrix`."""
+        return cls(matrix.indptr, matrix.indices, matrix.shape[1])
+
+    @classmethod
+    def directed(cls, neighbors: Array, n_columns: int) -> Edges:
+        """From a table of each row's distinct columns, in which -1 marks an empty place."""
+        ordered = np.sort(neighbors, axis=1)
+        found = ordered >= 0
+        indptr = np.concatenate([[0], np.cumsum(found.sum(axis=1))])
+        indices = ordered.ravel() if indptr[-1] == ordered.size else ordered[found]
+        flags = np.ones(len(indices), dtype=bool)
+        return cls.of(sparse.csr_matrix((flags, indices, indptr), (len(neighbors), n_columns)))
+
+    @classmethod
+    def between(cls, rows: Array, columns: Array, n: int) -> Edges:
+        """From pairs, which may repeat."""
+        pairs = sparse.coo_matrix((np.ones(len(rows), dtype=bool), (rows, columns)), (n, n))
+        return cls.of(pairs.tocsr())
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    @property
+    def n(self) -> int:
+        """Number of rows."""
+        return len(self.indptr) - 1
+
+    @property
+    def degree(self) -> Array:
+        """Entries in each row."""
+        return np.diff(self.indptr)
+
+    @property
+    def rows(self) -> Array:
+        """The row of each entry."""
+        return np.repeat(np.arange(self.n, dtype=self.indices.dtype), self.degree)
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Runs of rows with about equally many entries."""
+        cuts = np.searchsorted(self.indptr, np.arange(_SPAN_ENTRIES, len(self), _SPAN_ENTRIES))
+        bounds = np.unique(np.concatenate([[0], cuts, [self.n]])).tolist()
+        return [slice(start, stop) for start, stop in pairwise(bounds)]
+
+    def entries(self, rows: slice) -> slice:
+        """Where the values of `rows` lie."""
+        return slice(self.indptr[rows.start], self.indptr[rows.stop])
+
+    def part(self, rows: slice) -> Edges:
+        """These rows alone."""
+        indptr = self.indptr[rows.start : rows.stop + 1]
+        return Edges(indptr - indptr[0], self.indices[self.entries(rows)], self.n_columns)
+
+    def matrix(self, values: Array | None = None) -> Csr:
+        """A CSR matrix with this pattern, sharing its buffers."""
+        data = np.ones(len(self), dtype=bool) if values is None else values
+        return sparse.csr_matrix((data, self.indices, self.indptr), (self.n, self.n_columns))
+
+    def symmetric(self) -> Edges:
+        """With the reverse of every edge."""
+        pattern = self.matrix()
+        return Edges.of(pattern + pattern.T.tocsr())
+
+    def union(self, other: Edges) -> Edges:
+        """With the edges of `other`."""
+        return Edges.of(self.matrix() + other.matrix())
+
+    def where(self, keep: Array) -> Edges:
+        """Only the entries that `keep` marks."""
+        indptr = _kept_indptr(self.indptr, keep)
+        return Edges(indptr, self.indices[keep], self.n_columns)
+
+    def upper_triangle(self, values: Array) -> Csr:
+        """The entries above the diagonal."""
+        above = self.indices > self.rows
+        return self.where(above).matrix(values[above])
+
+    def renumbered(self, values: Array, new: Array) -> Csr:
+        """The matrix with row and column `i` moved to `new[i]`, and its rows sorted again."""
+        degree = np.empty_like(self.degree)
+        degree[new] = self.degree
+        indptr = np.append(0, np.cumsum(degree)).astype(self.indptr.dtype)
+        moved, data = Edges(indptr, np.empty_like(self.indices), self.n), np.empty_like(values)
+        labels = new.astype(self.indices.dtype)
+
+        def fill(rows: slice) -> None:
+            _renumber(rows.start, rows.stop, self.indptr, self.indices, values, labels, indptr,
+                      moved.indices, data)  # fmt: skip
+
+        workers.run_local(fill, self.spans)
+        return moved.matrix(data)
+
+    def row_sums(self, values: Array) -> Array:
+        """Sum `values` along each row, in float64."""
+        return _row_sums(self.indptr, values)
+
+    def row_maxima(self, values: Array) -> Array:
+        """The largest of `values` in each row; no row may be empty."""
+        return np.maximum.reduceat(values, self.indptr[:-1])
+
+    def shifted(self, values: Array, by_row: Array, by_column: Array, scale: float = 1) -> Array:
+        """`scale * values_ij + (by_row_i + by_column_j)`, in float64."""
+        out = np.empty(len(self))
+
+        def fill(rows: slice) -> None:
+            _shift(rows.start, rows.stop, self.indptr, self.indices, values, float(scale),
+                   by_row, by_column, out)  # fmt: skip
+
+        workers.run_local(fill, self.spans)
+        return out
+
+    def reaching(self, values: Array, threshold: Array) -> Array:
+        """Mark the values that reach the threshold of their row or of their column."""
+        return _reaching(self.indptr, self.indices, values, threshold)
+
+    def softmax(self, log_weights: Array) -> Csr:
+        """The matrix of `exp(log_weights)`, with each row scaled to sum 1."""
+        log_sums = self.log_row_sums(log_weights)
+        return self.matrix(self.exp(self.shifted(log_weights, -log_sums, np.zeros(self.n_columns))))
+
+    def log_row_sums(self, log_weights: Array) -> Array:
+        """The log of each row's sum of `exp(log_weights)`."""
+        largest = self.row_maxima(log_weights).astype(np.float64)
+        relative = self.exp(self.shifted(log_weights, -largest, np.zeros(self.n_columns)))
+        return largest + np.log(self.row_sums(relative))
+
+    def exp(self, log_weights: Array) -> Array:
+        """Overwrite float64 `log_weights` with their exponentials, kept finite and above zero."""
+
+        def fill(rows: slice) -> None:
+            part = log_weights[self.entries(rows)]
+            np.exp(np.clip(part, LOG_TINY, LOG_HUGE, out=part), out=part)
+
+        workers.run_local(fill, self.spans)
+        return log_weights
+
+    def largest(self, values: Array, k: int) -> Array:
+        """Positions of each row's `k` largest values, largest first; -1 pads a shorter row."""
+        out = np.full((self.n, k), -1, dtype=self.indptr.dtype)
+        workers.run_local(
+            lambda rows: _largest(rows.start, rows.stop, self.indptr, values, out), self.spans
+        )
+        return out
+
+
+@compiled
+def _kept_indptr(indptr: Array, keep: Array) -> Array:
+    out = np.zeros_like(indptr)
+    for i in range(len(indptr) - 1):
+        count = 0
+        for at in range(indptr[i], indptr[i + 1]):
+            count += keep[at]
+        out[i + 1] = out[i] + count
+    return out
+
+
+@compiled
+def _reaching(indptr: Array, indices: Array, values: Array, threshold: Array) -> Array:
+    keep = np.empty(len(values), dtype=np.bool_)
+    for i in range(len(threshold)):
+        for at in range(indptr[i], indptr[i + 1]):
+            keep[at] = values[at] >= min(threshold[i], threshold[indices[at]])
+    return keep
+
+
+@compiled
+def _renumber(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    new: Array,
+    new_indptr: Array,
+    new_indices: Array,
+    new_values: Array,
+) -> None:
+    buffer = np.empty(np.diff(indptr[start : stop + 1]).max(), new.dtype)
+    for i in range(start, stop):
+        labels = buffer[: indptr[i + 1] - indptr[i]]
+        for k in range(len(labels)):
+            labels[k] = new[indices[indptr[i] + k]]
+        for k in range(len(labels)):  # rows are short: counting vectorises, sorting would branch
+            label, rank = labels[k], np.int32(0)
+            for other in range(len(labels)):
+                rank = np.int32(rank + (labels[other] < label))
+            at = new_indptr[new[i]] + rank
+            new_indices[at], new_values[at] = label, values[indptr[i] + k]
+
+
+@compiled
+def _row_sums(indptr: Array, values: Array) -> Array:
+    out = np.empty(len(indptr) - 1)
+    for i in range(len(out)):
+        total = 0.0
+        for at in range(indptr[i], indptr[i + 1]):
+            total += values[at]
+        out[i] = total
+    return out
+
+
+@compiled
+def _shift(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    scale: float,
+    by_row: Array,
+    by_column: Array,
+    out: Array,
+) -> None:
+    for i in range(start, stop):
+        for at in range(indptr[i], indptr[i + 1]):
+            out[at] = scale * values[at] + (by_row[i] + by_column[indices[at]])
+
+
+@compiled
+def _largest(start: int, stop: int, indptr: Array, values: Array, out: Array) -> None:
+    k = out.shape[1]
+    best = np.empty(k, dtype=values.dtype)
+    for i in range(start, stop):
+        filled = 0
+        for at in range(indptr[i], indptr[i + 1]):
+            value = values[at]
+            if filled == k and value <= best[k - 1]:
+                continue
+            filled = min(filled + 1, k)
+            place = filled - 1
+            while place > 0 and best[place - 1] < value:
+                best[place], out[i, place] = best[place - 1], out[i, place - 1]
+                place -= 1
+            best[place], out[i, place] = value, at

@@ -1,0 +1,1 @@
+"""Reading and writing files: h5ad and zarr, 10x's layouts, and tables."""

@@ -1,0 +1,138 @@
+"""What `pp.neighbors` builds on: a representation, a PCA that it has to run first, or distances."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scanpy as sc
+from anndata import AnnData
+
+from dsscanpy._core.affinity import depth as depth_term
+from dsscanpy._core.geometry.distinct_cells import DistinctCells
+from dsscanpy._core.plan import Plan, Task
+from dsscanpy._store import arguments, calls, components, counts, keys, representation
+from dsscanpy._store.source import Source, choose
+
+if TYPE_CHECKING:
+    from dsscanpy._core.types import Array, Csr
+    from dsscanpy._store.components import Components
+    from dsscanpy._store.representation import Representation
+
+
+@dataclass(frozen=True)
+class ScanpyPca:
+    """The result of `sc.pp.pca`, in a scratch object."""
+
+    scratch: AnnData
+
+    def write(self, adata: AnnData) -> None:
+        """Write it as scanpy would have."""
+        for slot in ("obsm", "varm", "uns"):
+            getattr(adata, slot).update(getattr(self.scratch, slot))
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """A representation, each cell's depth if known, and the PCA behind them if it is new."""
+
+    representation: Representation
+    depth: Array | None = None
+    new_pca: Components | ScanpyPca | None = None
+
+    def plan(self, task: Task, *, exact: bool, transformer: Any = None) -> Plan:
+        """Choose the path."""
+        shape = self.representation.shape
+        return Plan.for_points(shape, task, exact=exact, transformer=transformer)
+
+    def cells(self, owner: AnnData, plan: Plan, seed: int) -> DistinctCells:
+        """The distinct cells under `plan`."""
+        check_distinct(self.representation.shape[0], owner.n_obs)
+        return self.representation.cells(owner, plan, seed)
+
+    def unexplained_depth(self, cells: DistinctCells) -> Array | None:
+        """By the solver's rows, the log depth that the coordinates do not explain."""
+        points = self.representation.points
+        if self.depth is None or not isinstance(points, np.ndarray):
+            return None
+        return cells.order.to_solver(depth_term.unexplained(self.depth, points))
+
+    def write(self, adata: AnnData) -> None:
+        """Write the PCA, if one was run."""
+        if self.new_pca is not None:
+            self.new_pca.write(adata)
+
+
+@dataclass(frozen=True)
+class GivenDistances:
+    """Symmetric squared distances, with the methods of `Coordinates`."""
+
+    squared: Array | Csr
+
+    def plan(self, task: Task, *, exact: bool, transformer: Any = None) -> Plan:
+        """There is one path."""
+        return Plan.for_distances(exact=exact)
+
+    def cells(self, owner: AnnData, plan: Plan, seed: int) -> DistinctCells:
+        """The distinct cells."""
+        cells = DistinctCells.of_distances(self.squared, plan)
+        check_distinct(cells.n, owner.n_obs)
+        return cells
+
+    def unexplained_depth(self, cells: DistinctCells) -> None:
+        """Distances say nothing of depth."""
+
+    def write(self, adata: AnnData) -> None:
+        """Nothing was computed."""
+
+
+def read_coordinates(
+    adata: AnnData, use_rep: Any, layer: str | None, n_pcs: int | None, metric: str, seed: int
+) -> Coordinates:
+    """Choose the representation and read it. A PCA that is missing is run, but not yet written."""
+    source = choose(adata, use_rep, layer, n_pcs, metric)
+    if source is not None:
+        run = components.behind(adata, source.key) if source.slot == "obsm" else None
+        found = Coordinates(representation.read(adata, source), run[1].depth if run else None)
+    elif counts.look_like_counts(adata.X):
+        found = _with_our_pca(adata, n_pcs, metric, seed)
+    else:
+        found = _with_scanpys_pca(adata, n_pcs, metric, seed)
+    chosen = found.representation
+    calls.note(f"using `{chosen.source}`, with {chosen.points.shape[1]} columns")
+    return found
+
+
+def check_distinct(n_distinct: int, n: int) -> None:
+    """The scaling is defined from 3 cells on."""
+    if n_distinct < 3:
+        identical = f", all identical to one of {n_distinct}" if n_distinct < n else ""
+        msg = f"At least 3 distinct cells are needed; `adata` has {n}{identical}."
+        raise ValueError(msg)
+
+
+def _with_our_pca(adata: AnnData, n_pcs: int | None, metric: str, seed: int) -> Coordinates:
+    calls.note("`adata.X` holds counts and there is no PCA: running `ds.pp.pca`")
+    n_comps = n_pcs or min(components.DEFAULT_COMPONENTS, adata.n_obs - 1)
+    pca = components.compute(adata, n_comps, keys.PcaKeys.of(None), seed=seed)
+    source = Source("obsm", keys.PCA, int(n_pcs or 0), metric)
+    return Coordinates(representation.read(adata, source, pca.coordinates), pca.values.depth, pca)
+
+
+def _with_scanpys_pca(adata: AnnData, n_pcs: int | None, metric: str, seed: int) -> Coordinates:
+    values = representation.read(adata, Source("X")).points
+    calls.warn(
+        f"`adata.X` has {adata.n_vars} columns, is not counts, and has no PCA: running "
+        "`sc.pp.pca`, as scanpy does. Pass `use_rep='X'` to use the values themselves."
+    )
+    columns = [c for c in ["highly_variable"] if c in adata.var]
+    var = adata.var[columns].set_axis(np.arange(adata.n_vars).astype(str))
+    scratch = AnnData(values, var=var)
+    most = min(adata.n_obs, int(var[columns[0]].sum()) if columns else adata.n_vars) - 1
+    if n_pcs is not None:
+        arguments.check_integer("n_pcs", n_pcs, low=1, high=most)
+    sc.pp.pca(scratch, n_comps=n_pcs or min(sc.settings.N_PCS, most), random_state=seed)
+    source = Source("obsm", next(iter(scratch.obsm)), int(n_pcs or 0), metric)
+    found = representation.read(adata, source, source.find(scratch))
+    return Coordinates(found, new_pca=ScanpyPca(scratch))

@@ -1,0 +1,69 @@
+"""The one owner of one-bandwidth solves. They are kept by bandwidth, so that all callers agree."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from dsscanpy._core.affinity import scaling
+from dsscanpy._core.affinity.one_bandwidth import OneBandwidth
+from dsscanpy._core.analysis import walks
+from dsscanpy._core.analysis.estimators import Estimates
+from dsscanpy._store import arguments, calls
+
+if TYPE_CHECKING:
+    from dsscanpy._core.affinity.scaling import Scaling
+    from dsscanpy._core.types import Array
+    from dsscanpy._store.graph import Graph
+
+_AUTOMATIC = "automatic"  # the name of the solve at the default perplexity
+
+
+def check_arguments(s: float, bandwidth: Any = None, dim: float | None = None) -> None:
+    """The checks that all estimators share."""
+    arguments.check_positive("s", s)
+    arguments.check_positive("dim", dim, optional=True)
+    if not (isinstance(bandwidth, str) and bandwidth == "global"):
+        arguments.check_positive("bandwidth", bandwidth, optional=True)
+
+
+def report(solved: Scaling) -> None:
+    """Log a solve, and warn if it missed its tolerance."""
+    calls.note(f"bandwidth {solved.bandwidth:.3g}, solved in {solved.iterations} passes")
+    if not solved.converged:
+        calls.warn(
+            f"The scaling of {len(solved.potential)} cells at bandwidth {solved.bandwidth:.3g} did "
+            f"not converge: a row sum is off by {solved.residual:.1e}. Use a larger `bandwidth` or "
+            "`perplexity`, or remove far outliers."
+        )
+
+
+def scaling_of(graph: Graph, bandwidth: float | str | None = None) -> Scaling:
+    """The solve at `bandwidth`; by default the graph's own, or else one at an automatic ε.
+
+    It is in the order of `graph.cells`.
+    """
+    record, order = graph.record, graph.cells.order
+    number = None if bandwidth is None or isinstance(bandwidth, str) else float(bandwidth)
+    if isinstance(own := graph.affinity, OneBandwidth) and (
+        bandwidth in (None, record.settings.kernel) or number == own.scaling.bandwidth
+    ):
+        return own.scaling
+    name = _AUTOMATIC
+    if number is not None:
+        name = next((k for k, v in record.scalings.items() if v.bandwidth == number), repr(number))
+    if name in record.scalings:
+        return record.scalings[name].converted(order.to_solver)
+    solved = scaling.solve(graph.cells, number, None, record.settings.tolerance)
+    report(solved)
+    graph.note(scalings={**record.scalings, name: solved.converted(order.to_caller)})
+    return solved
+
+
+def estimates(graph: Graph, s: float, bandwidth: float | str | None = None) -> Estimates:
+    """The estimators of every cell."""
+    return Estimates.of_solved(graph.cells, scaling_of(graph, bandwidth), s)
+
+
+def density_factors(graph: Graph, alpha: float, s: float) -> Array | None:
+    """The factors by which `alpha` reweights `W`; None at ½, which needs no density."""
+    return None if alpha == 0.5 else walks.density_weights(estimates(graph, s).entropy, alpha)

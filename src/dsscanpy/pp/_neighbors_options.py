@@ -1,0 +1,187 @@
+"""The arguments of `neighbors`, checked before any work and capped once the cells are known."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dsscanpy._core.affinity.interface import Request
+from dsscanpy._core.geometry.distances import GivenEdges
+from dsscanpy._core.runtime import memory
+from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._store import (
+    arguments,
+    calls,
+    given_distances,
+    graph_input,
+    keys,
+    transformer_argument,
+)
+from dsscanpy._store.graph_record import Settings
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from dsscanpy._core.geometry.distinct_cells import DistinctCells
+    from dsscanpy._core.plan import Plan
+    from dsscanpy._store.graph_input import Coordinates, GivenDistances
+    from dsscanpy._store.source import Source
+
+_EXACT_BYTES_PER_PAIR = 28  # the distance, the weight, its column, and one more float64
+_BYTES_PER_CELL_AND_NEIGHBOR = 130  # the measured peak at a million cells
+_LEAST_PERPLEXITY = 1.5  # at 1 the bandwidth would be zero
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments as `neighbors` documents them, with one seed for `random_state` and `rng`."""
+
+    n_neighbors: int
+    n_pcs: int | None
+    use_rep: str | None
+    layer: str | None
+    distances: Any
+    metric: str | None
+    bandwidth: Any
+    perplexity: float | None
+    exact: bool
+    tol: float
+    transformer: Any
+    seed: int
+
+    def __post_init__(self) -> None:
+        why = "The scaling cancels noise only in squared Euclidean distances."
+        arguments.check_choice("metric", self.metric, ("euclidean", "cosine", "l2", None), why)
+        self._check_kernel()
+        arguments.check_integer("n_neighbors", self.n_neighbors, low=2)
+        arguments.check_positive("tol", self.tol)
+        if self.n_pcs is not None:
+            arguments.check_integer("n_pcs", self.n_pcs, low=0)
+        replaced = ("use_rep", "layer", "n_pcs", "transformer")
+        names = ", ".join(f"`{name}`" for name in replaced if getattr(self, name) is not None)
+        if self.distances is not None and names:
+            msg = f"`distances` replaces the representation and the search: leave out {names}."
+            raise ValueError(msg)
+        transformer = transformer_argument.read(self.transformer, self.seed)
+        object.__setattr__(self, "transformer", transformer)
+        object.__setattr__(self, "metric", "cosine" if self.metric == "cosine" else "euclidean")
+
+    @property
+    def settings(self) -> Settings:
+        """What the graph's record keeps of them."""
+        kernel: Any = self.bandwidth if isinstance(self.bandwidth, str) else "fixed"
+        return Settings(kernel, bool(self.exact), self.seed, float(self.tol))
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether each cell gets its own bandwidth."""
+        return self.settings.kernel == "adaptive"
+
+    def read(self, adata: AnnData) -> Coordinates | GivenDistances:
+        """What the graph is to be built on."""
+        self._check_size(adata.n_obs)
+        if self.distances is not None:
+            return graph_input.GivenDistances(given_distances.read(adata, self.distances))
+        return graph_input.read_coordinates(
+            adata, self.use_rep, self.layer, self.n_pcs, str(self.metric), self.seed
+        )
+
+    def plan(self, given: Coordinates | GivenDistances) -> Plan:
+        """The path that the solver takes."""
+        task: Any = "adaptive graph" if self.adaptive else "one-bandwidth graph"
+        return given.plan(task, exact=bool(self.exact), transformer=self.transformer)
+
+    def request(self, given: Coordinates | GivenDistances, cells: DistinctCells) -> Request:
+        """What is asked of the kernel, within what these cells allow."""
+        if n_copied := cells.order.n_copied:
+            calls.warn(
+                f"{n_copied} cells are identical to another cell. Each set of copies is solved as "
+                "one cell, whose noise and density they share. Remove them if they are an accident."
+            )
+        return Request(
+            n_neighbors=_capped_neighbors(int(self.n_neighbors), cells),
+            perplexity=_capped_perplexity(self.perplexity, cells.n),
+            bandwidth=None if isinstance(self.bandwidth, str) else float(self.bandwidth),
+            tolerance=self.tol,
+            depth=given.unexplained_depth(cells) if self.adaptive else None,
+        )
+
+    def scanpy_params(self, source: Source | None) -> dict[str, Any]:
+        """What scanpy's `umap` and `ingest` read, and need to find the representation again.
+
+        A default `X_pca` stays unnamed, or `sc.tl.ingest` would no longer project new cells on it.
+        """
+        params = {"method": "umap", "metric": self.metric, "random_state": self.seed}
+        if self.n_pcs is not None:
+            params["n_pcs"] = int(self.n_pcs)
+        if source is not None and (self.use_rep is not None or source.key not in keys.SCANPY_PCA):
+            params["use_rep"] = source.key if source.slot == "obsm" else "X"
+        return params
+
+    def _check_kernel(self) -> None:
+        if isinstance(self.bandwidth, str):
+            also = "A number above 0 works too."
+            arguments.check_choice("bandwidth", self.bandwidth, ("adaptive", "global"), also)
+        else:
+            arguments.check_positive("bandwidth", self.bandwidth)
+        if self.perplexity is not None:
+            arguments.check_between("perplexity", self.perplexity, _LEAST_PERPLEXITY, np.inf)
+        kernel = self.bandwidth if isinstance(self.bandwidth, str) else "fixed"
+        conflicts = {
+            "`perplexity` chooses the bandwidth, so it cannot go with a number as `bandwidth`.": (
+                self.perplexity is not None and kernel == "fixed"
+            ),
+            "`exact=True` needs one bandwidth: pass `bandwidth='global'` or a number.": (
+                self.exact and kernel == "adaptive"
+            ),
+            "`exact=True` uses all pairs and no search, so leave `transformer` out.": (
+                self.exact and self.transformer is not None
+            ),
+        }
+        for message, found in conflicts.items():
+            if found:
+                raise ValueError(message)
+
+    def _check_size(self, n: int) -> None:
+        graph_input.check_distinct(n, n)
+        if self.exact:
+            remedy = "Leave `exact` out for the sparse graph, which is linear in the cells."
+            memory.require(_EXACT_BYTES_PER_PAIR * n**2, f"`exact=True` on {n:,} cells", remedy)
+            return
+        width = max(self.n_neighbors, self.perplexity or 0) if self.adaptive else self.n_neighbors
+        needed = _BYTES_PER_CELL_AND_NEIGHBOR * n * min(width, n / 3)
+        remedy = "Lower `n_neighbors` or `perplexity`, or use fewer cells."
+        memory.require(needed, f"A graph of {n:,} cells with {width:g} neighbours", remedy)
+
+
+def check_scanpys_own(*, knn: bool, method: Any, metric_kwds: Any) -> None:
+    """Scanpy's keywords that can only keep their defaults here."""
+    why = "The doubly stochastic kernel replaces scanpy's kernels, so leave `method` out."
+    arguments.check_choice("method", method, ("umap", None), why)
+    if not knn:
+        msg = "`knn=False` is refused. For a dense kernel, pass `bandwidth='global', exact=True`."
+        raise ValueError(msg)
+    if metric_kwds:
+        msg = "`metric_kwds` must be empty: the Euclidean and cosine metrics have no options."
+        raise ValueError(msg)
+
+
+def _capped_neighbors(n_neighbors: int, cells: DistinctCells) -> int:
+    most, reason = cells.n, f"there are only {cells.n} distinct cells"
+    if isinstance(cells.geometry, GivenEdges):
+        degree = Edges.of(cells.geometry.distances).degree
+        most = int(degree.min()) + 1
+        reason = f"{(degree < n_neighbors - 1).sum()} cell(s) have fewer neighbours in `distances`"
+    if n_neighbors > most:
+        calls.warn(f"`n_neighbors={n_neighbors}` is capped at {most}: {reason}.")
+    return min(n_neighbors, most)
+
+
+def _capped_perplexity(perplexity: float | None, n: int) -> float | None:
+    """A perplexity near `n` would need an infinite bandwidth."""
+    if perplexity is not None and perplexity > (most := max(2, (n - 1) / 2)):
+        calls.warn(f"`perplexity={perplexity}` is capped at {most} for {n} distinct cells.")
+        return most
+    return perplexity
