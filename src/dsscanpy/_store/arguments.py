@@ -56,10 +56,10 @@ def check_choice(name: str, value: Any, choices: tuple[Any, ...], why: str = "")
         raise ValueError(f"{_must(name, value, allowed)} {why}".strip())
 
 
-def check_key_added(key: Any) -> None:
+def check_key_added(key: Any, name: str = "key_added") -> None:
     """It must be a name that h5ad and zarr can store."""
     if key is not None and (not isinstance(key, str) or not key or "/" in key):
-        raise ValueError(_must("key_added", key, "a non-empty string without '/'"))
+        raise ValueError(_must(name, key, "a non-empty string without '/'"))
 
 
 def check_present(name: str, key: Any, slot: str, present: Iterable[Any], remedy: str = "") -> None:

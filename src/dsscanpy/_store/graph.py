@@ -109,10 +109,9 @@ def locate(adata: AnnData, neighbors_key: str | None) -> GraphKeys:
         )
         raise ValueError(msg)
     entry = adata.uns[where.uns]
-    if where.uns != keys.NEIGHBORS:
-        where = GraphKeys(
-            where.uns, str(entry["connectivities_key"]), str(entry.get("distances_key"))
-        )
+    # Scanpy's readers ignore the names in its default record, which `key_added` can get wrong.
+    if where.uns != keys.NEIGHBORS or GraphRecord.is_in(adata, where):
+        where = GraphKeys(where.uns, str(entry["connectivities_key"]), entry.get("distances_key"))
     if where.connectivities not in adata.obsp:
         raise ValueError(_stale(where, f"`obsp[{where.connectivities!r}]` is gone"))
     return where

@@ -125,7 +125,7 @@ class GraphRecord:
         """Write scanpy's whole record, with ours inside it."""
         adata.uns[where.uns] = {
             "connectivities_key": where.connectivities,
-            "distances_key": where.distances,
+            **({"distances_key": where.distances} if where.distances else {}),
             "params": {"n_neighbors": self.n_neighbors, **scanpy_params},
             keys.RECORD: self._entries() | self._additions(),
         }

@@ -38,7 +38,7 @@ class GraphKeys:
 
     uns: str
     connectivities: str
-    distances: str
+    distances: str | None
 
     @classmethod
     def of(cls, key: str | None) -> GraphKeys:

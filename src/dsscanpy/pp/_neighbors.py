@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, Literal
 
-from dsscanpy._store import arguments, calls, keys
+from dsscanpy._store import accessors, arguments, calls
 from dsscanpy.pp._neighbors_options import Options, check_scanpys_own
-from dsscanpy.pp._neighbors_solve import solve
+from dsscanpy.pp._neighbors_solve import NeighborsResult, solve
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
@@ -21,6 +21,7 @@ def neighbors(
     n_neighbors: int = 15,
     n_pcs: int | None = None,
     *,
+    use: Any = None,
     use_rep: str | None = None,
     layer: str | None = None,
     distances: Any = None,
@@ -35,9 +36,10 @@ def neighbors(
     metric_kwds: Mapping[str, Any] | None = None,
     random_state: Seed = 0,
     rng: Seed = None,
+    out: Any = False,
     key_added: str | None = None,
     copy: bool = False,
-) -> AnnData | None:
+) -> AnnData | NeighborsResult | None:
     """Build a doubly stochastic neighbour graph, in place of :func:`scanpy.pp.neighbors`.
 
     The weights are ``W_ij = exp((f_i + f_j − ‖y_i − y_j‖²) / e_ij)`` with a zero diagonal, and
@@ -52,6 +54,9 @@ def neighbors(
         The size of a neighbourhood, counting the cell itself.
     n_pcs
         Use only this many columns of the representation; 0 means ``X``.
+    use
+        Scanpy 1.13's name for ``use_rep`` and ``layer``: ``"X"``, ``"layers.KEY"``, ``"obsm.KEY"``
+        or such an accessor.
     use_rep
         A key of ``obsm``, or ``"X"``. By default ``X_ds_pca``; without it scanpy's rule, except
         that raw counts with no PCA get :func:`~dsscanpy.pp.pca`.
@@ -84,6 +89,10 @@ def neighbors(
         Seed or generator, for the approximate search above 5,000 cells.
     rng
         Another name for ``random_state``.
+    out
+        Scanpy 1.13's way to choose the keys. ``"obsp.k"``, or such an accessor, writes
+        ``obsp["k"]``, ``obsp["k_distances"]`` and ``uns["k"]``. A mapping names each matrix's
+        place. True returns both matrices and writes nothing.
     key_added
         Write to ``uns[key_added]``, ``obsp[f"{key_added}_connectivities"]`` and so on.
     copy
@@ -105,14 +114,17 @@ def neighbors(
     """
     calls.check_writable(adata, copy=copy, key_added=key_added)
     check_scanpys_own(knn=knn, method=method, metric_kwds=metric_kwds)
-    seed = arguments.seed(random_state, rng)
+    where, seed = accessors.graph_keys(out, key_added, copy=copy), arguments.seed(random_state, rng)
+    use_rep, layer = accessors.representation(use, use_rep, layer)
     options = Options(n_neighbors, n_pcs, use_rep, layer, distances, metric, bandwidth, perplexity,
                       exact, tol, transformer, seed)  # fmt: skip
     with calls.computing("neighbors"):
         given = options.read(adata)
         cells = given.cells(adata, options.plan(given), seed)
         graph = solve(given, cells, options.request(given, cells), options.settings)
+    if where is None:
+        return NeighborsResult(graph.weights, graph.distances)
     adata = calls.target(adata, copy=copy)
     given.write(adata)
-    graph.write(adata, keys.GraphKeys.of(key_added), options.scanpy_params(graph.record.source))
+    graph.write(adata, where, options.scanpy_params(graph.record.source))
     return adata if copy else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,13 @@ _FEWEST_JUDGED = 20  # among fewer cells, pairs and flat rows are no sign of a w
 _PAIRED, _FLAT = 1.2, 0.98  # effective neighbours of a closed pair, and share of all of a flat row
 
 
+class NeighborsResult(NamedTuple):
+    """What `out=True` returns, with the fields of scanpy's."""
+
+    connectivities: Csr
+    distances: Csr
+
+
 @dataclass(frozen=True)
 class Solution:
     """A graph in the caller's order, not yet written."""
@@ -42,7 +49,8 @@ class Solution:
     def write(self, adata: AnnData, where: GraphKeys, scanpy_params: Mapping[str, Any]) -> None:
         """Write to `obsp` and `uns`."""
         adata.obsp[where.connectivities] = self.weights
-        adata.obsp[where.distances] = self.distances
+        if where.distances is not None:
+            adata.obsp[where.distances] = self.distances
         self.record.write(adata, where, scanpy_params)
 
 
