@@ -31,8 +31,6 @@ class Limits:
     # With more coordinates, keeping the distances is cheaper than redoing them in each pass.
     # Sparse coordinates stay sparse above it, so saved fingerprints depend on this value.
     wide_columns: int = 256
-    # Above, the search is most of the time, and one must do.
-    second_search_cells: int = 50_000
 
     # Cells in a list of the partition: a product of two lists then fits the processor's cache.
     list_size: int = 256

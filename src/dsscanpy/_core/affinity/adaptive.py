@@ -67,11 +67,9 @@ class Adaptive(Affinity):
             rows = _relax(cells.geometry, edges, ranking, perplexity, lowest)
             moved = np.abs(rows.potential - potential) / rows.bandwidth
             potential, bandwidth, sweeps = rows.potential, rows.bandwidth, sweeps + rows.sweeps
-            if plan.search == "all pairs":
-                done = round_number > 0 and float(np.quantile(moved, 0.99)) < _SETTLED
-            else:
-                done = round_number > 0 or cells.n > plan.limits.second_search_cells
-            if done:
+            settled = round_number > 0 and float(np.quantile(moved, 0.99)) < _SETTLED
+            # A second search of the lists adds under 1% of the weight, for half the time again.
+            if settled or plan.search != "all pairs":
                 break
             heavy = rows.edges.where(rows.log_weights() > -np.log(4 * perplexity))
         if request.depth is not None:
