@@ -16,10 +16,8 @@ from dsscanpy._core.affinity import initial_potential, pruning
 from dsscanpy._core.affinity.depth import local_contrast
 from dsscanpy._core.affinity.interface import Affinity, Candidates, Request
 from dsscanpy._core.affinity.sweeps import Rows
-from dsscanpy._core.geometry.distances import Geometry, GivenEdges
 from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._core.sparse.edges import Edges
-from dsscanpy._core.sparse.hubs import siblings
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -64,7 +62,8 @@ class Adaptive(Affinity):
             del columns, _
             # Tied rows would all move to the same new columns: last round's heavy edges stay.
             edges = (edges if heavy is None else edges.union(heavy)).symmetric()
-            rows = _relax(cells.geometry, edges, ranking, perplexity, lowest)
+            rows = Rows(edges, cells.geometry.on(edges), ranking, perplexity, lowest)
+            rows.sweep(_ROUND_SWEEPS)
             moved = np.abs(rows.potential - potential) / rows.bandwidth
             potential, bandwidth, sweeps = rows.potential, rows.bandwidth, sweeps + rows.sweeps
             settled = round_number > 0 and float(np.quantile(moved, 0.99)) < _SETTLED
@@ -117,20 +116,3 @@ class Adaptive(Affinity):
 def _candidates(perplexity: float) -> int:
     """How many entries of each row are searched for: they hold over 95% of it (empirical)."""
     return max(20, int(3 * perplexity))
-
-
-def _relax(
-    geometry: Geometry, edges: Edges, first: Ranking, perplexity: float, lowest: Array
-) -> Rows:
-    """Sweep on `edges`, widening the rows that cannot reach a sum of 1 on them."""
-    for _ in range(4):
-        rows = Rows(edges, geometry.on(edges), first, perplexity, lowest)
-        starved = np.flatnonzero(rows.sweep(_ROUND_SWEEPS) < -0.3)
-        if len(starved) < 2 or isinstance(geometry, GivenEdges):
-            break
-        hubs = edges.indices[edges.largest(rows.log_weights(), 1)[starved, 0]]
-        extra = siblings(edges, starved, hubs, int(perplexity))
-        if len(extra) < 4 * perplexity:  # a few stragglers, which the final scaling settles
-            break
-        edges = edges.union(extra)
-    return rows

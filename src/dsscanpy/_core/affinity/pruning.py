@@ -55,7 +55,8 @@ def for_umap(
             free.data = np.maximum(free.data, 1e-30).astype(np.float32)
             if stored := _pruned(Edges.of(free), np.log(free.data), cap, n_neighbors - 1):
                 break
-            start = hubs.widened(start, n_neighbors)
+            extra = hubs.relief(start, n_neighbors).edges
+            start = start + extra.matrix(np.full(len(extra), 0.5 / n_neighbors))
         stored = stored or StoredWeights(free, 1.0)
     if order.n_copied:
         return stored

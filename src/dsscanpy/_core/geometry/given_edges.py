@@ -6,9 +6,12 @@ import numpy as np
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from dsscanpy._core.geometry.distances import GivenEdges
+from dsscanpy._core.sparse import hubs
 from dsscanpy._core.sparse.edges import Edges
-from dsscanpy._core.sparse.hubs import siblings
 from dsscanpy._core.types import Csr
+
+_REACH = 4  # edges added to a row at a time: few, since their lengths are only estimates
+_MOST_ROUNDS = 8  # each relieves one hub of every short row
 
 
 def scalable(distances: Csr) -> tuple[Csr, int]:
@@ -17,21 +20,18 @@ def scalable(distances: Csr) -> tuple[Csr, int]:
     An added edge joins two cells that lean on the same hub, and is as long as the path through
     it would be at a right angle.
     """
-    n_unmatched = 0
-    edges = Edges.of(distances)
-    nearest = edges.largest(-distances.data, 8)
-    for rank in range(nearest.shape[1]):
-        unmatched = int((maximum_bipartite_matching(Edges.of(distances).matrix()) < 0).sum())
-        if not unmatched:
+    n_at_first = n_unmatched = _unmatched(distances)
+    for _ in range(_MOST_ROUNDS):
+        if not n_unmatched:
             break
-        n_unmatched = n_unmatched or unmatched
-        places = np.where(nearest[:, rank] >= 0, nearest[:, rank], nearest[:, 0])
-        if rank == 0:
-            given, to_hub = distances, np.zeros(edges.n)
-        to_hub = np.maximum(to_hub, given.data[places])
-        extra = siblings(edges, np.arange(edges.n), edges.indices[places], 4)
-        both = Edges.of(distances).union(extra)
-        known = GivenEdges(distances).on(both)
-        through = to_hub[both.rows] + to_hub[both.indices]
+        edges = Edges.of(distances)
+        extra, hub_entry = hubs.relief(edges.matrix(np.ones(len(edges))), _REACH)
+        both, to_hub = edges.union(extra), distances.data[hub_entry]
+        known, through = GivenEdges(distances).on(both), to_hub[both.rows] + to_hub[both.indices]
         distances = both.matrix(np.where(np.isfinite(known), known, through))
-    return distances, n_unmatched
+        n_unmatched = _unmatched(distances)
+    return distances, n_at_first
+
+
+def _unmatched(distances: Csr) -> int:
+    return int((maximum_bipartite_matching(Edges.of(distances).matrix()) < 0).sum())

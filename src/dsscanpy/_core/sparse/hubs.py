@@ -1,37 +1,42 @@
-"""Repairing rows that cannot sum to 1 because too many of them lean on the same few cells."""
+"""Repairing rows that cannot sum to 1 because too many of them lean on the same few cells.
+
+Each such hub takes a total weight of 1, so the rest must go to edges among the rows themselves.
+Tied distances cause this, and so does a plain nearest-neighbour graph of noisy cells.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
-
-def siblings(edges: Edges, cells: Array, hubs: Array, reach: int) -> Edges:
-    """Link each of `cells` to the next `reach` of them that lean on the same hub.
-
-    Cells that have only a few hubs between them cannot all sum to 1, since each hub takes a
-    total of 1. Edges among themselves let them.
-    """
-    order = np.argsort(hubs, kind="stable")
-    cells, hubs = cells[order], hubs[order]
-    first = np.searchsorted(hubs, hubs, side="left")
-    size = np.searchsorted(hubs, hubs, side="right") - first
-    place = np.arange(len(cells)) - first
-    rows = np.tile(cells, reach)
-    columns = np.concatenate([cells[first + (place + s) % size] for s in range(1, reach + 1)])
-    distinct = rows != columns
-    return Edges.between(rows[distinct], columns[distinct], edges.n).symmetric()
+_SWEEPS = 30  # of Sinkhorn's iteration, after which sound rows are within `_FULL` (empirical)
+_FULL = 0.999
 
 
-def widened(weights: Csr, reach: int) -> Csr:
-    """Link the rows that sweeps leave short. Ties cause this: such rows all chose the same hubs."""
+class Relief(NamedTuple):
+    """Symmetric edges to add, and for each row the place of its hub among the given entries."""
+
+    edges: Edges
+    hub_entry: Array
+
+
+def relief(weights: Csr, reach: int) -> Relief:
+    """Link each row that sweeps leave short to the next `reach` that lean on the same hub."""
     edges, scale = Edges.of(weights), np.ones(weights.shape[0])
-    for _ in range(30):
+    for _ in range(_SWEEPS):
         sums = scale * (weights @ scale)
         scale /= np.sqrt(sums)
-    starved = np.flatnonzero(sums < 0.999)
-    hubs = edges.indices[edges.largest(edges.degree[edges.indices], 1)[starved, 0]]
-    extra = siblings(edges, starved, hubs, reach)
-    return weights + extra.matrix(np.full(len(extra), 0.5 / reach))
+    hub_entry = edges.largest(edges.degree[edges.indices], 1)[:, 0]
+    starved = np.flatnonzero(sums < _FULL)
+    starved = starved[np.argsort(edges.indices[hub_entry[starved]], kind="stable")]
+    hubs = edges.indices[hub_entry[starved]]
+    first = np.searchsorted(hubs, hubs, side="left")
+    size, place = np.searchsorted(hubs, hubs, side="right") - first, np.arange(len(hubs)) - first
+    rows = np.tile(starved, reach)
+    columns = np.concatenate([starved[first + (place + s) % size] for s in range(1, reach + 1)])
+    distinct = rows != columns
+    return Relief(Edges.between(rows[distinct], columns[distinct], edges.n).symmetric(), hub_entry)
