@@ -1,6 +1,11 @@
 """Settings shared by the tests and the docstring examples."""
 
+import os
 from collections.abc import Iterator
+
+# BLAS threads spin while they wait, and starve the other test processes. It reads this on import.
+for library in ("OPENBLAS", "MKL", "OMP"):
+    os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
 import matplotlib
 import matplotlib.pyplot as plt

@@ -24,6 +24,19 @@ SCANPY_INGEST_BROKEN = version("scanpy").startswith("1.11") and (
 needs_scanpy_ingest = pytest.mark.skipif(
     SCANPY_INGEST_BROKEN, reason="sc.tl.ingest of scanpy 1.11 fails with pynndescent 0.8"
 )
+# UMAP, which scanpy's graph needs too, compiles for over a minute: one process is to do that.
+uses_umap = pytest.mark.xdist_group("umap")
+# Thresholds for `plan.forced` that treat a few hundred cells as the defaults treat 100,000.
+LISTS = {
+    "all_pairs_search_cells": 100,
+    "all_pairs_sum_cells": 100,
+    "list_size": 48,
+    "fewest_scanned": 200,
+    "most_scanned": 500,
+    "affordable_pairs": 0,
+    "unsampled_cells": 200,
+    "farthest_sample": 64,
+}
 
 
 def public(name):
@@ -63,6 +76,11 @@ def with_own_coordinates(points, extra):
 
 def weights(adata):
     return adata.obsp["connectivities"].toarray()
+
+
+def overlap(adata, other):
+    """Per cell, the weight that both graphs give to the same neighbours."""
+    return np.ravel(adata.obsp["connectivities"].minimum(other.obsp["connectivities"]).sum(axis=1))
 
 
 def tools(adata, **options):
@@ -143,8 +161,10 @@ def one_warning(match):
 
 @contextmanager
 def any_warnings():
+    """Any but that a solve did not converge."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
+        warnings.filterwarnings("error", ".*did not converge")
         yield
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scanpy as sc
 from anndata import AnnData
-from helpers import cloud, refused, snapshot, weights
+from helpers import cloud, refused, snapshot, uses_umap, weights
 
 import dsscanpy as ds
 
@@ -49,6 +49,7 @@ def test_out_names_the_graph_for_later_tools(adata, spelled):
         {"connectivities": "obsp.connectivities", "distances": "obsp.d"},
     ],
 )
+@uses_umap
 def test_out_writes_scanpys_keys(adata, out):
     def written(package):
         package.pp.neighbors(result := adata.copy(), out=out)

@@ -10,6 +10,7 @@ from helpers import (
     graph_of,
     needs_scanpy_ingest,
     tools,
+    uses_umap,
     weights,
 )
 from scipy.stats import spearmanr
@@ -19,9 +20,7 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import dsscanpy as ds
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::FutureWarning", "ignore:The `igraph` implementation"
-)
+pytestmark = [uses_umap, pytest.mark.filterwarnings("ignore:The `igraph`")]
 
 
 @pytest.fixture(params=[None, "mine"])
@@ -96,6 +95,7 @@ def test_autocorrelation(path, key):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.pynndescent
 @needs_scanpy_ingest
 def test_scanpys_ingest(types, key):
     reference, new = types[:400].copy(), types[400:].copy()

@@ -2,12 +2,13 @@
 
 import anndata
 import dense
+import mapping
 import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
 from helpers import (
-    SCANPY_INGEST_BROKEN,
+    LISTS,
     analysed,
     cloud,
     counts,
@@ -25,6 +26,7 @@ from scipy.stats import spearmanr
 from sklearn.metrics import roc_auc_score
 
 import dsscanpy as ds
+from dsscanpy._core import plan
 
 pytestmark = pytest.mark.filterwarnings("ignore:The graph falls into", "ignore:.*handful of cells")
 
@@ -74,6 +76,16 @@ def test_the_reference_maps_on_itself(options):
     assert (
         np.corrcoef(result.obsm["X_diffmap"][:, 1], reference.obsm["X_diffmap"][:, 1])[0, 1] > 0.99
     )
+
+
+def test_a_new_cell_gets_the_row_that_it_would_have_had():
+    points, values = cloud(300), cloud(300, 1, seed=1).ravel()
+    reference = graph_of(points)
+    reference.obs["value"] = values
+    record = reference.uns["neighbors"]["ds"]
+    rows = dense.stochastic(dense.adaptive(points, record["potential"], record["cell_bandwidth"]))
+    found = mapped(with_rep(points), reference, obs="value").obs["value"]
+    assert np.median(np.abs(found - rows @ values)) < 0.02 * (rows @ values).std()
 
 
 def test_labels_numbers_and_umap(reference):
@@ -144,15 +156,14 @@ def test_a_diffusion_map_of_another_graph_is_not_carried(reference):
 
 
 @pytest.mark.parametrize("bandwidth", ["adaptive", "global"])
-def test_a_large_reference(bandwidth):
-    cells = counts(13_000, 200, 3000)
-    reference = ds.pp.neighbors(cells[:12_000], bandwidth=bandwidth, copy=True)
+@plan.forced(**LISTS)
+def test_a_reference_in_lists(bandwidth):
+    cells = counts(1300, 200, 3000)
+    reference = ds.pp.neighbors(cells[:1000], bandwidth=bandwidth, copy=True)
     reference.obs["time"] = reference.obs["pseudotime"]
-    result = mapped(cells[11_000:], tools(reference), obs="time")
+    result = mapped(cells[700:], tools(reference), obs="time")
     assert spearmanr(result.obs["time"], result.obs["pseudotime"])[0] > 0.85
-    assert (
-        spearmanr(result.obs["ds_density"][:1000], reference.obs["ds_density"][11_000:])[0] > 0.98
-    )
+    assert spearmanr(result.obs["ds_density"][:300], reference.obs["ds_density"][700:])[0] > 0.98
 
 
 def test_novelty_without_counts():
@@ -161,20 +172,14 @@ def test_novelty_without_counts():
     assert roc_auc_score(np.arange(130) >= 100, result.obs["ds_novelty"]) > 0.95
 
 
-@pytest.fixture(scope="module")
-def zheng():
-    import mapping
-
-    return mapping.figures(
-        public("zheng"), "label", ["b_cells", "cd34"], peer=not SCANPY_INGEST_BROKEN
-    )
+def test_zheng_placement_and_novelty():
+    figures = mapping.figures(public("zheng"), "label", ["b_cells", "cd34"], peer=False)
+    assert figures["joint correlation"] > 0.95
+    assert figures["novelty AUROC"] > 0.9
 
 
-def test_zheng_placement_and_novelty(zheng):
-    assert zheng["joint correlation"] > 0.95
-    assert zheng["novelty AUROC"] > 0.9
-
-
+@pytest.mark.pynndescent
 @needs_scanpy_ingest
-def test_zheng_labels_beat_scanpys(zheng):
-    assert zheng["wrong, ours"] <= 0.8 * zheng["wrong, scanpy"]
+def test_zheng_labels_beat_scanpys():
+    figures = mapping.figures(public("zheng"), "label", [])
+    assert figures["wrong, ours"] <= 0.8 * figures["wrong, scanpy"]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scanpy as sc
 from anndata import AnnData
-from helpers import analysed, cloud, counts, python, refused, with_rep
+from helpers import analysed, cloud, counts, python, refused, uses_umap, with_rep
 from scipy import sparse
 
 import dsscanpy as ds
@@ -165,7 +165,7 @@ def scaled_graph(adata):
         lambda a: a[::2].copy(),
         lambda a: a[::-1].copy(),
         changed_representation,
-        scanpy_graph,
+        pytest.param(scanpy_graph, marks=uses_umap),
         scaled_graph,
     ],
 )

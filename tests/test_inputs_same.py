@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import scanpy as sc
 from helpers import (
+    LISTS,
     analysed,
     assert_same_results,
     cloud,
@@ -17,6 +18,8 @@ from helpers import (
 from scipy import sparse
 
 import dsscanpy as ds
+from dsscanpy._core import plan
+from dsscanpy._core.sparse import edges
 
 
 @pytest.fixture(scope="module")
@@ -144,9 +147,11 @@ def test_float32_shifted_far():
     np.testing.assert_allclose(weights(found), weights(graph_of(points)), atol=1e-4)
 
 
-def test_repeatable_on_any_threads_and_without_the_global_generator():
+@plan.forced(**LISTS, block_entries=5000, dense_eigen_cells=0)
+def test_repeatable_on_any_threads_and_without_the_global_generator(monkeypatch):
+    monkeypatch.setattr(edges, "_SPAN_ENTRIES", 2000)  # so that the threads have several to share
     state = np.random.get_state()[1].copy()  # noqa: NPY002
-    first = analysed(counts(6000, 100))
+    first = analysed(counts(700, 100))
     sc.settings.n_jobs = 1
-    assert snapshot(analysed(counts(6000, 100))) == snapshot(first)
+    assert snapshot(analysed(counts(700, 100))) == snapshot(first)
     np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002

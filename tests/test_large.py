@@ -13,22 +13,27 @@ from helpers import any_warnings, assert_doubly_stochastic, cloud, graph_of, too
 from scipy.sparse.linalg import eigsh
 
 import dsscanpy as ds
+from dsscanpy._core import plan
 from dsscanpy._core.runtime import workers
 
 
+@plan.forced(
+    all_pairs_search_cells=1000, all_pairs_sum_cells=1000, fewest_scanned=800, affordable_pairs=0
+)
 def test_follows_exact_search_and_all_pairs():
-    figures = workloads.accuracy("continuous", 12_000)
+    figures = workloads.accuracy("continuous", 4000)
     assert figures["mass kept"] > 0.95
     for name in ("noise", "density"):
         assert figures[f"{name}: Spearman"] > 0.98
         assert figures[f"{name}: rare cells"] < 0.05
 
 
-@pytest.mark.parametrize("bandwidth", ["adaptive", "global"])
-def test_no_array_of_all_pairs(bandwidth):
-    adata, n = workloads.points("clustered", 40_000), 40_000
+@pytest.mark.parametrize(("bandwidth", "n"), [("adaptive", 31_000), ("global", 14_000)])
+@plan.forced(stored_entries=1)
+def test_right_results_with_no_array_of_all_pairs(bandwidth, n):
+    adata = ds.datasets.circle(n, 60)
     tracemalloc.start()
-    ds.pp.neighbors(adata, bandwidth=bandwidth)
+    ds.pp.neighbors(adata, use_rep="X", bandwidth=bandwidth)
     with any_warnings():
         tools(adata)
     peak = tracemalloc.get_traced_memory()[1]
@@ -36,6 +41,10 @@ def test_no_array_of_all_pairs(bandwidth):
     assert peak < n * n
     assert_doubly_stochastic(adata)
     assert adata.uns["neighbors"]["ds"]["approximate"]
+    assert np.corrcoef(adata.obs["ds_noise"], adata.obs["noise"])[0, 1] > 0.97
+    vectors, values = adata.obsm["X_diffmap"], adata.uns["diffmap_evals"]
+    misfit = adata.obsp["connectivities"] @ vectors - vectors * values
+    assert np.linalg.norm(misfit, axis=0).max() < 5e-5
 
 
 @pytest.mark.parametrize("width", [1, 3])
@@ -67,10 +76,12 @@ def test_progress_bars_can_be_turned_off(monkeypatch, capsys):
 def test_ctrl_c_leaves_adata_unchanged():
     code = """
 import signal, anndata, numpy as np, scanpy as sc, dsscanpy as ds
+from dsscanpy._core import plan
 signal.signal(signal.SIGINT, signal.default_int_handler)
 sc.settings.n_jobs = 2
 adata = anndata.AnnData(np.random.default_rng(0).random((400_000, 40), dtype="float32"))
-ds.pp.neighbors(adata[:11_000].copy(), bandwidth="global")
+with plan.forced(all_pairs_sum_cells=100):
+    ds.pp.neighbors(adata[:600].copy(), bandwidth="global")
 print("solving", flush=True)
 try:
     ds.pp.neighbors(adata, bandwidth="global")

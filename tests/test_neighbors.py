@@ -3,16 +3,20 @@
 import inspect
 import logging
 
+import dense
 import numpy as np
 import pytest
 import scanpy as sc
 import scores
 from helpers import (
+    LISTS,
     assert_doubly_stochastic,
+    assert_same_results,
     cloud,
     counts,
     graph_of,
     one_warning,
+    overlap,
     refused,
     snapshot,
     tools,
@@ -23,6 +27,7 @@ from scipy.spatial.distance import cdist
 from sklearn.neighbors import KNeighborsTransformer, kneighbors_graph
 
 import dsscanpy as ds
+from dsscanpy._core import plan
 
 
 def test_takes_all_of_scanpys_arguments_in_its_order():
@@ -45,15 +50,18 @@ def test_adaptive_weights_follow_their_formula():
     adata = graph_of(points)
     f, e = (adata.uns["neighbors"]["ds"][name] for name in ("potential", "cell_bandwidth"))
     pair = (e + e[:, None]) / 2
-    formula = np.exp((f + f[:, None] - cdist(points, points, "sqeuclidean")) / pair) * (
-        1 - np.eye(300)
-    )
+    formula = dense.adaptive(points, f, e)
+    assert np.median(np.abs(formula.sum(axis=1) - 1)) < 0.03  # the tail that no search found
     kept = adata.uns["neighbors"]["ds"]["kept_mass"]
     assert formula[weights(adata) > 0].sum() / 300 == pytest.approx(kept, abs=1e-3)
     assert kept > 0.95
-    stored, scale = adata.obsp["connectivities"].data, np.ones(300)
+    high, scale = min(7.5 / 15, 1.2 * formula.max()), np.ones(300)
+    assert (formula[weights(adata) == 0] < high / 199).mean() > 0.999
+    light = (weights(adata) > 0) & (formula < 0.999 * high / 199)
+    listed = formula >= np.sort(formula)[:, [-14]]
+    assert not (light & ~listed & ~listed.T).any()
     for _ in range(1000):  # storage prunes, holds the weights within a range, and rebalances
-        held = np.clip(formula * np.outer(scale, scale), stored.min(), 199 * stored.min())
+        held = np.clip(formula * np.outer(scale, scale), high / 199, high)
         held *= weights(adata) > 0
         scale /= np.sqrt(held.sum(axis=1))
     np.testing.assert_allclose(weights(adata), held, rtol=1e-3)
@@ -65,6 +73,18 @@ def test_adaptive_weights_follow_their_formula():
         values**2, -np.take_along_axis(pair, columns, 1) * np.log(chosen), rtol=1e-5
     )
     assert (np.diff(values) >= 0).all()
+
+
+def test_the_depth_term_keeps_shallow_cells_from_choosing_each_other():
+    adata = ds.datasets.simulated_counts(
+        800, 500, trajectory_share=0, n_clusters=2, median_depth=1000
+    )
+    depth = np.log(adata.obs["depth"].to_numpy())
+    ds.pp.neighbors(adata)
+    plain = graph_of(adata.obsm["X_ds_pca"])
+    with_term, without = (np.corrcoef(depth, weights(a) @ depth)[0, 1] for a in (adata, plain))
+    assert abs(with_term) < 0.2 < 0.35 < without
+    assert adata.uns["neighbors"]["ds"]["depth_repulsion"] > 0
 
 
 def test_n_pcs_and_cosine():
@@ -106,7 +126,7 @@ def test_the_choice_of_representation():
     np.testing.assert_array_equal(
         raw.obsm["X_ds_pca"], ds.pp.pca(counts(), copy=True).obsm["X_ds_pca"]
     )
-    logged = sc.pp.log1p(counts(), copy=True)
+    sc.pp.log1p(logged := counts())
     with one_warning("running `sc.pp.pca`"):
         ds.pp.neighbors(logged)
     assert chosen(logged) == ("X_pca", None)
@@ -131,16 +151,19 @@ class Faulty(KNeighborsTransformer):
 
 @pytest.mark.parametrize("bandwidth", ["adaptive", 1.0])
 @pytest.mark.parametrize(
-    "transformer", ["sklearn", "pynndescent", KNeighborsTransformer(), Faulty()]
+    "transformer",
+    [
+        "sklearn",
+        pytest.param("pynndescent", marks=pytest.mark.pynndescent),
+        KNeighborsTransformer(),
+        Faulty(),
+    ],
 )
 def test_transformers(transformer, bandwidth):
     points = cloud(400)
     adata = graph_of(points, transformer=transformer, bandwidth=bandwidth)
     assert_doubly_stochastic(adata)
-    assert (
-        np.minimum(weights(adata), weights(graph_of(points, bandwidth=bandwidth))).sum(axis=1).min()
-        > 0.9
-    )
+    assert overlap(adata, graph_of(points, bandwidth=bandwidth)).min() > 0.9
     if isinstance(transformer, Faulty):
         assert transformer.asked_ > transformer.n_neighbors == 5
 
@@ -152,17 +175,33 @@ def test_a_transformer_with_another_metric_is_refused():
 
 
 @pytest.mark.parametrize("bandwidth", ["adaptive", "global"])
-@pytest.mark.parametrize(("k", "overlap"), [(None, 0.999), (80, 0.9), (14, 0.6)])
-@pytest.mark.filterwarnings("ignore:The graph falls into")
-def test_precomputed_distances(bandwidth, k, overlap):
+@pytest.mark.filterwarnings("ignore:.*handful of cells")
+def test_all_precomputed_distances_give_the_graph_of_the_points(bandwidth):
     points = cloud(300)
-    given = cdist(points, points) if k is None else kneighbors_graph(points, k, mode="distance")
-    adata, options = with_rep(points), {"bandwidth": bandwidth, "perplexity": 10}
-    ds.pp.neighbors(adata, distances=given, **options)
+    adata = with_rep(points)
+    ds.pp.neighbors(adata, distances=cdist(points, points), bandwidth=bandwidth)
+    expected = tools(graph_of(points, bandwidth=bandwidth))
+    assert_same_results(tools(adata), expected, tolerance=1e-5)
+
+
+@pytest.mark.parametrize("k", [14, 80])
+def test_precomputed_neighbours_give_the_kernels_on_their_edges(k):
+    points = cloud(300)
+    adata, given = with_rep(points), kneighbors_graph(points, k, mode="distance")
+    pattern = (given + given.T).toarray() > 0
+    ds.pp.neighbors(adata, distances=given, bandwidth=3.0)
+    ds.tl.noise(adata)
+    w, d = dense.scaled(points, 3.0, pattern)
+    np.testing.assert_allclose(weights(adata), w, atol=2e-3)
+    np.testing.assert_allclose(adata.obs["ds_noise"], dense.noise(w, d, 3.0, 2), atol=1e-5)
+
+    ds.pp.neighbors(adata, distances=given, perplexity=8, n_neighbors=8)
     assert_doubly_stochastic(adata)
-    assert np.minimum(weights(adata), weights(graph_of(points, **options))).sum() / 300 > overlap
-    assert not weights(adata)[np.asarray((given + given.T) @ np.eye(300)) == 0].any()
-    assert np.isfinite(tools(adata).obs[["ds_noise", "ds_density"]]).all(axis=None)
+    record = adata.uns["neighbors"]["ds"]
+    formula = dense.adaptive(points, record["potential"], record["cell_bandwidth"]) * pattern
+    assert not weights(adata)[~pattern].any()
+    assert np.median(dense.perplexity(formula)) == pytest.approx(8, rel=0.1)
+    assert np.minimum(weights(adata), formula).sum() / 300 > 0.96
 
 
 def test_precomputed_neighbours_with_hubs():
@@ -175,8 +214,9 @@ def test_precomputed_neighbours_with_hubs():
     assert_doubly_stochastic(adata)
 
 
+@plan.forced(**LISTS)
 def test_the_seed_drives_the_approximate_search():
-    points = cloud(6000, 30)
+    points = cloud(600, 6)
     a, b, c = (
         graph_of(points, **seed).obsp["connectivities"]
         for seed in ({"random_state": 1}, {"rng": 1}, {})

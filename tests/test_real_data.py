@@ -13,6 +13,7 @@ from helpers import (
     assert_finite_results,
     public,
     tools,
+    uses_umap,
 )
 from scipy.stats import spearmanr
 from sklearn.metrics import adjusted_rand_score
@@ -33,6 +34,7 @@ def test_the_five_calls(name):
 
 
 @pytest.mark.parametrize("name", ["zheng", "rna_mix", "nine_cell_mix", "paul"])
+@uses_umap
 def test_beats_scanpy_and_is_blind_to_depth(name):
     adata = common.thinned(public(name))
     theirs = []
@@ -78,6 +80,7 @@ def test_harmony_mixes_plates_and_keeps_the_noise():
 
 
 @pytest.mark.filterwarnings("ignore")
+@uses_umap
 def test_scanpys_clustering_workflow_with_one_line_changed():
     found = []
     adata = public("pbmc3k")
@@ -92,6 +95,7 @@ def test_scanpys_clustering_workflow_with_one_line_changed():
 
 
 @pytest.mark.filterwarnings("ignore")
+@uses_umap
 def test_scanpys_trajectory_workflow_with_one_line_changed():
     adata, found = public("paul"), []
     common.scanpy_pca(adata)

@@ -1,37 +1,50 @@
 """`pp.pca` against dense linear algebra and known truth."""
 
+import dense
 import numpy as np
 import pytest
 from anndata import AnnData
 from helpers import analysed, counts
+from scipy import sparse
 from scipy.stats import spearmanr
 
 import dsscanpy as ds
 from dsscanpy._core.pca.model import noise_edge
 
 
-@pytest.mark.parametrize("n_comps", [50, 100])
-def test_equals_a_dense_weighted_pca(n_comps):
-    adata = ds.datasets.simulated_counts(600, 900)
+def overdispersed(n_obs=600, n_vars=900):
+    """Deep counts whose rates also vary from cell to cell, as on plates."""
+    rates = ds.datasets.simulated_counts(n_obs, n_vars, median_depth=50_000).X.toarray()
+    generator = np.random.default_rng(0)
+    return AnnData(generator.poisson(rates * generator.gamma(20, 1 / 20, rates.shape)))
+
+
+@pytest.mark.parametrize(("kind", "n_comps"), [("poisson", 50), ("poisson", 100), ("deep", 50)])
+def test_equals_a_dense_weighted_pca(kind, n_comps):
+    adata = ds.datasets.simulated_counts(600, 900) if kind == "poisson" else overdispersed()
+    raw = sparse.csr_matrix(adata.X).toarray().astype(float)
+    seen = (raw > 0).sum(axis=0) >= 3
+    adata, raw = adata[:, seen].copy(), raw[:, seen]
     ds.pp.pca(adata, n_comps)
-    model, raw = adata.uns["ds_pca"], adata.X.toarray().astype(float)
-    genes, depth = model["genes"], raw.sum(axis=1, keepdims=True)
+    model, depth, weight = (
+        adata.uns["ds_pca"],
+        raw.sum(axis=1, keepdims=True),
+        dense.gene_weights(raw),
+    )
+    edge = noise_edge(raw.sum(axis=0) / raw.sum() * weight**2, 600)
 
     def coordinates(clip_depth):
-        return (
-            np.minimum(raw / depth, genes["share"] + genes["margin"] / np.sqrt(clip_depth))
-            * genes["weight"]
-        )
+        return dense.clipped_proportions(raw, clip_depth) * weight
 
     mean = np.average(coordinates(depth), axis=0, weights=depth[:, 0])
     _, singular, axes = np.linalg.svd(
         (coordinates(depth) - mean) * np.sqrt(depth / 600), full_matrices=False
     )
-    strong = singular**2 > 1.3 * model["noise_edge"]
+    strong = singular**2 > 1.3 * max(edge, singular[20] ** 2)
     assert strong.sum() >= 3
     np.testing.assert_allclose(model["variance"][: strong.sum()], singular[strong] ** 2, rtol=1e-4)
     centred = coordinates(np.minimum(depth, np.quantile(depth, 0.1))) - mean
-    expected = centred @ axes[strong].T * np.sqrt(1 - model["noise_edge"] / singular[strong] ** 2)
+    expected = centred @ axes[strong].T * np.sqrt(1 - edge / singular[strong] ** 2)
     found = adata.obsm["X_ds_pca"]
     np.testing.assert_allclose(
         abs(found[:, : strong.sum()]), abs(expected), atol=2e-3 * expected.std()
@@ -39,6 +52,8 @@ def test_equals_a_dense_weighted_pca(n_comps):
     np.testing.assert_allclose(
         adata.obs["ds_left_out"] + (found**2).sum(axis=1), (centred**2).sum(axis=1), rtol=1e-4
     )
+    poisson = coordinates(np.minimum(depth, np.quantile(depth, 0.1))) @ weight / depth[:, 0]
+    np.testing.assert_allclose(adata.obs["ds_poisson_noise"], poisson, rtol=1e-4)
 
 
 def test_noise_edge():

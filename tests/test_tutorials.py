@@ -1,20 +1,40 @@
-"""Every notebook runs."""
+"""Every notebook runs and draws. They run in this process, which has its loops compiled."""
 
+import json
 from pathlib import Path
 
-import nbformat
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
-from helpers import public
-from nbclient import NotebookClient
+from helpers import public, uses_umap
 
 FOLDER = Path(__file__).parent.parent / "tutorials"
+NOTEBOOKS = [
+    pytest.param(
+        path, id=path.stem, marks=uses_umap if "sc.tl.umap" in path.read_text("utf-8") else ()
+    )
+    for path in sorted(FOLDER.glob("*.ipynb"))
+]
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path):
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize("path", NOTEBOOKS)
+def test_notebook(path, monkeypatch):
     if path.stem == "pbmc_transition_error":
         public("zheng")  # skips, where the notebook would download
-    notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": FOLDER}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    pictures, names = [], {}
+
+    def show():
+        for figure in map(plt.figure, plt.get_fignums()):
+            figure.canvas.draw()
+            pictures.append(np.asarray(figure.canvas.buffer_rgba()).std())
+        plt.close("all")
+
+    monkeypatch.chdir(FOLDER)
+    monkeypatch.setattr(plt, "show", show)
+    with plt.rc_context():
+        for number, cell in enumerate(json.loads(path.read_text("utf-8"))["cells"]):
+            if cell["cell_type"] == "code":
+                exec(compile("".join(cell["source"]), f"{path.name}, cell {number}", "exec"), names)
+                show()
+    assert min(pictures) > 10

@@ -14,7 +14,7 @@ import pytest
 import zarr
 from anndata.experimental import read_elem_lazy
 from distributed import Client, LocalCluster
-from helpers import analysed, assert_same_results, counts
+from helpers import LISTS, analysed, assert_same_results, counts
 from scipy.stats import spearmanr
 
 import dsscanpy as ds
@@ -48,12 +48,12 @@ def test_dask_arrays(tmp_path, source):
     assert (adata.layers["proportions"].compute() != expected).nnz == 0
 
 
-@plan.forced(block_entries=100_000, loaded_proportions=100_000)
+@plan.forced(block_entries=50_000, loaded_proportions=50_000)
 def test_backed_counts_are_never_gathered(tmp_path):
-    adata = ds.datasets.simulated_counts(12_000, 1000, median_depth=10_000)
+    adata = ds.datasets.simulated_counts(9000, 1000, median_depth=10_000)
     adata.write_h5ad(tmp_path / "cells.h5ad")
     backed = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")
-    ds.pp.pca(ds.pp.normalize(adata, copy=True))
+    ds.pp.pca(ds.pp.normalize(adata[:100], copy=True))
     tracemalloc.start()
     ds.pp.normalize(backed)
     ds.pp.pca(backed, 10)
@@ -66,10 +66,11 @@ def test_backed_counts_are_never_gathered(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*(Port|port) 8787")
+@plan.forced(**LISTS)
 def test_a_cluster_that_loses_a_worker(tmp_path, client):
-    counts(11_000, 200).write_h5ad(path := tmp_path / "cells.h5ad")
+    counts(3000, 200).write_h5ad(path := tmp_path / "cells.h5ad")
     adata = anndata.read_h5ad(path, backed="r")
-    adata = anndata.AnnData(read_elem_lazy(adata.file["X"], chunks=(1000, 200)))
+    adata = anndata.AnnData(read_elem_lazy(adata.file["X"], chunks=(250, 200)))
     victim = next(iter(client.run(os.getpid).values()))
 
     def executed():
@@ -107,6 +108,6 @@ def test_a_cluster_that_loses_a_worker(tmp_path, client):
     )
     assert executed() > before
     client.close()
-    local = analysed(counts(11_000, 200))
+    local = analysed(counts(3000, 200))
     for name in ("ds_noise", "ds_density"):
         assert spearmanr(adata.obs[name], local.obs[name])[0] > 0.99

@@ -20,12 +20,13 @@ jobs:
           - { python: "3.11" }
           - { python: "3.11", constraint: .ci/lowest.txt }
           - { python: "3.12" }
+          - { python: "3.13" }
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
-      - run: .ci/run
+      - run: PYTHON=python OLDEST_PYTHON=python .ci/run
         if: ${{ !matrix.constraint }}
       - run: pip install -c ${{ matrix.constraint }} -e ".[test]" && pytest -n 2
         if: ${{ matrix.constraint }}
