@@ -40,6 +40,10 @@ class Limits:
     # A search of this many pairs takes a second or two, so smaller data may scan more cells.
     affordable_pairs: int = 500_000_000
 
+    # Products in float32 err by some 1e-7 of their terms. With terms up to this many bandwidths,
+    # no weight is off by more than about 1%. Beyond, as with far outliers, float64 takes over.
+    single_precision_range: int = 30_000
+
     # A sampled row sum covers this many of the nearest cells whole: they hold most of its mass.
     unsampled_cells: int = 1_000
     # And this many of all the others, so that a wide kernel's far mass is seen too.
@@ -89,6 +93,7 @@ class Plan:
     distances: Literal["from coordinates", "kept"] = "from coordinates"
     # Whether the cells are reordered into lists of near cells.
     partitioned: bool = False
+    # Of products of coordinates; `PartitionedCloud.resolving` raises it where it would not do.
     precision: type[np.floating] = np.float64
     row_sums: Literal["all pairs", "sampled"] = "all pairs"
     # The solvers' own searches, and the one for the graph's edges, which the user may choose.

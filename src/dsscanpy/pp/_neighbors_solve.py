@@ -65,7 +65,7 @@ def solve(
     weights, residual = stored.weights, stored.residual
     converged = _judge(affinity, residual)
     affinity = affinity.converted(cells.order.to_caller)
-    distances = neighbor_distances(weights, affinity.cell_bandwidth, request.n_neighbors - 1)
+    distances = neighbor_distances(stored, affinity.cell_bandwidth, request.n_neighbors)
     found = given.representation if isinstance(given, Coordinates) else None
     record = GraphRecord(
         n_neighbors=request.n_neighbors,

@@ -84,20 +84,22 @@ def corrected_distances(
         memory.require(
             _BYTES_PER_ENTRY * adata.n_obs * k, f"{k} distances per cell", "Lower `n_neighbors`."
         )
-        matrix = _nearest(cells, kept_solves.estimates(stored, s, bandwidth).noise(dim), k)
+        estimates = kept_solves.estimates(stored, s, bandwidth)
+        matrix = _nearest(cells, estimates.noise(dim), estimates.bandwidth, k)
     adata = calls.target(adata, copy=copy)
     adata.obsp[key_added or keys.CORRECTED] = matrix
     stored.save(adata)
     return adata if copy else None
 
 
-def _nearest(cells: DistinctCells, noise: Array, k: int) -> Csr:
-    columns, values, _ = search.heaviest(cells, Ranking.of(cells.order.to_solver(noise)), k)
+def _nearest(cells: DistinctCells, noise: Array, bandwidth: float, k: int) -> Csr:
+    ranking = Ranking.of(cells.order.to_solver(noise), bandwidth)
+    columns, values, _ = search.heaviest(cells, ranking, k)
     by_distance = np.argsort(values, axis=1)
     columns, values = (
         cells.order.to_caller(np.take_along_axis(x, by_distance, axis=1)) for x in (columns, values)
     )
     known = columns >= 0
     indptr = np.append(0, np.cumsum(known.sum(axis=1)))
-    entries = (values[known].astype(np.float64), columns[known], indptr)
+    entries = (2 * bandwidth * values[known].astype(np.float64), columns[known], indptr)
     return cells.order.columns_to_caller(sparse.csr_matrix(entries, (len(columns), cells.n)))

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dsscanpy._core import search
-from dsscanpy._core.affinity import initial_potential, pruning
+from dsscanpy._core.affinity import audit, initial_potential, pruning
 from dsscanpy._core.affinity.depth import local_contrast
 from dsscanpy._core.affinity.interface import Affinity, Candidates, Request
 from dsscanpy._core.affinity.sweeps import Rows
@@ -30,6 +30,10 @@ _START_PERPLEXITY = 15  # what the initial spread gives as a bandwidth
 _NARROWING = 100  # a bandwidth may fall this many times below its start; ties would take it to 0
 _MOST_ROUNDS = 8  # of searching all pairs; ordinary data takes two or three
 _SETTLED = 0.5  # of its bandwidth: a potential that moves less changes a row's choice little
+_MOST_LIST_ROUNDS = 3  # after the first; ordinary data takes none, and heavy tails one or two
+_SOUND_RECALL = 0.96  # ordinary data is above 0.98 after one search of the lists (empirical)
+_ASTRAY = 0.3  # a log row sum that the sweeps would have mended on the right edges
+_FEW = 0.01  # of the rows: so few are left to the final sweeps
 # Sweeps, all empirical: on new edges, then with the depth term, then for the row sums alone.
 _ROUND_SWEEPS, _FINAL_SWEEPS, _BALANCING_SWEEPS = 12, 10, 3
 _NEW_CELL_SWEEPS = 20  # their start is rougher, and no later balancing follows
@@ -57,18 +61,26 @@ class Adaptive(Affinity):
         heavy, sweeps = None, 0
         for round_number in range(_MOST_ROUNDS):
             ranking = Ranking.of(potential, bandwidth)
-            columns, _, recall = search.heaviest(cells, ranking, k, plan.edge_search)
+            columns, _, expected = search.heaviest(cells, ranking, k, plan.edge_search)
             edges = Edges.directed(columns, cells.n)
             del columns, _
             # Tied rows would all move to the same new columns: last round's heavy edges stay.
             edges = (edges if heavy is None else edges.union(heavy)).symmetric()
-            rows = Rows(edges, cells.geometry.on(edges), ranking, perplexity, lowest)
-            rows.sweep(_ROUND_SWEEPS)
+            costs = cells.geometry.costs(edges, potential, potential)
+            rows = Rows(edges, costs, ranking, perplexity, lowest)
+            astray = np.abs(rows.sweep(_ROUND_SWEEPS)) > _ASTRAY
             moved = np.abs(rows.potential - potential) / rows.bandwidth
-            potential, bandwidth, sweeps = rows.potential, rows.bandwidth, sweeps + rows.sweeps
-            settled = round_number > 0 and float(np.quantile(moved, 0.99)) < _SETTLED
-            # A second search of the lists adds under 1% of the weight, for half the time again.
-            if settled or plan.search != "all pairs":
+            potential, bandwidth, sweeps = rows.potential, rows.bandwidth, sweeps + _ROUND_SWEEPS
+            recall = audit.recall(cells, Ranking.of(potential, bandwidth), edges, int(perplexity))
+            # The search chose by the start. Where that misled it, it chooses again.
+            sound = recall >= np.fmin(_SOUND_RECALL, expected) and astray.mean() < _FEW
+            # All pairs are cheap enough to be searched until the choice no longer changes.
+            settled = round_number > 0 and float(np.quantile(moved, 1 - _FEW)) < _SETTLED
+            if (
+                (settled and sound)
+                if plan.search == "all pairs"
+                else (sound or round_number == _MOST_LIST_ROUNDS)
+            ):
                 break
             heavy = rows.edges.where(rows.log_weights() > -np.log(4 * perplexity))
         if request.depth is not None:
@@ -93,11 +105,14 @@ class Adaptive(Affinity):
         # A wide row lowers a cell's potential without making it any less of a neighbour.
         ranked = self.potential + self.bandwidth * np.log(self.perplexity) / 2
         # A solved row also got the edges of the cells that chose it: about a third more.
-        edges, distances = links = new.link(ranked, _candidates(self.perplexity) * 4 // 3)
+        edges, distances = links = new.link(
+            ranked, float(np.quantile(self.bandwidth, 0.01)), _candidates(self.perplexity) * 4 // 3
+        )
         costs = edges.shifted(distances, np.zeros(edges.n), -self.potential)
         around = edges.row_sums(self.bandwidth[edges.indices]) / edges.degree
         first = Ranking(-edges.row_maxima(-costs), around, self.potential, self.bandwidth)
-        rows = Rows(edges, distances, first, self.perplexity, around / _NARROWING, new_cells=True)
+        costs = edges.shifted(costs, -first.row_potential, np.zeros(len(ranked))).astype(np.float32)
+        rows = Rows(edges, costs, first, self.perplexity, around / _NARROWING, new_cells=True)
         rows.sweep(_NEW_CELL_SWEEPS)
         return links, edges.softmax(rows.log_weights())
 

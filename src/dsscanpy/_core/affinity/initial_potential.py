@@ -1,7 +1,9 @@
 """A first potential, with `f_i + f_j` near `D_ij` for close cells, and the scale of what is left.
 
-From the double-centred distances, each round moves `f_i` halfway to the mean of its smallest
-`D_ij - f_j`. Every step follows a shift of `D` by `a_i + a_j` exactly.
+Each round moves `f_i` halfway to the mean of its smallest `D_ij - f_j`. On all pairs the rounds
+start from the double-centred distances, and so follow a shift of `D` by `a_i + a_j` exactly. In a
+partition each list is taken alone, and no cell starts above the distance to its nearest: an odd
+cell then cannot pass an error of its own size on to the others.
 """
 
 from __future__ import annotations
@@ -10,17 +12,20 @@ import numpy as np
 
 from dsscanpy._core.geometry.distances import Geometry, PartitionedCloud
 from dsscanpy._core.runtime import workers
-from dsscanpy._core.runtime.compilation import vectorised
+from dsscanpy._core.runtime.compilation import compiled, vectorised
 from dsscanpy._core.runtime.simd import smallest
 from dsscanpy._core.search import brute_force
-from dsscanpy._core.search.ranking import Ranking
+from dsscanpy._core.search.ranking import FAR_WIDER, Ranking
 from dsscanpy._core.types import Array
 
 _NEIGHBORS = 12  # about a default neighbourhood
 _SPREAD_TO_BANDWIDTH = 2.5  # their standard deviation times this gives a perplexity near 15
-_MOST_ROUNDS = 30  # each halves the error, so this covers nine orders of magnitude
-_LIST_ROUNDS = 6  # a list is compact, so its start is already near
+_MOST_ROUNDS = 100  # each halves the error; ordinary data takes ten, and far outliers dozens
+_LIST_ROUNDS = 5  # a list is compact, so its start is already near
 _GROUPS = 8  # their minima are about the 12 smallest of a list's costs, and need no sorting
+_ROUNDING = 1e-13  # of a cost's largest term: a spread below this is float64's own
+_ALIKE = 4  # times a row's own spread; sampling alone seldom makes them differ more
+_CLIP = 10  # times the range of the upper half; ordinary costs reach about 3 below the middle
 _LISTS_PER_TASK = 32  # some milliseconds of work
 
 
@@ -29,23 +34,27 @@ def estimate(geometry: Geometry) -> tuple[Array, Array]:
     if isinstance(geometry, PartitionedCloud):
         tasks = workers.spans(len(geometry.lists), _LISTS_PER_TASK)
         blocks = workers.map_blocks(_in_lists, tasks, geometry)
-        (potential, spread), rounding = np.concatenate(list(blocks), axis=1), 1e-6
+        potential, spread = np.concatenate(list(blocks), axis=1)
+        terms = np.abs(potential) + geometry.lists.from_centre
     else:
-        (potential, spread), rounding = _on_all_pairs(geometry), 1e-14
-    size, typical = np.abs(potential).mean(), np.median(spread)
-    if typical <= rounding * size:  # tied distances: any bandwidth well above rounding serves
-        return potential, np.maximum(spread, size)
-    return potential, np.maximum(spread, 1e-9 * typical)
+        potential, spread = _on_all_pairs(geometry)
+        terms = np.abs(potential)
+    if np.median(spread) <= _ROUNDING * np.median(
+        terms
+    ):  # tied: any bandwidth well above rounding serves
+        return potential, np.maximum(spread, terms.mean())
+    return potential, np.maximum(
+        spread, np.maximum(_ROUNDING * terms, _ROUNDING * np.median(spread))
+    )
 
 
 def _on_all_pairs(geometry: Geometry) -> tuple[Array, Array]:
     potential = geometry.row_effects()
     for _ in range(_MOST_ROUNDS):
         k = min(_NEIGHBORS, geometry.n - 1)
-        scores = brute_force.all_rows(geometry, Ranking.of(potential), k).scores
-        known = np.isfinite(scores)
-        step = np.mean(scores, axis=1, where=known) / 2
-        spread = _SPREAD_TO_BANDWIDTH * np.std(scores, axis=1, where=known)
+        scores = brute_force.all_rows(geometry, Ranking.of(potential, 0.5), k).scores
+        level, spread = _summaries(scores)
+        step, spread = level / 2, _SPREAD_TO_BANDWIDTH * spread
         potential = potential + step
         if (np.abs(step) <= 0.25 * spread + 1e-13 * np.abs(potential)).all():
             break
@@ -65,28 +74,59 @@ def _rounds(points: Array, offsets: Array, centres: Array) -> Array:
     """Within each list alone. The minima of a few random groups stand in for the smallest costs."""
     out = np.empty((2, offsets[-1] - offsets[0]))
     for home in range(len(centres)):
-        members = points[offsets[home] : offsets[home + 1]] - centres[home]
+        members = points[offsets[home] : offsets[home + 1]].astype(np.float64) - centres[home]
         m, first = len(members), offsets[home] - offsets[0]
-        gram = np.dot(members, members.T)
-        # Potentials are kept less the squared norms, which are the double-centred start.
-        own, step, costs = np.zeros(m, np.float32), np.empty(m, np.float32), np.empty(m, np.float32)
-        for _ in range(_LIST_ROUNDS):
-            for i in range(m):
-                for j in range(m):
-                    costs[j] = np.float32(-2) * gram[i, j] - own[j] - own[i]
-                costs[i] = np.inf
-                total = squares = 0.0
-                for group in range(_GROUPS):
-                    best = np.float64(
-                        smallest(costs[group * m // _GROUPS : (group + 1) * m // _GROUPS])
-                    )
-                    total, squares = total + best, squares + best * best
-                step[i] = total / _GROUPS / 2
-                out[1, first + i] = np.sqrt(max(squares / _GROUPS - (total / _GROUPS) ** 2, 0))
-            own += step
+        distances = np.dot(members, members.T)
+        norms = np.diag(distances).copy()
         for i in range(m):
-            out[0, first + i] = gram[i, i] + own[i]
-        # One row's few minima give a rough spread: pool it with the list's.
-        spread = out[1, first : first + m]
-        spread[:] = 0.75 * (spread + spread.mean())
+            for j in range(m):
+                distances[i, j] = norms[i] + norms[j] - 2 * distances[i, j]
+            distances[i, i] = np.inf
+        potential, spread = out[0, first : first + m], out[1, first : first + m]
+        step, costs, few = np.empty(m), np.empty(m), np.empty(_GROUPS)
+        potential[:], scale = 0, np.zeros(m)
+        for round_number in range(_LIST_ROUNDS + 1):
+            for i in range(m):
+                widest = FAR_WIDER * scale[i]  # a wider cell's potential is too rough for this row
+                for j in range(m):
+                    costs[j] = distances[i, j] - (potential[j] if scale[j] <= widest else 0.0)
+                for group in range(_GROUPS):
+                    few[group] = smallest(costs[group * m // _GROUPS : (group + 1) * m // _GROUPS])
+                step[i], spread[i] = _summary(few)
+            if round_number == 0:
+                potential[:], scale[:] = np.minimum(step, norms), spread
+            else:
+                potential += (step - potential) / 2
+        # One row's few minima give a rough spread: pool it with the list's, if they are alike.
+        spread[:] = 0.75 * (spread + np.minimum(np.median(spread), _ALIKE * spread))
     return out
+
+
+@compiled
+def _summaries(costs: Array) -> Array:
+    out = np.empty((2, len(costs)))
+    for i in range(len(costs)):
+        out[0, i], out[1, i] = _summary(costs[i][np.isfinite(costs[i])])
+    return out
+
+
+@compiled
+def _summary(costs: Array) -> tuple[float, float]:
+    """The mean and standard deviation of a row's few smallest costs, which it sorts.
+
+    A far outlier offers the cells nearest to it costs on its own, huge scale. Those are clipped,
+    or these cells would become outliers too.
+    """
+    for k in range(1, len(costs)):
+        for at in range(k, 0, -1):
+            low, high = min(costs[at - 1], costs[at]), max(costs[at - 1], costs[at])
+            costs[at - 1], costs[at] = low, high
+    middle = costs[len(costs) // 2]
+    upper = costs[-1] - middle
+    lowest = -_CLIP * upper if upper > _ROUNDING * (middle - costs[0]) else -np.inf
+    total = squares = 0.0
+    for cost in costs:
+        gap = max(cost - middle, lowest)
+        total, squares = total + gap, squares + gap * gap
+    mean = total / len(costs)
+    return middle + mean, np.sqrt(max(squares / len(costs) - mean * mean, 0))

@@ -1,19 +1,33 @@
-"""The matrix of distances that scanpy's tools expect beside the weights."""
+"""The lists of neighbours, with distances, that scanpy's tools expect beside the weights."""
 
 from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.sparse.edges import Edges
-from dsscanpy._core.types import Array, Csr
+
+if TYPE_CHECKING:
+    from dsscanpy._core.affinity.pruning import StoredWeights
+    from dsscanpy._core.types import Array, Csr
+
+HUB = 5  # times `n_neighbors`: ordinary cells are listed at most about half as often
+_MOST_DEMOTIONS = 10  # each can make new hubs among ties, but fewer every time
 
 
-def neighbor_distances(weights: Csr, bandwidth: Array, k: int) -> Csr:
-    """Each row's `k` heaviest neighbours, nearest first, at the distance `√(-e_ij log W_ij)`."""
-    edges = Edges.of(weights)
-    places = edges.largest(weights.data, k)
+def neighbor_distances(stored: StoredWeights, bandwidth: Array, n_neighbors: int) -> Csr:
+    """Each row's heaviest neighbours, nearest first, at the distance `√(-e_ij log W_ij)`."""
+    weights, k, most = stored.weights, n_neighbors - 1, HUB * n_neighbors
+    places = Edges.of(weights).largest(weights.data, k)
+    if stored.unpruned and (places.min() < 0 or _listings(weights, places).max() > most):
+        # What pruning dropped ranks below all that it kept.
+        dropped = stored.unpruned()
+        dropped.data = np.minimum(dropped.data, weights.data.min())
+        weights = dropped.maximum(weights)
+        places = _without_hubs(weights, k, most)
     columns, values = np.empty(places.shape, weights.indices.dtype), np.empty(places.shape)
 
     def fill(rows: slice) -> None:
@@ -25,6 +39,28 @@ def neighbor_distances(weights: Csr, bandwidth: Array, k: int) -> Csr:
         columns[rows] = np.take_along_axis(chosen, order, axis=1)
         values[rows] = np.take_along_axis(length, order, axis=1)
 
-    workers.run_local(fill, workers.spans(edges.n, workers.BLOCK_ROWS))
-    indptr = np.arange(edges.n + 1) * k
+    workers.run_local(fill, workers.spans(len(places), workers.BLOCK_ROWS))
+    indptr = np.arange(len(places) + 1) * k
     return sparse.csr_matrix((values.ravel(), columns.ravel(), indptr), weights.shape)
+
+
+def _listings(weights: Csr, places: Array) -> Array:
+    return np.bincount(weights.indices[places].ravel(), minlength=len(places))
+
+
+def _without_hubs(weights: Csr, k: int, most: int) -> Array:
+    """Each row's `k` heaviest, but a cell is listed only by the `most` that weigh it highest.
+
+    A cell's weights sum to 1, so those that it loses are light. Very narrow rows list such.
+    """
+    edges, priority = Edges.of(weights), np.log(weights.data)
+    demotion = np.ptp(priority) + 1
+    for _ in range(_MOST_DEMOTIONS):
+        places = edges.largest(priority, k)
+        listed = places[_listings(weights, places)[weights.indices[places]] > most]
+        if not len(listed):
+            break
+        listed = listed[np.lexsort((-priority[listed], weights.indices[listed]))]
+        hubs = weights.indices[listed]
+        priority[listed[np.arange(len(hubs)) - np.searchsorted(hubs, hubs) >= most]] -= demotion
+    return places

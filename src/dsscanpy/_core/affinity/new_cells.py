@@ -42,13 +42,13 @@ class NewCells:
         cells = reference.seen_from(new, points)
         return cls(cells, reference.order, _SAME_CELL * cells.order.to_solver(squared_norms(new)))
 
-    def link(self, potential: Array, k: int) -> Links:
+    def link(self, potential: Array, bandwidth: float, k: int) -> Links:
         """Find each new cell's `k` heaviest entries.
 
         A reference cell that is the same cell is put out of reach, as the diagonal is. Mapping
         the reference on itself thus gives its own results back.
         """
-        ranking = Ranking.for_new_cells(self.cells.order.n_distinct, potential)
+        ranking = Ranking.for_new_cells(self.cells.order.n_distinct, potential, bandwidth)
         edges = Edges.directed(search.heaviest(self.cells, ranking, k + 1).columns, self.cells.n)
         distances = self.cells.geometry.on(edges)
         same = distances <= np.repeat(self.same_below, edges.degree)

@@ -40,8 +40,10 @@ class OneBandwidth(Affinity):
         if cells.plan.stores_all_pairs:
             return cls(solved), _every_entry(solved.kernel, cells)
         k = cells.plan.entries_per_row(cells.n, request.n_neighbors)
-        found = search.heaviest(cells, Ranking.of(solved.potential), k, cells.plan.edge_search)
-        edges = _holding_the_mass(found, solved.bandwidth, request.n_neighbors)
+        found = search.heaviest(
+            cells, Ranking.of(solved.potential, solved.bandwidth), k, cells.plan.edge_search
+        )
+        edges = _holding_the_mass(found, request.n_neighbors)
         log_weights = solved.kernel.on(edges, cells.geometry.on(edges))
         return cls(solved), Candidates(edges, log_weights, found.recall)
 
@@ -61,7 +63,7 @@ class OneBandwidth(Affinity):
 
     def extend(self, new: NewCells, n_neighbors: int) -> tuple[Links, Csr]:
         k = new.cells.plan.entries_per_row(max(new.cells.geometry.shape), n_neighbors)
-        links = new.link(self.scaling.potential, k)
+        links = new.link(self.scaling.potential, self.scaling.bandwidth, k)
         kernel = Kernel(np.zeros(links.edges.n), self.scaling.potential, self.scaling.bandwidth)
         return links, links.edges.softmax(kernel.on(*links))
 
@@ -87,12 +89,12 @@ def _between_all_cells(weights: Csr, cells: DistinctCells, n_neighbors: int) -> 
     return balanced(weights, _EXACT_TOLERANCE) if cells.order.n_copied else weights
 
 
-def _holding_the_mass(found: Found, bandwidth: float, n_neighbors: int) -> Edges:
+def _holding_the_mass(found: Found, n_neighbors: int) -> Edges:
     """Of each row's entries, the heaviest that hold `_KEPT_MASS`, and at least its neighbours."""
-    log_weights = np.sort(found.scores / -bandwidth, axis=1)[:, ::-1]
+    log_weights = np.sort(-2 * found.scores, axis=1)[:, ::-1]
     mass = np.cumsum(np.exp(np.clip(log_weights, -80, 0)), axis=1)
     last = np.clip((mass < _KEPT_MASS).sum(axis=1), n_neighbors - 2, mass.shape[1] - 1)
     lightest = log_weights[np.arange(len(last)), last]
     del log_weights, mass
-    columns = np.where(found.scores / -bandwidth >= lightest[:, None], found.columns, -1)
+    columns = np.where(-2 * found.scores >= lightest[:, None], found.columns, -1)
     return Edges.directed(columns, len(columns)).symmetric()

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import compiled
 from dsscanpy._core.sparse import hubs
 from dsscanpy._core.sparse.balance import balanced
-from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._core.sparse.edges import LOG_TINY, Edges
 from dsscanpy._core.types import Array, Csr
 
 TOLERANCE = 1e-6  # of a stored row's sum: about what float32 weights can hold
@@ -27,10 +28,14 @@ _MOST_WIDENINGS = 3  # one has sufficed in every test but those of many exact ti
 
 @dataclass(frozen=True)
 class StoredWeights:
-    """The weights between cells, and how much of each row's mass pruning kept, on average."""
+    """The weights between cells, and how much of each row's mass pruning kept, on average.
+
+    `unpruned` makes the weights on all candidate edges, for the rare lists that need more.
+    """
 
     weights: Csr
     kept_mass: float
+    unpruned: Callable[[], Csr] | None = None
 
     @property
     def residual(self) -> float:
@@ -41,31 +46,48 @@ class StoredWeights:
 def for_umap(
     edges: Edges, log_weights: Array, order: CellOrder, n_neighbors: int, perplexity: float
 ) -> StoredWeights:
-    """Keep the weights that UMAP keeps, raising each row's `n_neighbors - 1` heaviest to them."""
-    if order.n_copied:
-        weights = edges.matrix(np.exp(np.clip(log_weights, _LOG_NEGLIGIBLE, 0)))
-        weights = copies.spread(weights, order, n_neighbors)
-        edges, log_weights = Edges.of(weights), np.log(weights.data).astype(np.float32)
-    cap = max(0.5 * bool(order.n_copied), min(1, _HEAVIEST / perplexity))
-    stored = _pruned(edges, log_weights, cap, n_neighbors - 1)
-    if stored is None:  # slow sweeps mean nearly closed sets, which Newton's method settles
-        start = edges.matrix(np.exp(np.maximum(log_weights, _LOG_NEGLIGIBLE).astype(np.float64)))
-        for _ in range(_MOST_WIDENINGS):
-            free = balanced(start, TOLERANCE / 10)
-            free.data = np.maximum(free.data, 1e-30).astype(np.float32)
-            if stored := _pruned(Edges.of(free), np.log(free.data), cap, n_neighbors - 1):
-                break
-            extra = hubs.relief(start, n_neighbors).edges
-            start = start + extra.matrix(np.full(len(extra), 0.5 / n_neighbors))
-        stored = stored or StoredWeights(free, 1.0)
-    if order.n_copied:
-        return stored
-    return StoredWeights(order.pairs_to_caller(stored.weights), stored.kept_mass)
-
-
-def _pruned(edges: Edges, log_weights: Array, cap: float, k: int) -> StoredWeights | None:
-    """Prune, then rebalance with the weights held within UMAP's range; None if that fails."""
+    """Keep the weights that UMAP keeps, raising each row's heaviest few to them."""
+    # Raising more entries than the perplexity would widen every row.
+    k = min(n_neighbors - 1, max(2, int(np.ceil(perplexity)) - 1))
+    cap = min(1, _HEAVIEST / perplexity)
     high = min(cap, _HEADROOM * float(np.exp(min(0, log_weights.max()))))
+
+    def unpruned() -> Csr:
+        weights = np.exp(np.clip(log_weights, LOG_TINY, 0, dtype=np.float64))
+        return copies.spread(edges.matrix(weights), order, n_neighbors)
+
+    if order.n_copied:
+        stored = _settled(unpruned(), high, cap, k)
+        return replace(stored, unpruned=unpruned)
+    stored = _pruned(edges, log_weights, high, k) or _loosened(
+        edges.matrix(np.exp(np.clip(log_weights, _LOG_NEGLIGIBLE, 0, dtype=np.float64))), cap, k
+    )
+    return StoredWeights(order.pairs_to_caller(stored.weights), stored.kept_mass, unpruned)
+
+
+def _settled(weights: Csr, high: float, cap: float, k: int) -> StoredWeights:
+    weights.data = np.maximum(weights.data, np.exp(_LOG_NEGLIGIBLE))
+    log_weights = np.log(weights.data).astype(np.float32)
+    return _pruned(Edges.of(weights), log_weights, high, k) or _loosened(weights, cap, k)
+
+
+def _loosened(weights: Csr, cap: float, k: int) -> StoredWeights:
+    """For rows that sweeps do not settle: nearly closed sets, or too many around the same hubs."""
+    reach = max(2, (k + 2) // 2)  # on both sides, so that the new edges alone could fill a row
+    for attempt in range(_MOST_WIDENINGS + 1):
+        if attempt or hubs.n_unmatched(Edges.of(weights)):
+            extra = hubs.relief(weights, reach).edges
+            weights = weights + extra.matrix(np.full(len(extra), 0.5 / reach))
+        free = balanced(weights, TOLERANCE / 10)
+        free.data = np.maximum(free.data, 1e-30).astype(np.float32)
+        high = min(cap, _HEADROOM * float(free.data.max()))
+        if stored := _pruned(Edges.of(free), np.log(free.data), high, k):
+            return stored
+    return StoredWeights(free, 1.0)
+
+
+def _pruned(edges: Edges, log_weights: Array, high: float, k: int) -> StoredWeights | None:
+    """Prune, then rebalance with the weights held within UMAP's range; None if that fails."""
     low = high / _UMAP_RANGE
     threshold = np.full(edges.n, np.log(low), dtype=np.float32)
     short = np.flatnonzero(edges.row_sums(log_weights >= threshold[0]) < k)

@@ -32,10 +32,10 @@ _LISTS_PER_TASK = 8  # some hundredths of a second of work
 
 
 def heavy_edges(
-    cells: DistinctCells, potential: Array, kept: Edges | None = None
+    cells: DistinctCells, kernel: Kernel, kept: Edges | None = None
 ) -> tuple[Edges, Array]:
     """The symmetric pattern of each row's heaviest entries, and their squared distances."""
-    found = search.heaviest(cells, Ranking.of(potential), _HEAVY_ENTRIES)
+    found = search.heaviest(cells, Ranking.of(kernel.potential, kernel.bandwidth), _HEAVY_ENTRIES)
     edges = Edges.directed(found.columns, cells.n).symmetric()
     edges = edges if kept is None else edges.union(kept)
     return edges, cells.geometry.on(edges)
@@ -43,7 +43,7 @@ def heavy_edges(
 
 def of_kernel(cells: DistinctCells, kernel: Kernel, s: float) -> Moments:
     """The moments of whole rows of cells among themselves."""
-    return of_rows(cells, kernel, *heavy_edges(cells, kernel.potential), s)
+    return of_rows(cells, kernel, *heavy_edges(cells, kernel), s)
 
 
 def of_rows(
@@ -57,7 +57,7 @@ def of_rows(
 def of_tail(cells: DistinctCells, kernel: Kernel, edges: Edges, s: float) -> Moments:
     """The moments of the entries outside the pattern and off the diagonal."""
     if cells.plan.row_sums == "sampled":
-        cloud = cast("PartitionedCloud", cells.geometry)
+        cloud = cast("PartitionedCloud", cells.resolving(kernel.potential, kernel.bandwidth))
         homes, bounds = workers.spans(len(cloud.lists), _LISTS_PER_TASK), cloud.row_lists.offsets
         parts = ((h, edges.part(slice(bounds[h.start], bounds[h.stop]))) for h in homes)
         blocks = workers.map_blocks(_sampled_tail, parts, cloud, kernel, s, cells.plan.limits)

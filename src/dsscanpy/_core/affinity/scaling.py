@@ -87,7 +87,7 @@ def solve(
         target = perplexity or default_perplexity(cells.n)
         tuner = _Tuner(np.log(target), effort.perplexity_tolerance)
         bandwidth = float(np.median(spread))
-    edges, distances = row_sums.heavy_edges(cells, potential)
+    edges, distances = row_sums.heavy_edges(cells, Kernel(potential, potential, bandwidth))
     mixer = _Anderson()
     for iteration in range(1, effort.passes + 1):
         kernel = Kernel(potential, potential, bandwidth)
@@ -116,7 +116,9 @@ def solve(
         bandwidth *= factor
         missed = np.exp((tail.log_largest - rows.log_sum).max())  # a heavy entry in the tail
         if missed > effort.missed_share and iteration > effort.patience:
-            edges, distances = row_sums.heavy_edges(cells, potential, edges)
+            edges, distances = row_sums.heavy_edges(
+                cells, Kernel(potential, potential, bandwidth), edges
+            )
             mixer = _Anderson()
     entropy, all_pairs = rows.renyi_entropy(2), cells.plan.row_sums == "all pairs"
     return Scaling(

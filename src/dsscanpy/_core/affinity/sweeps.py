@@ -19,6 +19,7 @@ _WIDEST = 0.75  # of a row's edges; a perplexity near their number needs an infi
 _DAMPING = 0.7  # of Newton's step, since the neighbours move at the same time (empirical)
 _LEAST_SLOPE = 0.3  # of entropy on log bandwidth, which vanishes in flat rows and closed pairs
 _LONGEST_STEP = 0.5  # in log bandwidth, as far as that slope can be trusted
+_BOLDEST = 0.5  # bandwidths in a sweep; an edge to an equal then changes at most e²-fold
 _MOST_REPULSION = 2  # with contrasts of up to 3, more would let depth alone choose neighbours
 _POTENTIAL, _BANDWIDTH, _CONTRAST, _LOG_BANDWIDTH = range(4)  # the columns of `_table`
 
@@ -26,30 +27,21 @@ _POTENTIAL, _BANDWIDTH, _CONTRAST, _LOG_BANDWIDTH = range(4)  # the columns of `
 class Rows:
     """The state of the sweeps. Potentials are kept relative to their start, to suit float32.
 
-    With `new_cells`, the columns are solved cells, which stay as they are.
+    `costs` are `D_ij - f_i - f_j` at that start. With `new_cells`, the columns are solved cells,
+    which stay as they are.
     """
 
     def __init__(
         self,
         edges: Edges,
-        distances: Array,
+        costs: Array,
         first: Ranking,
         perplexity: float,
         lowest: Array,
         *,
         new_cells: bool = False,
     ) -> None:
-        self.edges, self.origin = edges, first.row_potential
-        self.costs = np.empty(len(edges), dtype=np.float32)
-
-        def reduce(rows: slice) -> None:
-            part = edges.part(rows)
-            shift = (
-                np.repeat(first.row_potential[rows], part.degree) + first.potential[part.indices]
-            )
-            self.costs[edges.entries(rows)] = distances[edges.entries(rows)] - shift
-
-        workers.run_local(reduce, edges.spans)
+        self.edges, self.costs, self.origin = edges, costs, first.row_potential
         self.cells = _table(first.row_bandwidth)
         self.columns = _table(first.bandwidth) if new_cells else self.cells
         self.share = 1.0 if new_cells else 0.5  # where columns move too, each side corrects half
@@ -58,7 +50,7 @@ class Rows:
         self.bounds = np.column_stack(
             [target, narrowest, lowest, np.full(edges.n, _CEILING)]
         ).astype(np.float32)
-        self.repulsion, self.sweeps = 0.0, 0
+        self.repulsion = 0.0
 
     @property
     def potential(self) -> Array:
@@ -100,7 +92,6 @@ class Rows:
             if adapt and slope > 0:
                 step = _DAMPING * attraction / slope
                 self.repulsion = float(np.clip(self.repulsion + step, 0, _MOST_REPULSION))
-        self.sweeps += times
         return log_sums
 
 
@@ -169,17 +160,19 @@ def _sweep(
 
     attraction = slope = 0.0
     for i in range(start, stop):
-        total = mean = square = around = log_around = other = other_square = np.float32(0)
+        total = mean = square = log_around = other = other_square = np.float32(0)
         inverse, own = np.float32(0), cells[i, _BANDWIDTH]
         for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             j, z, w = np.uint64(indices[at]), exponents[at - first], weights[at - first]
             total, mean, square = total + w, mean + w * z, square + w * z * z
-            around += w * columns[j, _BANDWIDTH]
             inverse += w / (own + columns[j, _BANDWIDTH])
             log_around += columns[j, _LOG_BANDWIDTH]
             other += w * columns[j, _CONTRAST]
             other_square += w * columns[j, _CONTRAST] * columns[j, _CONTRAST]
-        mean, around, other = mean / total, around / total, other / total
+        mean, other = mean / total, other / total
+        # The harmonic mean of e_ij: narrow edges answer fastest, and an outlier's hardly count.
+        pair = total / inverse / 2
+        around = 2 * pair - own
         log_around /= np.float32(indptr[i + 1] - indptr[i])
         log_sums[i] += np.log(total)
         entropy = np.log(total) - mean
@@ -191,10 +184,12 @@ def _sweep(
             step = min(rate * (target - entropy), np.log(ceiling / own) + log_around)
             step = min(max(step, rate * (narrowest - entropy), -_LONGEST_STEP), _LONGEST_STEP)
             new = np.float32(max(own * np.exp(step), min(max(_FLOOR * around, lowest), 1.5 * own)))
-        pair = total / inverse / 2  # the harmonic mean of e_ij: narrow edges answer fastest
-        updated[i, _POTENTIAL] = (
-            cells[i, _POTENTIAL] - share * pair * log_sums[i] - (new - own) * entropy / 2
-        )
+        # With the first step, two cells share an edge's correction by their bandwidths, which
+        # cannot overshoot. The second is faster where the neighbours are wider, and is bounded.
+        safe = own * log_sums[i] / 2
+        extra = min(max(share * pair * log_sums[i] - safe, -_BOLDEST * own), _BOLDEST * own)
+        fall = safe + extra if share * pair > own / 2 else safe
+        updated[i, _POTENTIAL] = cells[i, _POTENTIAL] - fall - (new - own) * entropy / 2
         updated[i, _BANDWIDTH], updated[i, _LOG_BANDWIDTH] = new, np.log(new)
         attraction += cells[i, _CONTRAST] * other
         slope += cells[i, _CONTRAST] ** 2 * (other_square / total - other * other)

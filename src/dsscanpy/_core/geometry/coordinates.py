@@ -11,26 +11,37 @@ from dsscanpy._core.types import Array, Csr
 _REDUCE = "Reduce it first with `ds.pp.pca`, and use that representation."
 _BYTES_PER_PAIR = 17  # the float64 sum, one slab's product, and a little for the slabs
 _SLAB_PRODUCTS = 4e10  # multiplications in one call of BLAS: about a second, then Ctrl-C is seen
+_CENTRE_SAMPLE = 256  # any point within the bulk serves
 _BLOCK_VALUES = 1_000_000  # made dense at a time
 
 
 def centre_of(points: Array | Csr) -> Array:
-    """The mean point, in float64."""
+    """A point amid the bulk, in float64. A mean would follow one far outlier."""
     if isinstance(points, np.ndarray):
-        return points.mean(axis=0, dtype=np.float64)
+        return np.median(points[:: 1 + len(points) // _CENTRE_SAMPLE], axis=0).astype(np.float64)
     return np.bincount(points.indices, points.data, points.shape[1]) / points.shape[0]
 
 
-def centred(points: Array | Csr, centre: Array, dtype: type) -> Array:
-    """A dense copy with `centre` as its origin."""
-    n, width = points.shape
-    memory.require(8 * n * width, f"A representation of {n:,} cells by {width:,}", _REDUCE)
-    out: Array = np.empty(points.shape, dtype=dtype)
+def centred(points: Array | Csr, centre: Array) -> Array:
+    """A dense float64 copy with `centre` as its origin."""
+    _require_dense(points)
+    out: Array = np.empty(points.shape)
     workers.run_local(
         lambda rows: np.subtract(_dense(points[rows]), centre, out=out[rows]),
-        workers.spans(n, _BLOCK_VALUES // width),
+        workers.spans(len(out), _BLOCK_VALUES // out.shape[1]),
     )
     return out
+
+
+def as_given(points: Array | Csr) -> Array:
+    """Dense, and otherwise untouched: any shift would round away the detail of far groups."""
+    _require_dense(points)
+    return _dense(points)
+
+
+def _require_dense(points: Array | Csr) -> None:
+    n, width = points.shape
+    memory.require(8 * n * width, f"A representation of {n:,} cells by {width:,}", _REDUCE)
 
 
 def all_distances(targets: Array | Csr, centre: Array, new: Array | Csr | None = None) -> Array:

@@ -7,7 +7,7 @@ They come from coordinates (`PointCloud`), a full matrix (`DistanceMatrix`) or a
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from dsscanpy._core.runtime import workers
-from dsscanpy._core.runtime.compilation import vectorised
+from dsscanpy._core.runtime.compilation import compiled, vectorised
 from dsscanpy._core.runtime.dask_client import Resident
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 _TILE_ENTRIES = 524_288  # a few MB, so that a tile is still in the cache when it is read
 _TASK_ENTRIES = 8_000_000  # some hundredths of a second: worth sending, and Ctrl-C is soon seen
+_ORIGIN_SAMPLE = 15  # rows, whose median no few outliers can move
 
 
 class Tile(NamedTuple):
@@ -66,9 +67,19 @@ class Geometry(Resident, ABC):
     def tiles(self, rows: slice, columns: Array | None = None) -> Iterator[Tile]:
         """Cover `rows` by tiles, over the sorted `columns` or else all of them."""
 
+    def tiles_of(self, chosen: Array) -> Iterator[Tile]:
+        """Cover a few rows from anywhere. The tiles number them from 0."""
+        for place, row in enumerate(chosen):
+            for tile in self.tiles(slice(row, row + 1)):
+                yield tile._replace(rows=slice(place, place + 1))
+
     @abstractmethod
     def on(self, edges: Edges) -> Array:
         """The squared distance along each edge, exactly symmetric."""
+
+    def costs(self, edges: Edges, row_potential: Array, potential: Array) -> Array:
+        """`D_ij - f_i - f_j` along the edges: small numbers, which float32 then holds well."""
+        return edges.shifted(self.on(edges), -row_potential, -potential).astype(np.float32)
 
     @abstractmethod
     def row_effects(self) -> Array:
@@ -98,10 +109,11 @@ def squared_norms(points: Array | Csr) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class PointCloud(Geometry):
-    """Centred coordinates. With `queries`, the rows are those new points."""
+    """Coordinates, centred unless partitioned. With `queries`, the rows are those new points."""
 
     points: Array
     queries: Array | None = None
+    precision: type[np.floating] = np.float64  # of the products in tiles
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -124,21 +136,43 @@ class PointCloud(Geometry):
         if columns is None:
             columns = np.arange(self.n, dtype=np.int32)
             origin, targets, norms = np.zeros((), self.points.dtype), self.points, self._norms
-        else:  # a nearby origin keeps float32 accurate in clusters of any scale
-            origin = self.row_points[rows].mean(axis=0)
+        else:  # an origin among the rows keeps the digits that tell their neighbours apart
+            origin = np.median(self.row_points[rows][:_ORIGIN_SAMPLE], axis=0)
             targets = self.points[columns]
             targets -= origin
+            targets = targets.astype(self.precision, copy=False)
             norms = np.einsum("ij,ij->i", targets, targets).astype(np.float64)
         for part in _tile_rows(rows, len(columns)):
-            sources = self.row_points[part] - origin
+            sources = (self.row_points[part] - origin).astype(self.precision, copy=False)
             yield Tile(part, columns, (-2 * sources) @ targets.T, squared_norms(sources), norms)
 
+    def tiles_of(self, chosen: Array) -> Iterator[Tile]:
+        # No one origin is near all of these rows, so their products are in float64.
+        sources, width = self.row_points[chosen], _TILE_ENTRIES // len(chosen)
+        for block in workers.spans(self.n, width):
+            origin = np.median(self.points[block][:_ORIGIN_SAMPLE], axis=0).astype(np.float64)
+            left, right = sources - origin, self.points[block] - origin
+            columns = np.arange(block.start, block.stop, dtype=np.int32)
+            yield Tile(
+                slice(0, len(left)),
+                columns,
+                (-2 * left) @ right.T,
+                squared_norms(left),
+                squared_norms(right),
+            )
+
     def on(self, edges: Edges) -> Array:
-        out = np.empty(len(edges), dtype=self.points.dtype)
+        return self._along(edges, np.zeros(edges.n), np.zeros(self.n), np.float64)
+
+    def costs(self, edges: Edges, row_potential: Array, potential: Array) -> Array:
+        return self._along(edges, row_potential, potential, np.float32)
+
+    def _along(self, edges: Edges, row_potential: Array, potential: Array, dtype: type) -> Array:
+        out: Array = np.empty(len(edges), dtype=dtype)
 
         def fill(rows: slice) -> None:
-            _pair_distances(rows.start, rows.stop, edges.indptr, edges.indices,
-                            self.row_points, self.points, out)  # fmt: skip
+            _pair_costs(rows.start, rows.stop, edges.indptr, edges.indices, self.row_points,
+                        self.points, row_potential, potential, out)  # fmt: skip
 
         workers.run_local(fill, edges.spans)
         return out
@@ -154,6 +188,22 @@ class PartitionedCloud(PointCloud):
 
     lists: Lists
     row_lists: Lists
+
+    def resolving(self, potential: Array, largest_term: Array | float) -> PartitionedCloud:
+        """In float64 if a cell's potential or `from_centre` is over its `largest_term`."""
+        fits = (np.maximum(np.abs(potential), self.lists.from_centre) <= largest_term).all()
+        return self if fits or self.precision == np.float64 else self.in_float64
+
+    @cached_property
+    def in_float64(self) -> PartitionedCloud:
+        """The same cloud, with all arithmetic in float64."""
+        lists = replace(self.lists, centres=self.lists.centres.astype(np.float64))
+        return PartitionedCloud(
+            self.points.astype(np.float64, copy=False),
+            None if self.queries is None else self.queries.astype(np.float64, copy=False),
+            lists=lists,
+            row_lists=replace(self.row_lists, centres=lists.centres),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,15 +271,28 @@ class GivenEdges(Geometry):
 
 
 @vectorised
-def _pair_distances(
-    start: int, stop: int, indptr: Array, indices: Array, sources: Array, targets: Array, out: Array
+def _pair_costs(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    sources: Array,
+    targets: Array,
+    row_potential: Array,
+    potential: Array,
+    out: Array,
 ) -> None:
+    source = np.empty(sources.shape[1])
     for i in range(start, stop):
-        source = sources[i]
-        for at in range(indptr[i], indptr[i + 1]):
-            target = targets[indices[at]]
-            total = out.dtype.type(0)
+        source[:] = sources[i]
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            j, total = np.uint64(indices[at]), 0.0
             for c in range(len(source)):
-                gap = source[c] - target[c]
+                gap = source[c] - np.float64(targets[j, c])
                 total += gap * gap
-            out[at] = total
+            out[at] = _less(total, row_potential[i], potential[j])
+
+
+@compiled
+def _less(distance: float, first: float, second: float) -> float:
+    return distance - (first + second)  # in this order, so that the result is symmetric

@@ -25,7 +25,7 @@ from dsscanpy._core.types import Array, Csr
 class DistinctCells:
     """The rows of a problem: their distances, their place among the caller's cells, and the plan.
 
-    `centre` is the point that was taken off the coordinates, if there are any.
+    `centre` is the point that was taken off the coordinates, if any was.
     """
 
     geometry: Geometry
@@ -39,16 +39,17 @@ class DistinctCells:
     ) -> DistinctCells:
         """For the caller's `points`, whose copies `order` merges."""
         points = order.to_solver(points)
+        if plan.partitioned:
+            rows, points, lists = partition(
+                coordinates.as_given(points), plan.limits.list_size, seed
+            )
+            cloud = PartitionedCloud(points, precision=plan.precision, lists=lists, row_lists=lists)
+            return cls(cloud, order.reordered(rows), plan)
         centre = coordinates.centre_of(points)
         if plan.distances == "kept":
             matrix = DistanceMatrix(coordinates.all_distances(points, centre))
             return cls(matrix, order, plan, centre)
-        centred = coordinates.centred(points, centre, plan.precision)
-        if not plan.partitioned:
-            return cls(PointCloud(centred), order, plan, centre)
-        rows, centred, lists = partition(centred, plan.limits.list_size, seed)
-        cloud = PartitionedCloud(centred, lists=lists, row_lists=lists)
-        return cls(cloud, order.reordered(rows), plan, centre)
+        return cls(PointCloud(coordinates.centred(points, centre)), order, plan, centre)
 
     @classmethod
     def of_distances(cls, distances: Array | Csr, plan: Plan) -> DistinctCells:
@@ -63,6 +64,14 @@ class DistinctCells:
         """The number of cells that rows can link to."""
         return self.geometry.n
 
+    def resolving(self, potential: Array, bandwidth: Array | float) -> Geometry:
+        """The geometry, precise enough for a kernel with these values on its columns."""
+        if not isinstance(self.geometry, PartitionedCloud):
+            return self.geometry
+        return self.geometry.resolving(
+            potential, self.plan.limits.single_precision_range * bandwidth
+        )
+
     def seen_from(self, new: Array | Csr, points: Array | Csr) -> DistinctCells:
         """The problem whose rows are `new` points, and whose columns are these cells, `points`."""
         geometry, centre = self.geometry, np.asarray(self.centre)
@@ -70,10 +79,13 @@ class DistinctCells:
         if not isinstance(geometry, PointCloud):
             distances = coordinates.all_distances(self.order.to_solver(points), centre, new)
             return replace(self, geometry=DistanceMatrix(distances, of_new_cells=True), order=order)
-        queries = coordinates.centred(new, centre, self.plan.precision)
         if not isinstance(geometry, PartitionedCloud):
+            queries = coordinates.centred(new, centre)
             return replace(self, geometry=replace(geometry, queries=queries), order=order)
-        lists = geometry.lists
+        lists, queries = (
+            geometry.lists,
+            coordinates.as_given(new).astype(geometry.points.dtype, copy=False),
+        )
         blocks = (queries[rows] for rows in workers.spans(len(queries), workers.BLOCK_ROWS))
         home = np.concatenate(list(workers.map_local(nearest_centre, blocks, lists.centres)))
         order = order.reordered(np.argsort(home, kind="stable"))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from dsscanpy._core.geometry.distances import GivenEdges
 from dsscanpy._core.sparse import hubs
@@ -20,7 +19,7 @@ def scalable(distances: Csr) -> tuple[Csr, int]:
     An added edge joins two cells that lean on the same hub, and is as long as the path through
     it would be at a right angle.
     """
-    n_at_first = n_unmatched = _unmatched(distances)
+    n_at_first = n_unmatched = hubs.n_unmatched(Edges.of(distances))
     for _ in range(_MOST_ROUNDS):
         if not n_unmatched:
             break
@@ -29,9 +28,5 @@ def scalable(distances: Csr) -> tuple[Csr, int]:
         both, to_hub = edges.union(extra), distances.data[hub_entry]
         known, through = GivenEdges(distances).on(both), to_hub[both.rows] + to_hub[both.indices]
         distances = both.matrix(np.where(np.isfinite(known), known, through))
-        n_unmatched = _unmatched(distances)
+        n_unmatched = hubs.n_unmatched(Edges.of(distances))
     return distances, n_at_first
-
-
-def _unmatched(distances: Csr) -> int:
-    return int((maximum_bipartite_matching(Edges.of(distances).matrix()) < 0).sum())

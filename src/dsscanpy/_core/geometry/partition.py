@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import pdist, squareform
 
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
@@ -14,6 +15,10 @@ _SMALLEST = 32  # cells; the first potential is estimated within a list, and nee
 _BRANCHES = 32  # per split: a million cells then take three levels
 # Lists need only be compact, not optimal, so a short k-means on a sample serves (empirical).
 _SAMPLE_PER_CENTRE, _LLOYD_STEPS = 128, 6
+_PILOT = 15  # random members, whose median no few outliers can move
+_STRAY = 9  # times the median squared distance from that: such members do not move the centre
+# Centres are told apart in float32 if their squared gap is this share of their squared lengths.
+_RESOLVED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,7 @@ class Lists:
 
     offsets: Array
     centres: Array
+    from_centre: Array  # each point's squared distance from the centre of its list
 
     def __len__(self) -> int:
         return len(self.centres)
@@ -46,12 +52,16 @@ def partition(points: Array, list_size: int, seed: int) -> tuple[Array, Array, L
         groups = [part for parts in splits for part in parts]
     offsets = np.concatenate([[0], np.cumsum([len(group) for group in groups])])
     centres = np.empty((len(groups), points.shape[1]), points.dtype)
-    order, ordered, lists = np.concatenate(groups), np.empty_like(points), Lists(offsets, centres)
+    order, ordered = np.concatenate(groups), np.empty_like(points)
+    lists = Lists(offsets, centres, np.empty(len(points), np.float32))
 
     def gather(homes: slice) -> None:
         for home in range(homes.start, homes.stop):
-            ordered[lists.span(home)] = members = points.take(groups[home], axis=0)
-            centres[home] = members.mean(axis=0)
+            span = lists.span(home)
+            ordered[span] = members = points.take(groups[home], axis=0)
+            centres[home] = _centre(members)
+            members -= centres[home]
+            lists.from_centre[span] = np.einsum("ij,ij->i", members, members)
 
     workers.run_local(gather, workers.spans(len(groups), 64))
     return order, ordered, lists
@@ -59,20 +69,52 @@ def partition(points: Array, list_size: int, seed: int) -> tuple[Array, Array, L
 
 def nearest_centre(points: Array, centres: Array) -> Array:
     """The index of the centre nearest to each point."""
-    origin = centres.mean(axis=0)
-    centres = centres - origin
+    origin = _pilot(centres[:: 1 + len(centres) // _PILOT])
+    return _nearest(points, centres.astype(np.float64) - origin, origin)
+
+
+def _nearest(points: Array, centres: Array, origin: Array) -> Array:
+    """With `centres` taken from `origin`, in whose precision the products are."""
     half_norms = np.einsum("ij,ij->i", centres, centres) / 2
     blocks = workers.spans(len(points), max(64, 250_000 // len(centres)))
-    scores = ((points[rows] - origin) @ centres.T - half_norms for rows in blocks)
-    return np.concatenate([score.argmax(axis=1) for score in scores])
+    moved = ((points[rows] - origin).astype(centres.dtype, copy=False) for rows in blocks)
+    return np.concatenate([(block @ centres.T - half_norms).argmax(axis=1) for block in moved])
 
 
-def _assign(points: Array, group: Array, centres: Array) -> Array:
+def _pilot(members: Array) -> Array:
+    few = np.sort(members[:_PILOT], axis=0)
+    return few[len(few) // 2]
+
+
+def _centre(members: Array) -> Array:
+    """The mean, without strays. One far outlier would take a plain mean away from all the rest."""
+    pilot = _pilot(members)
+    gaps = members - pilot
+    distances = np.einsum("ij,ij->i", gaps, gaps)
+    near = distances <= _STRAY * np.partition(distances, len(gaps) // 2)[len(gaps) // 2]
+    return pilot + (near / near.sum()).astype(gaps.dtype) @ gaps
+
+
+def _assign(points: Array, group: Array, centres: Array, origin: Array) -> Array:
     if len(group) == len(points):  # read in order, and on all threads
-        blocks = (points[rows] for rows in workers.spans(len(points), 16_384))
-        return np.concatenate(list(workers.map_local(nearest_centre, blocks, centres)))[group]
-    blocks = (points.take(group[rows], axis=0) for rows in workers.spans(len(group), 4096))
-    return np.concatenate([nearest_centre(block, centres) for block in blocks])
+        blocks = (points[rows] for rows in workers.spans(len(points), 2 * workers.BLOCK_ROWS))
+        return np.concatenate(list(workers.map_local(_nearest, blocks, centres, origin)))[group]
+    spans = workers.spans(len(group), workers.BLOCK_ROWS // 2)
+    blocks = (points.take(group[rows], axis=0) for rows in spans)
+    return np.concatenate([_nearest(block, centres, origin) for block in blocks])
+
+
+def _k_means(sample: Array, k: int) -> Array:
+    centres = sample[:k]
+    for _ in range(_LLOYD_STEPS):
+        scores = centres @ sample.T - np.einsum("ij,ij->i", centres, centres)[:, None] / 2
+        member = (scores == scores.max(axis=0)).astype(sample.dtype)
+        sizes = member.sum(axis=1)
+        centres = (member @ sample)[sizes > 0] / sizes[sizes > 0, None]
+    # Rounding would cut a tight, far group at random. It stays whole, for a split of its own.
+    gaps = squareform(pdist(centres, "sqeuclidean"))
+    blurred = gaps <= _RESOLVED * np.einsum("ij,ij->i", centres, centres)
+    return centres[~np.triu(blurred, 1).any(axis=0)]
 
 
 def _split(group: Array, points: Array, list_size: int) -> list[Array]:
@@ -80,21 +122,15 @@ def _split(group: Array, points: Array, list_size: int) -> list[Array]:
         return [group]
     k = min(_BRANCHES, max(2, round(len(group) / list_size)))
     sample = points[group[: k * _SAMPLE_PER_CENTRE]]  # groups keep their random order
-    origin = sample.mean(axis=0)
-    sample -= origin
-    centres = sample[:k]
-    for _ in range(_LLOYD_STEPS):
-        scores = centres @ sample.T - np.einsum("ij,ij->i", centres, centres)[:, None] / 2
-        member = (scores == scores.max(axis=0)).astype(sample.dtype)
-        sizes = member.sum(axis=1)
-        centres = (member @ sample)[sizes > 0] / sizes[sizes > 0, None]
-    centres += origin
-    label = _assign(points, group, centres)
+    origin = _centre(sample[:_SAMPLE_PER_CENTRE])
+    sample = (sample - origin).astype(np.float32, copy=False)
+    centres = _k_means(sample, k)
+    label = _assign(points, group, centres, origin)
     large = np.bincount(label, minlength=len(centres)) >= _SMALLEST
     if large.sum() < 2:  # only outliers came apart: halve along the widest coordinate instead
-        along = points[group, sample.var(axis=0).argmax()]
+        along = points[group, np.quantile(np.abs(sample), 0.75, axis=0).argmax()]
         label = np.argsort(np.argsort(along)) >= len(group) // 2
     elif not large.all():
-        label = _assign(points, group, centres[large])
+        label = _assign(points, group, centres[large], origin)
     order = np.argsort(label.astype(np.uint8), kind="stable")
     return np.split(group[order], np.flatnonzero(np.diff(label[order])) + 1)

@@ -11,11 +11,12 @@ if TYPE_CHECKING:
     from dsscanpy._core.geometry.distinct_cells import DistinctCells
     from dsscanpy._core.plan import Search
     from dsscanpy._core.search.ranking import Found, Ranking
+    from dsscanpy._core.types import Array
 
 
 def heaviest(cells: DistinctCells, ranking: Ranking, k: int, how: Search | None = None) -> Found:
     """The `k` best columns of each row, by the plan's search for solvers unless `how` is given."""
-    geometry, plan = cells.geometry, cells.plan
+    geometry, plan = cells.resolving(ranking.potential, ranking.bandwidth), cells.plan
     how, k = how or plan.search, min(k, geometry.n - geometry.square)
     if how == "all pairs":
         return brute_force.all_rows(geometry, ranking, k)
@@ -23,3 +24,10 @@ def heaviest(cells: DistinctCells, ranking: Ranking, k: int, how: Search | None 
         return transformer.heaviest(plan.transformer, cast("PointCloud", geometry), ranking, k)
     cloud = cast("PartitionedCloud", geometry)
     return near_lists.heaviest(cloud, ranking, k, plan.limits, exhaustive=how == "all lists")
+
+
+def exactly(cells: DistinctCells, ranking: Ranking, k: int, rows: Array) -> Found:
+    """The `k` best columns of a few chosen rows, by brute force."""
+    geometry = cells.resolving(ranking.potential, ranking.bandwidth)
+    k = min(k, geometry.n - geometry.square)
+    return brute_force.some_rows(geometry, ranking, k, rows)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from dsscanpy._core.geometry.distances import Geometry, PointCloud
+from dsscanpy._core.geometry.distances import Geometry
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.search import heaps
 from dsscanpy._core.search.ranking import Found, Ranking
 from dsscanpy._core.types import Array
 
-_CHOSEN_ROWS, _CHOSEN_COLUMNS = 128, 4096  # at a time: one tile that fits the cache
+_CHOSEN_ROWS = 128  # at a time: enough for BLAS to run at full speed
 
 
 def all_rows(geometry: Geometry, ranking: Ranking, k: int) -> Found:
@@ -19,22 +19,19 @@ def all_rows(geometry: Geometry, ranking: Ranking, k: int) -> Found:
     return Found(*heaps.stacked(blocks, geometry.shape[0], k, np.float64))
 
 
-def some_rows(geometry: PointCloud, ranking: Ranking, k: int, rows: Array) -> tuple[Array, Array]:
-    """Search all columns, for a few chosen rows."""
+def some_rows(geometry: Geometry, ranking: Ranking, k: int, rows: Array) -> Found:
+    """Search for a few chosen rows."""
     own = rows if geometry.square else np.full(len(rows), -1)
-    columns, scores = heaps.empty(len(rows), k, geometry.points.dtype)
+    columns, scores = heaps.empty(len(rows), k, np.float64)
 
     def scan(part: slice) -> None:
         chosen = rows[part]
-        view = PointCloud(geometry.points, queries=geometry.row_points[chosen])
         ranks = Ranking(ranking[0][chosen], ranking[1][chosen], *ranking[2:])
-        for block in workers.spans(geometry.n, _CHOSEN_COLUMNS):
-            targets = np.arange(block.start, block.stop, dtype=np.int32)
-            for tile in view.tiles(slice(0, len(chosen)), targets):
-                heaps.offer_tile(tile, ranks, own[part], columns[part], scores[part], 0)
+        for tile in geometry.tiles_of(chosen):
+            heaps.offer_tile(tile, ranks, own[part], columns[part], scores[part], 0)
 
     workers.run_local(scan, workers.spans(len(rows), _CHOSEN_ROWS))
-    return columns, scores
+    return Found(columns, scores)
 
 
 def _scan_all(rows: slice, geometry: Geometry, ranking: Ranking, k: int) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dsscanpy._core.runtime.compilation import compiled, vectorised
+from dsscanpy._core.search.ranking import FAR_WIDER, LAST
 from dsscanpy._core.types import Array
 
 if TYPE_CHECKING:
@@ -80,6 +81,8 @@ def offer(
             for j in range(8 * word, 8 * word + 8):
                 if flags[j]:
                     score = (line[j] + column_term[j] + term) / (column_width[j] + width)
+                    if column_width[j] > FAR_WIDER * width:
+                        score = max(score, np.float32(0)) + np.float32(LAST)
                     if score < scores[place, 0] and targets[j] != own[place]:
                         _replace_worst(scores, columns, place, score, targets[j])
 

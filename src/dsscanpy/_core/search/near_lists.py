@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -34,9 +34,9 @@ def heaviest(
     per_task = int(np.clip(_LISTS_PER_TASK * 32 // probes, 1, _LISTS_PER_TASK))
     tasks = workers.spans(len(cloud.row_lists), per_task)
     blocks = workers.map_blocks(_scan_homes, tasks, cloud, ranking, k, probes)
-    columns, scores = heaps.stacked(blocks, cloud.shape[0], k, cloud.points.dtype)
+    columns, scores = heaps.stacked(blocks, cloud.shape[0], k, cloud.precision)
     short = np.flatnonzero(columns.min(axis=1) < 0)
-    columns[short], scores[short] = brute_force.some_rows(cloud, ranking, k, short)
+    columns[short], scores[short], _ = brute_force.some_rows(cloud, ranking, k, short)
     return Found(columns, scores, recall)
 
 
@@ -84,7 +84,7 @@ def _scan_homes(
     """Search for the rows of a few lists, with one matrix product for each list they probe."""
     row_lists, lists = cloud.row_lists, cloud.lists
     rows = slice(int(row_lists.offsets[homes.start]), int(row_lists.offsets[homes.stop]))
-    columns, scores = heaps.empty(rows.stop - rows.start, k, cloud.points.dtype)
+    columns, scores = heaps.empty(rows.stop - rows.start, k, cloud.precision)
     probes = np.concatenate(
         [
             _probes(cloud.row_points[row_lists.span(home)], lists, home, count)
@@ -120,7 +120,7 @@ def _scan_pairs(
     columns: Array,
     scores: Array,
 ) -> None:
-    begin = 0
+    begin, real = 0, scores.dtype.type
     while begin < len(pair_lists):
         probed = pair_lists[begin]
         end = begin
@@ -128,12 +128,12 @@ def _scan_pairs(
             end += 1
         members = np.arange(offsets[probed], offsets[probed + 1]).astype(np.int32)
         targets, column_term, column_width = _gather(
-            members.astype(np.int64), points, centres[probed], potential, bandwidth, -2.0
+            members.astype(np.int64), points, centres[probed], potential, bandwidth, real(-2)
         )
         for first in range(begin, end, 256):
             places = pair_rows[first : min(first + 256, end)]
             block, row_term, row_width = _gather(
-                places, sources, centres[probed], row_potential, row_bandwidth, 1.0
+                places, sources, centres[probed], row_potential, row_bandwidth, real(1)
             )
             offer(np.dot(block, targets.T), row_term, row_width, column_term, column_width,
                   members, places, own, columns, scores)  # fmt: skip
@@ -142,15 +142,17 @@ def _scan_pairs(
 
 @vectorised
 def _gather(
-    chosen: Array, points: Array, origin: Array, potential: Array, bandwidth: Array, factor: float
+    chosen: Array, points: Array, origin: Array, potential: Array, bandwidth: Array, factor: Any
 ) -> tuple[Array, Array, Array]:
-    block = np.empty((len(chosen), len(origin)), dtype=np.float32)
-    term, width = np.empty(len(chosen), np.float32), np.empty(len(chosen), np.float32)
+    """The chosen points from `origin`, times `factor` and in its precision."""
+    real = type(factor)
+    block = np.empty((len(chosen), len(origin)), dtype=real)
+    term, width = np.empty(len(chosen), real), np.empty(len(chosen), real)
     for r in range(len(chosen)):
-        point, target, norm = points[chosen[r]], block[r], np.float32(0)
+        point, target, norm = points[chosen[r]], block[r], real(0)
         for c in range(len(origin)):
-            gap = point[c] - origin[c]
-            target[c] = np.float32(factor) * gap
+            gap = real(point[c] - origin[c])
+            target[c] = factor * gap
             norm += gap * gap
         term[r], width[r] = norm - potential[chosen[r]], bandwidth[chosen[r]]
     return block, term, width

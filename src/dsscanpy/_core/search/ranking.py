@@ -12,6 +12,11 @@ import numpy as np
 
 from dsscanpy._core.types import Array
 
+# A cell this many times wider than a row is nearly as close to all cells like it, and would take a
+# place in each of their lists. It ranks last for them, and finds the few that it needs itself.
+FAR_WIDER = 30
+LAST = 5.0  # a score: a weight of e⁻¹⁰
+
 
 class Ranking(NamedTuple):
     """Potential `f` and bandwidth `e` of the rows, and of the columns."""
@@ -22,16 +27,16 @@ class Ranking(NamedTuple):
     bandwidth: Array
 
     @classmethod
-    def of(cls, potential: Array, bandwidth: Array | None = None) -> Ranking:
-        """For cells among themselves. Without bandwidths, scores are `D_ij - f_i - f_j`."""
-        bandwidth = np.full(len(potential), 0.5) if bandwidth is None else bandwidth
+    def of(cls, potential: Array, bandwidth: Array | float) -> Ranking:
+        """For cells among themselves. The scores are `-log(W) / 2`."""
+        bandwidth = np.full(len(potential), bandwidth, dtype=np.float64)
         return cls(potential, bandwidth, potential, bandwidth)
 
     @classmethod
-    def for_new_cells(cls, n_rows: int, potential: Array) -> Ranking:
-        """For rows whose own potential is not known yet: scores are `D_ij - f_j`."""
-        halves = np.full(len(potential), 0.5)
-        return cls(np.zeros(n_rows), np.full(n_rows, 0.5), potential, halves)
+    def for_new_cells(cls, n_rows: int, potential: Array, bandwidth: float) -> Ranking:
+        """For rows whose own potential is not known yet: they are ranked by `D_ij - f_j`."""
+        columns = np.full(len(potential), bandwidth)
+        return cls(np.zeros(n_rows), np.full(n_rows, bandwidth), potential, columns)
 
 
 class Found(NamedTuple):

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from dsscanpy._core.geometry import coordinates
 from dsscanpy._core.geometry.distances import PointCloud
 from dsscanpy._core.search import brute_force
 from dsscanpy._core.search.ranking import Found, Ranking
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array
+
+_OUTLYING = 10  # interquartile ranges; a potential far above would round away all the distances
 
 
 def heaviest(transformer: Any, geometry: PointCloud, ranking: Ranking, k: int) -> Found:
@@ -21,8 +24,12 @@ def heaviest(transformer: Any, geometry: PointCloud, ranking: Ranking, k: int) -
     `D_ij - f_j` is a plain Euclidean search.
     """
     n = geometry.n
-    lift = np.sqrt(ranking.potential.max() - ranking.potential)
-    targets = np.column_stack([geometry.points, lift]).astype(geometry.points.dtype)
+    low, middle, high = np.quantile(ranking.potential, [0.25, 0.5, 0.75])
+    potential = np.minimum(ranking.potential, middle + _OUTLYING * (high - low))
+    lift = np.sqrt(potential.max() - potential)
+    # Transformers multiply coordinates as they get them, so these are centred first.
+    centred = geometry.points - coordinates.centre_of(geometry.points)
+    targets = np.column_stack([centred, lift]).astype(geometry.precision)
     queries = targets.copy()
     queries[:, -1] = 0
     asked = transformer.get_params().get("n_neighbors")
@@ -43,7 +50,7 @@ def heaviest(transformer: Any, geometry: PointCloud, ranking: Ranking, k: int) -
         -np.append(gains, 0)[places],
     )
     short = np.flatnonzero(places[:, -1] < 0)
-    columns[short], scores[short] = brute_force.some_rows(geometry, ranking, k, short)
+    columns[short], scores[short], _ = brute_force.some_rows(geometry, ranking, k, short)
     return Found(columns, scores, np.nan)
 
 

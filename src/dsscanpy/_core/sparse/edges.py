@@ -100,6 +100,13 @@ class Edges:
         indptr = _kept_indptr(self.indptr, keep)
         return Edges(indptr, self.indices[keep], self.n_columns)
 
+    def only_rows(self, rows: Array) -> Edges:
+        """With all other rows empty. `rows` are a few, and sorted."""
+        degree = np.zeros(self.n, dtype=self.indptr.dtype)
+        degree[rows] = self.indptr[rows + 1] - self.indptr[rows]
+        indices = np.concatenate([self.indices[self.entries(slice(i, i + 1))] for i in rows])
+        return Edges(np.append(0, np.cumsum(degree)).astype(degree.dtype), indices, self.n_columns)
+
     def upper_triangle(self, values: Array) -> Csr:
         """The entries above the diagonal."""
         above = self.indices > self.rows

@@ -9,6 +9,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import maximum_flow
 
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
@@ -22,6 +24,22 @@ class Relief(NamedTuple):
 
     edges: Edges
     hub_entry: Array
+
+
+def n_unmatched(edges: Edges) -> int:
+    """How many rows find no column of their own. With any, no scaling of the pattern exists."""
+    # As a flow from a source through rows and columns to a sink: SciPy's matching can hang.
+    n = edges.n
+    heads = np.concatenate([edges.indices + n, np.full(n, 2 * n + 1), np.arange(n)])
+    degree = np.concatenate([[0], edges.degree, np.ones(n), [n, 0]])
+    network = (
+        np.ones(len(heads), np.int32),
+        heads.astype(np.int32),
+        np.cumsum(degree, dtype=np.int32),
+    )
+    return n - int(
+        maximum_flow(sparse.csr_matrix(network, (2 * n + 2,) * 2), 2 * n, 2 * n + 1).flow_value
+    )
 
 
 def relief(weights: Csr, reach: int) -> Relief:
