@@ -168,7 +168,10 @@ def test_new_cells(forced, error, bandwidth):
 def test_the_diffusion_map(alpha, dense_cells, double_cells, reorder_cells):
     adata = graph_of(POINTS[:400])
     with plan.forced(
-        dense_eigen_cells=dense_cells, double_eigen_cells=double_cells, reorder_cells=reorder_cells
+        dense_eigen_cells=dense_cells,
+        dense_fallback_cells=0,
+        double_eigen_cells=double_cells,
+        reorder_cells=reorder_cells,
     ):
         chosen = SpectrumPlan.for_graph(400, adata.obsp["connectivities"].nnz)
         ds.tl.diffmap(adata, alpha=alpha)

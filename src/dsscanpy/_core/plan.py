@@ -37,7 +37,8 @@ class Limits:
     # Cells that a row's search scans. Fewer save little; more would make it slower than scanpy's.
     fewest_scanned: int = 2_500
     most_scanned: int = 5_000
-    # A search of this many pairs takes a second or two, so smaller data may scan more cells.
+    # A search of this many pairs takes a second or two. Smaller data may scan more cells for it,
+    # and it bounds the rows that are searched again by brute force.
     affordable_pairs: int = 500_000_000
 
     # Products in float32 err by some 1e-7 of their terms. With terms up to this many bandwidths,
@@ -53,6 +54,8 @@ class Limits:
 
     # Up to here a dense eigensolver is faster than an iterative one.
     dense_eigen_cells: int = 600
+    # Up to here it takes over from an iteration that has cost as much, as on graphs of many pairs.
+    dense_fallback_cells: int = 4_000
     # Up to here float64 eigenvectors cost little, and are solved 100 times tighter.
     double_eigen_cells: int = 5_000
     # Above, the vectors leave the cache, and putting neighbours close in memory pays...
@@ -150,6 +153,7 @@ class SpectrumPlan:
     reordered: bool
     precision: type[np.floating]
     dense_cells: int
+    dense_fallback_cells: int
 
     @classmethod
     def for_graph(cls, n: int, n_edges: int) -> SpectrumPlan:
@@ -159,4 +163,5 @@ class SpectrumPlan:
             reordered=n > bounds.reorder_cells and n_edges < bounds.reorder_degree * n,
             precision=np.float64 if n <= bounds.double_eigen_cells else np.float32,
             dense_cells=bounds.dense_eigen_cells,
+            dense_fallback_cells=bounds.dense_fallback_cells,
         )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dsscanpy._core.affinity import scaling
 from dsscanpy._core.affinity.interface import Request
 from dsscanpy._core.geometry.distances import GivenEdges
 from dsscanpy._core.runtime import memory
@@ -31,7 +32,6 @@ if TYPE_CHECKING:
 
 _EXACT_BYTES_PER_PAIR = 28  # the distance, the weight, its column, and one more float64
 _BYTES_PER_CELL_AND_NEIGHBOR = 130  # the measured peak at a million cells
-_LEAST_PERPLEXITY = 1.5  # at 1 the bandwidth would be zero
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Options:
             )
         return Request(
             n_neighbors=_capped_neighbors(int(self.n_neighbors), cells),
-            perplexity=_capped_perplexity(self.perplexity, cells.n),
+            perplexity=_capped_perplexity(self.perplexity, cells),
             bandwidth=None if isinstance(self.bandwidth, str) else float(self.bandwidth),
             tolerance=self.tol,
             depth=given.unexplained_depth(cells) if self.adaptive else None,
@@ -127,7 +127,7 @@ class Options:
         else:
             arguments.check_positive("bandwidth", self.bandwidth)
         if self.perplexity is not None:
-            arguments.check_between("perplexity", self.perplexity, _LEAST_PERPLEXITY, np.inf)
+            arguments.check_between("perplexity", self.perplexity, scaling.LEAST_PERPLEXITY, np.inf)
         kernel = self.bandwidth if isinstance(self.bandwidth, str) else "fixed"
         conflicts = {
             "`perplexity` chooses the bandwidth, so it cannot go with a number as `bandwidth`.": (
@@ -179,9 +179,10 @@ def _capped_neighbors(n_neighbors: int, cells: DistinctCells) -> int:
     return min(n_neighbors, most)
 
 
-def _capped_perplexity(perplexity: float | None, n: int) -> float | None:
-    """A perplexity near `n` would need an infinite bandwidth."""
-    if perplexity is not None and perplexity > (most := max(2, (n - 1) / 2)):
-        calls.warn(f"`perplexity={perplexity}` is capped at {most} for {n} distinct cells.")
-        return most
-    return perplexity
+def _capped_perplexity(perplexity: float | None, cells: DistinctCells) -> float | None:
+    if perplexity is None or perplexity <= (most := scaling.widest_perplexity(cells)):
+        return perplexity
+    given = isinstance(cells.geometry, GivenEdges)
+    reason = "the edges of `distances`" if given else f"{cells.n} distinct cells"
+    calls.warn(f"`perplexity={perplexity}` is capped at {most:.4g} for {reason}.")
+    return most

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array, Csr
 
 HUB = 5  # times `n_neighbors`: ordinary cells are listed at most about half as often
+_TIED = 0.01  # log weights this close are as good as equal
 _MOST_DEMOTIONS = 10  # each can make new hubs among ties, but fewer every time
 
 
@@ -22,11 +23,11 @@ def neighbor_distances(stored: StoredWeights, bandwidth: Array, n_neighbors: int
     """Each row's heaviest neighbours, nearest first, at the distance `√(-e_ij log W_ij)`."""
     weights, k, most = stored.weights, n_neighbors - 1, HUB * n_neighbors
     places = Edges.of(weights).largest(weights.data, k)
-    if stored.unpruned and (places.min() < 0 or _listings(weights, places).max() > most):
-        # What pruning dropped ranks below all that it kept.
-        dropped = stored.unpruned()
-        dropped.data = np.minimum(dropped.data, weights.data.min())
-        weights = dropped.maximum(weights)
+    if places.min() < 0 or _listings(weights, places).max() > most:
+        if stored.unpruned:  # what pruning dropped ranks below all that it kept
+            dropped = stored.unpruned()
+            dropped.data = np.minimum(dropped.data, weights.data.min())
+            weights = dropped.maximum(weights)
         places = _without_hubs(weights, k, most)
     columns, values = np.empty(places.shape, weights.indices.dtype), np.empty(places.shape)
 
@@ -53,13 +54,15 @@ def _without_hubs(weights: Csr, k: int, most: int) -> Array:
 
     A cell's weights sum to 1, so those that it loses are light. Very narrow rows list such.
     """
-    edges, priority = Edges.of(weights), np.log(weights.data)
-    demotion = np.ptp(priority) + 1
+    edges, priority = Edges.of(weights), np.log(weights.data, dtype=np.float64)
+    demotion, generator = np.ptp(priority) + 1, np.random.default_rng(0)
     for _ in range(_MOST_DEMOTIONS):
         places = edges.largest(priority, k)
         listed = places[_listings(weights, places)[weights.indices[places]] > most]
         if not len(listed):
             break
+        # Tied rows would all move on to the same next cell.
+        priority += generator.uniform(0, _TIED, len(priority))
         listed = listed[np.lexsort((-priority[listed], weights.indices[listed]))]
         hubs = weights.indices[listed]
         priority[listed[np.arange(len(hubs)) - np.searchsorted(hubs, hubs) >= most]] -= demotion

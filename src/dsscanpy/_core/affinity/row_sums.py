@@ -27,18 +27,30 @@ if TYPE_CHECKING:
     from dsscanpy._core.plan import Limits
 
 _HEAVY_ENTRIES = 32  # per row; none of the rest then weighs over 3%, so the tail is smooth
+_FEWEST_REPAIRED = 256  # rows by brute force, at any size: as many as calibrate a search
 _DECAY = 1.7  # the sampled share falls with this power of the rank; above 1, the sample is bounded
 _LISTS_PER_TASK = 8  # some hundredths of a second of work
 
 
-def heavy_edges(
-    cells: DistinctCells, kernel: Kernel, kept: Edges | None = None
-) -> tuple[Edges, Array]:
+def heavy_edges(cells: DistinctCells, kernel: Kernel) -> tuple[Edges, Array]:
     """The symmetric pattern of each row's heaviest entries, and their squared distances."""
     found = search.heaviest(cells, Ranking.of(kernel.potential, kernel.bandwidth), _HEAVY_ENTRIES)
     edges = Edges.directed(found.columns, cells.n).symmetric()
-    edges = edges if kept is None else edges.union(kept)
     return edges, cells.geometry.on(edges)
+
+
+def with_missed(cells: DistinctCells, kernel: Kernel, edges: Edges, rows: Array) -> Edges:
+    """With the heaviest entries of `rows`, which have such in their tails. The worst come first."""
+    most = max(_FEWEST_REPAIRED, cells.plan.limits.affordable_pairs // cells.n)
+    if cells.plan.search == "all pairs" or len(rows) > most:
+        edges = edges.union(heavy_edges(cells, kernel)[0])
+    if cells.plan.search == "all pairs":
+        return edges
+    # Their entries may lie in lists that the search does not reach.
+    rows, ranking = rows[:most], Ranking.of(kernel.potential, kernel.bandwidth)
+    columns = search.exactly(cells, ranking, _HEAVY_ENTRIES, rows).columns
+    extra = Edges.between(np.repeat(rows, columns.shape[1]), columns.ravel(), cells.n)
+    return edges.union(extra.symmetric())
 
 
 def of_kernel(cells: DistinctCells, kernel: Kernel, s: float) -> Moments:

@@ -15,8 +15,9 @@ import numpy as np
 from dsscanpy._core.affinity import initial_potential, moments, row_sums
 from dsscanpy._core.affinity.kernel import Kernel
 from dsscanpy._core.affinity.moments import Moments
+from dsscanpy._core.geometry.distances import GivenEdges
 from dsscanpy._core.sparse.balance import balance
-from dsscanpy._core.sparse.edges import LOG_HUGE
+from dsscanpy._core.sparse.edges import LOG_HUGE, Edges
 from dsscanpy._core.types import Array
 
 if TYPE_CHECKING:
@@ -31,17 +32,21 @@ class _Effort(NamedTuple):
     least_tolerance: float  # for the worst row's sum
     perplexity_tolerance: float  # for the log of the median row's
     passes: int
-    missed_share: float  # of a row in one entry of its tail, above which all are searched again
+    missed_share: float  # of a row in one entry of its tail, above which rows are searched again
     patience: int  # passes before such a search
 
 
+_HEAVY_SHARE = 0.05  # of a row: an entry this heavy cannot stand in the tail as a mere number
 # Sampled sums have errors of their own. With the worst row within 15%, nearly all are well within
 # those, and going on would only fit the sample. All values are empirical.
 _EFFORT = {
-    "all pairs": _Effort(0, 2e-3, 100, 0.05, 0),
-    "sampled": _Effort(0.15, 5e-2, 25, 0.5, 5),
+    "all pairs": _Effort(0, 2e-3, 100, _HEAVY_SHARE, 0),
+    "sampled": _Effort(0.15, 5e-2, 40, 0.25, 4),
 }
 _DEFAULT_PERPLEXITY = 100  # the density then has a sampling error of about a tenth
+LEAST_PERPLEXITY = 1.5  # at 1 the bandwidth would be zero
+_FLAT_TOLERANCE = 0.01  # of row sums, where only their median entropy is wanted
+_RESOLUTION = 1e-15  # of a potential: a smaller bandwidth weighs nothing but rounding errors
 _MOST_BANDWIDTH_STEPS = 40  # ordinary data takes under ten
 _INNER_TOLERANCE = 0.03  # of the residual; the tail moves by about as much in a pass (empirical)
 _LINEAR_BELOW = 0.3  # a residual under which steps are linear enough to extrapolate (empirical)
@@ -75,6 +80,16 @@ def default_perplexity(n: int) -> float:
     return float(np.clip(n / 5, 2, _DEFAULT_PERPLEXITY))
 
 
+def widest_perplexity(cells: DistinctCells) -> float:
+    """The largest to aim at: half that of flat rows, which only an infinite bandwidth gives."""
+    if not isinstance(cells.geometry, GivenEdges):
+        return max(2, (cells.n - 1) / 2)
+    edges = Edges.of(cells.geometry.distances)
+    shift = balance(edges, flat := np.zeros(len(edges)), _FLAT_TOLERANCE, rough=True)[0]
+    entropy = moments.of_edges(edges, edges.shifted(flat, shift, shift), 2).entropy
+    return max(LEAST_PERPLEXITY, float(np.exp(np.median(entropy))) / 2)
+
+
 def solve(
     cells: DistinctCells, bandwidth: float | None, perplexity: float | None, tolerance: float
 ) -> Scaling:
@@ -84,9 +99,11 @@ def solve(
     potential, spread = initial_potential.estimate(cells.geometry)
     tuner = None
     if bandwidth is None:
-        target = perplexity or default_perplexity(cells.n)
+        target = min(perplexity or default_perplexity(cells.n), widest_perplexity(cells))
         tuner = _Tuner(np.log(target), effort.perplexity_tolerance)
         bandwidth = float(np.median(spread))
+    else:
+        _refuse_unresolved(bandwidth, potential, spread)
     edges, distances = row_sums.heavy_edges(cells, Kernel(potential, potential, bandwidth))
     mixer = _Anderson()
     for iteration in range(1, effort.passes + 1):
@@ -114,16 +131,28 @@ def solve(
             mixer = _Anderson()
         potential = potential + bandwidth * (step - (factor - 1) * rows.entropy / 2)
         bandwidth *= factor
-        missed = np.exp((tail.log_largest - rows.log_sum).max())  # a heavy entry in the tail
-        if missed > effort.missed_share and iteration > effort.patience:
-            edges, distances = row_sums.heavy_edges(
-                cells, Kernel(potential, potential, bandwidth), edges
+        missed = np.exp(tail.log_largest - rows.log_sum)  # a heavy entry in the tail
+        if missed.max() > effort.missed_share and iteration > effort.patience:
+            worst = np.argsort(-missed)[: np.count_nonzero(missed > _HEAVY_SHARE)]
+            edges = row_sums.with_missed(
+                cells, Kernel(potential, potential, bandwidth), edges, worst
             )
+            distances = cells.geometry.on(edges)
             mixer = _Anderson()
     entropy, all_pairs = rows.renyi_entropy(2), cells.plan.row_sums == "all pairs"
     return Scaling(
         bandwidth, potential, entropy, residual, iteration, residual <= tolerance, all_pairs
     )
+
+
+def _refuse_unresolved(bandwidth: float, potential: Array, spread: Array) -> None:
+    if bandwidth < _RESOLUTION * np.median(np.abs(potential)):
+        msg = (
+            f"`bandwidth={bandwidth:.3g}` is below the rounding error of the squared distances, so "
+            f"no scaling can be found. About {np.median(spread):.1g} suits these cells; "
+            "`bandwidth='global'` chooses one."
+        )
+        raise ValueError(msg)
 
 
 class _Tuner:

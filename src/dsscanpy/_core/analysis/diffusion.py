@@ -53,7 +53,7 @@ def spectrum(weights: Csr, factors: Array | None, n_comps: int, seed: int) -> Sp
     if (missing := n_comps - len(values)) > 0:
         tolerance = TOLERANCE / 100 if plan.precision == np.float64 else TOLERANCE
         rest, found, residual = eigensolver.top(
-            edges.matrix(data), vectors, missing, tolerance, seed, plan.dense_cells
+            edges.matrix(data), vectors, missing, tolerance, seed, plan
         )
         values, vectors = np.append(values, np.minimum(rest, 1)), np.hstack([vectors, found])
     vectors /= np.sqrt(degree)[:, None]

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, sparse
 
+from dsscanpy._core.plan import SpectrumPlan
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import compiled, vectorised
 from dsscanpy._core.sparse.edges import Edges
@@ -24,12 +25,12 @@ _STRONG = 0.15  # of a row's heaviest edge: such neighbours move together (empir
 
 
 def top(
-    matrix: Csr, known: Array, k: int, tolerance: float, seed: int, dense_cells: int
+    matrix: Csr, known: Array, k: int, tolerance: float, seed: int, plan: SpectrumPlan
 ) -> tuple[Array, Array, float]:
     """The `k` top eigenpairs apart from the orthonormal eigenvectors `known`, and the residual."""
     width = _LANES * -(-(k + _GUARD) // _LANES)
     values, vectors, residual = _solve(
-        matrix, known, k, width, tolerance, np.random.default_rng(seed), dense_cells
+        matrix, known, k, width, tolerance, np.random.default_rng(seed), plan
     )
     return values[:k], vectors[:, :k], residual
 
@@ -41,21 +42,17 @@ def _solve(
     width: int,
     tolerance: float,
     generator: np.random.Generator,
-    dense_cells: int,
+    plan: SpectrumPlan,
 ) -> tuple[Array, Array, float]:
     n = matrix.shape[0]
-    if n <= max(dense_cells, 3 * (width + known.shape[1])):
-        shifted = matrix.toarray() - 3 * known @ known.T
-        values, vectors = linalg.eigh(shifted, subset_by_index=(max(0, n - width), n - 1))
-        values, vectors = values[::-1], vectors[:, ::-1]
-        misfit = shifted @ vectors[:, :k] - vectors[:, :k] * values[:k]
-        return values, vectors, float(np.linalg.norm(misfit, axis=0).max())
+    if n <= max(plan.dense_cells, 3 * (width + known.shape[1])):
+        return _dense(matrix, known, k, width)
 
     # The start is random in a few directions, so that what coarsening lost can still grow.
     block = generator.standard_normal((n, width), dtype=matrix.dtype) / np.sqrt(
         n, dtype=matrix.dtype
     )
-    coarse = _coarse_vectors(matrix, known, k, width, tolerance, generator, dense_cells)
+    coarse = _coarse_vectors(matrix, known, k, width, tolerance, generator, plan)
     block[:, : coarse.shape[1]] *= _RANDOM_SHARE
     block[:, : coarse.shape[1]] += coarse
     del coarse
@@ -69,6 +66,8 @@ def _solve(
         residual = float(residuals[:k].max())
         if residual <= wanted or products >= _MOST_PRODUCTS:
             return values, block, residual
+        if n <= plan.dense_fallback_cells and products * matrix.nnz * width > n**3:
+            return _dense(matrix, known, k, width)
         cut = float(np.clip(values[-1], -0.9, 1 - 1e-6))
         top_rate, slowest = np.arccosh(
             1 + 2 * (np.array([1, values[k - 1]]) - cut).clip(1e-9) / (1 + cut)
@@ -79,6 +78,14 @@ def _solve(
         )
 
 
+def _dense(matrix: Csr, known: Array, k: int, width: int) -> tuple[Array, Array, float]:
+    n, shifted = matrix.shape[0], matrix.toarray() - 3 * known @ known.T
+    values, vectors = linalg.eigh(shifted, subset_by_index=(max(0, n - width), n - 1))
+    values, vectors = values[::-1], vectors[:, ::-1]
+    misfit = shifted @ vectors[:, :k] - vectors[:, :k] * values[:k]
+    return values, vectors, float(np.linalg.norm(misfit, axis=0).max())
+
+
 def _coarse_vectors(
     matrix: Csr,
     known: Array,
@@ -86,7 +93,7 @@ def _coarse_vectors(
     width: int,
     tolerance: float,
     generator: np.random.Generator,
-    dense_cells: int,
+    plan: SpectrumPlan,
 ) -> Array:
     n = matrix.shape[0]
     group = _aggregate(matrix.indptr, matrix.indices, matrix.data)
@@ -96,7 +103,7 @@ def _coarse_vectors(
     if not 2 * width + known.shape[1] < lift.shape[1] < n / 1.5:
         return np.empty((n, 0))
     coarse = (lift.T.tocsr() @ (matrix @ lift)).tocsr()
-    vectors = _solve(coarse, lift.T @ known, k, width, 100 * tolerance, generator, dense_cells)[1]
+    vectors = _solve(coarse, lift.T @ known, k, width, 100 * tolerance, generator, plan)[1]
     return lift @ vectors[:, : width - _GUARD // 2].astype(matrix.dtype)
 
 
