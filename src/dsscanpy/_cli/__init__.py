@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 import signal
 import sys
 import warnings
@@ -49,7 +50,8 @@ def _say(kind: str, message: object) -> None:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _say("warning", message)
+    text = re.sub(r"`vote='(.*?)'`", r"`--vote \1`", str(message))
+    _say("warning", text.replace("`vote=[]`", "a bare `--vote`"))
 
 
 def _bandwidth(text: str) -> str | float:
@@ -109,5 +111,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="COLUMN",
         help="reference columns to carry over",
     )
+    numbered = "columns of numbers, such as clusters, to carry over by vote and not by their mean"
+    add("--vote", nargs="*", action="extend", metavar="COLUMN", help=numbered)
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers do the block work")
     return parser

@@ -41,7 +41,7 @@ def run(options: Namespace) -> None:
         reading = {"layer": options.layer, "check_counts": not options.no_check_counts}
         try:
             if options.reference:
-                tl.ingest(adata, reference, obs=options.obs, **reading)
+                tl.ingest(adata, reference, obs=options.obs, vote=options.vote, **reading)
             else:
                 _analyse(adata, vars(options), reading)
         except ValueError as error:
@@ -92,8 +92,8 @@ def _check_flags(options: Namespace) -> None:
         flags = ", ".join("--" + name.replace("_", "-") for name in unused)
         msg = f"{flags} cannot go with {'--reference' if options.reference else '--use-rep'}."
         raise ValueError(msg)
-    if options.obs and not options.reference:
-        msg = "--obs names columns of a reference: pass --reference too."
+    if (options.obs or options.vote) and not options.reference:
+        msg = "--obs and --vote name columns of a reference: pass --reference too."
         raise ValueError(msg)
     for name, low in (("n_neighbors", 2), ("n_dcs", 1), ("n_pcs", 1)):
         if name in given:

@@ -140,6 +140,15 @@ class Plan:
         """For distances that the user gave: all that are given are used."""
         return cls(limits(), distances="kept", stores_all_pairs=exact)
 
+    @property
+    def approximate(self) -> bool:
+        """Whether the search for the graph's edges can miss some."""
+        if self.edge_search != "transformer":
+            return self.edge_search == "near lists"
+        from sklearn.neighbors import KNeighborsTransformer
+
+        return not isinstance(self.transformer, KNeighborsTransformer)
+
     def entries_per_row(self, n: int, n_neighbors: int) -> int:
         """The most entries that one of `n` rows of a one-bandwidth graph chooses."""
         # 64 hold the bulk of a narrow row; 1,500 hold 99.9% of one of perplexity 100 (empirical).

@@ -1,4 +1,4 @@
-"""Our principal components of an AnnData: computing them, and finding them again."""
+"""Our principal components of an AnnData: fitting them, and placing cells on them."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ import numpy as np
 
 from dsscanpy._core.pca import model as pca
 from dsscanpy._core.pca.genes import FEWEST_CELLS
-from dsscanpy._store import arguments, calls, counts
+from dsscanpy._store import arguments, calls, counts, gene_names, totals
 from dsscanpy._store.keys import PcaKeys
-from dsscanpy._store.pca_record import CellValues, PcaRecord
+from dsscanpy._store.pca_record import CellValues, PcaRecord, fit_of, stamps
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -32,13 +32,35 @@ class Components:
     record: PcaRecord | None = None
 
     @classmethod
-    def project(cls, source: counts.Counts, model: pca.Model, where: PcaKeys) -> Components:
-        """Place counts on a model's components."""
+    def project(
+        cls, source: counts.Counts, model: pca.Model, fit: int, where: PcaKeys
+    ) -> Components:
+        """Place counts on the components of the model with this `fit`."""
         coordinates, left_out, poisson = pca.project(source.blocks, model)
-        return cls(where, coordinates, CellValues(source.summary.depth, left_out, poisson))
+        fits = np.full(len(coordinates), float(fit))
+        values = CellValues(source.summary.depth, left_out, poisson, fits, stamps(coordinates))
+        return cls(where, coordinates, values)
+
+    @classmethod
+    def project_by_name(
+        cls,
+        adata: AnnData,
+        record: PcaRecord,
+        where: PcaKeys,
+        layer: str | None,
+        *,
+        check_counts: bool,
+    ) -> tuple[Components, pca.Model, counts.Counts]:
+        """Place the counts of `adata`, whatever its genes; also return the model for those."""
+        genes = record.model.genes
+        places = gene_names.match(adata.var_names, record.gene_names, genes.share * genes.counted)
+        model = record.model.for_genes(places)
+        source = counts.read(adata, layer, model.genes.counted, check_counts=check_counts)
+        return cls.project(source, model, fit_of(record.model), where), model, source
 
     def write(self, adata: AnnData) -> None:
         """Write to `obsm`, `obs` and `uns`."""
+        totals.yield_column(adata, self.where.depth, self.values.depth)
         adata.obsm[self.where.obsm] = self.coordinates
         self.values.write(adata, self.where)
         if self.record is None:
@@ -49,7 +71,7 @@ class Components:
 
 def compute(
     adata: AnnData,
-    n_comps: int,
+    n_comps: int | None,
     where: PcaKeys,
     *,
     layer: str | None = None,
@@ -57,7 +79,7 @@ def compute(
     check_counts: bool = True,
     seed: int = 0,
 ) -> Components:
-    """Fit the components, and place the cells on them."""
+    """Fit the components, and place the cells on them. None means as many as usual that fit."""
     if adata.n_obs < 3:
         msg = f"At least 3 cells are needed, and `adata` has {adata.n_obs}."
         raise ValueError(msg)
@@ -66,28 +88,21 @@ def compute(
     used = chosen & (source.summary.n_cells >= FEWEST_CELLS)
     n_comps = _capped(n_comps, adata.n_obs, int(used.sum()))
     model = pca.fit(source.blocks, source.summary, counted, used, n_comps, seed)
-    placed = Components.project(source, model, where)
+    placed = Components.project(source, model, fit_of(model), where)
     if np.ptp(placed.coordinates, axis=0).max() <= _ROUNDING * np.linalg.norm(model.mean):
         msg = (
             f"All {adata.n_obs} cells are identical in their proportions; at least 3 distinct "
             "cells are needed. Check that the right matrix was loaded."
         )
         raise ValueError(msg)
+    if not model.converged:
+        calls.warn(
+            f"The components did not converge in {model.passes} passes over the counts: they are "
+            f"off by {model.residual:.1e}, so the graph depends on the seed. Lower `n_comps`."
+        )
+    totals.warn_of_clash(adata, where.depth, placed.values.depth)
     record = PcaRecord(model, adata.var_names, seed, layer, placed.coordinates[:, 0].copy())
     return Components(where, placed.coordinates, placed.values, record)
-
-
-def behind(adata: AnnData, obsm_key: str) -> tuple[PcaKeys, CellValues] | None:
-    """The `pp.pca` run that `obsm_key` comes from, if it does.
-
-    `X_ds_pca_harmony` and the like count as corrected forms of `X_ds_pca`.
-    """
-    parts = obsm_key.split("_")
-    for end in range(len(parts), 0, -1):
-        where = PcaKeys.of("_".join(parts[:end]))
-        if where.obsm in adata.obsm and (values := CellValues.read(adata, where)):
-            return where, values
-    return None
 
 
 def _features(adata: AnnData, mask: Array | None) -> tuple[Array, Array]:
@@ -106,14 +121,17 @@ def _features(adata: AnnData, mask: Array | None) -> tuple[Array, Array]:
     return genes, genes
 
 
-def _capped(n_comps: int, n_cells: int, n_genes: int) -> int:
+def _capped(n_comps: int | None, n_cells: int, n_genes: int) -> int:
     if not n_genes:
         msg = (
             f"At least 1 gene is needed that is seen in {FEWEST_CELLS} cells or more, and none "
             "is. Check the counts, and `mask_var` if it was given."
         )
         raise ValueError(msg)
-    if n_comps > (most := min(n_cells - 1, n_genes)):
+    most = min(n_cells - 1, n_genes)
+    if n_comps is None:
+        return min(DEFAULT_COMPONENTS, most)
+    if n_comps > most:
         calls.warn(
             f"`n_comps={n_comps}` is too many for {n_cells} cells and {n_genes} usable "
             f"genes: it is capped at {most}."

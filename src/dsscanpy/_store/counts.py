@@ -9,7 +9,6 @@ import numpy as np
 
 from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Blocks, Summary, summarise
 from dsscanpy._core.pca.count_detection import transformation
-from dsscanpy._core.sparse.csr import canonical
 from dsscanpy._store import calls, keys, matrices
 
 if TYPE_CHECKING:
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array, Csr
 
+_FEWEST_GENES = 4  # whole numbers in up to three columns are positions more often than counts
 _NOT_EXPRESSION = ("antibody", "antigen", "adt", "crispr", "guide", "peak", "atac", "multiplex",
                    "custom", "hto", "protein expression")  # fmt: skip
 
@@ -80,12 +80,16 @@ def look_like_counts(matrix: Any) -> bool:
     return bool(whole or head.nnz < 0.9 * np.prod(head.shape))  # dense fractions: an embedding
 
 
+def are_small_panel(adata: AnnData) -> bool:
+    """Whether an `X` of few columns is counts, which depth would rule if taken as coordinates."""
+    head = _head(adata.X) if adata.n_vars >= _FEWEST_GENES else None
+    return head is not None and bool(((head.data > 0) & (head.data % 1 == 0)).all())
+
+
 def _head(matrix: Any) -> Csr | None:
     if matrix is None or np.dtype(matrix.dtype).kind not in "biuf":
         return None
-    if getattr(matrix, "format", "csr") not in ("csr", "csc"):
-        matrix = matrix.tocsr()
-    return canonical(matrices.in_memory(matrix[:SAMPLE_CELLS], "counts"))
+    return matrices.rows(matrix, slice(SAMPLE_CELLS))
 
 
 def _not_counts(adata: AnnData, name: str, seen: str, summary: Summary) -> str:

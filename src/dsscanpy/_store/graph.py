@@ -11,7 +11,7 @@ from scipy import sparse
 
 from dsscanpy._core.affinity.one_bandwidth import OneBandwidth
 from dsscanpy._core.sparse import csr
-from dsscanpy._store import arguments, keys, matrices, representation
+from dsscanpy._store import arguments, keys, matrices, provenance, representation
 from dsscanpy._store.graph_input import Coordinates, GivenDistances
 from dsscanpy._store.graph_record import GraphRecord
 from dsscanpy._store.keys import GraphKeys
@@ -76,6 +76,12 @@ class Graph:
             raise ValueError(_stale(self.where, reason))
         return original
 
+    def origin(self) -> provenance.Origin | None:
+        """What made the representation, if we did; with a warning if that is in doubt."""
+        if self.representation is None:
+            return None
+        return provenance.find(self.adata, self.representation.source, self.record.origin)
+
     def whole_kernel(self) -> Csr:
         """Every entry of a one-bandwidth graph, whatever was stored."""
         return cast("OneBandwidth", self.affinity).whole(self.cells, self.record.n_neighbors)
@@ -86,7 +92,7 @@ class Graph:
 
     def save(self, adata: AnnData) -> None:
         """Write to `adata` what was noted since the record was read."""
-        self.record.write_additions(adata, self.where)
+        self.record.rewrite(adata, self.where)
 
     def _rebuilt(self) -> Csr:
         if self.record.upper_triangle is None:

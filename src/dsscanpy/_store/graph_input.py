@@ -12,7 +12,17 @@ from anndata import AnnData
 from dsscanpy._core.affinity import depth as depth_term
 from dsscanpy._core.geometry.distinct_cells import DistinctCells
 from dsscanpy._core.plan import Plan, Task
-from dsscanpy._store import arguments, calls, components, counts, keys, representation
+from dsscanpy._store import (
+    arguments,
+    calls,
+    claims,
+    components,
+    counts,
+    keys,
+    provenance,
+    representation,
+)
+from dsscanpy._store.provenance import Origin
 from dsscanpy._store.source import Source, choose
 
 if TYPE_CHECKING:
@@ -35,11 +45,16 @@ class ScanpyPca:
 
 @dataclass(frozen=True)
 class Coordinates:
-    """A representation, each cell's depth if known, and the PCA behind them if it is new."""
+    """A representation, the run of ours behind it if any, and that PCA if it is new."""
 
     representation: Representation
-    depth: Array | None = None
+    made_by: Origin | None = None
     new_pca: Components | ScanpyPca | None = None
+
+    @property
+    def origin(self) -> str:
+        """The name of that run, or nothing."""
+        return self.made_by.name if self.made_by else ""
 
     def plan(self, task: Task, *, exact: bool, transformer: Any = None) -> Plan:
         """Choose the path."""
@@ -53,10 +68,10 @@ class Coordinates:
 
     def unexplained_depth(self, cells: DistinctCells) -> Array | None:
         """By the solver's rows, the log depth that the coordinates do not explain."""
-        points = self.representation.points
-        if self.depth is None or not isinstance(points, np.ndarray):
+        points, run = self.representation.points, self.made_by
+        if run is None or run.where is None or not isinstance(points, np.ndarray):
             return None
-        return cells.order.to_solver(depth_term.unexplained(self.depth, points))
+        return cells.order.to_solver(depth_term.unexplained(run.values.depth, points))
 
     def write(self, adata: AnnData) -> None:
         """Write the PCA, if one was run."""
@@ -93,8 +108,9 @@ def read_coordinates(
     """Choose the representation and read it. A PCA that is missing is run, but not yet written."""
     source = choose(adata, use_rep, layer, n_pcs, metric)
     if source is not None:
-        run = components.behind(adata, source.key) if source.slot == "obsm" else None
-        found = Coordinates(representation.read(adata, source), run[1].depth if run else None)
+        found = Coordinates(representation.read(adata, source), provenance.find(adata, source))
+    elif adata.n_vars <= sc.settings.N_PCS:
+        found = _of_small_panel(adata, n_pcs, metric, seed)
     elif counts.look_like_counts(adata.X):
         found = _with_our_pca(adata, n_pcs, metric, seed)
     else:
@@ -114,10 +130,25 @@ def check_distinct(n_distinct: int, n: int) -> None:
 
 def _with_our_pca(adata: AnnData, n_pcs: int | None, metric: str, seed: int) -> Coordinates:
     calls.note("`adata.X` holds counts and there is no PCA: running `ds.pp.pca`")
-    n_comps = n_pcs or min(components.DEFAULT_COMPONENTS, adata.n_obs - 1)
-    pca = components.compute(adata, n_comps, keys.PcaKeys.of(None), seed=seed)
-    source = Source("obsm", keys.PCA, int(n_pcs or 0), metric)
-    return Coordinates(representation.read(adata, source, pca.coordinates), pca.values.depth, pca)
+    claims.of_pca(adata, where := keys.PcaKeys.of(None))
+    pca = components.compute(adata, n_pcs, where, seed=seed)
+    source = Source("obsm", keys.PCA, min(n_pcs or 0, pca.coordinates.shape[1]), metric)
+    found = representation.read(adata, source, pca.coordinates)
+    return Coordinates(found, Origin(pca.values, pca.where), pca)
+
+
+def _of_small_panel(adata: AnnData, n_pcs: int | None, metric: str, seed: int) -> Coordinates:
+    """Scanpy takes so few columns as they are, so what the PCA cannot take must still work."""
+    try:
+        return _with_our_pca(adata, n_pcs, metric, seed)
+    except ValueError as error:
+        found = representation.read(adata, Source("X", metric=metric))
+        calls.warn(
+            "`adata.X` looks like counts, but its values are used as they are, so the graph will "
+            f"follow sequencing depth: `ds.pp.pca` cannot run on it. {error} If they are "
+            "coordinates, `use_rep='X'` silences this."
+        )
+        return Coordinates(found)
 
 
 def _with_scanpys_pca(adata: AnnData, n_pcs: int | None, metric: str, seed: int) -> Coordinates:

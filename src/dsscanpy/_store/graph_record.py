@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 KernelName: TypeAlias = Literal["adaptive", "global", "fixed"]
 _T = TypeVar("_T")
 _OWN_SCALING = "graph"
+_ENDLESS = 10  # times the largest squared distance: a bandwidth at which every row is flat
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class Outcome:
     residual: float
     converged: bool
     kept_mass: float
+    perplexity_reached: float
+    largest_in_degree: int
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ class EstimatorRun:
     bandwidth: float | None = None
     dim: float | None = None
     key: str | None = None
+    normalization: str = "robust"
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,7 @@ class GraphRecord:
     # What it was built on: a representation with its fingerprint, or squared distances.
     source: Source | None
     fingerprint: str | None
+    origin: str  # `provenance.Origin.name` of a representation of ours, or else empty
     given_distances: Array | Csr | None
     # What notices a changed graph, and undoes the pruning by `sc.tl.umap` before scanpy 1.12.1.
     # An exact graph follows from its scaling, so it needs no spare copy.
@@ -96,12 +101,19 @@ class GraphRecord:
         """Whether `ds.pp.neighbors` wrote the graph, and not another tool."""
         return keys.RECORD in adata.uns[where.uns]
 
+    @staticmethod
+    def source_of(entry: Mapping[str, Any]) -> Source | None:
+        """The representation that a graph's entry of `uns` names, if the graph is ours."""
+        saved = entry.get(keys.RECORD, {})
+        return _typed(Source, saved["representation"]) if "representation" in saved else None
+
     @classmethod
     def read(cls, adata: AnnData, where: GraphKeys) -> GraphRecord:
         """From `uns`, whatever types a file gave its numbers."""
         entry = adata.uns[where.uns]
         saved = entry[keys.RECORD]
         keys.check_format(saved, f"The graph in `uns[{where.uns!r}]`")
+        saved = _from_format_1(saved) if int(saved["format"]) == 1 else saved
         scalings = {name: _typed(Scaling, one) for name, one in saved.get("scalings", {}).items()}
         own, tools = scalings.pop(_OWN_SCALING, None), saved.get("tools", {})
         return cls(
@@ -109,8 +121,9 @@ class GraphRecord:
             settings=_typed(Settings, saved),
             affinity=_read_adaptive(saved) if own is None else OneBandwidth(own),
             outcome=_typed(Outcome, saved),
-            source=_typed(Source, saved["representation"]) if "representation" in saved else None,
+            source=cls.source_of(entry),
             fingerprint=saved.get("fingerprint"),
+            origin=str(saved["origin"]),
             given_distances=saved.get("given_distances"),
             n_cells=int(saved["n_cells"]),
             graph_fingerprint=str(saved["graph_fingerprint"]),
@@ -130,10 +143,23 @@ class GraphRecord:
             keys.RECORD: self._entries() | self._additions(),
         }
 
-    def write_additions(self, adata: AnnData, where: GraphKeys) -> None:
-        """Bring up to date what tools add, in new dicts: a copy of `adata` may share the old."""
-        entry = adata.uns[where.uns]
-        adata.uns[where.uns] = {**entry, keys.RECORD: {**entry[keys.RECORD], **self._additions()}}
+    def rewrite(self, adata: AnnData, where: GraphKeys) -> None:
+        """Replace our part alone, in a new dict: a copy of `adata` may share the old one."""
+        ours = self._entries() | self._additions()
+        adata.uns[where.uns] = {**adata.uns[where.uns], keys.RECORD: ours}
+
+    def keeping_tools(self, adata: AnnData, where: GraphKeys) -> GraphRecord:
+        """With the estimators' runs of the graph that it replaces, if both have the same cells.
+
+        Their columns stay in `obs` and stay true, so new cells must get the same.
+        """
+        try:
+            old = GraphRecord.read(adata, where)
+        except (KeyError, TypeError, ValueError):  # there is none, or none of ours
+            return self
+        if self.source is None or (old.source, old.fingerprint) != (self.source, self.fingerprint):
+            return self
+        return replace(self, noise=old.noise, density=old.density)
 
     def _entries(self) -> dict[str, Any]:
         entries = {
@@ -143,6 +169,8 @@ class GraphRecord:
             "iterations": self.affinity.iterations,
             "representation": self.source and asdict(self.source),
             "fingerprint": self.fingerprint,
+            "origin": self.origin,
+            keys.CORRECTIONS: {},
             "given_distances": self.given_distances,
             "n_cells": self.n_cells,
             "graph_fingerprint": self.graph_fingerprint,
@@ -164,6 +192,25 @@ class GraphRecord:
             tools["diffmap"] = asdict(self.diffmap)
         groups = {"scalings": {name: asdict(one) for name, one in scalings.items()}, "tools": tools}
         return {name: group for name, group in groups.items() if group}
+
+
+def _from_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:
+    """Fill in what format 1 did not measure, and drop its solves at an endless bandwidth."""
+    given = saved.get("given_distances")
+    endless = np.inf if given is None else _ENDLESS * given.max()
+    unmeasured = {"perplexity": np.nan, "wanted_perplexity": np.nan}
+    scalings = {
+        name: {**one, **unmeasured}
+        for name, one in saved.get("scalings", {}).items()
+        if name == _OWN_SCALING or one["bandwidth"] < endless
+    }
+    tools = {
+        name: run if name == "diffmap" else {**run, "normalization": "robust"}
+        for name, run in saved.get("tools", {}).items()
+        if run.get("bandwidth", 0) < endless
+    }
+    added = {"origin": "", "perplexity_reached": np.nan, "largest_in_degree": -1}
+    return {**saved, **added, "scalings": scalings, "tools": tools}
 
 
 def _typed(kind: type[_T], saved: Mapping[str, Any]) -> _T:
@@ -199,4 +246,4 @@ def _estimator_entries(run: EstimatorRun) -> dict[str, Any]:
 
 def _read_estimator(saved: Mapping[str, Any]) -> EstimatorRun:
     run = _typed(EstimatorRun, saved)
-    return EstimatorRun(run.s, run.bandwidth, run.dim or None, run.key or None)
+    return replace(run, dim=run.dim or None, key=run.key or None)

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from dsscanpy._core.affinity import scaling
+from dsscanpy._core.affinity import audit, scaling
 from dsscanpy._core.affinity.one_bandwidth import OneBandwidth
 from dsscanpy._core.analysis import walks
-from dsscanpy._core.analysis.estimators import Estimates
+from dsscanpy._core.analysis.estimators import Estimates, standard_density
 from dsscanpy._store import arguments, calls
 
 if TYPE_CHECKING:
     from dsscanpy._core.affinity.scaling import Scaling
     from dsscanpy._core.types import Array
     from dsscanpy._store.graph import Graph
+    from dsscanpy._store.graph_record import EstimatorRun
 
 _AUTOMATIC = "automatic"  # the name of the solve at the default perplexity
 
@@ -27,13 +28,20 @@ def check_arguments(s: float, bandwidth: Any = None, dim: float | None = None) -
 
 
 def report(solved: Scaling) -> None:
-    """Log a solve, and warn if it missed its tolerance."""
+    """Log a solve, and warn if it missed its tolerance or its perplexity."""
     calls.note(f"bandwidth {solved.bandwidth:.3g}, solved in {solved.iterations} passes")
     if not solved.converged:
         calls.warn(
             f"The scaling of {len(solved.potential)} cells at bandwidth {solved.bandwidth:.3g} did "
             f"not converge: a row sum is off by {solved.residual:.1e}. Use a larger `bandwidth` or "
             "`perplexity`, or remove far outliers."
+        )
+    elif audit.missed(solved.perplexity, solved.wanted_perplexity):
+        calls.warn(
+            f"No one bandwidth gives the median cell {solved.wanted_perplexity:.3g} effective "
+            f"neighbours: at {solved.bandwidth:.3g} it has {solved.perplexity:.3g}. The cells lie "
+            "on very different scales, or are tied. Pass a number as `bandwidth`, or take each "
+            "group of cells alone."
         )
 
 
@@ -62,6 +70,13 @@ def scaling_of(graph: Graph, bandwidth: float | str | None = None) -> Scaling:
 def estimates(graph: Graph, s: float, bandwidth: float | str | None = None) -> Estimates:
     """The estimators of every cell."""
     return Estimates.of_solved(graph.cells, scaling_of(graph, bandwidth), s)
+
+
+def density(graph: Graph, run: EstimatorRun) -> Array:
+    """The density of every cell, robust or traditional."""
+    if run.normalization == "robust":
+        return estimates(graph, run.s, run.bandwidth).density(run.dim)
+    return standard_density(graph.cells, scaling_of(graph, run.bandwidth).bandwidth, run.dim)
 
 
 def density_factors(graph: Graph, alpha: float, s: float) -> Array | None:

@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
-FORMAT = 1
+FORMAT = 2
 
 PROPORTIONS = "proportions"
 PCA = "X_ds_pca"
+PCA_CELLS = "ds_pca_cells"
 SCANPY_PCA = ("pca", "X_pca")
 NEIGHBORS = "neighbors"
 RECORD = "ds"
+CORRECTIONS = "corrections"  # in both records: room for models, such as one of batches
 CORRECTED = "ds_corrected_sqdist"
 DIFFMAP = "X_diffmap"
 DIFFMAP_EVALS = "diffmap_evals"
@@ -30,6 +32,11 @@ def column(name: str, prefix: str | None = None) -> str:
 def proportions_depth(layer: str) -> str:
     """The column in which `pp.normalize` keeps the totals behind `layer`."""
     return column("total_counts", None if layer == PROPORTIONS else layer)
+
+
+def proportions_cells(layer: str) -> str:
+    """The entry of `obsm` with the same totals, which no other function writes."""
+    return f"ds_{layer}_cells"
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,7 @@ class PcaKeys:
 
     obsm: str
     uns: str
+    cells: str  # in `obsm`: what ties each cell to its fit
     depth: str
     left_out: str
     poisson: str
@@ -63,7 +71,8 @@ class PcaKeys:
         """For `key_added=key`."""
         prefix = None if key == PCA else key
         columns = (column(name, prefix) for name in ("total_counts", "left_out", "poisson_noise"))
-        return cls(prefix or PCA, prefix or "ds_pca", *columns)
+        cells = f"{prefix}_{PCA_CELLS}" if prefix else PCA_CELLS
+        return cls(prefix or PCA, prefix or "ds_pca", cells, *columns)
 
     @property
     def columns(self) -> tuple[str, str, str]:
@@ -72,10 +81,16 @@ class PcaKeys:
 
 
 def check_format(record: Mapping[str, Any], where: str) -> None:
-    """Refuse a record that a later release wrote."""
+    """Refuse a record that a later release wrote, or that needs a part which this one lacks."""
     if (found := int(record["format"])) > FORMAT:
         msg = (
             f"{where} is in dsscanpy's format {found}, and this release reads up to format "
             f"{FORMAT}. Please upgrade dsscanpy."
+        )
+        raise ValueError(msg)
+    if unknown := list(record.get(CORRECTIONS, {})):
+        msg = (
+            f"{where} holds corrections that this release cannot apply, {unknown}. Please upgrade "
+            "dsscanpy."
         )
         raise ValueError(msg)

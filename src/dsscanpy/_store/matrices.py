@@ -64,15 +64,15 @@ def blocks(matrix: Any) -> Blocks:
     """Runs of rows. Files and Dask arrays are read again on each pass, and never gathered."""
     n = matrix.shape[0]
     if is_lazy(matrix):
-        rows = matrix.rechunk({1: -1}) if matrix.numblocks[1] > 1 else matrix
-        delayed = rows.to_delayed().ravel().tolist()
-        return lambda: (part for part, size in zip(delayed, rows.chunks[0], strict=True) if size)
+        whole = matrix.rechunk({1: -1}) if matrix.numblocks[1] > 1 else matrix
+        delayed = whole.to_delayed().ravel().tolist()
+        return lambda: (part for part, size in zip(delayed, whole.chunks[0], strict=True) if size)
     if getattr(matrix, "format", "csr") != "csr":  # rows cannot be cut cheaply from columns
         matrix = (matrix.to_memory() if hasattr(matrix, "to_memory") else matrix).tocsr()
     spans = workers.spans(n, limits().block_entries * n // max(1, n_entries(matrix)))
     if sparse.issparse(matrix) and csr.is_canonical(matrix.indptr, matrix.indices):
         return lambda: _views(matrix, spans)
-    return lambda: (matrix[rows] for rows in spans)
+    return lambda: (matrix[span] for span in spans)
 
 
 def in_memory(matrix: Any, name: str, n_columns: int | None = None) -> Array | Csr:
@@ -97,6 +97,13 @@ def in_memory(matrix: Any, name: str, n_columns: int | None = None) -> Array | C
     return np.ascontiguousarray(matrix[:, :n_columns], dtype=csr.float_type(matrix.dtype))
 
 
+def rows(matrix: Any, chosen: slice | Array) -> Csr:
+    """A few rows, in order, from memory or from disk."""
+    if getattr(matrix, "format", "csr") not in ("csr", "csc"):
+        matrix = matrix.tocsr()
+    return csr.canonical(in_memory(matrix[chosen], "X"))
+
+
 def refuse_not_finite(finite: Array, name: str, cell_names: pd.Index) -> None:
     """Name the first cell that is not marked `finite`, if there is one."""
     if len(bad := np.flatnonzero(~finite)):
@@ -119,8 +126,8 @@ def fingerprint(matrix: Array | Csr) -> str:
 
 
 def _views(matrix: Csr, spans: list[slice]) -> Iterator[Block]:
-    for rows in spans:
-        indptr = matrix.indptr[rows.start : rows.stop + 1].astype(np.int64)
+    for span in spans:
+        indptr = matrix.indptr[span.start : span.stop + 1].astype(np.int64)
         entries = slice(indptr[0], indptr[-1])
         indices = np.asarray(matrix.indices[entries], dtype=np.int32)
         yield Block(indptr - indptr[0], indices, np.asarray(matrix.data[entries], np.float32))

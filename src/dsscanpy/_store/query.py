@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy import sparse
@@ -11,14 +11,27 @@ from scipy import sparse
 from dsscanpy._core.pca import model as pca
 from dsscanpy._core.pca.blocks import Block
 from dsscanpy._core.runtime import workers
-from dsscanpy._store import components, counts, gene_names, keys, matrices, representation, results
+from dsscanpy._store import (
+    calls,
+    claims,
+    counts,
+    gene_names,
+    keys,
+    matrices,
+    provenance,
+    query_checks,
+    representation,
+    results,
+    totals,
+)
 from dsscanpy._store.components import Components
-from dsscanpy._store.pca_record import PcaRecord
+from dsscanpy._store.pca_record import CellValues, PcaRecord, fit_of
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array, Csr
+    from dsscanpy._store.graph import Graph
     from dsscanpy._store.representation import Representation
 
 
@@ -31,6 +44,7 @@ class Query:
     components: Components | None = None
     unexplained: Array | float = 0.0  # for the novelty score
     sampling: Array | float = 0.0
+    foreign: bool = False  # placed by someone else's model, which only the data can vouch for
 
     def write(self, adata: AnnData) -> None:
         """Write the components under the reference's keys."""
@@ -38,21 +52,30 @@ class Query:
             self.components.write(adata)
 
 
-def place(
-    adata: AnnData,
-    adata_ref: AnnData,
-    reference: Representation,
-    layer: str | None,
-    *,
-    check_counts: bool,
-) -> Query:
+def place(adata: AnnData, stored: Graph, layer: str | None, *, check_counts: bool) -> Query:
     """Project from counts where the reference's recipe is ours; else read the same slot."""
+    adata_ref, reference = stored.adata, cast("Representation", stored.representation)
     source = reference.source
     if source.slot != "obsm":
-        return _on_genes(adata, adata_ref, reference, layer, check_counts=check_counts)
-    run = components.behind(adata_ref, source.key)
-    if run is not None and run[0].obsm == source.key:
-        return _on_components(adata, adata_ref, reference, layer, check_counts=check_counts)
+        return _on_genes(adata, stored, reference, layer, check_counts=check_counts)
+    where = provenance.by_name(adata_ref, source.key)
+    if where is not None and where.obsm == source.key:
+        record = provenance.model_behind(adata_ref, where)
+        if record is not None:
+            return _on_components(adata, record, reference, layer, check_counts=check_counts)
+        # Components that were only copied here are someone else's representation.
+        if (
+            where.uns in adata_ref.uns
+            or CellValues.read(adata_ref, where)
+            or source.key not in adata.obsm
+        ):
+            msg = (
+                f"The reference's `obsm[{source.key!r}]` is not what `ds.pp.pca` computed on it, "
+                f"or `uns[{where.uns!r}]` is gone or another run's, so new cells cannot be "
+                "projected. Run `ds.pp.pca` and `ds.pp.neighbors` on the reference again; keep "
+                f"corrected components under a name like '{source.key}_harmony'."
+            )
+            raise ValueError(msg)
     if source.key not in adata.obsm:
         msg = (
             f"The reference was built on `obsm[{source.key!r}]`, which `adata` lacks (it has "
@@ -67,33 +90,37 @@ def place(
             f"{reference.points.shape[1]} in the reference. Both must come from the same model."
         )
         raise ValueError(msg)
-    return Query(found, results.outside(adata, found) if run is not None else None)
+    theirs = stored.origin()
+    ours = provenance.find(adata, source, provenance.ANY_PCA) if theirs else None
+    if ours and theirs and not ours.may_be(theirs.name):
+        msg = (
+            f"`obsm[{source.key!r}]` comes from one run of `ds.pp.pca` in `adata` and from another "
+            "in the reference, so the two are not one space. Run `ds.pp.pca` on both together, or "
+            "build the reference on `X_ds_pca`, on which new cells are projected."
+        )
+        raise ValueError(msg)
+    return Query(found, results.outside(adata, found, ours), foreign=True)
 
 
 def _on_components(
     adata: AnnData,
-    adata_ref: AnnData,
+    record: PcaRecord,
     reference: Representation,
     layer: str | None,
     *,
     check_counts: bool,
 ) -> Query:
-    source = reference.source
-    where = keys.PcaKeys.of(source.key)
-    record = PcaRecord.read(adata_ref, where)
-    if record is None or not record.made(np.asarray(source.find(adata_ref))):
-        msg = (
-            f"The reference's `obsm[{source.key!r}]` is not what `ds.pp.pca` computed on it, so "
-            "new cells cannot be projected. Run `ds.pp.pca` and `ds.pp.neighbors` on the "
-            f"reference again; keep corrected components under a name like '{source.key}_harmony'."
+    source, where = reference.source, keys.PcaKeys.of(reference.source.key)
+    claims.of_pca(adata, where)
+    if (own := PcaRecord.read(adata, where)) and fit_of(own.model) != fit_of(record.model):
+        calls.warn(
+            f"The new cells' own PCA in `obsm[{where.obsm!r}]` is replaced by their place on the "
+            "reference's components. Pass `copy=True` to keep it."
         )
-        raise ValueError(msg)
-    model, names = record.model, record.gene_names
-    model = model.for_genes(
-        gene_names.match(adata.var_names, names, model.genes.share * model.genes.counted)
+    placed, model, new = Components.project_by_name(
+        adata, record, where, layer, check_counts=check_counts
     )
-    new = counts.read(adata, layer, model.genes.counted, check_counts=check_counts)
-    placed = Components.project(new, model, where)
+    totals.warn_of_clash(adata, where.depth, placed.values.depth)
     found = representation.read(adata, source, placed.coordinates)
     if source.metric != "euclidean":
         return Query(found, None, placed)
@@ -104,27 +131,31 @@ def _on_components(
 
 def _on_genes(
     adata: AnnData,
-    adata_ref: AnnData,
+    stored: Graph,
     reference: Representation,
     layer: str | None,
     *,
     check_counts: bool,
 ) -> Query:
-    source, beyond = reference.source, None
+    adata_ref, source, beyond = stored.adata, reference.source, None
     original = matrices.in_memory(source.find(adata_ref), str(source))
     mean = np.ravel(original.mean(axis=0))
     places = gene_names.match(
         adata.var_names, adata_ref.var_names, np.ravel(abs(original).sum(axis=0))
     )
     values: Array | Csr
-    if source.slot == "layers" and keys.proportions_depth(source.key) in adata_ref.obs:
+    if source.slot == "layers" and (
+        stored.record.origin or totals.read(adata_ref, source.key) is not None
+    ):
         new = counts.read(adata, layer, places >= 0, check_counts=check_counts)
         rows = workers.map_local(lambda block: Block.of(block).matrix(adata.n_vars), new.blocks())
         scale = mean[places[places >= 0]].sum() / new.summary.depth
         values = sparse.diags(scale) @ sparse.vstack(list(rows), format="csr")
         beyond = results.Outside(np.zeros(adata.n_obs), scale)
     else:
-        values = matrices.in_memory(*matrices.slot(adata, layer or source.key or None))
+        matrix, name = matrices.slot(adata, layer or source.key or None)
+        values = matrices.in_memory(matrix, name)
+        query_checks.warn_of_other_values(values, name, original, str(source))
     known = np.flatnonzero(places >= 0)
     shape = (adata.n_vars, adata_ref.n_vars)
     aligned = values @ sparse.csr_matrix((np.ones(len(known)), (known, places[known])), shape)
@@ -132,4 +163,4 @@ def _on_genes(
     if mean.any():
         aligned = aligned + sparse.csr_matrix(np.ones((adata.n_obs, 1))) @ sparse.csr_matrix(mean)
     found = representation.read(adata, source, aligned.astype(original.dtype))
-    return Query(found, beyond if source.metric == "euclidean" else None)
+    return Query(found, beyond if source.metric == "euclidean" else None, foreign=beyond is None)

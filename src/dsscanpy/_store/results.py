@@ -4,19 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from dsscanpy._core.geometry.distances import squared_norms
-from dsscanpy._store import arguments, components, keys, matrices
+from dsscanpy._store import arguments, keys, matrices
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array
     from dsscanpy._store.pca_record import CellValues
+    from dsscanpy._store.provenance import Origin
     from dsscanpy._store.representation import Representation
 
 
@@ -28,22 +29,18 @@ class Outside:
     poisson: Array
 
     @classmethod
-    def of_components(cls, all_components: Array, n_pcs: int, values: CellValues) -> Outside:
+    def of_components(cls, all_components: Any, n_pcs: int, values: CellValues) -> Outside:
         """Components past `n_pcs` are left out too."""
         unused = squared_norms(np.asarray(all_components)[:, n_pcs:]) if n_pcs else 0
         return cls(values.left_out + unused, values.poisson)
 
 
-def outside(adata: AnnData, found: Representation | None) -> Outside | None:
-    """What `adata` holds about the noise beyond `found`, if that is one of ours."""
-    if found is None or found.source.metric != "euclidean":
+def outside(adata: AnnData, found: Representation | None, origin: Origin | None) -> Outside | None:
+    """The noise beyond `found`, if that is one of ours."""
+    if found is None or origin is None or found.source.metric != "euclidean":
         return None
     source = found.source
-    if source.slot == "obsm" and (run := components.behind(adata, source.key)):
-        return Outside.of_components(adata.obsm[source.key], source.n_pcs, run[1])
-    if source.slot == "layers" and (depth := keys.proportions_depth(source.key)) in adata.obs:
-        return Outside(np.zeros(adata.n_obs), 1 / adata.obs[depth].to_numpy(float))
-    return None
+    return Outside.of_components(source.find(adata), source.n_pcs, origin.values)
 
 
 def noise_columns(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import scanpy as sc
 
-from dsscanpy._store import arguments, calls, keys, matrices
+from dsscanpy._store import arguments, calls, counts, keys, matrices
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -54,6 +54,8 @@ def choose(
                     raise ValueError("`adata.X` is empty, and there is no PCA. " + remedy)
                 return None
             use_rep = scanpy_pca
+        elif counts.are_small_panel(adata):
+            return None
     if use_rep is None or (use_rep == "X" and "X" not in adata.obsm):
         name = matrices.slot(adata, layer)[1]
         if n_pcs:

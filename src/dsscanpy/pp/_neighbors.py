@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, Literal
 
 from dsscanpy._store import accessors, arguments, calls
-from dsscanpy.pp._neighbors_options import Options, check_scanpys_own
+from dsscanpy.pp._neighbors_options import Options, check_scanpys_own, check_surroundings
 from dsscanpy.pp._neighbors_solve import NeighborsResult, solve
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def neighbors(
         or such an accessor.
     use_rep
         A key of ``obsm``, or ``"X"``. By default ``X_ds_pca``; without it scanpy's rule, except
-        that raw counts with no PCA get :func:`~dsscanpy.pp.pca`.
+        that raw counts with no PCA get :func:`~dsscanpy.pp.pca`, also those of a small panel.
     layer
         A layer to use as the representation, such as ``"proportions"``.
     distances
@@ -118,6 +118,7 @@ def neighbors(
     use_rep, layer = accessors.representation(use, use_rep, layer)
     options = Options(n_neighbors, n_pcs, use_rep, layer, distances, metric, bandwidth, perplexity,
                       exact, tol, transformer, seed)  # fmt: skip
+    check_surroundings(adata, where)
     with calls.computing("neighbors"):
         given = options.read(adata)
         cells = given.cells(adata, options.plan(given), seed)

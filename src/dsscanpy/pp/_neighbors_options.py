@@ -15,6 +15,7 @@ from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._store import (
     arguments,
     calls,
+    claims,
     given_distances,
     graph_input,
     keys,
@@ -166,6 +167,17 @@ def check_scanpys_own(*, knn: bool, method: Any, metric_kwds: Any) -> None:
     if metric_kwds:
         msg = "`metric_kwds` must be empty: the Euclidean and cosine metrics have no options."
         raise ValueError(msg)
+
+
+def check_surroundings(adata: AnnData, where: keys.GraphKeys | None) -> None:
+    """What else in `adata` the graph would destroy, or would trip up the tools that read it."""
+    if where is not None:
+        claims.of_graph(adata, where)
+    if keys.DIFFMAP in adata.obsm and keys.DIFFMAP_EVALS not in adata.uns:
+        calls.warn(
+            f"`obsm[{keys.DIFFMAP!r}]` has no eigenvalues in `uns`, as after `anndata.concat`, and "
+            "scanpy's `paga` and `dpt` fail on that. Run `ds.tl.diffmap` next, or delete it."
+        )
 
 
 def _capped_neighbors(n_neighbors: int, cells: DistinctCells) -> int:

@@ -12,7 +12,7 @@ from scipy import sparse
 from dsscanpy._core.pca.blocks import proportions
 from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import workers
-from dsscanpy._store import calls, counts, keys, matrices
+from dsscanpy._store import calls, claims, counts, keys, matrices, totals
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -48,7 +48,8 @@ def normalize(
 
     Returns
     -------
-    Writes ``layers["proportions"]`` and ``obs["ds_total_counts"]``.
+    Writes ``layers["proportions"]`` and ``obs["ds_total_counts"]``, and keeps the totals in
+    ``obsm["ds_proportions_cells"]`` for later calls.
 
     Examples
     --------
@@ -59,12 +60,15 @@ def normalize(
     1.0
     """
     calls.check_writable(adata, copy=copy, key_added=key_added)
+    name = key_added or keys.PROPORTIONS
+    claims.of_layer(name, layer)
     with calls.computing("proportions"):
         source = counts.read(adata, layer, np.ones(adata.n_vars, bool), check_counts=check_counts)
         shares = _proportions(source)
+        column = totals.column_for(adata, name, source.summary.depth)
     adata = calls.target(adata, copy=copy)
-    adata.layers[key_added or keys.PROPORTIONS] = shares
-    adata.obs[keys.proportions_depth(key_added or keys.PROPORTIONS)] = source.summary.depth
+    adata.layers[name] = shares
+    totals.write(adata, name, column, source.summary.depth)
     return adata if copy else None
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from dsscanpy._store import arguments, calls, components, keys
+from dsscanpy._store import arguments, calls, claims, components, keys
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -56,7 +56,8 @@ def pca(
     Returns
     -------
     Writes ``obsm["X_ds_pca"]``; ``obs["ds_total_counts"]``, ``obs["ds_left_out"]`` and
-    ``obs["ds_poisson_noise"]``; and in ``uns["ds_pca"]`` what mapping new cells needs.
+    ``obs["ds_poisson_noise"]``; ``obsm["ds_pca_cells"]``, which ties each cell to this fit; and in
+    ``uns["ds_pca"]`` what mapping new cells needs.
 
     Examples
     --------
@@ -69,11 +70,12 @@ def pca(
     calls.check_writable(adata, copy=copy, key_added=key_added)
     arguments.check_integer("n_comps", n_comps, low=1)
     seed = arguments.seed(random_state, rng)
+    claims.of_pca(adata, where := keys.PcaKeys.of(key_added))
     with calls.computing("principal components"):
         result = components.compute(
             adata,
             n_comps,
-            keys.PcaKeys.of(key_added),
+            where,
             layer=layer,
             mask_var=mask_var,
             check_counts=check_counts,

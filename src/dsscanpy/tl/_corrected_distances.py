@@ -10,7 +10,7 @@ from scipy import sparse
 from dsscanpy._core import search
 from dsscanpy._core.runtime import memory
 from dsscanpy._core.search.ranking import Ranking
-from dsscanpy._store import arguments, calls, graph, kept_solves, keys
+from dsscanpy._store import arguments, calls, claims, graph, kept_solves, keys
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -72,6 +72,7 @@ def corrected_distances(
     kept_solves.check_arguments(s, bandwidth, dim)
     if n_neighbors is not None:
         arguments.check_integer("n_neighbors", n_neighbors, low=1)
+    claims.of_pairs(adata, key_added or keys.CORRECTED)
     with calls.computing("corrected distances"):
         stored = graph.read(adata, neighbors_key)
         cells = stored.cells

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from dsscanpy._core.analysis import diffusion
-from dsscanpy._store import arguments, calls, graph, kept_solves, keys, results
+from dsscanpy._store import arguments, calls, claims, graph, kept_solves, keys, results
 from dsscanpy._store.graph_record import DiffmapRun
 
 if TYPE_CHECKING:
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array, Seed
 
 _HANDFUL = 10  # cells; fewer are more often outliers or doublets than a type
+_DPT_STATIONARY = 0.9994  # scanpy's own cut-off
 _LISTED_PIECES = 8  # keeps the warning to a few lines
 
 
@@ -76,6 +77,7 @@ def diffmap(
     seed = arguments.seed(random_state, rng)
     with calls.computing("diffusion map"):
         stored = graph.read(adata, neighbors_key)
+        claims.of_diffmap(adata, key_added)
         if n_comps > adata.n_obs:
             calls.warn(f"`n_comps={n_comps}` is capped at {adata.n_obs}, the number of cells.")
         factors = kept_solves.density_factors(stored, alpha, s)
@@ -99,6 +101,12 @@ def _warn_of_troubles(found: diffusion.Spectrum, pieces: Array, *, adaptive: boo
         troubles.append(
             f"The graph falls into {len(pieces)} pieces, disconnected or nearly, of {sizes} cells. "
             "The first diffusion components only tell them apart; for a trajectory, take one piece."
+        )
+    if (slow := int((found.values >= _DPT_STATIONARY).sum()) - len(pieces)) > 0:
+        troubles.append(
+            f"{slow} diffusion component(s) are so slow, with eigenvalues above {_DPT_STATIONARY}, "
+            "that `sc.tl.dpt` will take them for constant, and give a wrong pseudotime. The map "
+            "itself is right. For pseudotime, raise `n_neighbors` or take fewer cells."
         )
     cells = found.participation
     if (narrow := cells < min(_HANDFUL, len(found.vectors) / 10)).any():

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Literal
 
-from dsscanpy._core.analysis.estimators import standard_density
-from dsscanpy._store import arguments, calls, graph, kept_solves, keys, results
+from dsscanpy._store import arguments, calls, claims, graph, kept_solves, keys, results
 from dsscanpy._store.graph_record import EstimatorRun
 
 if TYPE_CHECKING:
@@ -64,7 +63,8 @@ def noise(
     with calls.computing("noise"):
         stored = graph.read(adata, neighbors_key)
         estimates, found = kept_solves.estimates(stored, s, bandwidth), stored.representation
-        columns = results.noise_columns(estimates.noise(dim), found, results.outside(adata, found))
+        beyond = results.outside(adata, found, stored.origin())
+        columns = results.noise_columns(estimates.noise(dim), found, beyond)
         stored.note(noise=EstimatorRun(s, estimates.bandwidth, dim, key_added))
     adata = calls.target(adata, copy=copy)
     results.write_noise(adata, columns, key_added)
@@ -124,16 +124,16 @@ def density(
     calls.check_writable(adata, copy=copy, key_added=key_added)
     kept_solves.check_arguments(s, bandwidth, dim)
     arguments.check_choice("normalization", normalization, ("robust", "traditional"))
+    claims.of_column(adata, column := key_added or keys.column("density"))
     with calls.computing("density"):
         stored = graph.read(adata, neighbors_key)
-        if normalization == "robust":
-            estimates = kept_solves.estimates(stored, s, bandwidth)
-            values = estimates.density(dim)
-            stored.note(density=EstimatorRun(s, estimates.bandwidth, dim, key_added))
-        else:
-            epsilon = kept_solves.scaling_of(stored, bandwidth).bandwidth
-            values = standard_density(stored.cells, epsilon, dim)
+        epsilon = kept_solves.scaling_of(stored, bandwidth).bandwidth
+        run = EstimatorRun(s, epsilon, dim, key_added, normalization)
+        values, last = kept_solves.density(stored, run), stored.record.density or EstimatorRun()
+        # A baseline under another name does not take the estimate's place in `tl.ingest`.
+        if normalization == "robust" or column == (last.key or keys.column("density")):
+            stored.note(density=run)
     adata = calls.target(adata, copy=copy)
-    adata.obs[key_added or keys.column("density")] = values
+    adata.obs[column] = values
     stored.save(adata)
     return adata if copy else None

@@ -9,8 +9,19 @@ import pandas as pd
 
 from dsscanpy._core.affinity.new_cells import NewCells
 from dsscanpy._core.analysis import transfer, walks
-from dsscanpy._core.analysis.estimators import Estimates
-from dsscanpy._store import arguments, calls, graph, kept_solves, keys, query, results
+from dsscanpy._core.analysis.estimators import Estimates, standard_density
+from dsscanpy._store import (
+    arguments,
+    calls,
+    carrying,
+    claims,
+    graph,
+    kept_solves,
+    keys,
+    query,
+    query_checks,
+    results,
+)
 from dsscanpy._store.graph_record import DiffmapRun, EstimatorRun
 
 if TYPE_CHECKING:
@@ -21,12 +32,15 @@ if TYPE_CHECKING:
     from dsscanpy._core.affinity.new_cells import Links
     from dsscanpy._core.types import Array, Csr
 
+_SAME_SCALE = 0.1  # relative; two sampled solves of the same cells differ by a few percent
+
 
 def ingest(
     adata: AnnData,
     adata_ref: AnnData,
     *,
     obs: str | Iterable[str] | None = None,
+    vote: str | Iterable[str] | None = None,
     layer: str | None = None,
     check_counts: bool = True,
     neighbors_key: str | None = None,
@@ -48,7 +62,11 @@ def ingest(
         The reference, with a graph from :func:`~dsscanpy.pp.neighbors`.
     obs
         Columns of the reference to carry over. Labels go by weighted vote, numbers by weighted
-        mean; make integer labels categorical.
+        mean.
+    vote
+        Columns to carry over by vote although they hold numbers, such as cluster numbers. By
+        default a column in ``obs`` that looks like those is averaged with a warning; ``vote=[]``
+        silences that.
     layer
         The layer of ``adata`` with the counts, if they are not in ``X``.
     check_counts
@@ -83,16 +101,17 @@ def ingest(
     if adata.n_obs == 0 or (adata is adata_ref and not copy):
         msg = "`adata` must hold at least 1 cell, and be another object than the reference."
         raise ValueError(msg)
-    names = [obs] if isinstance(obs, str) else list(() if obs is None else obs)
-    for name in names:
-        arguments.check_present("obs", name, "adata_ref.obs", adata_ref.obs.columns)
+    voted = carrying.columns("vote", vote, adata_ref)
+    names = list(dict.fromkeys(carrying.columns("obs", obs, adata_ref) + voted))
+    if vote is None:
+        carrying.warn_of_numbered_labels(adata_ref.obs[names])
 
     with calls.computing("the mapping of new cells"):
         stored = graph.read(adata_ref, neighbors_key)
         if stored.representation is None:
             msg = "A reference built from `distances=` has no coordinates to map on. Use `use_rep`."
             raise ValueError(msg)
-        new = query.place(adata, adata_ref, stored.representation, layer, check_counts=check_counts)
+        new = query.place(adata, stored, layer, check_counts=check_counts)
         reference, points = stored.representation.points, new.representation.points
         beside = NewCells.beside(stored.cells, reference, points)
         links, rows = stored.affinity.extend(beside, stored.record.n_neighbors)
@@ -102,12 +121,18 @@ def ingest(
         noise = results.noise_columns(within, new.representation, new.outside)
         density_key = keys.column("density", key_added) if key_added else runs[1].key
         columns: dict[str, Any] = {density_key or keys.column("density"): density}
-        columns[keys.column("novelty", key_added)] = transfer.novelty(
-            weights, points, reference, new.unexplained, new.sampling
-        )
+        novelty = transfer.novelty(weights, points, reference, new.unexplained, new.sampling)
+        columns[keys.column("novelty", key_added)] = novelty
+        if new.foreign:
+            query_checks.warn_of_another_space(adata, points, stored, weights, novelty)
+        _warn_of_other_scales(stored, *runs)
         for name in names:
-            columns[name], columns[f"{name}_confidence"] = _carry(weights, adata_ref.obs[name])
-        diffusion = _diffusion(stored, weights)
+            carried = carrying.carry(weights, adata_ref.obs[name], vote=name in voted)
+            columns[name], columns[f"{name}_confidence"] = carried
+        if (diffusion := _diffusion(stored, weights)) is not None:
+            claims.of_diffmap(adata, diffusion[2])
+        layout = adata_ref.obsm.get(keys.UMAP)
+        layout = None if layout is None else transfer.median(weights, np.asarray(layout))
 
     adata = calls.target(adata, copy=copy)
     new.write(adata)
@@ -116,9 +141,8 @@ def ingest(
         adata.obs[name] = values
     if diffusion is not None:
         results.write_diffmap(adata, *diffusion)
-    if keys.UMAP in adata_ref.obsm:
-        layout = np.asarray(adata_ref.obsm[keys.UMAP])
-        adata.obsm[keys.UMAP] = transfer.median(weights, layout).astype(np.float32)
+    if layout is not None:
+        adata.obsm[keys.UMAP] = layout.astype(np.float32)
     return adata if copy else None
 
 
@@ -133,18 +157,34 @@ def _noise_and_density(
 
     first = estimates(noise)
     epsilon = kept_solves.scaling_of(stored, density.bandwidth).bandwidth
+    if density.normalization != "robust":
+        return first.noise(noise.dim), standard_density(new.cells, epsilon, density.dim, links)
     second = first if (density.s, epsilon) == (first.s, first.bandwidth) else estimates(density)
     return first.noise(noise.dim), second.density(density.dim)
 
 
-def _carry(weights: Csr, column: pd.Series) -> tuple[Any, Array]:
-    """The column's values for the new cells, and how well their neighbours agree, from 0 to 1."""
-    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
-        return transfer.mean_and_agreement(weights, column.to_numpy(float, na_value=np.nan))
-    labels = pd.Categorical(column)
-    codes, confidence = transfer.vote(weights, labels.codes.astype(np.int32))
-    values = pd.Categorical.from_codes(codes, dtype=labels.dtype)
-    return (np.asarray(values, dtype=bool) if column.dtype == bool else values), confidence
+def _warn_of_other_scales(stored: graph.Graph, noise: EstimatorRun, density: EstimatorRun) -> None:
+    """The reference's columns may be from an earlier graph, or from a run that was not noted."""
+
+    def own_noise() -> Array:
+        within = kept_solves.estimates(stored, noise.s, noise.bandwidth).noise(noise.dim)
+        beyond = results.outside(stored.adata, stored.representation, stored.origin())
+        return results.noise_columns(within, None, beyond)["noise"]
+
+    own = {
+        keys.column("noise", noise.key): own_noise,
+        density.key or keys.column("density"): lambda: kept_solves.density(stored, density),
+    }
+    for name, compute in own.items():
+        if name not in stored.adata.obs:
+            continue
+        saved, values = pd.to_numeric(stored.adata.obs[name], errors="coerce"), compute()
+        if not np.median(np.abs(saved - values)) <= _SAME_SCALE * np.median(np.abs(values)):
+            calls.warn(
+                f"The reference's `obs[{name!r}]` is not from this graph's latest run, so the new "
+                "cells' values are on another scale. Run `ds.tl.noise` and `ds.tl.density` on the "
+                "reference again."
+            )
 
 
 def _diffusion(stored: graph.Graph, weights: Csr) -> tuple[Array, Array, str | None] | None:

@@ -116,6 +116,16 @@ class Adaptive(Affinity):
         rows.sweep(_NEW_CELL_SWEEPS)
         return links, edges.softmax(rows.log_weights())
 
+    def perplexities(
+        self, stored: pruning.StoredWeights, cells: DistinctCells
+    ) -> tuple[float, float]:
+        order = cells.order
+        # Copies add edges to each other, so their rows are wider or narrower by design.
+        alone = np.flatnonzero(order.to_caller(np.bincount(order.row_of_cell)) == 1)
+        judged = len(alone) > order.n_cells / 2
+        rows = alone if judged else np.arange(order.n_cells)
+        return audit.median_perplexity(stored.weights, rows), self.perplexity if judged else np.nan
+
     def converted(self, convert: Callable[[Array], Array]) -> Adaptive:
         return replace(self, potential=convert(self.potential), bandwidth=convert(self.bandwidth))
 

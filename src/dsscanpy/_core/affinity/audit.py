@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _SEARCHED_ROWS = 128  # measure the recall to about 1%, at a hundredth of the search's cost
 _MEASURED_ROWS = 2_000  # measure a median to about 1%
+_PERPLEXITY_SLACK = 2  # pruning takes a tenth off, and few cells or ties up to a half
 _TIE = 1e-3  # of a score, which is half a log weight
 
 
@@ -34,6 +35,11 @@ def recall(cells: DistinctCells, ranking: Ranking, edges: Edges, k: int) -> floa
     found[found > best[:, -1:] + _TIE] = np.inf
     found_mass, mass = (np.exp(-2 * np.maximum(x - best[:, :1], 0)).sum(1) for x in (found, best))
     return float(np.round(np.mean(np.minimum(found_mass / mass, 1)), 4))
+
+
+def missed(perplexity: float, wanted: float) -> bool:
+    """Whether the median row is plainly not as wide as was asked."""
+    return bool(abs(np.log(perplexity / wanted)) > np.log(_PERPLEXITY_SLACK))
 
 
 def median_perplexity(weights: Csr, rows: Array) -> float:

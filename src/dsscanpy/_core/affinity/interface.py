@@ -53,6 +53,10 @@ class Affinity(ABC):
         """Link new cells to the solved ones; also return their rows, which sum to 1."""
 
     @abstractmethod
+    def perplexities(self, stored: StoredWeights, cells: DistinctCells) -> tuple[float, float]:
+        """The median row's perplexity, and the one aimed at; NaN where there is no aim."""
+
+    @abstractmethod
     def converted(self, convert: Callable[[Array], Array]) -> Self:
         """With `convert`, such as `CellOrder.to_caller`, applied to the cells' numbers."""
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dsscanpy._core import search
-from dsscanpy._core.affinity import scaling
+from dsscanpy._core.affinity import audit, scaling
 from dsscanpy._core.affinity.interface import Affinity, Candidates, Request
 from dsscanpy._core.affinity.kernel import Kernel, log_entries
 from dsscanpy._core.affinity.pruning import TOLERANCE, StoredWeights
@@ -40,12 +40,13 @@ class OneBandwidth(Affinity):
         if cells.plan.stores_all_pairs:
             return cls(solved), _every_entry(solved.kernel, cells)
         k = cells.plan.entries_per_row(cells.n, request.n_neighbors)
-        found = search.heaviest(
-            cells, Ranking.of(solved.potential, solved.bandwidth), k, cells.plan.edge_search
-        )
+        ranking = Ranking.of(solved.potential, solved.bandwidth)
+        found = search.heaviest(cells, ranking, k, cells.plan.edge_search)
         edges = _holding_the_mass(found, request.n_neighbors)
         log_weights = solved.kernel.on(edges, cells.geometry.on(edges))
-        return cls(solved), Candidates(edges, log_weights, found.recall)
+        whole = cells.plan.edge_search in ("all pairs", "all lists")
+        recall = 1.0 if whole else audit.recall(cells, ranking, edges, request.n_neighbors)
+        return cls(solved), Candidates(edges, log_weights, recall)
 
     def store(self, found: Candidates, cells: DistinctCells, n_neighbors: int) -> StoredWeights:
         weights = found.edges.matrix(found.edges.exp(found.log_weights))
@@ -66,6 +67,10 @@ class OneBandwidth(Affinity):
         links = new.link(self.scaling.potential, self.scaling.bandwidth, k)
         kernel = Kernel(np.zeros(links.edges.n), self.scaling.potential, self.scaling.bandwidth)
         return links, links.edges.softmax(kernel.on(*links))
+
+    def perplexities(self, stored: StoredWeights, cells: DistinctCells) -> tuple[float, float]:
+        """Of whole rows: the bandwidth is chosen on those, whatever is stored."""
+        return self.scaling.perplexity, self.scaling.wanted_perplexity
 
     def converted(self, convert: Callable[[Array], Array]) -> OneBandwidth:
         return OneBandwidth(self.scaling.converted(convert))

@@ -47,7 +47,6 @@ _DEFAULT_PERPLEXITY = 100  # the density then has a sampling error of about a te
 LEAST_PERPLEXITY = 1.5  # at 1 the bandwidth would be zero
 _FLAT_TOLERANCE = 0.01  # of row sums, where only their median entropy is wanted
 _RESOLUTION = 1e-15  # of a potential: a smaller bandwidth weighs nothing but rounding errors
-_MOST_BANDWIDTH_STEPS = 40  # ordinary data takes under ten
 _INNER_TOLERANCE = 0.03  # of the residual; the tail moves by about as much in a pass (empirical)
 _LINEAR_BELOW = 0.3  # a residual under which steps are linear enough to extrapolate (empirical)
 _REMEMBERED_STEPS = 5  # for extrapolating; more gained nothing
@@ -64,6 +63,8 @@ class Scaling:
     iterations: int
     converged: bool
     all_pairs: bool
+    perplexity: float  # of the median row
+    wanted_perplexity: float  # NaN if the bandwidth was given, or if ties rule it out
 
     @property
     def kernel(self) -> Kernel:
@@ -100,7 +101,7 @@ def solve(
     tuner = None
     if bandwidth is None:
         target = min(perplexity or default_perplexity(cells.n), widest_perplexity(cells))
-        tuner = _Tuner(np.log(target), effort.perplexity_tolerance)
+        tuner = _Tuner(np.log(target), effort.perplexity_tolerance, effort.passes // 2)
         bandwidth = float(np.median(spread))
     else:
         _refuse_unresolved(bandwidth, potential, spread)
@@ -139,9 +140,16 @@ def solve(
             )
             distances = cells.geometry.on(edges)
             mixer = _Anderson()
-    entropy, all_pairs = rows.renyi_entropy(2), cells.plan.row_sums == "all pairs"
     return Scaling(
-        bandwidth, potential, entropy, residual, iteration, residual <= tolerance, all_pairs
+        bandwidth=bandwidth,
+        potential=potential,
+        entropy=rows.renyi_entropy(2),
+        residual=residual,
+        iterations=iteration,
+        converged=residual <= tolerance,
+        all_pairs=cells.plan.row_sums == "all pairs",
+        perplexity=float(np.exp(np.median(rows.entropy))),
+        wanted_perplexity=np.nan if tuner is None or tuner.tied else float(np.exp(tuner.target)),
     )
 
 
@@ -158,16 +166,18 @@ def _refuse_unresolved(bandwidth: float, potential: Array, spread: Array) -> Non
 class _Tuner:
     """Newton steps on the log bandwidth: a row's entropy grows at the rate of `Var(log W)`."""
 
-    def __init__(self, target: float, tolerance: float) -> None:
-        self.target, self.tolerance = target, tolerance
+    def __init__(self, target: float, tolerance: float, most_steps: int) -> None:
+        self.target, self.tolerance, self.most_steps = target, tolerance, most_steps
+        self.tied = False
         self.steps, self.last, self.limit = 0, 0.0, 1.5
 
     def factor(self, rows: Moments) -> float:
         miss = self.target - np.median(rows.entropy)
-        if abs(miss) < self.tolerance or self.steps == _MOST_BANDWIDTH_STEPS:
+        if abs(miss) < self.tolerance or self.steps == self.most_steps:
             return 1.0
         slope = float(np.median(rows.variance))
         if slope < 1e-9 and miss < 0 and self.steps > 8:  # tied rows are flat at any bandwidth
+            self.tied = True
             return 1.0
         if miss * self.last < 0:
             self.limit = min(self.limit, max(abs(self.last), 0.1) / 1.5)

@@ -61,9 +61,13 @@ class Estimates:
         return np.exp(self.entropy - np.log(self.n_others) - (dim or 0) / 2 * log_width)
 
 
-def standard_density(cells: DistinctCells, bandwidth: float, dim: float | None) -> Array:
-    """The plain KDE, from the unscaled kernel's row sums; given `dim`, over its constant."""
-    log_sums = row_sums.of_kernel(cells, Kernel.unscaled(cells.n, bandwidth), 2).log_sum
+def standard_density(
+    cells: DistinctCells, bandwidth: float, dim: float | None, links: Links | None = None
+) -> Array:
+    """The plain KDE; given `dim`, over its constant. New cells come with their `links`."""
+    kernel = Kernel(np.zeros(cells.order.n_distinct), np.zeros(cells.n), bandwidth)
+    heavy = row_sums.heavy_edges(cells, kernel) if links is None else links
+    log_sums = row_sums.of_rows(cells, kernel, *heavy, 2).log_sum
     log_constant = (dim or 0) / 2 * np.log(np.pi * bandwidth)
     return cells.order.to_caller(np.exp(log_sums - np.log(cells.n - 1) - log_constant))
 

@@ -14,6 +14,9 @@ _LEAST_MASS = 1e-3  # of a row on known values; a mean over less would be of cel
 _MEDIAN_STEPS = 4  # of Weiszfeld's iteration: enough to reach the heavier island (empirical)
 _LEAST_SPREAD = 0.1  # of the median cell's
 _EIGENVECTOR_RESIDUAL = 2e-3  # above the solvers' errors, below those of another graph's vectors
+_PRINCIPAL_COLUMNS = 5  # later ones are less exact from iterative solvers
+_BY_CHANCE = 0.05  # over √n: any other cells' columns correlate some twenty times more
+_TELLING_LEAD = 0.15  # over the half of all places that chance gives: six standard errors
 _LEAST_EIGENVALUE = 1e-3  # dividing by a smaller one would only blow up noise
 
 
@@ -25,25 +28,35 @@ def average(weights: Csr, values: Array) -> Array:
 
 
 def mean_and_agreement(weights: Csr, values: Array) -> tuple[Array, Array]:
-    """The weighted mean, and 1 less the neighbours' standard deviation over that of all cells."""
+    """The weighted mean, and 1 less the neighbours' standard deviation over that of all cells.
+
+    The agreement counts only for the share of the weight that is on cells with a value.
+    """
     known = values[np.isfinite(values)]
     centre, spread = (known.mean(), known.std()) if len(known) else (0.0, 0.0)
     mean = average(weights, values - centre)
     local = np.sqrt(np.maximum(average(weights, (values - centre) ** 2) - mean**2, 0))
-    return mean + centre, np.nan_to_num(np.clip(1 - local / (spread or 1), 0, 1))
+    agreement = (1 - local / (spread or 1)) * (weights @ np.isfinite(values).astype(float))
+    return mean + centre, np.nan_to_num(np.clip(agreement, 0, 1))
 
 
 def median(weights: Csr, layout: Array) -> Array:
-    """The weighted geometric median: unlike a mean, it does not fall between two islands."""
-    edges, centre = Edges.of(weights), weights @ layout
-    around, least = layout[edges.indices].T.copy(), 1e-3 * layout.std() + 1e-30
-    for _ in range(_MEDIAN_STEPS):
-        gaps = sum(
-            (x - np.repeat(c, edges.degree)) ** 2 for x, c in zip(around, centre.T, strict=True)
-        )
-        pull = weights.data / np.sqrt(gaps + least**2)
-        centre = edges.matrix(pull) @ layout / edges.row_sums(pull)[:, None]
-    return centre
+    """The weighted geometric median: unlike a mean, it does not fall between two islands.
+
+    Cells without a place in `layout` are left out, and a row with only such gets NaN.
+    """
+    placed = np.isfinite(layout).all(axis=1)
+    layout = np.where(placed[:, None], layout, 0)
+    least = 1e-3 * (layout[placed].std() if placed.any() else 0) + 1e-30
+    edges, known = Edges.of(weights), weights.data * placed[weights.indices]
+    around, pull = layout[edges.indices].T.copy(), known
+    for step in range(_MEDIAN_STEPS + 1):
+        centre = edges.matrix(pull) @ layout / np.maximum(edges.row_sums(pull), 1e-300)[:, None]
+        if step < _MEDIAN_STEPS:
+            pairs = zip(around, centre.T, strict=True)
+            gaps = sum((x - np.repeat(c, edges.degree)) ** 2 for x, c in pairs)
+            pull = known / np.sqrt(gaps + least**2)
+    return np.where(edges.row_sums(known)[:, None] > _LEAST_MASS, centre, np.nan)
 
 
 def novelty(
@@ -71,6 +84,37 @@ def novelty(
     # A cell far from everything leans on one neighbour, which has no spread.
     spread = np.maximum(spread, _LEAST_SPREAD * np.median(spread))
     return np.sqrt((gap + unexplained) / np.maximum(spread + sampling, 1e-12 * gap.max() + 1e-300))
+
+
+def are_principal(points: Array) -> bool:
+    """Whether the leading columns are as exactly centred and uncorrelated as a PCA leaves them."""
+    leading = np.column_stack([np.ones(len(points)), points[:, :_PRINCIPAL_COLUMNS]])
+    leading /= np.maximum(np.linalg.norm(leading, axis=0), 1e-300)
+    overlap = np.abs(leading.T @ leading - np.eye(leading.shape[1])).max()
+    return leading.shape[1] > 3 and bool(overlap < _BY_CHANCE / np.sqrt(len(points)))
+
+
+def relative_likeness(new: Array, new_around: Array, own: Array, own_around: Array) -> float:
+    """How much more new cells resemble their neighbours than other places of the reference.
+
+    Rows are cells' genes, and the mean genes around each. The result is 1 if they do so as much as
+    the reference's own cells, 0 if not at all, and NaN if even its own cells hardly do.
+    """
+    mean = own_around.mean(axis=0)
+
+    def directions(values: Array) -> Array:
+        rest = values - np.outer(values @ mean, mean / (mean @ mean + 1e-30))  # without depth
+        return rest / (np.linalg.norm(rest, axis=1, keepdims=True) + 1e-30)
+
+    places = directions(own_around)
+
+    def lead(cells: Array, around: Array) -> float:
+        cells = directions(cells)
+        to_own = np.einsum("ij,ij->i", cells, directions(around))
+        return float((to_own[:, None] > cells @ places.T).mean()) - 0.5
+
+    usual = lead(own, own_around)
+    return lead(new, new_around) / usual if usual > _TELLING_LEAD else np.nan
 
 
 def vote(weights: Csr, labels: Array) -> tuple[Array, Array]:

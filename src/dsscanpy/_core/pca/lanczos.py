@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,43 +14,86 @@ from dsscanpy._core.pca.products import LANES
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
+_SPENT = 1e-10  # of a block's largest squared length: a direction that is float32's rounding
+
+
+class Eigenpairs(NamedTuple):
+    """Of the scatter. Each pair's residual is `‖C v - λ v‖`."""
+
+    values: Array
+    vectors: Array
+    residuals: Array
+    passes: int
+
 
 def leading(
     blocks: Blocks,
     genes: Genes,
     mean: Array,
     k: int,
-    passes: int,
+    *,
+    most_passes: int,
     seed: int,
+    settled: Callable[[Array, Array], bool] = lambda values, residuals: False,
     apart_from: Array | None = None,
-) -> tuple[Array, Array]:
-    """The `k` top eigenpairs of the depth-weighted scatter about `mean`, by block Lanczos."""
-    width = genes.n_used
-    fixed = (
-        np.empty((0, width)) if apart_from is None else np.linalg.qr(apart_from.astype(float))[0].T
-    )
-    size = min(width - len(fixed), LANES * passes)
-    known, reduced = np.vstack([fixed, np.empty((size, width))]), np.zeros((size, size))
-    basis = known[len(fixed) :]
-    block = np.random.default_rng(seed).standard_normal((width, LANES))
+) -> Eigenpairs:
+    """The `k` top eigenpairs of the depth-weighted scatter about `mean`, by block Lanczos.
+
+    It stops when `settled` accepts the eigenvalues with their residuals.
+    """
+    width, generator = genes.n_used, np.random.default_rng(seed)
+    fixed = np.empty((width, 0)) if apart_from is None else np.linalg.qr(apart_from)[0]
+    size = min(width - fixed.shape[1], LANES * most_passes)
+    known = np.empty((fixed.shape[1] + size, width), dtype=np.float32)  # unused rows take no memory
+    known[: fixed.shape[1]], basis = fixed.T, known[fixed.shape[1] :]
+    reduced = np.zeros((size, size))
+    block = generator.standard_normal((width, LANES), dtype=np.float32)
     for new in workers.spans(size, LANES):
-        block, earlier = block[:, : new.stop - new.start], known[: len(fixed) + new.start]
+        earlier = known[: fixed.shape[1] + new.start]
         with workers.parallel_blas():
-            for _ in range(2):
-                block = np.linalg.qr(block - earlier.T @ (earlier @ block))[0]
-        basis[new] = block.T
-        lanes = products.padded(block)
-        image, total = np.zeros((width, LANES)), np.zeros(LANES)
-        offset = (mean @ lanes).astype(np.float32)
-        for part, part_total in workers.map_blocks(_covariance, blocks(), genes, lanes, offset):
-            image += part
-            total += part_total
-        block = (image - np.outer(mean, total))[:, : block.shape[1]]
-        reduced[: new.stop, new] = basis[: new.stop] @ block
-    values, vectors = np.linalg.eigh(reduced, UPLO="U")
-    loadings = basis.T @ vectors[:, ::-1][:, :k]
+            basis[new] = _orthonormal(block[:, : new.stop - new.start], earlier, generator).T
+        image = _scatter_times(blocks, genes, mean, basis[new].T)
+        with workers.parallel_blas():
+            so_far = known[: fixed.shape[1] + new.stop]
+            overlap = so_far @ image
+            block = image - so_far.T @ overlap
+        reduced[: new.stop, new] = overlap[fixed.shape[1] :]
+        if new.stop < k:
+            continue
+        values, vectors = np.linalg.eigh(reduced[: new.stop, : new.stop], UPLO="U")
+        values, vectors = np.maximum(values[::-1][:k], 0), vectors[:, ::-1][:, :k]
+        # Only the latest block's image leaves the basis, so it alone makes the residuals.
+        residuals = np.linalg.norm(block @ vectors[new].astype(np.float32), axis=0)
+        if settled(values, residuals):
+            break
+    loadings = basis[: new.stop].T @ vectors.astype(np.float32)
     loadings *= np.sign(loadings[np.abs(loadings).argmax(axis=0), np.arange(k)])
-    return np.maximum(values[::-1][:k], 0), loadings.astype(np.float32)
+    return Eigenpairs(values, loadings, residuals, -(-new.stop // LANES))
+
+
+def _orthonormal(block: Array, earlier: Array, generator: np.random.Generator) -> Array:
+    """Columns that span `block` and are orthogonal to the rows of `earlier`."""
+    wide = block.astype(np.float64)
+    lengths, axes = np.linalg.eigh(wide.T @ wide)
+    if (spent := lengths <= _SPENT * lengths[-1]).any():  # few cells span only so many directions
+        block = block @ axes.astype(np.float32)
+        block[:, spent] = generator.standard_normal((len(block), spent.sum()))
+        block /= np.linalg.norm(block, axis=0)
+    for _ in range(2):  # the second round takes out what rounding left in the first
+        wide = (block - earlier.T @ (earlier @ block)).astype(np.float64)
+        # Far faster than a QR decomposition, and as good twice over at this condition.
+        block = (wide @ np.linalg.inv(np.linalg.cholesky(wide.T @ wide)).T).astype(np.float32)
+    return block
+
+
+def _scatter_times(blocks: Blocks, genes: Genes, mean: Array, vectors: Array) -> Array:
+    lanes = products.padded(vectors)
+    image, total = np.zeros((len(lanes), LANES)), np.zeros(LANES)
+    offset = (mean @ lanes).astype(np.float32)
+    for part, part_total in workers.map_blocks(_covariance, blocks(), genes, lanes, offset):
+        image += part
+        total += part_total
+    return (image - np.outer(mean, total))[:, : vectors.shape[1]].astype(np.float32)
 
 
 def _covariance(rows: Any, genes: Genes, lanes: Array, offset: Array) -> tuple[Array, Array]:

@@ -16,7 +16,8 @@ from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import vectorised
 from dsscanpy._core.types import Array
 
-_PASSES_PER_50 = 6  # components well above the noise edge have settled by then (empirical)
+_MOST_PASSES = 15  # and as many again for each 64 components; real counts take about ten in all
+_TOLERANCE = 2e-3  # graphs from two seeds then share over 99% of their weight (empirical)
 _NEW_DIRECTIONS = 3  # room for a few unknown types; more would mostly add noise (empirical)
 _NEW_PASSES = 3  # such directions stand far out, so they settle fast
 _NOISE_KEPT = 0.01  # of the variance of a component below the noise edge, so that none is zero
@@ -31,12 +32,18 @@ class Model:
     loadings: Array
     variance: Array
     noise_edge: float
+    residual: float = 0.0  # of the solver, as `_error` measures it
+    passes: int = 0
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver met its tolerance."""
+        return self.residual <= _TOLERANCE
 
     @property
     def shrinkage(self) -> Array:
         """The factor on each component: the root of its share of variance above the edge."""
-        signal = 1 - self.noise_edge / np.maximum(self.variance, 1e-300)
-        return np.sqrt(np.maximum(signal, _NOISE_KEPT))
+        return np.sqrt(_kept(self.variance, self.noise_edge))
 
     def sampling_share(self, n_pcs: int) -> float:
         """The share of sampling noise that falls within the first `n_pcs` components; 0 is all."""
@@ -76,12 +83,32 @@ def fit(
 ) -> Model:
     """Find the leading components."""
     genes, mean = gene_model.fit(blocks, summary, counted, used)
-    n, passes = len(summary.depth), int(np.ceil(_PASSES_PER_50 * max(1, n_comps / 50)))
-    variance, loadings = lanczos.leading(blocks, genes, mean, n_comps, passes, seed)
+    n = len(summary.depth)
     edge = noise_edge(genes.sampling_variance, n)
-    return Model(
-        gene_model.for_projection(genes, summary.depth), mean, loadings, variance / n, edge
+    found = lanczos.leading(
+        blocks,
+        genes,
+        mean,
+        n_comps,
+        most_passes=_MOST_PASSES + int(np.ceil(_MOST_PASSES * n_comps / products.LANES)),
+        seed=seed,
+        settled=lambda values, residuals: _error(values, residuals, n * edge) <= _TOLERANCE,
     )
+    genes, error = (
+        gene_model.for_projection(genes, summary.depth),
+        _error(found.values, found.residuals, n * edge),
+    )
+    return Model(genes, mean, found.vectors, found.values / n, edge, error, found.passes)
+
+
+def _error(values: Array, residuals: Array, edge: float) -> float:
+    """The typical relative residual. A component counts by how much shrinking leaves of it."""
+    relative = residuals / np.maximum(values, edge)
+    return float(np.sqrt(np.average(relative**2, weights=_kept(values, edge))))
+
+
+def _kept(variance: Array, edge: float) -> Array:
+    return np.maximum(1 - edge / np.maximum(variance, 1e-300), _NOISE_KEPT)
 
 
 def unexplained(blocks: Blocks, model: Model, n: int) -> Array:
@@ -93,8 +120,9 @@ def unexplained(blocks: Blocks, model: Model, n: int) -> Array:
     room = model.genes.n_used - model.loadings.shape[1]
     if room < 1:
         return np.zeros(n)
-    variance, loadings = lanczos.leading(
-        blocks, model.genes, model.mean, min(room, _NEW_DIRECTIONS), _NEW_PASSES, 0, model.loadings
+    k, apart = min(room, _NEW_DIRECTIONS), model.loadings
+    variance, loadings, _, _ = lanczos.leading(
+        blocks, model.genes, model.mean, k, most_passes=_NEW_PASSES, seed=0, apart_from=apart
     )
     edge = noise_edge(model.genes.sampling_variance, n)
     found = project(blocks, Model(model.genes, model.mean, loadings, variance / n, edge))

@@ -1,0 +1,102 @@
+"""Judging from the data whether new cells are in the space of someone else's model."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dsscanpy._core.analysis import transfer
+from dsscanpy._core.pca.blocks import SAMPLE_CELLS
+from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._store import calls, matrices
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from dsscanpy._core.types import Array, Csr
+    from dsscanpy._store.graph import Graph
+
+_FEWEST_CELLS = 20  # fewer may all be odd by chance
+_COMPARED_CELLS, _COMPARED_NEIGHBORS = 150, 4  # enough for a steady mean, and quick from disk
+_FEWEST_GENES = 20  # in common, for expression to say anything
+# All empirical, from real and simulated counts, with new cells down to a tenth of the depth.
+_FAR = 2.5  # median novelty; cells like the reference's have about 1
+_LEAST_LIKENESS = 0.5  # of the reference's own; unrelated spaces give about 0
+
+
+def warn_of_other_values(
+    new: Array | Csr, name: str, reference: Array | Csr, its_name: str
+) -> None:
+    """Counts cannot be compared with values that were normalised, or the other way round."""
+
+    def whole(matrix: Array | Csr) -> bool:
+        values = matrices.rows(matrix, slice(SAMPLE_CELLS)).data
+        return bool(((values > 0) & (values % 1 == 0)).all())
+
+    if (is_whole := whole(new)) != whole(reference):
+        kinds = ["normalised values", "raw counts"]
+        calls.warn(
+            f"`{name}` holds {kinds[is_whole]}, and the reference's `{its_name}` "
+            f"{kinds[not is_whole]}, so the mapping cannot be trusted. Prepare the new cells as "
+            "the reference was prepared."
+        )
+
+
+def warn_of_another_space(
+    adata: AnnData, points: Array | Csr, stored: Graph, weights: Csr, novelty: Array
+) -> None:
+    """`weights` link the new cells, at `points`, to the reference."""
+    found = stored.representation
+    if found is None or adata.n_obs < _FEWEST_CELLS:
+        return
+    if found.source.slot == "obsm" and _own_pca(points, found.points):
+        sign = "they are centred and uncorrelated as only a PCA of these very cells is"
+    elif (typical := float(np.median(novelty))) > _FAR:
+        sign = f"most lie far from every reference cell (median novelty {typical:.1f})"
+    elif found.source.slot == "obsm" and _likeness(adata, stored, weights) < _LEAST_LIKENESS:
+        sign = "their genes are not like those of the reference cells that they land on"
+    else:
+        return
+    calls.warn(
+        f"The new cells' `{found.source}` does not seem to be in the reference's space: {sign}. "
+        "Unless they are of types that the reference lacks, the labels will be wrong however "
+        "confident they look. Place them with the model that made the reference's, or build the "
+        "reference on `X_ds_pca`."
+    )
+
+
+def _own_pca(points: Array | Csr, reference: Array | Csr) -> bool:
+    if not isinstance(points, np.ndarray) or not isinstance(reference, np.ndarray):
+        return False
+    # The reference's own cells have that mark too, and the same variances.
+    same = np.allclose(points.var(axis=0, dtype=float), reference.var(axis=0, dtype=float), 1e-3, 0)
+    return not same and transfer.are_principal(points)
+
+
+def _likeness(adata: AnnData, stored: Graph, weights: Csr) -> float:
+    """How alike in expression new cells are to their neighbours, over the reference's own cells."""
+    reference = stored.adata
+    names = [a.var_names[~a.var_names.duplicated(keep=False)] for a in (adata, reference)]
+    shared = names[0].intersection(names[1])
+    if adata.X is None or reference.X is None or len(shared) < _FEWEST_GENES:
+        return np.nan
+
+    def expressed(cells: AnnData, rows: Array) -> Array:
+        # Whether a value is above zero means much the same in counts, logs and scaled values.
+        distinct, places = np.unique(rows, return_inverse=True)
+        columns = cells.var_names.get_indexer_for(shared)
+        return (matrices.rows(cells.X, distinct)[:, columns] > 0).toarray()[
+            places.reshape(rows.shape)
+        ]
+
+    def pairs(cells: AnnData, links: Csr) -> tuple[Array, Array]:
+        rows = np.unique(np.linspace(0, cells.n_obs - 1, _COMPARED_CELLS).astype(np.int64))
+        chosen = links[rows]
+        places = Edges.of(chosen).largest(chosen.data, _COMPARED_NEIGHBORS)
+        neighbors = chosen.indices[np.where(places < 0, places[:, :1], places)]
+        return expressed(cells, rows), expressed(reference, neighbors).mean(
+            axis=1, dtype=np.float32
+        )
+
+    return transfer.relative_likeness(*pairs(adata, weights), *pairs(reference, stored.weights))

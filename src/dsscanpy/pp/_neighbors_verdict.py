@@ -1,0 +1,78 @@
+"""Judging a solved graph by what was measured on it, with a warning for whatever is amiss."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dsscanpy._core.affinity import audit
+from dsscanpy._core.affinity.neighbor_lists import HUB
+from dsscanpy._core.affinity.one_bandwidth import OneBandwidth
+from dsscanpy._store import calls, kept_solves
+
+if TYPE_CHECKING:
+    from dsscanpy._core.affinity.interface import Affinity
+    from dsscanpy._core.affinity.scaling import Scaling
+    from dsscanpy._store.graph_record import Outcome
+
+_ROW_SUM_TOLERANCE = 1e-5  # the promise to users; the solvers aim ten times lower
+# Under the first recall users should know. Under the second, most neighbours are not the true ones.
+_ROUGH_RECALL, _FAILED_RECALL = 0.7, 0.5
+_FEWEST_JUDGED = 20  # among fewer cells, pairs and flat rows are no sign of a wrong bandwidth
+_PAIRED, _FLAT = 1.2, 0.98  # effective neighbours of a closed pair, and share of all of a flat row
+
+
+def judged(outcome: Outcome, affinity: Affinity, perplexity: float, n_neighbors: int) -> Outcome:
+    """With `converged` set by the row sums, the perplexity and the recall."""
+    balanced = outcome.residual <= _ROW_SUM_TOLERANCE
+    wide_enough = not audit.missed(outcome.perplexity_reached, perplexity)
+    solved, degenerate = True, None
+    if isinstance(affinity, OneBandwidth):
+        kept_solves.report(affinity.scaling)
+        solved = affinity.scaling.converged
+        degenerate = _degenerate(affinity.scaling) if solved and wide_enough else None
+    elif not wide_enough:
+        calls.warn(
+            f"The median cell has {outcome.perplexity_reached:.3g} effective neighbours, where "
+            f"{perplexity:.3g} were asked for. Tied distances cause this, and so do too few edges "
+            "in `distances`. Use a representation that tells the cells apart, or more edges."
+        )
+    if degenerate:
+        calls.warn(degenerate)
+    if solved and not balanced:
+        calls.warn(
+            f"The graph did not converge: a row sum is off by {outcome.residual:.1e}. Raise "
+            "`n_neighbors`, `perplexity` or `bandwidth`, or remove far outliers."
+        )
+    if outcome.recall < _ROUGH_RECALL:
+        calls.warn(
+            f"The graph holds only {outcome.recall:.0%} of the weight that an exact search gives "
+            "to a sample of cells, and links them to other cells instead. This happens where very "
+            "many cells are about equally near. Use fewer components, or `transformer='sklearn'` "
+            "for an exact search."
+        )
+    if outcome.largest_in_degree > HUB * n_neighbors and solved and not degenerate:
+        calls.warn(
+            f"One cell is listed as a neighbour {outcome.largest_in_degree} times in `distances`, "
+            "because many cells are tied for it. `connectivities` has no such hub; tools that read "
+            "`distances`, such as `sc.tl.paga`, see it."
+        )
+    found = outcome.recall >= _FAILED_RECALL
+    return replace(outcome, converged=bool(solved and balanced and wide_enough and found))
+
+
+def _degenerate(solved: Scaling) -> str | None:
+    n, widths = len(solved.entropy), np.exp(solved.entropy)
+    verdicts = {
+        "give nearly all their weight to one other: it is too small": widths < _PAIRED,
+        "weigh all others alike: it is too large": widths > _FLAT * (n - 1),
+    }
+    for verdict, rows in verdicts.items():
+        if n >= _FEWEST_JUDGED and rows.sum() > n / 2:
+            return (
+                f"At bandwidth {solved.bandwidth:.3g}, {rows.sum()} of {n} cells {verdict}. "
+                "`ds.pl.bandwidth` helps to choose."
+            )
+    return None
