@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dsscanpy._core.affinity.adaptive import Adaptive
-from dsscanpy._core.affinity.neighbor_lists import neighbor_distances
+from dsscanpy._core.affinity.neighbor_lists import HUB, neighbor_distances
 from dsscanpy._core.affinity.one_bandwidth import OneBandwidth
+from dsscanpy._core.geometry.distances import GivenEdges
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._store import matrices
 from dsscanpy._store.graph_input import Coordinates, GivenDistances
@@ -71,7 +72,9 @@ def solve(
         largest_in_degree=int(np.bincount(distances.indices).max()),
     )
     del stored
-    outcome = judged(outcome, affinity, perplexities[1], request.n_neighbors)
+    # On given edges, the lists can hold only what the user gave.
+    most_listings = np.inf if isinstance(cells.geometry, GivenEdges) else HUB * request.n_neighbors
+    outcome = judged(outcome, affinity, perplexities[1], most_listings)
     found = given.representation if isinstance(given, Coordinates) else None
     record = GraphRecord(
         n_neighbors=request.n_neighbors,

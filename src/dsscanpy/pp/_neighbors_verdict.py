@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dsscanpy._core.affinity import audit
-from dsscanpy._core.affinity.neighbor_lists import HUB
 from dsscanpy._core.affinity.one_bandwidth import OneBandwidth
 from dsscanpy._store import calls, kept_solves
 
@@ -24,7 +23,9 @@ _FEWEST_JUDGED = 20  # among fewer cells, pairs and flat rows are no sign of a w
 _PAIRED, _FLAT = 1.2, 0.98  # effective neighbours of a closed pair, and share of all of a flat row
 
 
-def judged(outcome: Outcome, affinity: Affinity, perplexity: float, n_neighbors: int) -> Outcome:
+def judged(
+    outcome: Outcome, affinity: Affinity, perplexity: float, most_listings: float
+) -> Outcome:
     """With `converged` set by the row sums, the perplexity and the recall."""
     balanced = outcome.residual <= _ROW_SUM_TOLERANCE
     wide_enough = not audit.missed(outcome.perplexity_reached, perplexity)
@@ -53,7 +54,7 @@ def judged(outcome: Outcome, affinity: Affinity, perplexity: float, n_neighbors:
             "many cells are about equally near. Use fewer components, or `transformer='sklearn'` "
             "for an exact search."
         )
-    if outcome.largest_in_degree > HUB * n_neighbors and solved and not degenerate:
+    if outcome.largest_in_degree > most_listings and solved and not degenerate:
         calls.warn(
             f"One cell is listed as a neighbour {outcome.largest_in_degree} times in `distances`, "
             "because many cells are tied for it. `connectivities` has no such hub; tools that read "

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from dsscanpy._core.analysis import diffusion
 from dsscanpy._store import arguments, calls, claims, graph, kept_solves, keys, results
 from dsscanpy._store.graph_record import DiffmapRun
@@ -11,7 +13,7 @@ from dsscanpy._store.graph_record import DiffmapRun
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from dsscanpy._core.types import Array, Seed
+    from dsscanpy._core.types import Csr, Seed
 
 _HANDFUL = 10  # cells; fewer are more often outliers or doublets than a type
 _DPT_STATIONARY = 0.9994  # scanpy's own cut-off
@@ -82,7 +84,7 @@ def diffmap(
             calls.warn(f"`n_comps={n_comps}` is capped at {adata.n_obs}, the number of cells.")
         factors = kept_solves.density_factors(stored, alpha, s)
         found = diffusion.spectrum(stored.weights, factors, min(n_comps, adata.n_obs), seed)
-        _warn_of_troubles(found, diffusion.loose_pieces(stored.weights), adaptive=stored.adaptive)
+        _warn_of_troubles(found, stored.weights, adaptive=stored.adaptive)
     adata = calls.target(adata, copy=copy)
     results.write_diffmap(adata, found.vectors, found.values, key_added)
     stored.note(
@@ -92,8 +94,8 @@ def diffmap(
     return adata if copy else None
 
 
-def _warn_of_troubles(found: diffusion.Spectrum, pieces: Array, *, adaptive: bool) -> None:
-    troubles = []
+def _warn_of_troubles(found: diffusion.Spectrum, weights: Csr, *, adaptive: bool) -> None:
+    troubles, pieces = [], diffusion.loose_pieces(weights)
     if len(pieces) > 1:
         sizes = ", ".join(map(str, pieces[:_LISTED_PIECES])) + ", …" * (
             len(pieces) > _LISTED_PIECES
@@ -102,11 +104,15 @@ def _warn_of_troubles(found: diffusion.Spectrum, pieces: Array, *, adaptive: boo
             f"The graph falls into {len(pieces)} pieces, disconnected or nearly, of {sizes} cells. "
             "The first diffusion components only tell them apart; for a trajectory, take one piece."
         )
-    if (slow := int((found.values >= _DPT_STATIONARY).sum()) - len(pieces)) > 0:
+    slow = found.vectors[:, len(pieces) : np.count_nonzero(found.values >= _DPT_STATIONARY)].T
+    if len(slow):
+        remedy = "along them. Raise `n_neighbors`, or take fewer cells."
+        if all(diffusion.at_bottlenecks(weights, vector) for vector in slow):
+            troubles = troubles or ["The graph falls into parts that few edges join."]
+            remedy = "between the parts. Take one of them."
         troubles.append(
-            f"{slow} diffusion component(s) are so slow, with eigenvalues above {_DPT_STATIONARY}, "
-            "that `sc.tl.dpt` will take them for constant, and give a wrong pseudotime. The map "
-            "itself is right. For pseudotime, raise `n_neighbors` or take fewer cells."
+            f"{len(slow)} diffusion component(s) have eigenvalues above {_DPT_STATIONARY}. The map "
+            f"is right, but `sc.tl.dpt` takes them for constant, so pseudotime is wrong {remedy}"
         )
     cells = found.participation
     if (narrow := cells < min(_HANDFUL, len(found.vectors) / 10)).any():

@@ -48,13 +48,14 @@ class Adaptive(Affinity):
     perplexity: float
     depth_repulsion: float
     sweeps: int
+    tied: bool = False  # rows are then flat at any bandwidth, and no perplexity can be asked
 
     @classmethod
     def solve(cls, cells: DistinctCells, request: Request) -> tuple[Adaptive, Candidates]:
         """Alternate choosing each row's heaviest entries with solving on them."""
         n_neighbors, plan = request.n_neighbors, cells.plan
         perplexity = request.perplexity or max(2, min(max(n_neighbors, 3), (cells.n - 1) / 2))
-        potential, bandwidth = initial_potential.estimate(cells.geometry)
+        potential, bandwidth, tied = initial_potential.estimate(cells.geometry)
         bandwidth = bandwidth * np.sqrt(perplexity / _START_PERPLEXITY)
         potential = potential - bandwidth * np.log(perplexity) / 2
         lowest, k = bandwidth / _NARROWING, max(_candidates(perplexity), n_neighbors)
@@ -90,7 +91,9 @@ class Adaptive(Affinity):
         rows.sweep(_FINAL_SWEEPS)
         rows.sweep(_BALANCING_SWEEPS, adapt=False)
         sweeps += _FINAL_SWEEPS + _BALANCING_SWEEPS
-        solved = cls(rows.potential, rows.bandwidth, float(perplexity), rows.repulsion, sweeps)
+        solved = cls(
+            rows.potential, rows.bandwidth, float(perplexity), rows.repulsion, sweeps, tied
+        )
         return solved, Candidates(rows.edges, rows.log_weights(), recall)
 
     def store(
@@ -122,7 +125,7 @@ class Adaptive(Affinity):
         order = cells.order
         # Copies add edges to each other, so their rows are wider or narrower by design.
         alone = np.flatnonzero(order.to_caller(np.bincount(order.row_of_cell)) == 1)
-        judged = len(alone) > order.n_cells / 2
+        judged = len(alone) > order.n_cells / 2 and not self.tied
         rows = alone if judged else np.arange(order.n_cells)
         return audit.median_perplexity(stored.weights, rows), self.perplexity if judged else np.nan
 

@@ -8,6 +8,8 @@ cell then cannot pass an error of its own size on to the others.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dsscanpy._core.geometry.distances import Geometry, PartitionedCloud
@@ -29,8 +31,16 @@ _CLIP = 10  # times the range of the upper half; ordinary costs reach about 3 be
 _LISTS_PER_TASK = 32  # some milliseconds of work
 
 
-def estimate(geometry: Geometry) -> tuple[Array, Array]:
-    """The potential, and the spread of each row's smallest costs."""
+class Start(NamedTuple):
+    """The potential, and the spread of each row's smallest costs. `tied` if most have none."""
+
+    potential: Array
+    spread: Array
+    tied: bool
+
+
+def estimate(geometry: Geometry) -> Start:
+    """From each row's smallest costs."""
     if isinstance(geometry, PartitionedCloud):
         tasks = workers.spans(len(geometry.lists), _LISTS_PER_TASK)
         blocks = workers.map_blocks(_in_lists, tasks, geometry)
@@ -39,13 +49,10 @@ def estimate(geometry: Geometry) -> tuple[Array, Array]:
     else:
         potential, spread = _on_all_pairs(geometry)
         terms = np.abs(potential)
-    if np.median(spread) <= _ROUNDING * np.median(
-        terms
-    ):  # tied: any bandwidth well above rounding serves
-        return potential, np.maximum(spread, terms.mean())
-    return potential, np.maximum(
-        spread, np.maximum(_ROUNDING * terms, _ROUNDING * np.median(spread))
-    )
+    typical = np.median(spread)
+    if typical <= _ROUNDING * np.median(terms):  # any bandwidth well above rounding serves
+        return Start(potential, np.maximum(spread, terms.mean()), tied=True)
+    return Start(potential, np.maximum(spread, _ROUNDING * np.maximum(terms, typical)), tied=False)
 
 
 def _on_all_pairs(geometry: Geometry) -> tuple[Array, Array]:

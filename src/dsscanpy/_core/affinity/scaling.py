@@ -97,7 +97,7 @@ def solve(
     """Scale at `bandwidth`, or else at the one that gives this median row perplexity."""
     effort = _EFFORT[cells.plan.row_sums]
     tolerance = max(tolerance, effort.least_tolerance)
-    potential, spread = initial_potential.estimate(cells.geometry)
+    potential, spread, tied = initial_potential.estimate(cells.geometry)
     tuner = None
     if bandwidth is None:
         target = min(perplexity or default_perplexity(cells.n), widest_perplexity(cells))
@@ -149,7 +149,7 @@ def solve(
         converged=residual <= tolerance,
         all_pairs=cells.plan.row_sums == "all pairs",
         perplexity=float(np.exp(np.median(rows.entropy))),
-        wanted_perplexity=np.nan if tuner is None or tuner.tied else float(np.exp(tuner.target)),
+        wanted_perplexity=np.nan if tuner is None or tied else float(np.exp(tuner.target)),
     )
 
 
@@ -168,7 +168,6 @@ class _Tuner:
 
     def __init__(self, target: float, tolerance: float, most_steps: int) -> None:
         self.target, self.tolerance, self.most_steps = target, tolerance, most_steps
-        self.tied = False
         self.steps, self.last, self.limit = 0, 0.0, 1.5
 
     def factor(self, rows: Moments) -> float:
@@ -177,7 +176,6 @@ class _Tuner:
             return 1.0
         slope = float(np.median(rows.variance))
         if slope < 1e-9 and miss < 0 and self.steps > 8:  # tied rows are flat at any bandwidth
-            self.tied = True
             return 1.0
         if miss * self.last < 0:
             self.limit = min(self.limit, max(abs(self.last), 0.1) / 1.5)

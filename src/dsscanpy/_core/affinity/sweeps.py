@@ -13,7 +13,7 @@ from dsscanpy._core.types import Array
 
 # The bounds on a bandwidth are empirical; `docs/scoreboard.md` shows the ceiling switched off.
 _FLOOR = 0.05  # of the neighbours' bandwidth, below which a cell's own no longer matters
-_CEILING = 4.0  # times the candidates' bandwidth: a distant group narrows instead of leaking
+_CEILING = 3.0  # times the candidates' bandwidth: a distant group narrows instead of leaking
 _NARROWEST = 1 / 3  # of the perplexity, so that a lone outlier does not close a pair
 _WIDEST = 0.75  # of a row's edges; a perplexity near their number needs an infinite bandwidth
 _DAMPING = 0.7  # of Newton's step, since the neighbours move at the same time (empirical)

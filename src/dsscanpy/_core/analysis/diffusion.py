@@ -14,6 +14,7 @@ from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
 TOLERANCE = 2e-5  # of an eigenvector's residual: near what float32 products reach
+_BOTTLENECK = 0.05  # of the cells; along a trajectory half the change takes a quarter of them
 _FAINT = 0.02  # of the heaviest edge of both cells; UMAP's floor alone gives edges of 0.005
 
 
@@ -68,6 +69,13 @@ def loose_pieces(weights: Csr) -> Array:
     faint = (_FAINT * edges.row_maxima(weights.data)).astype(weights.dtype)
     firm = edges.where(edges.reaching(weights.data, faint))
     return np.sort(np.bincount(_pieces(firm.matrix())))[::-1]
+
+
+def at_bottlenecks(weights: Csr, vector: Array) -> bool:
+    """Whether a component jumps at a few cells, and does not change evenly along a trajectory."""
+    v = vector.astype(np.float64)
+    energy = weights @ v**2 - 2 * v * (weights @ v) + v**2 * (weights @ np.ones(len(v)))
+    return bool(np.sort(energy)[-int(np.ceil(_BOTTLENECK * len(v))) :].sum() > energy.sum() / 2)
 
 
 def _pieces(matrix: Csr) -> Array:

@@ -46,7 +46,7 @@ def leading(
     size = min(width - fixed.shape[1], LANES * most_passes)
     known = np.empty((fixed.shape[1] + size, width), dtype=np.float32)  # unused rows take no memory
     known[: fixed.shape[1]], basis = fixed.T, known[fixed.shape[1] :]
-    reduced = np.zeros((size, size))
+    reduced = np.zeros((0, 0))
     block = generator.standard_normal((width, LANES), dtype=np.float32)
     for new in workers.spans(size, LANES):
         earlier = known[: fixed.shape[1] + new.start]
@@ -57,10 +57,11 @@ def leading(
             so_far = known[: fixed.shape[1] + new.stop]
             overlap = so_far @ image
             block = image - so_far.T @ overlap
-        reduced[: new.stop, new] = overlap[fixed.shape[1] :]
+        reduced = np.pad(reduced, (0, new.stop - new.start))
+        reduced[:, new] = overlap[fixed.shape[1] :]
         if new.stop < k:
             continue
-        values, vectors = np.linalg.eigh(reduced[: new.stop, : new.stop], UPLO="U")
+        values, vectors = np.linalg.eigh(reduced, UPLO="U")
         values, vectors = np.maximum(values[::-1][:k], 0), vectors[:, ::-1][:, :k]
         # Only the latest block's image leaves the basis, so it alone makes the residuals.
         residuals = np.linalg.norm(block @ vectors[new].astype(np.float32), axis=0)

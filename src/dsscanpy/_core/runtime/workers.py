@@ -34,6 +34,7 @@ class _Context:
     progress: bool = False
     pool: ThreadPoolExecutor | None = None
     cluster: DaskWorkers | None = None
+    blas_threads: int = 1
     bars: list[Any] = field(default_factory=list)
 
 
@@ -52,7 +53,8 @@ def running(threads: int, *, progress: bool = False, client: Any = None) -> Iter
     """Run the enclosed block work on `threads` threads, or on the workers of `client`."""
     pool = ThreadPoolExecutor(threads) if threads > 1 else None
     cluster = None if client is None else DaskWorkers(client)
-    token = _context.set(_Context(threads, progress, pool, cluster))
+    allowed = min([threads, *(library.num_threads for library in _blas().lib_controllers)])
+    token = _context.set(_Context(threads, progress, pool, cluster, allowed))
     try:
         with _blas().limit(limits=1):
             yield
@@ -64,9 +66,9 @@ def running(threads: int, *, progress: bool = False, client: Any = None) -> Iter
 
 @contextmanager
 def parallel_blas() -> Iterator[None]:
-    """Give all allowed threads to BLAS, for one large product outside block work."""
+    """Give BLAS our threads, within the user's own limit, for a product outside block work."""
     context = _context.get()
-    with nullcontext() if context is None else _blas().limit(limits=context.threads):
+    with nullcontext() if context is None else _blas().limit(limits=context.blas_threads):
         yield
 
 
