@@ -12,6 +12,7 @@ from helpers import analysed, assert_same_results, counts, public, python
 from matplotlib.image import imread
 from scipy.io import mmwrite
 
+import dsscanpy as ds
 from dsscanpy._cli import main
 from dsscanpy._io import h5ad_zarr
 
@@ -102,6 +103,17 @@ def test_reference():
     anndata.AnnData(cells.X[200:], var=cells.var).write_h5ad("new.h5ad")
     result = run("new.h5ad", "--reference", "reference.h5ad", "--obs", "label")
     assert (result.obs["label"].to_numpy() == cells.obs["label"].to_numpy()[200:]).mean() > 0.7
+
+
+def test_cluster_numbers_of_a_reference(capsys):
+    cells = counts(depth=5000)
+    cells.obs["cluster"] = 10 * cells.obs["label"].cat.codes.astype("int32")
+    ds.pp.neighbors(cells[:200], copy=True).write_h5ad("reference.h5ad")
+    anndata.AnnData(cells.X[200:], var=cells.var).write_h5ad("new.h5ad")
+    run("new.h5ad", "--reference", "reference.h5ad", "--obs", "cluster")
+    assert "`--vote cluster`" in capsys.readouterr().err
+    voted = run("new.h5ad", "--reference", "reference.h5ad", "--vote", "cluster")
+    assert (voted.obs["cluster"].to_numpy() == cells.obs["cluster"].to_numpy()[200:]).mean() > 0.7
 
 
 def write_10x(adata, prefix="", *, version=3, zipped=True):

@@ -10,6 +10,7 @@ import scanpy as sc
 from helpers import (
     LISTS,
     analysed,
+    any_warnings,
     cloud,
     counts,
     graph_of,
@@ -138,11 +139,6 @@ def test_refusals(reference):
         ds.tl.ingest(new, reference[:100])
     with refused(new, r"obsm\['rep'\]`, which `adata` lacks"):
         ds.tl.ingest(new, graph_of(cloud()))
-    altered = reference.copy()
-    altered.obsm["X_ds_pca"] = altered.obsm["X_ds_pca"] + 1
-    ds.pp.neighbors(altered)
-    with refused(new, "not what `ds.pp.pca` computed"):
-        ds.tl.ingest(new, altered)
     sc.pp.log1p(new)
     with refused(new, "log-normalised"):
         ds.tl.ingest(new, reference)
@@ -151,8 +147,88 @@ def test_refusals(reference):
 def test_a_diffusion_map_of_another_graph_is_not_carried(reference):
     reference = reference.copy()
     ds.pp.neighbors(reference, n_pcs=1)
+    ds.tl.noise(reference)
+    ds.tl.density(reference)
     with one_warning("not of this graph"):
         assert "X_diffmap" not in mapped(new_cells(), reference).obsm
+
+
+def test_a_density_of_another_graph_is_on_another_scale(reference):
+    reference = ds.pp.neighbors(reference, n_pcs=3, bandwidth=1e-3, copy=True)
+    del reference.obsm["X_diffmap"], reference.obs["ds_noise"]
+    with one_warning("ds_density.*on another scale"):
+        mapped(new_cells(), reference)
+
+
+@pytest.mark.parametrize("options", [{"normalization": "traditional"}, {"dim": 5, "s": 0.5}])
+def test_the_density_keeps_its_arguments_through_a_new_graph(options):
+    reference = graph_of(cloud())
+    ds.tl.density(reference, **options)
+    ds.pp.neighbors(reference, 30, use_rep="rep")
+    found = mapped(with_rep(cloud()), reference).obs["ds_density"]
+    np.testing.assert_allclose(found, reference.obs["ds_density"], rtol=1e-5)
+
+
+def test_a_diffusion_map_is_extended_by_its_own_walk():
+    reference = graph_of(cloud(), bandwidth=3.0, exact=True)
+    ds.tl.diffmap(reference, 4, alpha=1)
+    found = mapped(with_rep(cloud()), reference).obsm["X_diffmap"]
+    np.testing.assert_allclose(found, reference.obsm["X_diffmap"], atol=1e-5)
+
+
+def test_umap_places_fall_on_an_island_and_skip_missing_rows():
+    reference = graph_of(cloud(600))
+    reference.obsm["X_umap"] = np.where(np.arange(600)[:, None] % 5, 0.0, [100.0, 0.0])
+    reference.obsm["X_umap"][:3] = np.nan
+    layout = mapped(with_rep(cloud(seed=1)), reference).obsm["X_umap"]
+    assert np.isfinite(layout).all()
+    assert np.median(layout[:, 0]) < 1  # the weighted mean is about 20
+
+
+def test_cluster_numbers_are_voted_on_request():
+    reference = graph_of(points := cloud(600, 2))
+    reference.obs["cluster"] = np.digitize(points[:, 0], [-0.5, 0.5]) * 10
+    new = with_rep(cloud(200, 2, seed=1))
+    with one_warning("only 3 whole numbers.*vote='cluster'"):
+        averaged = mapped(new, reference, obs="cluster").obs["cluster"]
+    assert averaged.equals(mapped(new, reference, obs="cluster", vote=[]).obs["cluster"])
+    voted = mapped(new, reference, vote="cluster").obs["cluster"].astype(int)
+    assert set(voted) == {0, 10, 20} != set(averaged)
+    assert (voted == np.digitize(new.obsm["rep"][:, 0], [-0.5, 0.5]) * 10).mean() > 0.95
+
+
+def test_confidence_in_numbers_falls_with_disagreement_and_with_missing_values():
+    reference = graph_of(points := cloud(600, 2))
+    few = np.arange(600) % 10 == 0
+    reference.obs["smooth"], reference.obs["random"] = points[:, 0], cloud(600, 1, seed=2).ravel()
+    reference.obs["scarce"] = np.where(few, points[:, 0], np.nan)
+    reference.obs["scarce label"] = pd.Categorical(np.where(few, "a", None))
+    names = list(reference.obs)
+    found = mapped(with_rep(cloud(200, 2, seed=1)), reference, obs=names).obs
+    smooth, *others = (found[f"{name}_confidence"].median() for name in names)
+    assert max(others) < 0.2 < 0.8 < smooth
+
+
+def test_repeated_gene_names_count_as_missing(reference):
+    new = new_cells()
+    names = list(new.var_names)
+    with pytest.warns(UserWarning, match="2 of the reference's genes"):
+        expected = mapped(new[:, 2:], reference)
+    with any_warnings():
+        new.var_names = [names[1], *names[1:]]
+        found = mapped(new, reference)
+    np.testing.assert_allclose(found.obsm["X_ds_pca"], expected.obsm["X_ds_pca"], atol=1e-5)
+
+
+def test_a_type_that_differs_only_outside_the_components_is_novel():
+    draw = np.random.default_rng(0)
+    profile = draw.dirichlet(np.ones(1000) * 3)
+    other = profile * np.where(np.arange(1000) < 40, 3, 1)
+    reference = anndata.AnnData(draw.poisson(2000 * profile, (500, 1000)))
+    new = anndata.AnnData(draw.poisson(2000 * np.array([profile] * 100 + [other] * 30)))
+    ds.pp.pca(reference, 3)
+    ds.pp.neighbors(reference)
+    assert roc_auc_score(np.arange(130) >= 100, mapped(new, reference).obs["ds_novelty"]) > 0.99
 
 
 @pytest.mark.parametrize("bandwidth", ["adaptive", "global"])

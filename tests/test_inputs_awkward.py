@@ -93,6 +93,15 @@ def test_every_cell_twice(options):
     np.testing.assert_allclose(ds.tl.transition_matrix(adata, alpha=1).sum(axis=1), 1)
 
 
+def test_copies_share_the_weight_of_one_cell():
+    points = cloud(300, 4)
+    with one_warning("4 cells are identical"):
+        found = weights(graph_of(np.vstack([points, points[[0] * 3]]), bandwidth=1.0))
+    alone = weights(graph_of(points, bandwidth=1.0))[1:, 0]
+    together = found[1:300, [0, 300, 301, 302]].sum(axis=1)
+    np.testing.assert_allclose(together, alone, rtol=0.05, atol=1e-4)
+
+
 @pytest.mark.parametrize("n", [3, 4, 10])
 def test_few_cells(n):
     adata = counts()[:n].copy()

@@ -28,6 +28,7 @@ from sklearn.neighbors import KNeighborsTransformer, kneighbors_graph
 
 import dsscanpy as ds
 from dsscanpy._core import plan
+from dsscanpy._core.affinity import depth as depth_term
 
 
 def test_takes_all_of_scanpys_arguments_in_its_order():
@@ -75,16 +76,29 @@ def test_adaptive_weights_follow_their_formula():
     assert (np.diff(values) >= 0).all()
 
 
-def test_the_depth_term_keeps_shallow_cells_from_choosing_each_other():
+@pytest.mark.parametrize("forced", [{}, LISTS | {"most_scanned": 800}], ids=["plain", "lists"])
+def test_the_depth_term_keeps_shallow_cells_from_choosing_each_other(forced):
     adata = ds.datasets.simulated_counts(
         800, 500, trajectory_share=0, n_clusters=2, median_depth=1000
     )
     depth = np.log(adata.obs["depth"].to_numpy())
-    ds.pp.neighbors(adata)
+    with plan.forced(**forced):
+        ds.pp.neighbors(adata)
     plain = graph_of(adata.obsm["X_ds_pca"])
     with_term, without = (np.corrcoef(depth, weights(a) @ depth)[0, 1] for a in (adata, plain))
     assert abs(with_term) < 0.2 < 0.35 < without
     assert adata.uns["neighbors"]["ds"]["depth_repulsion"] > 0
+
+
+def test_depth_that_a_direction_or_a_region_explains_is_no_contrast():
+    draw = np.random.default_rng(0)
+    points, own = cloud(600, 2), draw.normal(0, 0.1, 600)
+    along = depth_term.unexplained(np.exp(own + points @ [2, -1]), points)
+    assert np.corrcoef(along, own)[0, 1] > 0.99
+    points[:300] += 100
+    walk = graph_of(points).obsp["connectivities"]
+    contrast = depth_term.local_contrast(own + (np.arange(600) < 300), walk)
+    assert np.corrcoef(contrast, own)[0, 1] > 0.97
 
 
 def test_n_pcs_and_cosine():
@@ -210,8 +224,12 @@ def test_precomputed_neighbours_with_hubs():
     )
     adata = with_rep(points)
     with one_warning("lean on the same hubs"):
-        ds.pp.neighbors(adata, distances=kneighbors_graph(points, 14, mode="distance"))
+        ds.pp.neighbors(adata, distances=(given := kneighbors_graph(points, 14, mode="distance")))
     assert_doubly_stochastic(adata)
+    used = adata.uns["neighbors"]["ds"]["given_distances"].toarray()
+    added = (used > 0) & ((given + given.T).toarray() == 0)
+    assert added.any()
+    assert np.median(used[added] / dense.distances(points)[added]) == pytest.approx(1, abs=0.1)
 
 
 @plan.forced(**LISTS)

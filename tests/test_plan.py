@@ -12,6 +12,7 @@ from helpers import (
     cloud,
     counts,
     graph_of,
+    one_warning,
     overlap,
     tools,
     weights,
@@ -85,13 +86,15 @@ def test_the_adaptive_graph(forced, error, transformer):
 def test_a_short_search_reports_its_recall():
     points = cloud(800, 30)
     with plan.forced(**{**LISTS, "most_scanned": 200}):
-        short, whole = (graph_of(points, transformer=t) for t in (None, "sklearn"))
-    found = (whole.obsp["distances"] > 0).multiply(short.obsp["connectivities"] > 0).sum()
-    recall = short.uns["neighbors"]["ds"]["recall"]
-    assert whole.uns["neighbors"]["ds"]["recall"] == 1
-    assert recall < 0.8
-    # An edge is stored if either of its cells finds it.
-    assert recall - 0.05 < found / whole.obsp["distances"].nnz < 1 - (1 - recall) ** 2 + 0.05
+        whole = graph_of(points, transformer="sklearn")
+        with one_warning("holds only .* of the weight that an exact search gives"):
+            short = graph_of(points)
+    record = short.uns["neighbors"]["ds"]
+    formula = dense.adaptive(points, record["potential"], record["cell_bandwidth"])
+    heaviest = formula * (formula >= np.sort(formula)[:, [-15]])
+    found = (heaviest * (weights(short) > 0)).sum(axis=1) / heaviest.sum(axis=1)
+    assert whole.uns["neighbors"]["ds"]["recall"] > 0.999
+    assert record["recall"] == pytest.approx(found.mean(), abs=0.04)
 
 
 @each_path

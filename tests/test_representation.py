@@ -4,11 +4,12 @@ import dense
 import numpy as np
 import pytest
 from anndata import AnnData
-from helpers import analysed, counts
+from helpers import analysed, counts, graph_of, one_warning, overlap
 from scipy import sparse
 from scipy.stats import spearmanr
 
 import dsscanpy as ds
+from dsscanpy._core.pca import model
 from dsscanpy._core.pca.model import noise_edge
 
 
@@ -26,7 +27,7 @@ def test_equals_a_dense_weighted_pca(kind, n_comps):
     seen = (raw > 0).sum(axis=0) >= 3
     adata, raw = adata[:, seen].copy(), raw[:, seen]
     ds.pp.pca(adata, n_comps)
-    model, depth, weight = (
+    record, depth, weight = (
         adata.uns["ds_pca"],
         raw.sum(axis=1, keepdims=True),
         dense.gene_weights(raw),
@@ -42,7 +43,7 @@ def test_equals_a_dense_weighted_pca(kind, n_comps):
     )
     strong = singular**2 > 1.3 * max(edge, singular[20] ** 2)
     assert strong.sum() >= 3
-    np.testing.assert_allclose(model["variance"][: strong.sum()], singular[strong] ** 2, rtol=1e-4)
+    np.testing.assert_allclose(record["variance"][: strong.sum()], singular[strong] ** 2, rtol=1e-4)
     centred = coordinates(np.minimum(depth, np.quantile(depth, 0.1))) - mean
     expected = centred @ axes[strong].T * np.sqrt(1 - edge / singular[strong] ** 2)
     found = adata.obsm["X_ds_pca"]
@@ -85,7 +86,24 @@ def test_depth_is_taken_before_the_mask():
 
 
 def test_dropped_components_count_as_noise():
-    adata = analysed(counts())
-    ds.pp.neighbors(adata, n_pcs=5)
-    ds.tl.noise(adata, key_added="few")
-    np.testing.assert_allclose(adata.obs["few_noise"], adata.obs["ds_noise"], rtol=0.05)
+    adata = ds.pp.pca(counts(), copy=True)
+    ds.pp.neighbors(adata, n_pcs=2)
+    ds.tl.noise(adata)
+    components = adata.obsm["X_ds_pca"]
+    within = ds.tl.noise(graph_of(components[:, :2]), copy=True).obs["ds_noise"].to_numpy()
+    expected = within + adata.obs["ds_left_out"] + (components[:, 2:] ** 2).sum(axis=1)
+    np.testing.assert_allclose(adata.obs["ds_noise"], expected, rtol=1e-5)
+
+
+def test_two_seeds_give_one_graph():
+    cells = ds.datasets.simulated_counts(1000, 3000)
+    a, b = (ds.pp.neighbors(cells, random_state=seed, copy=True) for seed in (0, 1))
+    assert a.uns["ds_pca"]["converged"]
+    assert overlap(a, b).mean() > 0.99
+
+
+def test_a_pca_that_is_cut_short_says_so(monkeypatch):
+    monkeypatch.setattr(model, "_MOST_PASSES", 1)
+    with one_warning("did not converge in 2 passes"):
+        adata = ds.pp.pca(ds.datasets.simulated_counts(600, 900), copy=True)
+    assert not adata.uns["ds_pca"]["converged"]

@@ -19,7 +19,8 @@ from sklearn.neighbors import kneighbors_graph
 
 import dsscanpy as ds
 
-FORMAT_1 = Path(__file__).parent.parent / "data" / "format_1.h5ad"
+FORMAT_1, FORMAT_2 = (Path(__file__).parent.parent / "data" / f"format_{k}.h5ad" for k in (1, 2))
+each_format = pytest.mark.parametrize("path", [FORMAT_1, FORMAT_2], ids=["format 1", "format 2"])
 KEYS = [None, "global", "exact", "given"]
 
 
@@ -57,10 +58,11 @@ adata.write_h5ad(sys.argv[2])
     assert_same_results(again, adata, tolerance=1e-6)
 
 
+@each_format
 @pytest.mark.parametrize("key", KEYS)
-def test_format_1(key):
-    """The file holds the first release's results, with the graph's key as their prefix."""
-    saved = anndata.read_h5ad(FORMAT_1)
+def test_saved_results_come_out_again(path, key):
+    """Each file holds its release's results, with the graph's key as their prefix."""
+    saved = anndata.read_h5ad(path)
     adata, prefix = saved.copy(), key or "ds"
     with any_warnings():
         tools(adata, neighbors_key=key)
@@ -72,18 +74,51 @@ def test_format_1(key):
     np.testing.assert_allclose(adata.uns["diffmap_evals"], values, atol=1e-5)
 
 
-def test_format_1_serves_as_a_reference():
+@each_format
+@pytest.mark.parametrize("key", KEYS[:3])
+def test_a_saved_file_serves_as_a_reference(path, key, tmp_path):
+    saved = anndata.read_h5ad(path)
+    cells = anndata.AnnData(saved.X, var=saved.var)
+    for _ in range(2):  # as it was saved, and after this release has added to it
+        new = ds.tl.ingest(cells, saved, neighbors_key=key, key_added="new", copy=True)
+        np.testing.assert_allclose(new.obsm["X_ds_pca"], saved.obsm["X_ds_pca"], atol=1e-5)
+        np.testing.assert_allclose(new.obs["new_noise"], saved.obs["ds_noise"], rtol=1e-3)
+        ds.tl.noise(saved, neighbors_key=key)
+        saved.write_h5ad(tmp_path / "again.h5ad")
+        saved = anndata.read_h5ad(tmp_path / "again.h5ad")
+    assert saved.uns[key or "neighbors"]["ds"]["format"] == 2
+
+
+def test_format_1_restores_its_dropped_columns_and_notices_an_edit():
     saved = anndata.read_h5ad(FORMAT_1)
-    new = ds.tl.ingest(anndata.AnnData(saved.X, var=saved.var), saved, copy=True)
-    np.testing.assert_allclose(new.obsm["X_ds_pca"], saved.obsm["X_ds_pca"], atol=1e-5)
-    np.testing.assert_allclose(new.obs["ds_noise"], saved.obs["ds_noise"], rtol=1e-3)
+    adata = saved.copy()
+    adata.obs = adata.obs[[]]
+    ds.tl.noise(adata)
+    np.testing.assert_allclose(adata.obs["ds_noise"], saved.obs["ds_noise"], rtol=1e-5)
+    saved.obsm["X_ds_pca"][:, -1] *= 2
+    ds.pp.neighbors(saved)
+    with refused(adata, "not what `ds.pp.pca` computed"):
+        ds.tl.ingest(adata, saved)
 
 
-def test_a_newer_format_says_to_upgrade():
+def test_a_solve_of_format_1_at_an_endless_bandwidth_is_redone():
     adata = anndata.read_h5ad(FORMAT_1)
-    adata.uns["ds_pca"]["format"] = 2
-    with refused(adata, "format 2.*upgrade"):
+    solve = adata.uns["given"]["ds"]["scalings"]["automatic"]
+    solve["bandwidth"], solve["potential"] = 1e23, solve["potential"] * 1e26
+    ds.tl.noise(adata, neighbors_key="given")
+    assert np.corrcoef(adata.obs["ds_noise"], adata.obs["given_noise"])[0, 1] > 0.95
+    assert adata.obs["ds_noise"].max() < 2 * adata.obs["given_noise"].max()
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [({"format": 3}, "format 3"), ({"corrections": {"unheard of": {}}}, "cannot apply")],
+)
+def test_what_a_later_release_wrote_says_to_upgrade(entry, message):
+    adata = anndata.read_h5ad(FORMAT_2)
+    adata.uns["ds_pca"] |= entry
+    with refused(adata, f"{message}.*upgrade"):
         ds.tl.ingest(counts(), adata)
-    adata.uns["neighbors"]["ds"] = {"format": 2}
-    with refused(adata, "format 2.*upgrade"):
+    adata.uns["neighbors"]["ds"] |= entry
+    with refused(adata, f"{message}.*upgrade"):
         ds.tl.noise(adata)

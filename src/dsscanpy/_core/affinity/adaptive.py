@@ -58,8 +58,8 @@ class Adaptive(Affinity):
         potential, bandwidth, tied = initial_potential.estimate(cells.geometry)
         bandwidth = bandwidth * np.sqrt(perplexity / _START_PERPLEXITY)
         potential = potential - bandwidth * np.log(perplexity) / 2
-        lowest, k = bandwidth / _NARROWING, max(_candidates(perplexity), n_neighbors)
-        heavy, sweeps = None, 0
+        lowest, k = bandwidth / _NARROWING, _candidates(perplexity)
+        start, heavy, sweeps = Ranking.of(potential, bandwidth), None, 0
         for round_number in range(_MOST_ROUNDS):
             ranking = Ranking.of(potential, bandwidth)
             columns, _, expected = search.heaviest(cells, ranking, k, plan.edge_search)
@@ -72,7 +72,9 @@ class Adaptive(Affinity):
             astray = np.abs(rows.sweep(_ROUND_SWEEPS)) > _ASTRAY
             moved = np.abs(rows.potential - potential) / rows.bandwidth
             potential, bandwidth, sweeps = rows.potential, rows.bandwidth, sweeps + _ROUND_SWEEPS
-            recall = audit.recall(cells, Ranking.of(potential, bandwidth), edges, int(perplexity))
+            # Only the start shows ties as ties: the sweeps break them by which edges were chosen.
+            judge = start if tied else Ranking.of(potential, bandwidth)
+            recall = audit.recall(cells, judge, edges, int(perplexity))
             # The search chose by the start. Where that misled it, it chooses again.
             sound = recall >= np.fmin(_SOUND_RECALL, expected) and astray.mean() < _FEW
             # All pairs are cheap enough to be searched until the choice no longer changes.
@@ -94,6 +96,11 @@ class Adaptive(Affinity):
         solved = cls(
             rows.potential, rows.bandwidth, float(perplexity), rows.repulsion, sweeps, tied
         )
+        if n_neighbors > k:  # these only fill the lists; in the solve they would narrow the rows
+            ranking = Ranking.of(rows.potential, rows.bandwidth)
+            columns = search.heaviest(cells, ranking, n_neighbors, plan.edge_search).columns
+            edges = Edges.directed(columns, cells.n).union(rows.edges).symmetric()
+            rows.move_to(edges, cells.geometry.costs(edges, rows.origin, rows.origin))
         return solved, Candidates(rows.edges, rows.log_weights(), recall)
 
     def store(

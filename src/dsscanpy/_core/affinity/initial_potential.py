@@ -41,13 +41,14 @@ class Start(NamedTuple):
 
 def estimate(geometry: Geometry) -> Start:
     """From each row's smallest costs."""
-    if isinstance(geometry, PartitionedCloud):
+    if isinstance(geometry, PartitionedCloud) and len(geometry.lists) > 1:
         tasks = workers.spans(len(geometry.lists), _LISTS_PER_TASK)
         blocks = workers.map_blocks(_in_lists, tasks, geometry)
         potential, spread = np.concatenate(list(blocks), axis=1)
         terms = np.abs(potential) + geometry.lists.from_centre
     else:
-        potential, spread = _on_all_pairs(geometry)
+        exact = geometry.in_float64 if isinstance(geometry, PartitionedCloud) else geometry
+        potential, spread = _on_all_pairs(exact)
         terms = np.abs(potential)
     typical = np.median(spread)
     if typical <= _ROUNDING * np.median(terms):  # any bandwidth well above rounding serves

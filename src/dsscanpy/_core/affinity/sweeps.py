@@ -66,6 +66,10 @@ class Rows:
         """Switch the depth term on, with each row's `r`."""
         self.cells[:, _CONTRAST] = contrast
 
+    def move_to(self, edges: Edges, costs: Array) -> None:
+        """Keep the solution, and read it on other edges."""
+        self.edges, self.costs = edges, costs
+
     def log_weights(self) -> Array:
         """`log W` along the edges."""
         out, edges = np.empty(len(self.edges), dtype=np.float32), self.edges
