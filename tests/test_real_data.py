@@ -11,6 +11,7 @@ from helpers import (
     any_warnings,
     assert_doubly_stochastic,
     assert_finite_results,
+    overlap,
     public,
     tools,
     uses_umap,
@@ -49,12 +50,14 @@ def test_beats_scanpy_and_is_blind_to_depth(name):
     assert scores.perplexity(adata) > 0.75 * scores.perplexity(peer)
 
 
-def test_platelets_get_a_cluster_and_no_component():
+def test_platelets_get_a_cluster_and_no_component_whatever_the_seed():
     adata = public("pbmc3k")
     ds.pp.neighbors(adata)
     clusters = scores.leiden(adata)
     assert scores.rare_f1([clusters(1, seed) for seed in range(5)], scores.platelets(adata)) >= 0.85
     assert scores.owned_components(adata.obsm["X_ds_pca"]) == 0
+    other_seed = ds.pp.neighbors(public("pbmc3k"), random_state=1, copy=True)
+    assert overlap(adata, other_seed).mean() > 0.985
 
 
 def test_harmony_mixes_plates_and_keeps_the_noise():

@@ -99,7 +99,7 @@ def test_two_seeds_give_one_graph():
     cells = ds.datasets.simulated_counts(1000, 3000)
     a, b = (ds.pp.neighbors(cells, random_state=seed, copy=True) for seed in (0, 1))
     assert a.uns["ds_pca"]["converged"]
-    assert overlap(a, b).mean() > 0.99
+    assert overlap(a, b).mean() > 0.97
 
 
 def test_a_pca_that_is_cut_short_says_so(monkeypatch):

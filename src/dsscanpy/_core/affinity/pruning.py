@@ -21,7 +21,9 @@ _UMAP_RANGE = 199  # UMAP drops edges under 1/200 of the heaviest, and older sca
 _HEAVIEST = 7.5  # times a row's typical weight; the cap keeps one pair from setting that range
 _HEADROOM = 1.2  # over the heaviest weight, for what rebalancing adds to it
 _LOG_NEGLIGIBLE = -60  # no weight this light counts, and it is still a normal float32
-_SWEEP_POWER = 0.7  # Sinkhorn's symmetric step has 0.5; a longer one is faster (empirical)
+# Sinkhorn's symmetric step has the power 0.5. A longer one with momentum takes a third of the sweeps.
+_SWEEP_POWER, _MOMENTUM = 1.05, 0.33
+_LINEAR = 0.1  # of a log row sum: beyond it, only the plain step is safe
 _MOST_SWEEPS = 600  # ordinary graphs take some dozens
 _MOST_WIDENINGS = 3  # one has sufficed in every test but those of many exact ties
 
@@ -102,13 +104,22 @@ def _pruned(edges: Edges, log_weights: Array, high: float, k: int) -> StoredWeig
         _clamped(rows.start, rows.stop, edges.indptr, edges.indices, weights, scale, low, high,
                  out, sums)  # fmt: skip
 
+    step = np.zeros(edges.n)
     for _ in range(_MOST_SWEEPS):
         workers.run_local(evaluate, edges.spans)
         if np.abs(sums - 1).max() <= TOLERANCE:
             kept_mass = min(1, float(weights.sum(dtype=np.float64)) / edges.n)
             return StoredWeights(edges.matrix(out), kept_mass)
-        np.clip(scale * sums**-_SWEEP_POWER, 1e-30, 1e30, out=scale)
+        _rescale(scale, step, sums)
     return None
+
+
+@compiled
+def _rescale(scale: Array, step: Array, sums: Array) -> None:
+    for i in range(len(scale)):
+        error = np.log(sums[i])
+        step[i] = _MOMENTUM * step[i] - _SWEEP_POWER * error if abs(error) < _LINEAR else -error / 2
+        scale[i] = min(max(scale[i] * np.exp(step[i]), 1e-30), 1e30)
 
 
 @compiled

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh
 
 from dsscanpy._core.pca import products
 from dsscanpy._core.pca.blocks import Blocks
@@ -15,6 +16,8 @@ from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
 _SPENT = 1e-10  # of a block's largest squared length: a direction that is float32's rounding
+_ROUNDED = 1e-3  # one this short is left so far from orthogonal that it is projected again
+_MOST_PROJECTIONS = 4  # two suffice, and fresh directions need two more
 
 
 class Eigenpairs(NamedTuple):
@@ -54,15 +57,16 @@ def leading(
             basis[new] = _orthonormal(block[:, : new.stop - new.start], earlier, generator).T
         image = _scatter_times(blocks, genes, mean, basis[new].T)
         with workers.parallel_blas():
-            so_far = known[: fixed.shape[1] + new.stop]
-            overlap = so_far @ image
-            block = image - so_far.T @ overlap
+            # But for rounding, the image has no part along any blocks but the last two.
+            recent = basis[max(0, new.start - LANES) : new.stop]
+            overlap = recent @ image
+            block = image - recent.T @ overlap
         reduced = np.pad(reduced, (0, new.stop - new.start))
-        reduced[:, new] = overlap[fixed.shape[1] :]
+        reduced[-len(overlap) :, new] = overlap
         if new.stop < k:
             continue
-        values, vectors = np.linalg.eigh(reduced, UPLO="U")
-        values, vectors = np.maximum(values[::-1][:k], 0), vectors[:, ::-1][:, :k]
+        values, vectors = eigh(reduced, lower=False, subset_by_index=(new.stop - k, new.stop - 1))
+        values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
         # Only the latest block's image leaves the basis, so it alone makes the residuals.
         residuals = np.linalg.norm(block @ vectors[new].astype(np.float32), axis=0)
         if settled(values, residuals):
@@ -74,16 +78,17 @@ def leading(
 
 def _orthonormal(block: Array, earlier: Array, generator: np.random.Generator) -> Array:
     """Columns that span `block` and are orthogonal to the rows of `earlier`."""
-    wide = block.astype(np.float64)
-    lengths, axes = np.linalg.eigh(wide.T @ wide)
-    if (spent := lengths <= _SPENT * lengths[-1]).any():  # few cells span only so many directions
-        block = block @ axes.astype(np.float32)
-        block[:, spent] = generator.standard_normal((len(block), spent.sum()))
-        block /= np.linalg.norm(block, axis=0)
-    for _ in range(2):  # the second round takes out what rounding left in the first
+    for _ in range(_MOST_PROJECTIONS):
+        before = float(np.einsum("ij,ij->j", block, block).max())
         wide = (block - earlier.T @ (earlier @ block)).astype(np.float64)
-        # Far faster than a QR decomposition, and as good twice over at this condition.
-        block = (wide @ np.linalg.inv(np.linalg.cholesky(wide.T @ wide)).T).astype(np.float32)
+        # Far faster than a QR decomposition, and as good where it is repeated as needed.
+        lengths, axes = np.linalg.eigh(wide.T @ wide)
+        spent = lengths <= _SPENT * before  # few cells span only so many directions
+        block = (wide @ (axes / np.sqrt(np.where(spent, 1, lengths)))).astype(np.float32)
+        if lengths[0] > _ROUNDED * before:
+            break
+        fresh = generator.standard_normal((len(block), spent.sum()))
+        block[:, spent] = fresh / np.linalg.norm(fresh, axis=0)
     return block
 
 

@@ -17,7 +17,7 @@ from dsscanpy._core.runtime.compilation import vectorised
 from dsscanpy._core.types import Array
 
 _MOST_PASSES = 15  # and as many again for each 64 components; real counts take about ten in all
-_TOLERANCE = 2e-3  # graphs from two seeds then share over 99% of their weight (empirical)
+_TOLERANCE = 1e-3  # graphs from two seeds then share about 99% of their weight (empirical)
 _NEW_DIRECTIONS = 3  # room for a few unknown types; more would mostly add noise (empirical)
 _NEW_PASSES = 3  # such directions stand far out, so they settle fast
 _NOISE_KEPT = 0.01  # of the variance of a component below the noise edge, so that none is zero
@@ -102,9 +102,9 @@ def fit(
 
 
 def _error(values: Array, residuals: Array, edge: float) -> float:
-    """The typical relative residual. A component counts by how much shrinking leaves of it."""
+    """The typical relative residual. A component counts by its share of a squared distance."""
     relative = residuals / np.maximum(values, edge)
-    return float(np.sqrt(np.average(relative**2, weights=_kept(values, edge))))
+    return float(np.sqrt(np.average(relative**2, weights=_kept(values, edge) ** 2)))
 
 
 def _kept(variance: Array, edge: float) -> Array:
