@@ -21,7 +21,7 @@ _UMAP_RANGE = 199  # UMAP drops edges under 1/200 of the heaviest, and older sca
 _HEAVIEST = 7.5  # times a row's typical weight; the cap keeps one pair from setting that range
 _HEADROOM = 1.2  # over the heaviest weight, for what rebalancing adds to it
 _LOG_NEGLIGIBLE = -60  # no weight this light counts, and it is still a normal float32
-# Sinkhorn's symmetric step has the power 0.5. A longer one with momentum takes a third of the sweeps.
+# Sinkhorn's symmetric step has the power 0.5. A longer one with momentum is 3 times as fast.
 _SWEEP_POWER, _MOMENTUM = 1.05, 0.33
 _LINEAR = 0.1  # of a log row sum: beyond it, only the plain step is safe
 _MOST_SWEEPS = 600  # ordinary graphs take some dozens
