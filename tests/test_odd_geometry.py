@@ -180,3 +180,13 @@ def test_eigenvalues_that_dpt_takes_for_constant():
     with one_warning("`sc.tl.dpt` takes them for constant.*along them"):
         ds.tl.diffmap(adata)
     assert adata.uns["diffmap_evals"][1] > 0.9994
+
+
+@pytest.mark.parametrize("width", [256, 257])
+def test_a_group_too_far_for_double_precision_is_named(width):
+    generator = np.random.default_rng(0)
+    points = generator.normal(size=(300, 5)) @ generator.normal(size=(5, width))
+    assert graph_of(np.vstack([points, points + 1e6])).uns["neighbors"]["ds"]["converged"]
+    with pytest.warns(UserWarning, match="lost in rounding"):
+        adata = graph_of(np.vstack([points, points[:200] + 1e8]))
+    assert not adata.uns["neighbors"]["ds"]["converged"]

@@ -1,5 +1,7 @@
 """Results stay tied to the fit that made them, whatever is dropped, copied or joined."""
 
+from contextlib import nullcontext
+
 import anndata
 import numpy as np
 import pytest
@@ -190,3 +192,69 @@ def test_raw_counts_against_a_reference_on_logs():
     ds.pp.neighbors(reference, use_rep="X")
     with pytest.warns(UserWarning, match="holds raw counts, and the reference's .* normalised"):
         ds.tl.ingest(counts(), reference)
+
+
+@pytest.mark.parametrize(
+    ("reference", "new", "message"),
+    [(1e4, None, "values of about .* a cell"), (1e4, 1e6, "1e.06 a cell"), (1e4, 1e4, None)],
+)
+def test_logs_with_another_total(reference, new, message):
+    cells = [counts()[k::2].copy() for k in (0, 1)]
+    for adata, total in zip(cells, (reference, new), strict=True):
+        sc.pp.normalize_total(adata, target_sum=total)
+        sc.pp.log1p(adata)
+    ds.pp.neighbors(cells[0], use_rep="X")
+    with pytest.warns(UserWarning, match=message) if message else nullcontext():
+        ds.tl.ingest(cells[1], cells[0])
+
+
+def test_a_pca_of_all_cells_is_no_pca_of_the_new_ones():
+    cells = sc.pp.log1p(counts(), copy=True)
+    sc.pp.pca(cells, 10)
+    ds.tl.ingest(cells, ds.pp.neighbors(cells[:200], copy=True))
+    assert cells.obs["ds_novelty"].median() < 1.5
+
+
+def test_the_first_components_under_another_name(whole):
+    adata, expected = whole.copy(), ds.pp.neighbors(whole, n_pcs=20, copy=True)
+    ds.tl.noise(expected)
+    adata.obsm["first"] = adata.obsm["X_ds_pca"][:, :20].copy()
+    assert_same_noise(adata, expected, use_rep="first")
+
+
+def test_forms_of_separate_fits_are_named_before_and_after_a_joint_fit():
+    joined = anndata.concat([ds.pp.pca(counts()[k::2], copy=True) for k in (0, 1)])
+    joined.obsm["first"] = joined.obsm["X_ds_pca"][:, :20].copy()
+    with refused(joined, "not all from one run"):
+        ds.pp.neighbors(joined, use_rep="first")
+    with one_warning("'first'.*separate runs"):
+        ds.pp.pca(joined)
+
+
+def test_a_sample_without_a_pca_in_an_outer_join():
+    joined = anndata.concat([ds.pp.pca(counts()[::2], copy=True), counts()[1::2]], join="outer")
+    with refused(joined, "Run `ds.pp.pca` on the joined counts"):
+        ds.pp.neighbors(joined)
+
+
+def test_samples_with_scanpys_pca_of_their_own():
+    parts = [sc.pp.log1p(part, copy=True) for part in (counts()[:130], counts()[130:])]
+    for part in parts:
+        sc.pp.pca(part, 10)
+    with one_warning("first 130 cells .* a PCA of their own"):
+        ds.pp.neighbors(anndata.concat(parts))
+
+
+def test_a_layer_is_not_taken_for_proportions_by_a_columns_name():
+    reference = counts()
+    reference.layers["logs"] = reference.X.log1p()
+    new = reference.copy()
+    expected = ds.tl.ingest(new, ds.pp.neighbors(reference, layer="logs", copy=True), copy=True)
+    reference.obs["logs_total_counts"] = np.ravel(reference.X.sum(axis=1))
+    ds.tl.ingest(new, ds.pp.neighbors(reference, layer="logs", copy=True))
+    np.testing.assert_allclose(new.obs["ds_noise"], expected.obs["ds_noise"])
+
+
+def test_a_density_that_overwrites_labels(whole):
+    with one_warning(r"overwrites `obs\['label'\]`"):
+        ds.tl.density(whole.copy(), key_added="label")

@@ -101,6 +101,36 @@ def test_format_1_restores_its_dropped_columns_and_notices_an_edit():
         ds.tl.ingest(adata, saved)
 
 
+@pytest.mark.parametrize("change", ["counts", "genes"])
+def test_format_1_tells_changed_counts_from_edited_components(change):
+    saved = anndata.read_h5ad(FORMAT_1)
+    new = anndata.AnnData(saved.X.copy(), var=saved.var)
+    del saved.obsm["X_diffmap"]
+    if change == "counts":
+        saved.X.data[::20] += 1
+    else:
+        saved = saved[:, :-3].copy()
+    found = ds.tl.ingest(new, saved, copy=True)
+    np.testing.assert_allclose(found.obsm["X_ds_pca"], saved.obsm["X_ds_pca"], atol=1e-5)
+    saved.obsm["X_ds_pca"][:, 2] *= -1
+    ds.pp.neighbors(saved)
+    with refused(new, "not what `ds.pp.pca` computed"):
+        ds.tl.ingest(new, saved)
+
+
+@pytest.mark.parametrize("join", ["inner", "outer"])
+def test_format_1_is_joined_with_cells_that_were_mapped_on_it(join):
+    saved = anndata.read_h5ad(FORMAT_1)
+    del saved.obsm["X_diffmap"]
+    new = anndata.AnnData(saved.X[:-1] + saved.X[1:], var=saved.var)
+    new.obs_names = "new" + new.obs_names
+    ds.tl.ingest(new, saved)
+    joined = anndata.concat([saved, new], join=join, uns_merge="first")
+    ds.pp.neighbors(joined)
+    ds.tl.noise(joined)
+    assert 0.3 < joined.obs["ds_noise_ratio"].median() < 3
+
+
 def test_a_solve_of_format_1_at_an_endless_bandwidth_is_redone():
     adata = anndata.read_h5ad(FORMAT_1)
     solve = adata.uns["given"]["ds"]["scalings"]["automatic"]

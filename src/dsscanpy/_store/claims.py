@@ -69,6 +69,8 @@ def of_column(adata: AnnData, column: str) -> None:
     """Before an estimate is written to a column that the user named."""
     if column in adata.obs and column.endswith(("_total_counts", "_left_out", "_poisson_noise")):
         _refuse(f"obs[{column!r}]", "values of `ds.pp.pca` or `ds.pp.normalize`")
+    if column in adata.obs and adata.obs[column].dtype.kind != "f":
+        calls.warn(f"This overwrites `obs[{column!r}]`, which is not an estimate. {_REMEDY}")
 
 
 def of_layer(key: str, source: str | None) -> None:

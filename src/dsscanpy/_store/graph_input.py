@@ -10,6 +10,7 @@ import scanpy as sc
 from anndata import AnnData
 
 from dsscanpy._core.affinity import depth as depth_term
+from dsscanpy._core.geometry import principal
 from dsscanpy._core.geometry.distinct_cells import DistinctCells
 from dsscanpy._core.plan import Plan, Task
 from dsscanpy._store import (
@@ -108,7 +109,10 @@ def read_coordinates(
     """Choose the representation and read it. A PCA that is missing is run, but not yet written."""
     source = choose(adata, use_rep, layer, n_pcs, metric)
     if source is not None:
-        found = Coordinates(representation.read(adata, source), provenance.find(adata, source))
+        made_by = provenance.find(adata, source)
+        found = Coordinates(representation.read(adata, source), made_by)
+        if made_by is None:
+            _warn_of_joined_pcas(found.representation)
     elif adata.n_vars <= sc.settings.N_PCS:
         found = _of_small_panel(adata, n_pcs, metric, seed)
     elif counts.look_like_counts(adata.X):
@@ -126,6 +130,16 @@ def check_distinct(n_distinct: int, n: int) -> None:
         identical = f", all identical to one of {n_distinct}" if n_distinct < n else ""
         msg = f"At least 3 distinct cells are needed; `adata` has {n}{identical}."
         raise ValueError(msg)
+
+
+def _warn_of_joined_pcas(found: Representation) -> None:
+    points = found.points
+    if isinstance(points, np.ndarray) and (n_first := principal.first_of_several(points)):
+        calls.warn(
+            f"The first {n_first} cells in `{found.source}` have a PCA of their own, as after "
+            "joining samples that each ran one. Each PCA has its own axes, so the samples will "
+            "seem to differ. Run the PCA on the joined cells."
+        )
 
 
 def _with_our_pca(adata: AnnData, n_pcs: int | None, metric: str, seed: int) -> Coordinates:

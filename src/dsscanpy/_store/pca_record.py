@@ -42,9 +42,13 @@ class CellValues:
     def read(cls, adata: AnnData, where: PcaKeys) -> CellValues | None:
         """The saved values. `obsm` follows its cells through subsetting and joining."""
         table = adata.obsm.get(where.cells)
+        has_columns = all(column in adata.obs for column in where.columns)
         if table is not None and np.ndim(table) == 2 and table.shape[1] >= len(fields(cls)):
-            return cls(*np.asarray(table, dtype=float).T[: len(fields(cls))])
-        if all(column in adata.obs for column in where.columns):
+            saved = cls(*np.asarray(table, dtype=float).T[: len(fields(cls))])
+            # An outer join with cells of format 1 leaves gaps, which their columns fill.
+            if not np.isnan(saved.depth).any() or not has_columns:
+                return saved
+        if has_columns:
             return cls(*(adata.obs[column].to_numpy(float) for column in where.columns))
         return None
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from anndata import AnnData
 
+from dsscanpy._core.geometry.distances import squared_norms
 from dsscanpy._store import calls, keys, matrices, totals
 from dsscanpy._store.components import Components
 from dsscanpy._store.keys import PcaKeys
@@ -96,7 +97,7 @@ def model_behind(adata: AnnData, where: PcaKeys) -> PcaRecord | None:
     if not record.made(components):
         return None
     again = _projected_again(adata, record, where, _SAMPLE)
-    return record if again is None or _close(again.coordinates, components[:_SAMPLE]) else None
+    return record if again is None or _agree(again.coordinates, components[:_SAMPLE]) else None
 
 
 def _of_components(adata: AnnData, key: str, earlier: str | None) -> Origin | None:
@@ -113,11 +114,31 @@ def _of_components(adata: AnnData, key: str, earlier: str | None) -> Origin | No
     _refuse_several_fits(key, values)
     if key == where.obsm and (doubt := _doubt(adata, where, values, building=earlier is None)):
         calls.warn(doubt)
+    whole, width = adata.obsm.get(where.obsm), np.shape(adata.obsm[key])[-1]
+    if whole is not None and np.shape(whole)[-1] > width:
+        values = replace(
+            values, left_out=values.left_out + squared_norms(np.asarray(whole)[:, width:])
+        )
     return Origin(values, where)
 
 
+def warn_of_stale_forms(adata: AnnData, where: PcaKeys) -> None:
+    """Before a new fit erases the sign that other entries of `obsm` mix several fits."""
+    values = CellValues.read(adata, where)
+    if values is None or not _several_fits(values):
+        return
+    others = (key for key in adata.obsm if key != where.obsm and not key.endswith("_cells"))
+    if forms := [
+        key for key in others if (by_name(adata, key) or _by_content(adata, key)) == where
+    ]:
+        calls.warn(
+            f"{forms} in `obsm` were made from separate runs of `ds.pp.pca` on the joined samples, "
+            "and will make them seem to differ. Delete them, or make them anew from this run."
+        )
+
+
 def _by_content(adata: AnnData, key: str) -> PcaKeys | None:
-    """The run whose components were copied to `obsm[key]`."""
+    """The run whose components, or the first of them, were copied to `obsm[key]`."""
     tables = [name for name in adata.obsm if name.endswith(keys.PCA_CELLS)]
     if not tables or (head := _matrix(adata.obsm[key], _SAMPLE)) is None:
         return None
@@ -126,12 +147,19 @@ def _by_content(adata: AnnData, key: str) -> PcaKeys | None:
         values = CellValues.read(adata, where)
         if values is not None and _unedited(head, values):
             return where
+        theirs = _matrix(adata.obsm.get(where.obsm), _SAMPLE)
+        if theirs is not None and _close(head, theirs[:, : head.shape[1]]):
+            return where
     return None
 
 
-def _refuse_several_fits(key: str, values: CellValues) -> None:
+def _several_fits(values: CellValues) -> bool:
     unplaced = not np.isfinite(values.depth + values.left_out + values.poisson).all()
-    if unplaced or (values.fit is not None and np.ptp(values.fit) > 0):
+    return unplaced or bool(values.fit is not None and np.ptp(values.fit) > 0)
+
+
+def _refuse_several_fits(key: str, values: CellValues) -> None:
+    if _several_fits(values):
         msg = (
             f"The cells in `obsm[{key!r}]` are not all from one run of `ds.pp.pca`, as after "
             "joining samples that each ran it. Each run has axes of its own, so the samples would "
@@ -151,7 +179,9 @@ def _doubt(adata: AnnData, where: PcaKeys, values: CellValues, *, building: bool
         )
         return unverified if building else None
     if components is not None and (
-        record.made(components) if record else _unedited(components, values)
+        (record.made(components) or _restored(adata, where))
+        if record
+        else _unedited(components, values)
     ):
         return None
     return (
@@ -179,8 +209,6 @@ def _projected_again(
     adata: AnnData, record: PcaRecord, where: PcaKeys, n_rows: int | None
 ) -> Components | None:
     """None if the counts that were fitted are no longer there."""
-    if not adata.var_names.equals(record.gene_names):
-        return None
     try:
         counts = matrices.slot(adata, record.layer)[0]
         with warnings.catch_warnings():
@@ -212,3 +240,10 @@ def _close(found: Array, expected: Array) -> bool:
     if found.shape != expected.shape:
         return False
     return bool(np.abs(found - expected).max() <= _SAME * np.abs(expected).max())
+
+
+def _agree(again: Array, stored: Array) -> bool:
+    """Whether `stored` components came from these counts, or from them before a change."""
+    if _close(again[:, 0], stored[:, 0]):  # an edit of the first would have been noticed
+        return _close(again, stored)
+    return bool((np.einsum("ij,ij->j", again, stored) > 0).all())

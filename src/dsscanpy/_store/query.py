@@ -155,7 +155,7 @@ def _on_genes(
     else:
         matrix, name = matrices.slot(adata, layer or source.key or None)
         values = matrices.in_memory(matrix, name)
-        query_checks.warn_of_other_values(values, name, original, str(source))
+        query_checks.warn_of_other_values(values, name, original, str(source), places)
     known = np.flatnonzero(places >= 0)
     shape = (adata.n_vars, adata_ref.n_vars)
     aligned = values @ sparse.csr_matrix((np.ones(len(known)), (known, places[known])), shape)

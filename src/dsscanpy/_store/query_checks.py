@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dsscanpy._core.analysis import transfer
+from dsscanpy._core.geometry import copies, principal
 from dsscanpy._core.pca.blocks import SAMPLE_CELLS
+from dsscanpy._core.pca.count_detection import LARGEST_LOG
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._store import calls, matrices
 
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array, Csr
     from dsscanpy._store.graph import Graph
 
+_NORMALISED = "normalised values"
+_SAME_TOTAL = 0.3  # in logs; a third more or less leaves nearly all labels as they are
 _FEWEST_CELLS = 20  # fewer may all be odd by chance
 _COMPARED_CELLS, _COMPARED_NEIGHBORS = 150, 4  # enough for a steady mean, and quick from disk
 _FEWEST_GENES = 20  # in common, for expression to say anything
@@ -26,21 +30,42 @@ _LEAST_LIKENESS = 0.5  # of the reference's own; unrelated spaces give about 0
 
 
 def warn_of_other_values(
-    new: Array | Csr, name: str, reference: Array | Csr, its_name: str
+    new: Array | Csr, name: str, reference: Array | Csr, its_name: str, places: Array
 ) -> None:
-    """Counts cannot be compared with values that were normalised, or the other way round."""
-
-    def whole(matrix: Array | Csr) -> bool:
-        values = matrices.rows(matrix, slice(SAMPLE_CELLS)).data
-        return bool(((values > 0) & (values % 1 == 0)).all())
-
-    if (is_whole := whole(new)) != whole(reference):
-        kinds = ["normalised values", "raw counts"]
+    """Values of genes can be compared only if prepared alike. `places` matches the genes."""
+    ours = matrices.rows(new, slice(SAMPLE_CELLS))[:, places >= 0]
+    theirs = matrices.rows(reference, slice(SAMPLE_CELLS))[:, places[places >= 0]]
+    kinds = _kind(ours), _kind(theirs)
+    if kinds[0] == kinds[1] == _NORMALISED:
+        logged = theirs.max() < LARGEST_LOG
+        totals = [_totals(values, logged=logged) for values in (ours, theirs)]
+        middle = np.median(totals[1])
+        # Over all genes the reference's totals are equal. Over a few, they differ between types.
+        spread = np.ptp(np.quantile(totals[1], [0.01, 0.99]))
+        if abs(np.median(totals[0]) - middle) > spread + _SAME_TOTAL:
+            kinds = (
+                f"values of about {np.exp(np.median(totals[0])):.3g} a cell",
+                f"{np.exp(middle):.3g}",
+            )
+    if kinds[0] != kinds[1]:
         calls.warn(
-            f"`{name}` holds {kinds[is_whole]}, and the reference's `{its_name}` "
-            f"{kinds[not is_whole]}, so the mapping cannot be trusted. Prepare the new cells as "
-            "the reference was prepared."
+            f"`{name}` holds {kinds[0]}, and the reference's `{its_name}` {kinds[1]}, so the "
+            "mapping cannot be trusted. Prepare the new cells as the reference was prepared, "
+            "with the same `target_sum`."
         )
+
+
+def _kind(head: Csr) -> str:
+    if (head.data < 0).any():
+        return "centred values"
+    return "raw counts" if (head.data % 1 == 0).all() else _NORMALISED
+
+
+def _totals(head: Csr, *, logged: bool) -> Array:
+    """The log of each cell's total, before any log was taken."""
+    values = head.data.astype(np.float64)
+    values = np.expm1(np.minimum(values, LARGEST_LOG)) if logged else values
+    return np.log(np.maximum(Edges.of(head).row_sums(values), 1e-300))
 
 
 def warn_of_another_space(
@@ -69,9 +94,9 @@ def warn_of_another_space(
 def _own_pca(points: Array | Csr, reference: Array | Csr) -> bool:
     if not isinstance(points, np.ndarray) or not isinstance(reference, np.ndarray):
         return False
-    # The reference's own cells have that mark too, and the same variances.
-    same = np.allclose(points.var(axis=0, dtype=float), reference.var(axis=0, dtype=float), 1e-3, 0)
-    return not same and transfer.are_principal(points)
+    # A PCA of all cells together has that mark too, and holds the reference's cells.
+    ours, theirs = (copies.row_hashes(rows.astype(np.float32)) for rows in (points, reference))
+    return principal.are_principal(points) and not np.isin(theirs, ours).any()
 
 
 def _likeness(adata: AnnData, stored: Graph, weights: Csr) -> float:

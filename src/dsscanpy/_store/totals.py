@@ -6,11 +6,11 @@ function ran first, and the proportions' totals get a column of their own.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dsscanpy._store import calls, keys
+from dsscanpy._store import calls, keys, matrices
 from dsscanpy._store.pca_record import CellValues
 
 if TYPE_CHECKING:
@@ -18,12 +18,15 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array
 
+_SAMPLE, _ROUNDING = 16, 1e-3
 _SHARED = keys.proportions_depth(keys.PROPORTIONS)
 _OWN = keys.column("total_counts", keys.PROPORTIONS)
 
 
 def read(adata: AnnData, layer: str) -> Array | None:
     """The totals that `layer` was divided by, if `pp.normalize` made it."""
+    if layer not in adata.layers or not _are_proportions(adata.layers[layer]):
+        return None
     if (table := adata.obsm.get(keys.proportions_cells(layer))) is not None:
         return np.asarray(table, dtype=float)[:, 0]
     columns = (keys.column("total_counts", layer), keys.proportions_depth(layer))  # format 1
@@ -57,6 +60,12 @@ def yield_column(adata: AnnData, column: str, depth: Array) -> None:
     """Move the proportions' totals aside, if a PCA is about to write other ones."""
     if (totals := _displaced(adata, column, depth)) is not None:
         write(adata, keys.PROPORTIONS, _OWN, totals)
+
+
+def _are_proportions(matrix: Any) -> bool:
+    """By a few rows, which sum to less than 1 once genes are dropped."""
+    head = matrices.rows(matrix, slice(_SAMPLE))
+    return bool((head.data >= 0).all() and (head.sum(axis=1) <= 1 + _ROUNDING).all())
 
 
 def _displaced(adata: AnnData, column: str, depth: Array) -> Array | None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from dsscanpy._core.affinity import audit
 from dsscanpy._core.affinity.adaptive import Adaptive
 from dsscanpy._core.affinity.neighbor_lists import HUB, neighbor_distances
 from dsscanpy._core.affinity.one_bandwidth import OneBandwidth
@@ -74,8 +75,9 @@ def solve(
     del stored
     # On given edges, the lists can hold only what the user gave.
     most_listings = np.inf if isinstance(cells.geometry, GivenEdges) else HUB * request.n_neighbors
-    outcome = judged(outcome, affinity, perplexities[1], most_listings)
     found = given.representation if isinstance(given, Coordinates) else None
+    n_unresolved = audit.unresolved(cells, found.points, affinity.cell_bandwidth) if found else 0
+    outcome = judged(outcome, affinity, perplexities[1], most_listings, n_unresolved)
     record = GraphRecord(
         n_neighbors=request.n_neighbors,
         settings=settings,

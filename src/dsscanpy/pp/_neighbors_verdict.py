@@ -24,7 +24,7 @@ _PAIRED, _FLAT = 1.2, 0.98  # effective neighbours of a closed pair, and share o
 
 
 def judged(
-    outcome: Outcome, affinity: Affinity, perplexity: float, most_listings: float
+    outcome: Outcome, affinity: Affinity, perplexity: float, most_listings: float, n_unresolved: int
 ) -> Outcome:
     """With `converged` set by the row sums, the perplexity and the recall."""
     balanced = outcome.residual <= _ROW_SUM_TOLERANCE
@@ -60,7 +60,13 @@ def judged(
             "because many cells are tied for it. `connectivities` has no such hub; tools that read "
             "`distances`, such as `sc.tl.paga`, see it."
         )
-    found = outcome.recall >= _FAILED_RECALL
+    if n_unresolved:
+        calls.warn(
+            f"{n_unresolved} cell(s) lie some ten million times farther from the other cells than "
+            "from their neighbours, so their distances are lost in rounding. Analyse such groups "
+            "apart, or look for a placeholder value in the representation."
+        )
+    found = outcome.recall >= _FAILED_RECALL and not n_unresolved
     return replace(outcome, converged=bool(solved and balanced and wide_enough and found))
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from dsscanpy._store import arguments, calls, claims, components, keys
+from dsscanpy._store import arguments, calls, claims, components, keys, provenance
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -71,6 +71,7 @@ def pca(
     arguments.check_integer("n_comps", n_comps, low=1)
     seed = arguments.seed(random_state, rng)
     claims.of_pca(adata, where := keys.PcaKeys.of(key_added))
+    provenance.warn_of_stale_forms(adata, where)
     with calls.computing("principal components"):
         result = components.compute(
             adata,

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dsscanpy._core import search
+from dsscanpy._core.geometry.distances import squared_norms
 from dsscanpy._core.sparse.edges import Edges
 
 if TYPE_CHECKING:
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 _SEARCHED_ROWS = 128  # measure the recall to about 1%, at a hundredth of the search's cost
 _MEASURED_ROWS = 2_000  # measure a median to about 1%
 _PERPLEXITY_SLACK = 2  # pruning takes a tenth off, and few cells or ties up to a half
+_ROUNDING = 2e-15  # of a squared length: ten times what products in float64 can be off by
 _TIE = 1e-3  # of a score, which is half a log weight
 
 
@@ -26,15 +28,28 @@ def recall(cells: DistinctCells, ranking: Ranking, edges: Edges, k: int) -> floa
     An entry counts as found where another of the same weight is, so that ties are no loss.
     """
     rows = _evenly(np.arange(edges.n), _SEARCHED_ROWS)
-    best = np.sort(search.exactly(cells, ranking, k, rows).scores, axis=1)
-    held = edges.only_rows(rows)
-    costs = cells.geometry.costs(held, ranking.row_potential, ranking.potential)
-    scores = costs / (ranking.row_bandwidth[held.rows] + ranking.bandwidth[held.indices])
-    places = Edges.of(held.matrix()[rows]).largest(-scores, best.shape[1])
-    found = np.append(scores, np.inf)[places]
+    chosen = search.exactly(cells, ranking, k, rows).columns
+    place, rank = np.nonzero(chosen >= 0)
+    exact = Edges.between(rows[place], chosen[place, rank], edges.n)
+
+    def heaviest(held: Edges) -> Array:
+        # From differences of coordinates, which round less than the search's products do.
+        costs = cells.geometry.costs(held, ranking.row_potential, ranking.potential)
+        scores = costs / (ranking.row_bandwidth[held.rows] + ranking.bandwidth[held.indices])
+        places = Edges.of(held.matrix()[rows]).largest(-scores, chosen.shape[1])
+        return np.sort(np.append(scores, np.inf)[places], axis=1)
+
+    best, found = heaviest(exact), heaviest(edges.only_rows(rows))
     found[found > best[:, -1:] + _TIE] = np.inf
     found_mass, mass = (np.exp(-2 * np.maximum(x - best[:, :1], 0)).sum(1) for x in (found, best))
     return float(np.round(np.mean(np.minimum(found_mass / mass, 1)), 4))
+
+
+def unresolved(cells: DistinctCells, points: Array | Csr, bandwidth: Array) -> int:
+    """How many of the caller's `points` are so far from the centre that distances round away."""
+    if cells.centre is None or not isinstance(points, np.ndarray):
+        return 0
+    return int((_ROUNDING * squared_norms(points - cells.centre) > bandwidth).sum())
 
 
 def missed(perplexity: float, wanted: float) -> bool:

@@ -14,8 +14,6 @@ _LEAST_MASS = 1e-3  # of a row on known values; a mean over less would be of cel
 _MEDIAN_STEPS = 4  # of Weiszfeld's iteration: enough to reach the heavier island (empirical)
 _LEAST_SPREAD = 0.1  # of the median cell's
 _EIGENVECTOR_RESIDUAL = 2e-3  # above the solvers' errors, below those of another graph's vectors
-_PRINCIPAL_COLUMNS = 5  # later ones are less exact from iterative solvers
-_BY_CHANCE = 0.05  # over √n: any other cells' columns correlate some twenty times more
 _TELLING_LEAD = 0.15  # over the half of all places that chance gives: six standard errors
 _LEAST_EIGENVALUE = 1e-3  # dividing by a smaller one would only blow up noise
 
@@ -84,14 +82,6 @@ def novelty(
     # A cell far from everything leans on one neighbour, which has no spread.
     spread = np.maximum(spread, _LEAST_SPREAD * np.median(spread))
     return np.sqrt((gap + unexplained) / np.maximum(spread + sampling, 1e-12 * gap.max() + 1e-300))
-
-
-def are_principal(points: Array) -> bool:
-    """Whether the leading columns are as exactly centred and uncorrelated as a PCA leaves them."""
-    leading = np.column_stack([np.ones(len(points)), points[:, :_PRINCIPAL_COLUMNS]])
-    leading /= np.maximum(np.linalg.norm(leading, axis=0), 1e-300)
-    overlap = np.abs(leading.T @ leading - np.eye(leading.shape[1])).max()
-    return leading.shape[1] > 3 and bool(overlap < _BY_CHANCE / np.sqrt(len(points)))
 
 
 def relative_likeness(new: Array, new_around: Array, own: Array, own_around: Array) -> float:

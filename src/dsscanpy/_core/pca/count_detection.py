@@ -8,7 +8,7 @@ from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
 _LOG_BASES = (np.e, 2.0, 10.0)  # those that single-cell tools use
-_LARGEST_LOG = 25  # above log2 of any library's size
+LARGEST_LOG = 25  # above log2 of any library's size
 _SAME_TOTAL = 1e-3  # relative spread of totals that rounding explains and sampling never does
 _NARROWED = 0.7  # size factors shrink the spread of log totals by more than this (empirical)
 _LARGEST_MULTIPLE = 50  # beyond it, rounded files no longer show whether a multiple is whole
@@ -26,7 +26,7 @@ def transformation(sample: Csr) -> str | None:
         return "scaled or centred"
     if (values == np.floor(values)).all() or not np.isfinite(values).all():
         return None
-    if values.max() < _LARGEST_LOG:
+    if values.max() < LARGEST_LOG:
         for base in _LOG_BASES:
             undone = np.expm1(values * np.log(base))
             if _is_constant(edges.row_sums(undone)) or _unit(edges, undone) is not None:
@@ -37,7 +37,7 @@ def transformation(sample: Csr) -> str | None:
     unit = _unit(edges, values)
     if unit is not None and np.log(totals).std() < _NARROWED * np.log(totals / unit).std():
         return "divided by size factors"
-    if unit is None and values.max() < _LARGEST_LOG and _is_below_poisson(sample):
+    if unit is None and values.max() < LARGEST_LOG and _is_below_poisson(sample):
         return "log-normalised or smoothed"
     return None
 

@@ -1,0 +1,30 @@
+"""Recognising the marks that a PCA leaves on the cells that it was fitted on."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dsscanpy._core.types import Array
+
+_COLUMNS = 5  # later ones are less exact from iterative solvers
+_BY_CHANCE = 0.05  # over √n: any other cells' columns correlate some twenty times more
+_FEWEST_CELLS = 20  # so that a symmetric design of a few points is not taken for a PCA
+
+
+def are_principal(points: Array) -> bool:
+    """Whether the leading columns are as exactly centred and uncorrelated as a PCA leaves them."""
+    leading = np.column_stack([np.ones(len(points)), points[:, :_COLUMNS]])
+    leading /= np.maximum(np.linalg.norm(leading, axis=0), 1e-300)
+    overlap = np.abs(leading.T @ leading - np.eye(leading.shape[1])).max()
+    return leading.shape[1] > 3 and bool(overlap < _BY_CHANCE / np.sqrt(len(points)))
+
+
+def first_of_several(points: Array) -> int:
+    """How many leading rows are a PCA of their own, and only a part of all; or else 0."""
+    leading = points[:-_FEWEST_CELLS, :_COLUMNS].astype(np.float64)
+    if len(leading) < _FEWEST_CELLS:
+        return 0
+    drift = np.cumsum(leading, axis=0) ** 2 / np.maximum(np.cumsum(leading**2, axis=0), 1e-300)
+    n = _FEWEST_CELLS + int(drift[_FEWEST_CELLS - 1 :].max(axis=1).argmin())
+    falling = (np.diff(leading[:n].var(axis=0)) < 0).all()
+    return n if falling and are_principal(points[:n]) else 0
