@@ -12,7 +12,8 @@ from dsscanpy import datasets, pl, pp, settings, tl
 from dsscanpy._cli import paths
 from dsscanpy._core.pca.blocks import summarise
 from dsscanpy._io import h5ad_zarr, readers
-from dsscanpy._store import arguments, calls, counts, keys, matrices
+from dsscanpy._store import arguments, calls, keys, matrices
+from dsscanpy._store.count_source import CountSource
 from dsscanpy._store.graph_record import GraphRecord
 
 if TYPE_CHECKING:
@@ -123,7 +124,7 @@ def _analyse(adata: AnnData, flags: dict[str, Any], reading: dict[str, Any]) -> 
 def _filtered(adata: AnnData, layer: str | None, min_counts: int) -> AnnData:
     with calls.computing("depths"):
         blocks = matrices.blocks(matrices.slot(adata, layer)[0])
-        drop = summarise(blocks, counts.expression_features(adata)).depth < min_counts
+        drop = summarise(blocks, CountSource.of(adata, None).expressed).depth < min_counts
     if not drop.any():
         return adata
     calls.warn(f"Dropped {drop.sum()} cell(s) with fewer than {min_counts} counts.")

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dsscanpy._store import arguments, keys
 from dsscanpy._store.keys import GraphKeys
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 # The accessor classes of `anndata.acc`, by name: older anndata has none to import.
 _SUFFIXES = {"MultiAcc": "m", "GraphAcc": "p"}
@@ -28,6 +31,8 @@ def place(name: str, value: Any, slots: tuple[str, ...]) -> Place:
         slot, key = ("X", "") if value.k is None else ("layers", value.k)
     elif kind := next(iter(kinds & _SUFFIXES.keys()), None):
         slot, key = value.dim + _SUFFIXES[kind], value.k
+    elif type(getattr(value, "acc", None)).__name__ == "MetaAcc":
+        slot, key = value.acc.dim, value.idx
     if slot not in slots or (slot == "X") == bool(key):
         forms = " or ".join(repr(s if s == "X" else f"{s}.KEY") for s in slots)
         msg = f"`{name}` must be {forms}, or such an accessor of `anndata.acc.A`, not {value!r}."
@@ -72,6 +77,54 @@ def graph_keys(out: Any, key_added: str | None, *, copy: bool) -> GraphKeys | No
     key = named["connectivities"]
     is_default = key == GraphKeys.of(None).connectivities
     return GraphKeys(keys.NEIGHBORS if is_default else key, key, named.get("distances"))
+
+
+def outputs(out: Any, kinds: Mapping[str, tuple[str, ...]]) -> dict[str, Place]:
+    """Where `out` sends each result. `kinds` has their slots by name, the main result first."""
+    main = next(iter(kinds))
+    named = out if isinstance(out, Mapping) else {main: out}
+    if main not in named or set(named) - set(kinds):
+        msg = f"`out` must name {main!r}, and may name {list(kinds)[1:]}; it names {list(named)}."
+        raise ValueError(msg)
+    places = {name: place("out", value, kinds[name]) for name, value in named.items()}
+    for slot, key in places.values():
+        arguments.check_key_added(None if slot == "X" else key, "out")
+    return places
+
+
+def embedding_key(out: Any, key_added: str | None, *, copy: bool) -> str | None:
+    """`out`, as the `key_added` that means the same; None for True too."""
+    if out is False:
+        return key_added
+    refuse_beside("out", key_added=key_added, copy=copy and out is True)
+    return None if out is True else _written(out, "obsm")
+
+
+def neighbors_key(adata: AnnData, use: Any, older: str | None) -> str | None:
+    """`use`, as the `neighbors_key` of the graph that has these connectivities."""
+    if use is None:
+        return older
+    refuse_beside("use", neighbors_key=older)
+    key = place("use", use, ("obsp",)).key
+    graphs = {
+        entry["connectivities_key"]: name
+        for name, entry in adata.uns.items()
+        if isinstance(entry, Mapping) and "connectivities_key" in entry
+    }
+    if key not in graphs:
+        msg = f"`use` must name the connectivities of a graph, one of {list(graphs)}, not {key!r}."
+        raise ValueError(msg)
+    return graphs[key]
+
+
+def gene_mask(mask: Any, mask_var: Any) -> Any:
+    """`mask`, as the `mask_var` that means the same."""
+    if mask is None:
+        return mask_var
+    refuse_beside("mask", mask_var=mask_var)
+    return (
+        place("mask", mask, ("var",)).key if isinstance(mask, str) or hasattr(mask, "acc") else mask
+    )
 
 
 def _written(out: Any, slot: str) -> str:

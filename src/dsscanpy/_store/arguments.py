@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +16,9 @@ if TYPE_CHECKING:
 
 
 def check_adata(adata: object, name: str = "adata") -> None:
-    """It must be an AnnData."""
-    if not isinstance(adata, AnnData):
+    """It must be an AnnData, or a MuData, which has the same slots for all its modalities."""
+    mudata = sys.modules.get("mudata")
+    if not isinstance(adata, (AnnData, mudata.MuData) if mudata else AnnData):
         msg = f"`{name}` must be an AnnData, not {type(adata).__name__}; wrap it in `AnnData(...)`."
         raise TypeError(msg)
 
@@ -80,6 +82,10 @@ def seed(random_state: Seed, rng: Seed = None) -> int:
         return 0
     if isinstance(source, np.random.RandomState):
         return int(source.randint(2**31))
+    if isinstance(source, list | tuple | np.ndarray):
+        for part in source:
+            check_integer(name, part, low=0)
+        return int(np.random.default_rng(list(source)).integers(2**31))
     if isinstance(source, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):
         return int(np.random.default_rng(source).integers(2**31))
     check_integer(name, source, low=0, high=2**32 - 1)

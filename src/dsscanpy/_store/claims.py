@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from dsscanpy._store import calls, keys
+from dsscanpy._store import calls, keys, scanpy_version
 from dsscanpy._store.graph_record import GraphRecord
 from dsscanpy._store.pca_record import PcaRecord
 
@@ -44,6 +44,8 @@ def of_pca(adata: AnnData, where: keys.PcaKeys) -> None:
 
 def of_diffmap(adata: AnnData, key: str | None) -> None:
     """Before a diffusion map is written."""
+    if key is None and (also := scanpy_version.diffmap_key()):
+        of_diffmap(adata, also)
     key = key or keys.DIFFMAP
     if key != keys.DIFFMAP:
         _of_uns(adata, key, _DIFFMAP)

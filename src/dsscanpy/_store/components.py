@@ -9,7 +9,7 @@ import numpy as np
 
 from dsscanpy._core.pca import model as pca
 from dsscanpy._core.pca.genes import FEWEST_CELLS
-from dsscanpy._store import arguments, calls, counts, gene_names, totals
+from dsscanpy._store import arguments, calls, count_source, counts, gene_names, keys, totals
 from dsscanpy._store.keys import PcaKeys
 from dsscanpy._store.pca_record import CellValues, PcaRecord, fit_of, stamps
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array
+    from dsscanpy._store.count_source import CountSource
 
 DEFAULT_COMPONENTS = 50  # as in scanpy
 _ROUNDING = 1e-6  # of the mean cell's length: a range of components that float32 alone explains
@@ -45,17 +46,21 @@ class Components:
     def project_by_name(
         cls,
         adata: AnnData,
+        found: CountSource,
         record: PcaRecord,
         where: PcaKeys,
-        layer: str | None,
         *,
         check_counts: bool,
     ) -> tuple[Components, pca.Model, counts.Counts]:
-        """Place the counts of `adata`, whatever its genes; also return the model for those."""
-        genes = record.model.genes
-        places = gene_names.match(adata.var_names, record.gene_names, genes.share * genes.counted)
+        """Place the counts `found`, whatever their genes; also return the model for those."""
+        genes, rest = record.model.genes, record.gene_names == keys.OTHER_GENES
+        places = gene_names.match(
+            found.gene_names, record.gene_names, genes.share * (genes.counted & ~rest)
+        )
+        if rest.any():
+            places[(places < 0) & found.expressed] = rest.argmax()
         model = record.model.for_genes(places)
-        source = counts.read(adata, layer, model.genes.counted, check_counts=check_counts)
+        source = counts.read(adata, found, model.genes.counted, check_counts=check_counts)
         return cls.project(source, model, fit_of(record.model), where), model, source
 
     def write(self, adata: AnnData) -> None:
@@ -65,8 +70,11 @@ class Components:
         self.values.write(adata, self.where)
         if self.record is None:
             adata.uns.pop(self.where.uns, None)
+            adata.varm.pop(self.where.loadings, None)
         else:
             self.record.write(adata, self.where)
+        if self.record is not None and self.where.loadings is not None:
+            adata.varm[self.where.loadings] = self.record.loadings_of(adata.var_names)
 
 
 def compute(
@@ -74,7 +82,8 @@ def compute(
     n_comps: int | None,
     where: PcaKeys,
     *,
-    layer: str | None = None,
+    given: CountSource | None = None,
+    use_raw: bool | None = None,
     mask_var: Any = None,
     check_counts: bool = True,
     seed: int = 0,
@@ -83,8 +92,13 @@ def compute(
     if adata.n_obs < 3:
         msg = f"At least 3 cells are needed, and `adata` has {adata.n_obs}."
         raise ValueError(msg)
-    counted, chosen = _features(adata, _mask(adata, mask_var))
-    source = counts.read(adata, layer, counted, check_counts=check_counts)
+    mask = _mask(adata, mask_var)
+    found = count_source.find(adata, given, use_raw=use_raw, check_counts=check_counts)
+    counted, chosen = _features(adata, found, mask)
+    source = counts.read(adata, found, counted, check_counts=check_counts)
+    calls.note(f"using the counts in {found}")
+    if check_counts:
+        count_source.warn_if_cut(adata, found)
     used = chosen & (source.summary.n_cells >= FEWEST_CELLS)
     n_comps = _capped(n_comps, adata.n_obs, int(used.sum()))
     model = pca.fit(source.blocks, source.summary, counted, used, n_comps, seed)
@@ -101,14 +115,18 @@ def compute(
             f"off by {model.residual:.1e}, so the graph depends on the seed. Lower `n_comps`."
         )
     totals.warn_of_clash(adata, where.depth, placed.values.depth)
-    record = PcaRecord(model, adata.var_names, seed, layer, placed.coordinates[:, 0].copy())
+    record = PcaRecord(
+        model, found.gene_names, seed, found.layer, found.use_raw, placed.coordinates[:, 0].copy()
+    )
     return Components(where, placed.coordinates, placed.values, record)
 
 
-def _features(adata: AnnData, mask: Array | None) -> tuple[Array, Array]:
+def _features(adata: AnnData, found: CountSource, mask: Array | None) -> tuple[Array, Array]:
     """The features that make up a cell's depth, and those that may enter the components."""
-    genes = counts.expression_features(adata)
+    genes, names = found.expressed, found.gene_names
     if mask is not None:
+        if not names.equals(adata.var_names):
+            mask = names.isin(adata.var_names[mask])
         return genes | mask, mask
     if adata.n_vars and not genes.any():
         msg = "No feature is gene expression. At least 1 gene is needed, or `mask_var` to choose."
@@ -118,7 +136,7 @@ def _features(adata: AnnData, mask: Array | None) -> tuple[Array, Array]:
             f"{(~genes).sum()} features that are not gene expression (antibodies, guides, "
             f"peaks) are left out for all {adata.n_obs} cells. Pass `mask_var` to choose yourself."
         )
-    return genes, genes
+    return genes, genes & (names != keys.OTHER_GENES)
 
 
 def _capped(n_comps: int | None, n_cells: int, n_genes: int) -> int:

@@ -9,16 +9,15 @@ import numpy as np
 
 from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Blocks, Summary, summarise
 from dsscanpy._core.pca.count_detection import transformation
-from dsscanpy._store import calls, keys, matrices
+from dsscanpy._store import calls, matrices
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array, Csr
+    from dsscanpy._store.count_source import CountSource
 
 _FEWEST_GENES = 4  # whole numbers in up to three columns are positions more often than counts
-_NOT_EXPRESSION = ("antibody", "antigen", "adt", "crispr", "guide", "peak", "atac", "multiplex",
-                   "custom", "hto", "protein expression")  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -31,15 +30,22 @@ class Counts:
     summary: Summary
 
 
-def read(adata: AnnData, layer: str | None, counted: Array, *, check_counts: bool) -> Counts:
+def read(adata: AnnData, source: CountSource, counted: Array, *, check_counts: bool) -> Counts:
     """Make one pass over the counts, and check them."""
-    if adata.n_obs == 0 or adata.n_vars == 0:
+    if 0 in source.matrix.shape:
         msg = f"`adata` has shape {adata.shape}; at least 1 gene and 1 cell are needed."
         raise ValueError(msg)
-    matrix, name = matrices.slot(adata, layer)
+    matrix, name = source.matrix, source.name
     matrices.check_numeric(matrix, name)
-    blocks = matrices.blocks(matrix)
+    blocks = source.blocks()
     summary = summarise(blocks, counted)
+    if source.base is not None and len(lost := np.flatnonzero(np.isnan(summary.depth))):
+        msg = (
+            f"The counts of {len(lost)} cell(s), first {adata.obs_names[lost[0]]!r}, cannot be "
+            f"recovered from `{name}`: their values are not normalised counts like the first "
+            "cells'. Reload the counts, and keep them in `adata.layers['counts']`."
+        )
+        raise ValueError(msg)
     matrices.refuse_not_finite(np.isfinite(summary.depth), name, adata.obs_names)
     seen = "scaled or centred" if summary.smallest < 0 else None
     if seen is None and check_counts and summary.n_fractional:
@@ -59,16 +65,6 @@ def read(adata: AnnData, layer: str | None, counted: Array, *, check_counts: boo
             "That is fine after ambient RNA correction; `check_counts=False` silences this."
         )
     return Counts(matrix, blocks, counted, summary)
-
-
-def expression_features(adata: AnnData) -> Array:
-    """Mark the features that are genes, and not antibodies, guides or peaks."""
-    for column in keys.FEATURE_TYPES:
-        if column in adata.var:
-            kinds = adata.var[column].astype(str).str.lower()
-            other = kinds.str.contains("|".join(_NOT_EXPRESSION)).to_numpy(bool, na_value=False)
-            return ~other
-    return np.ones(adata.n_vars, dtype=bool)
 
 
 def look_like_counts(matrix: Any) -> bool:

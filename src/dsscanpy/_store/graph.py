@@ -44,20 +44,23 @@ class Graph:
 
     @cached_property
     def cells(self) -> DistinctCells:
-        """The cells on which one-bandwidth problems are solved, and new cells are placed."""
-        settings = self.record.settings
-        given = (
-            GivenDistances(self.record.given_distances)
-            if self.representation is None
-            else Coordinates(self.representation)
-        )
-        plan = given.plan("estimators", exact=settings.exact)
-        return given.cells(self.adata, plan, settings.seed)
+        """The cells as given, on which one-bandwidth problems are solved."""
+        return self._cells_of(self.representation)
+
+    @cached_property
+    def adjusted(self) -> Representation | None:
+        """The coordinates that the graph's own kernel was solved on."""
+        return self.representation and self.record.adjustment.apply(self.representation)
+
+    @cached_property
+    def own_cells(self) -> DistinctCells:
+        """The cells at those coordinates."""
+        return self._cells_of(self.adjusted) if self.record.adjustment else self.cells
 
     @cached_property
     def affinity(self) -> Affinity:
-        """The graph's kernel, in the order of `cells`."""
-        return self.record.affinity.converted(self.cells.order.to_solver)
+        """The graph's kernel, in the order of `own_cells`."""
+        return self.record.affinity.converted(self.own_cells.order.to_solver)
 
     @cached_property
     def weights(self) -> Csr:
@@ -93,6 +96,12 @@ class Graph:
     def save(self, adata: AnnData) -> None:
         """Write to `adata` what was noted since the record was read."""
         self.record.rewrite(adata, self.where)
+
+    def _cells_of(self, found: Representation | None) -> DistinctCells:
+        settings = self.record.settings
+        given = GivenDistances(self.record.given_distances) if found is None else Coordinates(found)
+        plan = given.plan("estimators", exact=settings.exact)
+        return given.cells(self.adata, plan, settings.seed)
 
     def _rebuilt(self) -> Csr:
         if self.record.upper_triangle is None:

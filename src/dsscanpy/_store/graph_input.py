@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +23,8 @@ from dsscanpy._store import (
     provenance,
     representation,
 )
+from dsscanpy._store.adjustment import Adjustment, Wanted
+from dsscanpy._store.depth_source import of_column
 from dsscanpy._store.provenance import Origin
 from dsscanpy._store.source import Source, choose
 
@@ -51,6 +53,24 @@ class Coordinates:
     representation: Representation
     made_by: Origin | None = None
     new_pca: Components | ScanpyPca | None = None
+    # For the adaptive graph: how `representation` was adjusted, and the depth to discount.
+    adjustment: Adjustment = field(default_factory=Adjustment)
+    depth: Array | None = None
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the coordinates are known to come from counts."""
+        return self.made_by is not None or self.depth is not None or bool(self.adjustment)
+
+    def discounting_depth(self, adata: AnnData, wanted: Wanted) -> Coordinates:
+        """As the adaptive graph takes them. In our own, depth moves no cell."""
+        if self.made_by is None:
+            adjustment, depth = Adjustment.fit(adata, self.representation, wanted)
+            adjusted = adjustment.apply(self.representation)
+            return replace(self, representation=adjusted, adjustment=adjustment, depth=depth)
+        if isinstance(wanted, str):
+            return replace(self, depth=of_column(adata, wanted).values)
+        return self if wanted is False else replace(self, depth=self.made_by.values.depth)
 
     @property
     def origin(self) -> str:
@@ -69,10 +89,9 @@ class Coordinates:
 
     def unexplained_depth(self, cells: DistinctCells) -> Array | None:
         """By the solver's rows, the log depth that the coordinates do not explain."""
-        points, run = self.representation.points, self.made_by
-        if run is None or run.where is None or not isinstance(points, np.ndarray):
+        if self.depth is None:
             return None
-        return cells.order.to_solver(depth_term.unexplained(run.values.depth, points))
+        return cells.order.to_solver(depth_term.unexplained(self.depth, self.representation.points))
 
     def write(self, adata: AnnData) -> None:
         """Write the PCA, if one was run."""
@@ -85,6 +104,7 @@ class GivenDistances:
     """Symmetric squared distances, with the methods of `Coordinates`."""
 
     squared: Array | Csr
+    noisy = False
 
     def plan(self, task: Task, *, exact: bool, transformer: Any = None) -> Plan:
         """There is one path."""

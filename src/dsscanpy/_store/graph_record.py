@@ -11,6 +11,7 @@ from dsscanpy._core.affinity.adaptive import Adaptive
 from dsscanpy._core.affinity.one_bandwidth import OneBandwidth
 from dsscanpy._core.affinity.scaling import Scaling
 from dsscanpy._store import keys
+from dsscanpy._store.adjustment import CORRECTIONS, Adjustment
 from dsscanpy._store.source import Source
 
 if TYPE_CHECKING:
@@ -84,6 +85,7 @@ class GraphRecord:
     source: Source | None
     fingerprint: str | None
     origin: str  # `provenance.Origin.name` of a representation of ours, or else empty
+    adjustment: Adjustment
     given_distances: Array | Csr | None
     # What notices a changed graph, and undoes the pruning by `sc.tl.umap` before scanpy 1.12.1.
     # An exact graph follows from its scaling, so it needs no spare copy.
@@ -112,7 +114,7 @@ class GraphRecord:
         """From `uns`, whatever types a file gave its numbers."""
         entry = adata.uns[where.uns]
         saved = entry[keys.RECORD]
-        keys.check_format(saved, f"The graph in `uns[{where.uns!r}]`")
+        keys.check_format(saved, f"The graph in `uns[{where.uns!r}]`", CORRECTIONS)
         saved = _from_format_1(saved) if int(saved["format"]) == 1 else saved
         scalings = {name: _typed(Scaling, one) for name, one in saved.get("scalings", {}).items()}
         own, tools = scalings.pop(_OWN_SCALING, None), saved.get("tools", {})
@@ -124,6 +126,7 @@ class GraphRecord:
             source=cls.source_of(entry),
             fingerprint=saved.get("fingerprint"),
             origin=str(saved["origin"]),
+            adjustment=Adjustment.read(saved.get(keys.CORRECTIONS, {})),
             given_distances=saved.get("given_distances"),
             n_cells=int(saved["n_cells"]),
             graph_fingerprint=str(saved["graph_fingerprint"]),
@@ -170,7 +173,7 @@ class GraphRecord:
             "representation": self.source and asdict(self.source),
             "fingerprint": self.fingerprint,
             "origin": self.origin,
-            keys.CORRECTIONS: {},
+            keys.CORRECTIONS: self.adjustment.entries(),
             "given_distances": self.given_distances,
             "n_cells": self.n_cells,
             "graph_fingerprint": self.graph_fingerprint,
@@ -224,6 +227,7 @@ def _adaptive_entries(affinity: Adaptive) -> dict[str, Any]:
         "bandwidth": "adaptive",
         "perplexity": affinity.perplexity,
         "depth_repulsion": affinity.depth_repulsion,
+        "evened": affinity.evened,
         "potential": affinity.potential,
         "cell_bandwidth": affinity.bandwidth,
     }
@@ -236,6 +240,7 @@ def _read_adaptive(saved: Mapping[str, Any]) -> Adaptive:
         perplexity=float(saved["perplexity"]),
         depth_repulsion=float(saved["depth_repulsion"]),
         sweeps=int(saved["iterations"]),
+        evened=bool(saved.get("evened", False)),
     )
 
 

@@ -52,8 +52,10 @@ def scaling_of(graph: Graph, bandwidth: float | str | None = None) -> Scaling:
     """
     record, order = graph.record, graph.cells.order
     number = None if bandwidth is None or isinstance(bandwidth, str) else float(bandwidth)
-    if isinstance(own := graph.affinity, OneBandwidth) and (
-        bandwidth in (None, record.settings.kernel) or number == own.scaling.bandwidth
+    if (
+        not graph.adaptive
+        and isinstance(own := graph.affinity, OneBandwidth)
+        and (bandwidth in (None, record.settings.kernel) or number == own.scaling.bandwidth)
     ):
         return own.scaling
     name = _AUTOMATIC

@@ -13,15 +13,20 @@ FORMAT = 2
 PROPORTIONS = "proportions"
 PCA = "X_ds_pca"
 PCA_CELLS = "ds_pca_cells"
-SCANPY_PCA = ("pca", "X_pca")
+SCANPY_PCA = ("X_pca", "pca")
 NEIGHBORS = "neighbors"
 RECORD = "ds"
 CORRECTIONS = "corrections"  # in both records: room for models, such as one of batches
 CORRECTED = "ds_corrected_sqdist"
 DIFFMAP = "X_diffmap"
 DIFFMAP_EVALS = "diffmap_evals"
-UMAP = "X_umap"
+UMAPS = ("X_umap", "umap")  # the second under scanpy's V2 preset, as is the next
+PRESET_DIFFMAP = "diffmap"
 FEATURE_TYPES = ("feature_types", "feature_type")
+# As scanpy and Seurat name them.
+TOTAL_COUNTS = ("total_counts", "n_counts", "nCount_RNA", "nUMI", "ds_total_counts")
+DETECTED_GENES = ("n_genes_by_counts", "n_genes", "nFeature_RNA")
+OTHER_GENES = "(all other genes)"  # in a PCA's model: the depth that the genes at hand lack
 
 
 def column(name: str, prefix: str | None = None) -> str:
@@ -62,6 +67,7 @@ class PcaKeys:
     obsm: str
     uns: str
     cells: str  # in `obsm`: what ties each cell to its fit
+    loadings: str | None  # in `varm`
     depth: str
     left_out: str
     poisson: str
@@ -72,7 +78,7 @@ class PcaKeys:
         prefix = None if key == PCA else key
         columns = (column(name, prefix) for name in ("total_counts", "left_out", "poisson_noise"))
         cells = f"{prefix}_{PCA_CELLS}" if prefix else PCA_CELLS
-        return cls(prefix or PCA, prefix or "ds_pca", cells, *columns)
+        return cls(prefix or PCA, prefix or "ds_pca", cells, prefix or "ds_loadings", *columns)
 
     @property
     def columns(self) -> tuple[str, str, str]:
@@ -80,7 +86,7 @@ class PcaKeys:
         return self.depth, self.left_out, self.poisson
 
 
-def check_format(record: Mapping[str, Any], where: str) -> None:
+def check_format(record: Mapping[str, Any], where: str, known: tuple[str, ...] = ()) -> None:
     """Refuse a record that a later release wrote, or that needs a part which this one lacks."""
     if (found := int(record["format"])) > FORMAT:
         msg = (
@@ -88,7 +94,7 @@ def check_format(record: Mapping[str, Any], where: str) -> None:
             f"{FORMAT}. Please upgrade dsscanpy."
         )
         raise ValueError(msg)
-    if unknown := list(record.get(CORRECTIONS, {})):
+    if unknown := [name for name in record.get(CORRECTIONS, {}) if name not in known]:
         msg = (
             f"{where} holds corrections that this release cannot apply, {unknown}. Please upgrade "
             "dsscanpy."

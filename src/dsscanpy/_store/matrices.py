@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,6 +26,12 @@ if TYPE_CHECKING:
 
 def slot(adata: AnnData, layer: str | None) -> tuple[Any, str]:
     """`X` or a layer, and its name for messages."""
+    if hasattr(adata, "mod"):
+        msg = (
+            f"A MuData has no matrix of its own. Pass one of its modalities, {list(adata.mod)}, or "
+            "to `ds.pp.neighbors` a key of its `obsm` as `use_rep`."
+        )
+        raise ValueError(msg)
     if layer is not None:
         remedy = "`ds.pp.normalize` makes it." if layer == "proportions" else ""
         arguments.check_present("layer", layer, "adata.layers", adata.layers, remedy)
@@ -39,6 +46,11 @@ def slot(adata: AnnData, layer: str | None) -> tuple[Any, str]:
 def is_lazy(matrix: Any) -> bool:
     """Whether it is a Dask array."""
     return hasattr(matrix, "dask")
+
+
+def is_in_memory(matrix: Any) -> bool:
+    """Whether it is a NumPy or SciPy array."""
+    return isinstance(matrix, np.ndarray) or sparse.issparse(matrix)
 
 
 def check_numeric(matrix: Any, name: str) -> None:
@@ -60,16 +72,24 @@ def n_entries(matrix: Any) -> int:
     return int(matrix.shape[0]) * int(matrix.shape[1])
 
 
+def block_spans(matrix: Any) -> list[slice]:
+    """The rows of each of `blocks`."""
+    n = matrix.shape[0]
+    if is_lazy(matrix):
+        bounds = np.unique(np.cumsum([0, *matrix.chunks[0]])).tolist()
+        return [slice(start, stop) for start, stop in pairwise(bounds)]
+    return workers.spans(n, limits().block_entries * n // max(1, n_entries(matrix)))
+
+
 def blocks(matrix: Any) -> Blocks:
     """Runs of rows. Files and Dask arrays are read again on each pass, and never gathered."""
-    n = matrix.shape[0]
     if is_lazy(matrix):
         whole = matrix.rechunk({1: -1}) if matrix.numblocks[1] > 1 else matrix
         delayed = whole.to_delayed().ravel().tolist()
         return lambda: (part for part, size in zip(delayed, whole.chunks[0], strict=True) if size)
+    spans = block_spans(matrix)
     if getattr(matrix, "format", "csr") != "csr":  # rows cannot be cut cheaply from columns
         matrix = (matrix.to_memory() if hasattr(matrix, "to_memory") else matrix).tocsr()
-    spans = workers.spans(n, limits().block_entries * n // max(1, n_entries(matrix)))
     if sparse.issparse(matrix) and csr.is_canonical(matrix.indptr, matrix.indices):
         return lambda: _views(matrix, spans)
     return lambda: (matrix[span] for span in spans)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from dsscanpy._store.keys import PcaKeys
 
 _STAMP_BITS = 24  # what survives a converter that stores `obsm` in float32
+_FIRST_NOISE_KEPT = 0.01  # of the models that do not save theirs; they compress no counts either
 _GENE_FIELDS = ("counted", "slot", "share", "margin", "weight")
 
 
@@ -79,6 +80,7 @@ class PcaRecord:
     gene_names: pd.Index
     seed: int
     layer: str | None
+    use_raw: bool
     first_component: Array  # tells the fit's own cells, where they have no stamps
 
     @staticmethod
@@ -95,19 +97,25 @@ class PcaRecord:
         keys.check_format(saved, f"`uns[{where.uns!r}]`")
         by_gene: dict[str, Any] = {name: np.asarray(saved["genes"][name]) for name in _GENE_FIELDS}
         model = Model(
-            genes=Genes(**by_gene, clip_depth=float(saved["clip_depth"])),
+            genes=Genes(
+                **by_gene,
+                clip_depth=float(saved["clip_depth"]),
+                common_depth=float(saved.get("common_depth", 0)),
+            ),
             mean=np.asarray(saved["mean"]),
             loadings=np.asarray(saved["loadings"]),
             variance=np.asarray(saved["variance"]),
             noise_edge=float(saved["noise_edge"]),
             residual=float(saved.get("residual", np.nan)),
             passes=int(saved.get("passes", 0)),
+            noise_kept=float(saved.get("noise_kept", _FIRST_NOISE_KEPT)),
         )
         return cls(
             model,
             gene_names=pd.Index(list(saved["gene_names"])),
             seed=int(saved["params"]["random_state"]),
             layer=str(saved["params"]["layer"]) or None,
+            use_raw=bool(saved["params"].get("use_raw", False)),
             first_component=np.asarray(saved["first_component"]),
         )
 
@@ -120,6 +128,7 @@ class PcaRecord:
                 "n_comps": len(model.variance),
                 "random_state": self.seed,
                 "layer": self.layer or "",
+                "use_raw": self.use_raw,
             },
             "fit": fit_of(model),
             keys.CORRECTIONS: {},
@@ -130,11 +139,23 @@ class PcaRecord:
             "passes": model.passes,
             "mean": model.mean,
             "loadings": model.loadings,
+            "noise_kept": model.noise_kept,
             "clip_depth": model.genes.clip_depth,
+            "common_depth": model.genes.common_depth,
             "genes": {name: getattr(model.genes, name) for name in _GENE_FIELDS},
             "gene_names": self.gene_names.astype(str).to_numpy(dtype=object),
             "first_component": self.first_component,
         }
+
+    def loadings_of(self, names: pd.Index) -> Array:
+        """A row for each of these genes, which is zero for one that the fit did not use."""
+        slot = self.model.genes.slot
+        if names.equals(self.gene_names[: len(names)]):
+            slot = slot[: len(names)]
+        else:
+            single = ~self.gene_names.duplicated(keep=False)
+            slot = np.append(slot[single], -1)[self.gene_names[single].get_indexer(names)]
+        return np.where(slot[:, None] >= 0, self.model.loadings[slot], 0)
 
     def made(self, components: Array) -> bool:
         """Whether these can be components of the fit's own cells, as far as format 1 tells."""

@@ -7,15 +7,16 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from anndata import AnnData
 
 from dsscanpy._core.geometry.distances import squared_norms
-from dsscanpy._store import calls, keys, matrices, totals
+from dsscanpy._store import calls, count_source, keys, totals
 from dsscanpy._store.components import Components
 from dsscanpy._store.keys import PcaKeys
 from dsscanpy._store.pca_record import CellValues, PcaRecord, fit_of, stamps
 
 if TYPE_CHECKING:
+    from anndata import AnnData
+
     from dsscanpy._core.types import Array
     from dsscanpy._store.source import Source
 
@@ -210,16 +211,13 @@ def _projected_again(
 ) -> Components | None:
     """None if the counts that were fitted are no longer there."""
     try:
-        counts = matrices.slot(adata, record.layer)[0]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # whatever applies was said when the model was fitted
-            cells = (
-                adata
-                if n_rows is None
-                else AnnData(matrices.rows(counts, slice(n_rows)), var=adata.var[[]])
+            found = count_source.find(
+                adata, count_source.named(adata, record.layer, use_raw=record.use_raw)
             )
-            layer = record.layer if n_rows is None else None
-            return Components.project_by_name(cells, record, where, layer, check_counts=True)[0]
+            found = found if n_rows is None else found.first(n_rows)
+            return Components.project_by_name(adata, found, record, where, check_counts=True)[0]
     except (ValueError, TypeError):
         return None
 

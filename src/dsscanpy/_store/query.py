@@ -14,6 +14,7 @@ from dsscanpy._core.runtime import workers
 from dsscanpy._store import (
     calls,
     claims,
+    count_source,
     counts,
     gene_names,
     keys,
@@ -25,6 +26,7 @@ from dsscanpy._store import (
     totals,
 )
 from dsscanpy._store.components import Components
+from dsscanpy._store.count_source import CountSource
 from dsscanpy._store.pca_record import CellValues, PcaRecord, fit_of
 
 if TYPE_CHECKING:
@@ -117,9 +119,11 @@ def _on_components(
             f"The new cells' own PCA in `obsm[{where.obsm!r}]` is replaced by their place on the "
             "reference's components. Pass `copy=True` to keep it."
         )
+    given = count_source.find(adata, count_source.named(adata, layer), check_counts=check_counts)
     placed, model, new = Components.project_by_name(
-        adata, record, where, layer, check_counts=check_counts
+        adata, given, record, where, check_counts=check_counts
     )
+    calls.note(f"using the counts in {given}")
     totals.warn_of_clash(adata, where.depth, placed.values.depth)
     found = representation.read(adata, source, placed.coordinates)
     if source.metric != "euclidean":
@@ -147,7 +151,9 @@ def _on_genes(
     if source.slot == "layers" and (
         stored.record.origin or totals.read(adata_ref, source.key) is not None
     ):
-        new = counts.read(adata, layer, places >= 0, check_counts=check_counts)
+        new = counts.read(
+            adata, CountSource.of(adata, layer), places >= 0, check_counts=check_counts
+        )
         rows = workers.map_local(lambda block: Block.of(block).matrix(adata.n_vars), new.blocks())
         scale = mean[places[places >= 0]].sum() / new.summary.depth
         values = sparse.diags(scale) @ sparse.vstack(list(rows), format="csr")

@@ -32,11 +32,16 @@ class Representation:
     source: Source
     points: Array | Csr
     fingerprint: str
+    original: Representation | None = None  # of which this is an adjusted copy
+
+    def moved_to(self, points: Array) -> Representation:
+        """An adjusted copy, in which the same cells count as identical."""
+        return Representation(self.source, points, matrices.fingerprint(points), self)
 
     @cached_property
     def distinct(self) -> CellOrder:
         """The order that merges identical cells."""
-        return copies.among_points(self.points)
+        return self.original.distinct if self.original else copies.among_points(self.points)
 
     @property
     def shape(self) -> tuple[int, int]:

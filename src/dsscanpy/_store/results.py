@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dsscanpy._core.geometry.distances import squared_norms
-from dsscanpy._store import arguments, keys, matrices
+from dsscanpy._store import arguments, keys, matrices, scanpy_version
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -80,6 +80,8 @@ def write_diffmap(adata: AnnData, vectors: Array, values: Array, key: str | None
     adata.obsm[key or keys.DIFFMAP] = vectors.astype(np.float32, copy=False)
     if key is None or key == keys.DIFFMAP:
         adata.uns[keys.DIFFMAP_EVALS] = values.astype(np.float32)
+        if key is None and (also := scanpy_version.diffmap_key()):
+            write_diffmap(adata, vectors, values, also)
     else:
         adata.uns[key] = {"evals": values.astype(np.float32)}
 

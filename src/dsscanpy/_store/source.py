@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import scanpy as sc
 
-from dsscanpy._store import arguments, calls, counts, keys, matrices
+from dsscanpy._store import arguments, calls, counts, keys, matrices, scanpy_version
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -37,7 +37,7 @@ def choose(
     if use_rep is not None and layer is not None:
         msg = "Pass `use_rep` or `layer`, not both."
         raise ValueError(msg)
-    scanpy_pca = next((key for key in keys.SCANPY_PCA if key in adata.obsm), None)
+    scanpy_pca = next((key for key in scanpy_version.pca_keys() if key in adata.obsm), None)
     if use_rep is None and layer is None and n_pcs != 0:
         if keys.PCA in adata.obsm:
             use_rep = keys.PCA

@@ -13,8 +13,8 @@ from scipy import sparse
 def pbmc68k_counts() -> AnnData:
     """Return raw counts of 700 blood cells and 765 genes, from Zheng et al. (2017).
 
-    They are recovered from :func:`scanpy.datasets.pbmc68k_reduced`, which ships with scanpy, by
-    undoing its log and its normalisation.
+    They come from :func:`scanpy.datasets.pbmc68k_reduced`, which ships with scanpy. Where that has
+    no counts, they are recovered by undoing its log and its normalisation.
 
     Returns
     -------
@@ -29,7 +29,10 @@ def pbmc68k_counts() -> AnnData:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about the old layout of scanpy's own file
         reduced = sc.datasets.pbmc68k_reduced()
-    logged = sparse.csr_matrix(reduced.raw.X).toarray().astype(np.float64)
-    counts = np.rint(np.expm1(logged) * reduced.obs["n_counts"].to_numpy()[:, None] / 1e4)
-    obs, var = reduced.obs[["bulk_labels"]].copy(), reduced.raw.var[[]].copy()
+    if "counts" in reduced.layers:
+        counts = reduced.layers["counts"]
+    else:
+        logged = sparse.csr_matrix(reduced.raw.X).toarray().astype(np.float64)
+        counts = np.rint(np.expm1(logged) * reduced.obs["n_counts"].to_numpy()[:, None] / 1e4)
+    obs, var = reduced.obs[["bulk_labels"]].copy(), reduced.var[[]].copy()
     return AnnData(sparse.csr_matrix(counts.astype(np.float32)), obs=obs, var=var)

@@ -113,7 +113,8 @@ def diffmap(
     >>> ds.tl.diffmap(adata)
     >>> ax = ds.pl.diffmap(adata, color="bulk_labels", show=False)
     """
-    name = key or keys.DIFFMAP
+    by_preset = keys.DIFFMAP not in adata.obsm and keys.PRESET_DIFFMAP in adata.obsm
+    name = key or (keys.PRESET_DIFFMAP if by_preset else keys.DIFFMAP)
     arguments.check_present("key", name, "adata.obsm", adata.obsm, "Run `ds.tl.diffmap` first.")
     vectors = np.asarray(adata.obsm[name])
     if isinstance(components, str):

@@ -26,6 +26,7 @@ def neighbors(
     layer: str | None = None,
     distances: Any = None,
     metric: Literal["euclidean", "cosine"] | None = "euclidean",
+    depth: str | Literal[False] | None = None,
     bandwidth: Literal["adaptive", "global"] | float = "adaptive",
     perplexity: float | None = None,
     exact: bool = False,
@@ -66,12 +67,18 @@ def neighbors(
         Precomputed distances in place of a representation: dense, or a sparse neighbour graph.
     metric
         ``"euclidean"``, or ``"cosine"``, which scales each cell to unit length first.
+    depth
+        The column of ``obs`` with each cell's total counts, which the adaptive graph then does not
+        follow; or False. By default it is looked for: in ``total_counts`` or ``n_counts``, in
+        counts in ``X``, a layer or ``raw``, or behind log-normalised values. The representation
+        itself is never changed.
     bandwidth
         ``"adaptive"`` gives each cell its own. A number is the paper's ε, in squared units of the
         representation. ``"global"`` chooses that ε for a median row perplexity.
     perplexity
-        The effective number of neighbours. By default ``n_neighbors`` for the adaptive graph, and
-        for ``"global"`` 100, or a fifth of the cells if that is less.
+        The effective number of neighbours. By default the adaptive graph takes ``n_neighbors``, and
+        then evens out the weights in large types of noisy cells, which about doubles it there. For
+        ``"global"`` the default is 100, or a fifth of the cells if that is less.
     exact
         For one bandwidth: solve on all pairs at any size that fits, and store every entry.
     tol
@@ -116,8 +123,8 @@ def neighbors(
     check_scanpys_own(knn=knn, method=method, metric_kwds=metric_kwds)
     where, seed = accessors.graph_keys(out, key_added, copy=copy), arguments.seed(random_state, rng)
     use_rep, layer = accessors.representation(use, use_rep, layer)
-    options = Options(n_neighbors, n_pcs, use_rep, layer, distances, metric, bandwidth, perplexity,
-                      exact, tol, transformer, seed)  # fmt: skip
+    options = Options(n_neighbors, n_pcs, use_rep, layer, distances, metric, depth, bandwidth,
+                      perplexity, exact, tol, transformer, seed)  # fmt: skip
     check_surroundings(adata, where)
     with calls.computing("neighbors"):
         given = options.read(adata)

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.geometry.distinct_cells import DistinctCells
     from dsscanpy._core.plan import Plan
+    from dsscanpy._store.adjustment import Wanted
     from dsscanpy._store.graph_input import Coordinates, GivenDistances
     from dsscanpy._store.source import Source
 
@@ -45,6 +46,7 @@ class Options:
     layer: str | None
     distances: Any
     metric: str | None
+    depth: Wanted
     bandwidth: Any
     perplexity: float | None
     exact: bool
@@ -56,6 +58,9 @@ class Options:
         why = "The scaling cancels noise only in squared Euclidean distances."
         arguments.check_choice("metric", self.metric, ("euclidean", "cosine", "l2", None), why)
         self._check_kernel()
+        if not (self.depth is None or isinstance(self.depth, str | bool)):
+            msg = "`depth` must name a column of `obs`, or be False. Put the values there."
+            raise TypeError(msg)
         arguments.check_integer("n_neighbors", self.n_neighbors, low=2)
         arguments.check_positive("tol", self.tol)
         if self.n_pcs is not None:
@@ -85,9 +90,10 @@ class Options:
         self._check_size(adata.n_obs)
         if self.distances is not None:
             return graph_input.GivenDistances(given_distances.read(adata, self.distances))
-        return graph_input.read_coordinates(
+        found = graph_input.read_coordinates(
             adata, self.use_rep, self.layer, self.n_pcs, str(self.metric), self.seed
         )
+        return found.discounting_depth(adata, self.depth) if self.adaptive else found
 
     def plan(self, given: Coordinates | GivenDistances) -> Plan:
         """The path that the solver takes."""
@@ -106,7 +112,8 @@ class Options:
             perplexity=_capped_perplexity(self.perplexity, cells),
             bandwidth=None if isinstance(self.bandwidth, str) else float(self.bandwidth),
             tolerance=self.tol,
-            depth=given.unexplained_depth(cells) if self.adaptive else None,
+            depth=given.unexplained_depth(cells),
+            noisy=given.noisy,
         )
 
     def scanpy_params(self, source: Source | None) -> dict[str, Any]:
@@ -119,6 +126,8 @@ class Options:
             params["n_pcs"] = int(self.n_pcs)
         if source is not None and (self.use_rep is not None or source.key not in keys.SCANPY_PCA):
             params["use_rep"] = source.key if source.slot == "obsm" else "X"
+        if source is not None and source.slot == "layers":
+            params["layer"] = source.key  # scanpy 1.13 reads this first
         return params
 
     def _check_kernel(self) -> None:
@@ -131,6 +140,9 @@ class Options:
             arguments.check_between("perplexity", self.perplexity, scaling.LEAST_PERPLEXITY, np.inf)
         kernel = self.bandwidth if isinstance(self.bandwidth, str) else "fixed"
         conflicts = {
+            "Only the adaptive graph on a representation can discount `depth`: leave it out.": (
+                isinstance(self.depth, str) and (kernel != "adaptive" or self.distances is not None)
+            ),
             "`perplexity` chooses the bandwidth, so it cannot go with a number as `bandwidth`.": (
                 self.perplexity is not None and kernel == "fixed"
             ),

@@ -14,6 +14,7 @@ from dsscanpy._core.affinity.one_bandwidth import OneBandwidth
 from dsscanpy._core.geometry.distances import GivenEdges
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._store import matrices
+from dsscanpy._store.adjustment import Adjustment
 from dsscanpy._store.graph_input import Coordinates, GivenDistances
 from dsscanpy._store.graph_record import GraphRecord, Outcome, Settings
 from dsscanpy.pp._neighbors_verdict import judged
@@ -84,8 +85,9 @@ def solve(
         affinity=affinity,
         outcome=outcome,
         source=found.source if found else None,
-        fingerprint=found.fingerprint if found else None,
+        fingerprint=(found.original or found).fingerprint if found else None,
         origin=given.origin if isinstance(given, Coordinates) else "",
+        adjustment=given.adjustment if isinstance(given, Coordinates) else Adjustment(),
         given_distances=given.squared if isinstance(given, GivenDistances) else None,
         n_cells=cells.order.n_cells,
         graph_fingerprint=matrices.fingerprint(weights),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from anndata.experimental import read_elem_lazy
@@ -12,22 +12,35 @@ from scipy import sparse
 from dsscanpy._core.pca.blocks import proportions
 from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import workers
-from dsscanpy._store import calls, claims, counts, keys, matrices, totals
+from dsscanpy._store import accessors, calls, claims, counts, keys, matrices, totals
+from dsscanpy._store.count_source import CountSource
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
+    from dsscanpy._core.types import Array
+
 _LAZY_CHUNK_ENTRIES = 4_000_000  # 32 MB, within the range that Dask advises
+_OUTPUTS = {"normalized": ("X", "layers"), "norm_factor": ("obs",)}
+
+
+class NormalizeResult(NamedTuple):
+    """What `out=True` returns, with the fields of scanpy's."""
+
+    normalized: Any
+    norm_factor: Array
 
 
 def normalize(
     adata: AnnData,
     *,
+    use: Any = None,
     layer: str | None = None,
     check_counts: bool = True,
+    out: Any = False,
     key_added: str | None = None,
     copy: bool = False,
-) -> AnnData | None:
+) -> AnnData | NormalizeResult | None:
     """Divide each cell's counts by its total, as the paper does. ``X`` is left alone.
 
     Sparse counts stay sparse. A Dask array gives a lazy layer, and so does a backed matrix of over
@@ -37,10 +50,16 @@ def normalize(
     ----------
     adata
         Cells with raw counts.
+    use
+        Scanpy 1.13's name for ``layer``: ``"X"``, ``"layers.KEY"``, or such an accessor.
     layer
         The layer with the counts, if they are not in ``X``.
     check_counts
         Whether to refuse values that look normalised, and warn of fractional ones.
+    out
+        Scanpy 1.13's name for ``key_added``: ``"layers.KEY"``, or such an accessor; ``"X"``
+        replaces the counts. A mapping names the places of ``normalized`` and of ``norm_factor``,
+        the totals. True returns both and writes nothing.
     key_added
         The layer to write, and the prefix of the ``obs`` column.
     copy
@@ -60,23 +79,41 @@ def normalize(
     1.0
     """
     calls.check_writable(adata, copy=copy, key_added=key_added)
-    name = key_added or keys.PROPORTIONS
+    if use is not None:
+        accessors.refuse_beside("use", layer=layer)
+        layer = accessors.place("use", use, ("X", "layers")).key or None
+    places = {"normalized": accessors.Place("layers", key_added or keys.PROPORTIONS)}
+    if out is not False:
+        accessors.refuse_beside("out", key_added=key_added, copy=copy and out is True)
+        places = {} if out is True else accessors.outputs(out, _OUTPUTS)
+    name = places["normalized"].key if places else ""
+    if places and not name and adata.isbacked and not copy:
+        msg = "`out='X'` would overwrite the counts in the file. Write to a layer instead."
+        raise ValueError(msg)
     claims.of_layer(name, layer)
     with calls.computing("proportions"):
-        source = counts.read(adata, layer, np.ones(adata.n_vars, bool), check_counts=check_counts)
-        shares = _proportions(source)
-        column = totals.column_for(adata, name, source.summary.depth)
+        counted = np.ones(adata.n_vars, bool)
+        source = counts.read(
+            adata, CountSource.of(adata, layer), counted, check_counts=check_counts
+        )
+        shares, depth = _proportions(source), source.summary.depth
+        column = totals.column_for(adata, name, depth) if name else None
+    if not places:
+        return NormalizeResult(shares, depth)
     adata = calls.target(adata, copy=copy)
-    adata.layers[name] = shares
-    totals.write(adata, name, column, source.summary.depth)
+    if column is None:
+        adata.X = shares
+    else:
+        adata.layers[name] = shares
+        totals.write(adata, name, column, depth)
+    if "norm_factor" in places:
+        adata.obs[places["norm_factor"].key] = depth
     return adata if copy else None
 
 
 def _proportions(source: counts.Counts) -> Any:
     matrix = source.matrix
-    on_disk = not (
-        isinstance(matrix, np.ndarray) or sparse.issparse(matrix) or matrices.is_lazy(matrix)
-    )
+    on_disk = not (matrices.is_in_memory(matrix) or matrices.is_lazy(matrix))
     if on_disk and matrices.n_entries(matrix) > limits().loaded_proportions and find_spec("dask"):
         matrix = _lazy(matrix)
     if matrices.is_lazy(matrix):

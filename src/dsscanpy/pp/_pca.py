@@ -2,62 +2,109 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
-from dsscanpy._store import arguments, calls, claims, components, keys, provenance
+from dsscanpy._store import (
+    accessors,
+    arguments,
+    calls,
+    claims,
+    components,
+    count_source,
+    keys,
+    provenance,
+)
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array, Seed
+    from dsscanpy._store.pca_record import PcaRecord
+
+
+_OUTPUTS = {"embedding": ("obsm",), "loadings": ("varm",)}
+
+
+class PcaResult(NamedTuple):
+    """What `out=True` returns, with the fields of scanpy's."""
+
+    embedding: Array
+    loadings: Array
 
 
 def pca(
     adata: AnnData,
-    n_comps: int = components.DEFAULT_COMPONENTS,
+    n_comps: int | None = components.DEFAULT_COMPONENTS,
     *,
+    use: Any = None,
     layer: str | None = None,
+    use_raw: bool | None = None,
+    mask: Any = None,
     mask_var: Array | str | None = None,
     check_counts: bool = True,
+    zero_center: bool | None = True,
+    svd_solver: str | None = None,
     random_state: Seed = 0,
     rng: Seed = None,
+    out: Any = False,
     key_added: str | None = None,
     copy: bool = False,
-) -> AnnData | None:
-    """Reduce raw counts to principal components, with no log and no gene selection.
+) -> AnnData | PcaResult | None:
+    """Reduce counts to principal components, in place of :func:`scanpy.pp.pca`.
 
-    A log turns depth into a shift that no scaling removes. Here proportions are weighted by gene,
-    clipped so that no few cells own a component, decomposed with each cell weighted by its depth,
-    and shrunk towards the noise edge. Backed and Dask arrays are streamed.
+    The counts are looked for in ``X``, the layers and ``raw``, or recovered from log-normalised
+    values; the log says where they were. No selection of genes is needed. If ``X`` was cut to
+    variable genes, all genes are taken from ``raw``, or else the true depth from ``obs``.
+
+    An ordinary log turns depth into a shift that no scaling removes. Here high counts are
+    compressed in a way that does not depend on depth, weighted by gene, clipped so that no few
+    cells own a component, decomposed with each cell weighted by its depth, and shrunk towards the
+    noise edge. Backed and Dask arrays are streamed.
 
     Parameters
     ----------
     adata
-        Cells with raw counts.
+        The cells.
     n_comps
-        Number of components.
+        Number of components. None means 50, or as many as fit.
+    use
+        Scanpy 1.13's name for ``layer``: ``"X"``, ``"layers.KEY"``, or such an accessor.
     layer
-        The layer with the counts, if they are not in ``X``.
+        The layer to take the counts from.
+    use_raw
+        True takes the counts from ``raw``, and False never does.
+    mask
+        Scanpy 1.13's name for ``mask_var``: booleans, ``"var.KEY"``, or such an accessor.
     mask_var
         The features to use, as booleans or a column of ``var``. By default all genes, whatever
         ``highly_variable`` says, and no antibodies, guides or peaks. Depth is taken before
         the mask.
     check_counts
-        Whether to refuse values that look normalised, and warn of fractional ones.
+        False takes the values of ``X``, or of the place that you name, for counts, as they are.
+    zero_center
+        Only True, as in scanpy's default.
+    svd_solver
+        Accepted so that a call written for scanpy runs; there is one solver.
     random_state
         Seed or generator.
     rng
         Another name for ``random_state``.
+    out
+        Scanpy 1.13's name for ``key_added``: ``"obsm.KEY"``, or such an accessor. A mapping names
+        the places of ``embedding`` and ``loadings``. True returns both and writes nothing.
     key_added
-        The key in ``obsm`` and ``uns``, and the prefix of the ``obs`` columns.
+        The key in ``obsm``, ``varm`` and ``uns``, and the prefix of the ``obs`` columns.
     copy
         Whether to return a copy instead of writing to ``adata``.
 
     Returns
     -------
-    Writes ``obsm["X_ds_pca"]``; ``obs["ds_total_counts"]``, ``obs["ds_left_out"]`` and
-    ``obs["ds_poisson_noise"]``; ``obsm["ds_pca_cells"]``, which ties each cell to this fit; and in
-    ``uns["ds_pca"]`` what mapping new cells needs.
+    Writes ``obsm["X_ds_pca"]``; ``varm["ds_loadings"]``, which is zero for genes that were not
+    used; ``obs["ds_total_counts"]``, ``obs["ds_left_out"]`` and ``obs["ds_poisson_noise"]``;
+    ``obsm["ds_pca_cells"]``, which ties each cell to this fit; and in ``uns["ds_pca"]`` what
+    mapping new cells needs.
 
     Examples
     --------
@@ -68,20 +115,49 @@ def pca(
     (700, 50)
     """
     calls.check_writable(adata, copy=copy, key_added=key_added)
-    arguments.check_integer("n_comps", n_comps, low=1)
-    seed = arguments.seed(random_state, rng)
-    claims.of_pca(adata, where := keys.PcaKeys.of(key_added))
-    provenance.warn_of_stale_forms(adata, where)
+    if n_comps is not None:
+        arguments.check_integer("n_comps", n_comps, low=1)
+    if zero_center is not None and not zero_center:
+        msg = "`zero_center=False` is refused: the components are always centred. Leave it out."
+        raise ValueError(msg)
+    seed, where = arguments.seed(random_state, rng), _keys(out, key_added, copy=copy)
+    if out is not True:
+        claims.of_pca(adata, where)
+        provenance.warn_of_stale_forms(adata, where)
     with calls.computing("principal components"):
         result = components.compute(
             adata,
             n_comps,
             where,
-            layer=layer,
-            mask_var=mask_var,
+            given=_named_counts(adata, use, layer, use_raw=use_raw),
+            use_raw=use_raw,
+            mask_var=accessors.gene_mask(mask, mask_var),
             check_counts=check_counts,
             seed=seed,
         )
+    if out is True:
+        fit = cast("PcaRecord", result.record)
+        return PcaResult(result.coordinates, fit.loadings_of(adata.var_names))
     adata = calls.target(adata, copy=copy)
     result.write(adata)
     return adata if copy else None
+
+
+def _keys(out: Any, key_added: str | None, *, copy: bool) -> keys.PcaKeys:
+    if not isinstance(out, Mapping):
+        return keys.PcaKeys.of(accessors.embedding_key(out, key_added, copy=copy))
+    accessors.refuse_beside("out", key_added=key_added)
+    places = accessors.outputs(out, _OUTPUTS)
+    where = keys.PcaKeys.of(places["embedding"].key)
+    return replace(where, loadings=places["loadings"].key if "loadings" in places else None)
+
+
+def _named_counts(
+    adata: AnnData, use: Any, layer: str | None, *, use_raw: bool | None
+) -> count_source.CountSource | None:
+    if use is None:
+        return count_source.named(adata, layer, use_raw=use_raw)
+    accessors.refuse_beside("use", layer=layer, use_raw=use_raw)
+    return count_source.CountSource.of(
+        adata, accessors.place("use", use, ("X", "layers")).key or None
+    )

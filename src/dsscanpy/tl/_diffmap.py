@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dsscanpy._core.analysis import diffusion
-from dsscanpy._store import arguments, calls, claims, graph, kept_solves, keys, results
+from dsscanpy._store import accessors, arguments, calls, claims, graph, kept_solves, keys, results
 from dsscanpy._store.graph_record import DiffmapRun
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from dsscanpy._core.types import Csr, Seed
+    from dsscanpy._core.types import Array, Csr, Seed
 
 _HANDFUL = 10  # cells; fewer are more often outliers or doublets than a type
 _DPT_STATIONARY = 0.9994  # scanpy's own cut-off
@@ -28,10 +28,12 @@ def diffmap(
     s: float = 2,
     random_state: Seed = 0,
     rng: Seed = None,
+    use: Any = None,
+    out: Any = False,
     neighbors_key: str | None = None,
     key_added: str | None = None,
     copy: bool = False,
-) -> AnnData | None:
+) -> AnnData | Array | None:
     """Compute the diffusion map: the leading right eigenvectors of the walk on the stored graph.
 
     Components have unit length, their largest entry is positive, and the trivial one comes first,
@@ -52,6 +54,11 @@ def diffmap(
         Seed or generator, for the solver's start.
     rng
         Another name for ``random_state``.
+    use
+        Scanpy 1.13's name for the graph: ``"obsp.KEY"`` of its connectivities, or such an accessor.
+    out
+        Scanpy 1.13's name for ``key_added``: ``"obsm.KEY"``, or such an accessor. True returns the
+        components and writes nothing.
     neighbors_key
         The graph to use, if not the default one.
     key_added
@@ -61,7 +68,7 @@ def diffmap(
 
     Returns
     -------
-    Writes ``obsm["X_diffmap"]`` and ``uns["diffmap_evals"]``.
+    Writes ``obsm["X_diffmap"]`` and ``uns["diffmap_evals"]``, and the keys of scanpy's preset.
 
     Examples
     --------
@@ -77,14 +84,18 @@ def diffmap(
     arguments.check_between("alpha", alpha, 0, 1)
     kept_solves.check_arguments(s)
     seed = arguments.seed(random_state, rng)
+    key_added = accessors.embedding_key(out, key_added, copy=copy)
     with calls.computing("diffusion map"):
-        stored = graph.read(adata, neighbors_key)
-        claims.of_diffmap(adata, key_added)
+        stored = graph.read(adata, accessors.neighbors_key(adata, use, neighbors_key))
+        if out is not True:
+            claims.of_diffmap(adata, key_added)
         if n_comps > adata.n_obs:
             calls.warn(f"`n_comps={n_comps}` is capped at {adata.n_obs}, the number of cells.")
         factors = kept_solves.density_factors(stored, alpha, s)
         found = diffusion.spectrum(stored.weights, factors, min(n_comps, adata.n_obs), seed)
         _warn_of_troubles(found, stored.weights, adaptive=stored.adaptive)
+    if out is True:
+        return found.vectors.astype(np.float32, copy=False)
     adata = calls.target(adata, copy=copy)
     results.write_diffmap(adata, found.vectors, found.values, key_added)
     stored.note(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.affinity.new_cells import Links
     from dsscanpy._core.types import Array, Csr
+    from dsscanpy._store.representation import Representation
 
 _SAME_SCALE = 0.1  # relative; two sampled solves of the same cells differ by a few percent
 
@@ -56,8 +57,8 @@ def ingest(
     Parameters
     ----------
     adata
-        The new cells, with raw counts. If the reference was built on someone else's ``use_rep``,
-        they need that key in ``obsm`` instead.
+        The new cells, with counts wherever :func:`~dsscanpy.pp.pca` would find them. If the
+        reference was built on someone else's ``use_rep``, they need that key in ``obsm`` instead.
     adata_ref
         The reference, with a graph from :func:`~dsscanpy.pp.neighbors`.
     obs
@@ -68,7 +69,7 @@ def ingest(
         default a column in ``obs`` that looks like those is averaged with a warning; ``vote=[]``
         silences that.
     layer
-        The layer of ``adata`` with the counts, if they are not in ``X``.
+        The layer of ``adata`` with the counts. By default they are looked for.
     check_counts
         Whether to refuse values that look normalised, and warn of fractional ones.
     neighbors_key
@@ -112,11 +113,21 @@ def ingest(
             msg = "A reference built from `distances=` has no coordinates to map on. Use `use_rep`."
             raise ValueError(msg)
         new = query.place(adata, stored, layer, check_counts=check_counts)
-        reference, points = stored.representation.points, new.representation.points
-        beside = NewCells.beside(stored.cells, reference, points)
+        moved = stored.record.adjustment.for_new_cells(adata, new.representation)
+        reference, points = (
+            cast("Representation", stored.adjusted).points,
+            moved.apply(new.representation).points,
+        )
+        beside = NewCells.beside(stored.own_cells, reference, points)
         links, rows = stored.affinity.extend(beside, stored.record.n_neighbors)
         weights = beside.to_caller(rows)
         runs = stored.record.noise or EstimatorRun(), stored.record.density or EstimatorRun()
+        if stored.record.adjustment:  # the estimators work on the coordinates as given
+            beside = NewCells.beside(
+                stored.cells, stored.representation.points, new.representation.points
+            )
+            solved = kept_solves.scaling_of(stored, runs[0].bandwidth)
+            links = beside.link(solved.potential, solved.bandwidth, int(links.edges.degree.max()))
         within, density = _noise_and_density(stored, beside, links, *runs)
         noise = results.noise_columns(within, new.representation, new.outside)
         density_key = keys.column("density", key_added) if key_added else runs[1].key
@@ -124,15 +135,20 @@ def ingest(
         novelty = transfer.novelty(weights, points, reference, new.unexplained, new.sampling)
         columns[keys.column("novelty", key_added)] = novelty
         if new.foreign:
-            query_checks.warn_of_another_space(adata, points, stored, weights, novelty)
+            query_checks.warn_of_another_space(
+                adata, new.representation.points, stored, weights, novelty
+            )
         _warn_of_other_scales(stored, *runs)
         for name in names:
             carried = carrying.carry(weights, adata_ref.obs[name], vote=name in voted)
             columns[name], columns[f"{name}_confidence"] = carried
         if (diffusion := _diffusion(stored, weights)) is not None:
             claims.of_diffmap(adata, diffusion[2])
-        layout = adata_ref.obsm.get(keys.UMAP)
-        layout = None if layout is None else transfer.median(weights, np.asarray(layout))
+        layouts = {
+            key: transfer.median(weights, np.asarray(adata_ref.obsm[key])).astype(np.float32)
+            for key in keys.UMAPS
+            if key in adata_ref.obsm
+        }
 
     adata = calls.target(adata, copy=copy)
     new.write(adata)
@@ -141,8 +157,7 @@ def ingest(
         adata.obs[name] = values
     if diffusion is not None:
         results.write_diffmap(adata, *diffusion)
-    if layout is not None:
-        adata.obsm[keys.UMAP] = layout.astype(np.float32)
+    adata.obsm.update(layouts)
     return adata if copy else None
 
 
@@ -189,7 +204,10 @@ def _warn_of_other_scales(stored: graph.Graph, noise: EstimatorRun, density: Est
 
 def _diffusion(stored: graph.Graph, weights: Csr) -> tuple[Array, Array, str | None] | None:
     run = stored.record.diffmap or DiffmapRun()
-    if (found := results.read_diffmap(stored.adata, run.key)) is None:
+    key = None if run.key == keys.DIFFMAP else run.key
+    if key is None and keys.DIFFMAP not in stored.adata.obsm:
+        key = keys.PRESET_DIFFMAP
+    if (found := results.read_diffmap(stored.adata, key)) is None:
         return None
     vectors, values = found
     # Scanpy's diffusion map of this graph is ours at alpha = ½.
@@ -197,7 +215,7 @@ def _diffusion(stored: graph.Graph, weights: Csr) -> tuple[Array, Array, str | N
         factors = kept_solves.density_factors(stored, alpha, run.s)
         if transfer.are_eigenvectors(stored.weights, factors, vectors, values):
             extended = transfer.nystrom(walks.robust(weights, factors), vectors, values)
-            return extended, values, run.key
+            return extended, values, key
     calls.warn(
         "The reference's diffusion map is not of this graph, so it is not carried over. Run "
         "`ds.tl.diffmap` on the reference again."

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dsscanpy._core import search
-from dsscanpy._core.affinity import audit, initial_potential, pruning
+from dsscanpy._core.affinity import audit, evening, initial_potential, pruning
 from dsscanpy._core.affinity.depth import local_contrast
 from dsscanpy._core.affinity.interface import Affinity, Candidates, Request
 from dsscanpy._core.affinity.sweeps import Rows
@@ -48,6 +48,7 @@ class Adaptive(Affinity):
     perplexity: float
     depth_repulsion: float
     sweeps: int
+    evened: bool = False  # the stored rows are then wider than `perplexity`, where noise ranks them
     tied: bool = False  # rows are then flat at any bandwidth, and no perplexity can be asked
 
     @classmethod
@@ -86,28 +87,40 @@ class Adaptive(Affinity):
             ):
                 break
             heavy = rows.edges.where(rows.log_weights() > -np.log(4 * perplexity))
+        contrast = None
         if request.depth is not None:
             weights = rows.edges.matrix(np.exp(rows.log_weights()))
-            rows.set_contrast(local_contrast(request.depth, weights))
+            rows.set_contrast(contrast := local_contrast(request.depth, weights))
             del weights
         rows.sweep(_FINAL_SWEEPS)
         rows.sweep(_BALANCING_SWEEPS, adapt=False)
         sweeps += _FINAL_SWEEPS + _BALANCING_SWEEPS
+        even = request.noisy and request.perplexity is None and perplexity <= evening.WIDEST
         solved = cls(
-            rows.potential, rows.bandwidth, float(perplexity), rows.repulsion, sweeps, tied
+            rows.potential, rows.bandwidth, float(perplexity), rows.repulsion, sweeps, even, tied
         )
         if n_neighbors > k:  # these only fill the lists; in the solve they would narrow the rows
             ranking = Ranking.of(rows.potential, rows.bandwidth)
             columns = search.heaviest(cells, ranking, n_neighbors, plan.edge_search).columns
             edges = Edges.directed(columns, cells.n).union(rows.edges).symmetric()
             rows.move_to(edges, cells.geometry.costs(edges, rows.origin, rows.origin))
-        return solved, Candidates(rows.edges, rows.log_weights(), recall)
+        edges, log_weights = rows.edges, rows.log_weights()
+        del rows, costs
+        floor = pruning.log_floor(log_weights, perplexity)
+        if even:
+            log_weights = evening.evened(edges, log_weights, floor, perplexity, contrast)
+        return solved, Candidates(edges, log_weights, recall, floor)
 
     def store(
         self, found: Candidates, cells: DistinctCells, n_neighbors: int
     ) -> pruning.StoredWeights:
         return pruning.for_umap(
-            found.edges, found.log_weights, cells.order, n_neighbors, self.perplexity
+            found.edges,
+            found.log_weights,
+            cells.order,
+            n_neighbors,
+            self.perplexity,
+            found.log_floor,
         )
 
     def extend(self, new: NewCells, n_neighbors: int) -> tuple[Links, Csr]:
@@ -134,7 +147,9 @@ class Adaptive(Affinity):
         alone = np.flatnonzero(order.to_caller(np.bincount(order.row_of_cell)) == 1)
         judged = len(alone) > order.n_cells / 2 and not self.tied
         rows = alone if judged else np.arange(order.n_cells)
-        return audit.median_perplexity(stored.weights, rows), self.perplexity if judged else np.nan
+        reached = audit.median_perplexity(stored.weights, rows)
+        aim = max(self.perplexity, reached) if self.evened else self.perplexity
+        return reached, aim if judged else np.nan
 
     def converted(self, convert: Callable[[Array], Array]) -> Adaptive:
         return replace(self, potential=convert(self.potential), bandwidth=convert(self.bandwidth))

@@ -11,8 +11,10 @@ from __future__ import annotations
 import numpy as np
 
 from dsscanpy._core.runtime import workers
+from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
+MOST_REPULSION = 2  # with contrasts of up to 3, more would let depth alone choose neighbours
 _HOPS = 8  # steps of the walk: they cross a cluster's rim, and stay in the cluster (empirical)
 _MOST_COMPONENTS = 50  # later ones hold little biology
 _CELLS_PER_COMPONENT = 6  # with fewer, the fit would explain depth by chance
@@ -20,10 +22,11 @@ _LARGEST_CONTRAST = 3  # standard deviations; one very deep cell must not rule i
 _EVEN_DEPTH = 1e-4  # a spread of log depth under this is rounding
 
 
-def unexplained(depth: Array, points: Array) -> Array:
+def unexplained(depth: Array, points: Array | Csr) -> Array:
     """Log depth, less its least-squares fit on the leading coordinates."""
     width = min(_MOST_COMPONENTS, points.shape[1], len(points) // _CELLS_PER_COMPONENT)
     leading, log_depth = points[:, :width], np.log(depth)
+    leading = leading if isinstance(leading, np.ndarray) else leading.toarray()
     log_depth -= log_depth.mean()
     centre = leading.mean(axis=0, dtype=np.float64)
     blocks = workers.spans(len(points), workers.BLOCK_ROWS)
@@ -47,3 +50,15 @@ def local_contrast(depth: Array, weights: Csr) -> Array:
     if not spread > _EVEN_DEPTH:
         return np.zeros(len(depth))
     return np.clip(contrast / spread, -_LARGEST_CONTRAST, _LARGEST_CONTRAST)
+
+
+def repelled(edges: Edges, log_weights: Array, contrast: Array) -> Array:
+    """With a further `-κ r_i r_j`, by one of Newton's steps, which suffices in flat rows."""
+    r = contrast.astype(np.float32)
+    sums, mean, square = (edges.matrix(np.exp(log_weights)) @ np.vander(r, 3, increasing=True)).T
+    mean, square = (moment / np.maximum(sums, 1e-30) for moment in (mean, square))
+    attraction, slope = r @ mean, r**2 @ (square - mean**2)
+    if not slope > 0:
+        return log_weights
+    kappa = np.float32(np.clip(attraction / slope, -MOST_REPULSION, MOST_REPULSION))
+    return log_weights - kappa * (np.repeat(r, edges.degree) * r[edges.indices])

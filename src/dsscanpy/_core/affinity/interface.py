@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Self
 
+import numpy as np
+
 if TYPE_CHECKING:
     from collections.abc import Callable
 
@@ -26,6 +28,8 @@ class Request:
     tolerance: float
     # By the solver's rows, the part of log depth that a cell's position does not explain.
     depth: Array | None = None
+    # Whether the coordinates come from counts, so that noise may be all that ranks neighbours.
+    noisy: bool = False
 
 
 class Candidates(NamedTuple):
@@ -34,6 +38,7 @@ class Candidates(NamedTuple):
     edges: Edges
     log_weights: Array
     recall: float
+    log_floor: float = -np.inf  # lighter entries are pruned
 
 
 class Affinity(ABC):

@@ -59,7 +59,7 @@ class OneBandwidth(Affinity):
 
     def whole(self, cells: DistinctCells, n_neighbors: int) -> Csr:
         """Every entry, in float64 and in the caller's order."""
-        edges, log_weights, _ = _every_entry(self.scaling.kernel, cells)
+        edges, log_weights, *_ = _every_entry(self.scaling.kernel, cells)
         return _between_all_cells(edges.matrix(edges.exp(log_weights)), cells, n_neighbors)
 
     def extend(self, new: NewCells, n_neighbors: int) -> tuple[Links, Csr]:

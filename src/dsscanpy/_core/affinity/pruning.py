@@ -45,14 +45,25 @@ class StoredWeights:
         return float(np.abs(Edges.of(self.weights).row_sums(self.weights.data) - 1).max())
 
 
+def log_floor(log_weights: Array, perplexity: float) -> float:
+    """The lightest log weight that UMAP keeps of these."""
+    high = min(1, _HEAVIEST / perplexity, _HEADROOM * float(np.exp(min(0, log_weights.max()))))
+    return float(np.float32(np.log(high / _UMAP_RANGE)))
+
+
 def for_umap(
-    edges: Edges, log_weights: Array, order: CellOrder, n_neighbors: int, perplexity: float
+    edges: Edges,
+    log_weights: Array,
+    order: CellOrder,
+    n_neighbors: int,
+    perplexity: float,
+    log_floor: float,
 ) -> StoredWeights:
-    """Keep the weights that UMAP keeps, raising each row's heaviest few to them."""
+    """Keep the weights from `log_floor` up, raising each row's heaviest few to them."""
     # Raising more entries than the perplexity would widen every row.
     k = min(n_neighbors - 1, max(2, int(np.ceil(perplexity)) - 1))
     cap = min(1, _HEAVIEST / perplexity)
-    high = min(cap, _HEADROOM * float(np.exp(min(0, log_weights.max()))))
+    high = _UMAP_RANGE * float(np.exp(log_floor))
 
     def unpruned() -> Csr:
         weights = np.exp(np.clip(log_weights, LOG_TINY, 0, dtype=np.float64))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from dsscanpy._core.affinity.depth import MOST_REPULSION
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import compiled, vectorised
 from dsscanpy._core.runtime.simd import exp_nonpositive
@@ -20,7 +21,6 @@ _DAMPING = 0.7  # of Newton's step, since the neighbours move at the same time (
 _LEAST_SLOPE = 0.3  # of entropy on log bandwidth, which vanishes in flat rows and closed pairs
 _LONGEST_STEP = 0.5  # in log bandwidth, as far as that slope can be trusted
 _BOLDEST = 0.5  # bandwidths in a sweep; an edge to an equal then changes at most e²-fold
-_MOST_REPULSION = 2  # with contrasts of up to 3, more would let depth alone choose neighbours
 _POTENTIAL, _BANDWIDTH, _CONTRAST, _LOG_BANDWIDTH = range(4)  # the columns of `_table`
 
 
@@ -95,7 +95,7 @@ class Rows:
             self.cells[:] = updated
             if adapt and slope > 0:
                 step = _DAMPING * attraction / slope
-                self.repulsion = float(np.clip(self.repulsion + step, 0, _MOST_REPULSION))
+                self.repulsion = float(np.clip(self.repulsion + step, 0, MOST_REPULSION))
         return log_sums
 
 

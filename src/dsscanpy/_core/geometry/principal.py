@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from math import comb
+
 import numpy as np
 
 from dsscanpy._core.types import Array
 
 _COLUMNS = 5  # later ones are less exact from iterative solvers
 _BY_CHANCE = 0.05  # over √n: any other cells' columns correlate some twenty times more
+_FEWEST_COMPONENTS = 10  # with fewer, the last is not noise, and the order may be chance
+_IN_ORDER = 0.85  # of all pairs of columns; chance gives a half
 _FEWEST_CELLS = 20  # so that a symmetric design of a few points is not taken for a PCA
 
 
@@ -17,6 +21,14 @@ def are_principal(points: Array) -> bool:
     leading /= np.maximum(np.linalg.norm(leading, axis=0), 1e-300)
     overlap = np.abs(leading.T @ leading - np.eye(leading.shape[1])).max()
     return leading.shape[1] > 3 and bool(overlap < _BY_CHANCE / np.sqrt(len(points)))
+
+
+def are_falling(spread: Array) -> bool:
+    """Whether columns with these spreads look like a PCA's, also after subsetting or Harmony."""
+    if len(spread) < _FEWEST_COMPONENTS or not spread.min() > 0:
+        return False
+    in_order = np.triu(spread[:, None] > spread, 1).sum() / comb(len(spread), 2)
+    return bool(in_order > _IN_ORDER)
 
 
 def first_of_several(points: Array) -> int:

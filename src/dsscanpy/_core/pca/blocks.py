@@ -85,6 +85,13 @@ def proportions(rows: Any, n_genes: int) -> Csr:
     return edges.matrix(shares.astype(np.float32))
 
 
+def with_rest(rows: Any, counted: Array, totals: Array) -> Block:
+    """With one more column: what the `counted` genes lack of each cell's total."""
+    matrix = Block.of(rows).matrix(len(counted))
+    rest = np.maximum(totals - matrix @ counted.astype(np.float64), 0)
+    return Block.of(sparse.hstack([matrix, sparse.csr_matrix(rest[:, None])], format="csr"))
+
+
 def _summary(rows: Any, counted: Array) -> tuple[Array, Array, float, int, Csr]:
     block = Block.of(rows)
     depth, by_gene, smallest, fractional = _sums(*block, counted)

@@ -7,7 +7,7 @@ import numpy as np
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
-_LOG_BASES = (np.e, 2.0, 10.0)  # those that single-cell tools use
+LOG_BASES = (np.e, 2.0, 10.0)  # those that single-cell tools use
 LARGEST_LOG = 25  # above log2 of any library's size
 _SAME_TOTAL = 1e-3  # relative spread of totals that rounding explains and sampling never does
 _NARROWED = 0.7  # size factors shrink the spread of log totals by more than this (empirical)
@@ -27,12 +27,12 @@ def transformation(sample: Csr) -> str | None:
     if (values == np.floor(values)).all() or not np.isfinite(values).all():
         return None
     if values.max() < LARGEST_LOG:
-        for base in _LOG_BASES:
+        for base in LOG_BASES:
             undone = np.expm1(values * np.log(base))
-            if _is_constant(edges.row_sums(undone)) or _unit(edges, undone) is not None:
+            if is_constant(edges.row_sums(undone)) or _unit(edges, undone) is not None:
                 return "log-normalised"
     totals = edges.row_sums(values)
-    if _is_constant(totals):
+    if is_constant(totals):
         return "normalised to one total"
     unit = _unit(edges, values)
     if unit is not None and np.log(totals).std() < _NARROWED * np.log(totals / unit).std():
@@ -42,7 +42,8 @@ def transformation(sample: Csr) -> str | None:
     return None
 
 
-def _is_constant(totals: Array) -> bool:
+def is_constant(totals: Array) -> bool:
+    """Whether these cells' totals differ by no more than rounding."""
     return len(totals) > 1 and bool(totals.std() < _SAME_TOTAL * totals.mean())
 
 

@@ -1,6 +1,7 @@
-"""How counts become coordinates: proportions, clipped and weighted gene by gene.
+"""How counts become coordinates: compressed, divided by depth, clipped and weighted by gene.
 
-The map is linear below the clip, so sampling noise still averages to zero, as the theory needs.
+Below the clip a coordinate's expectation does not depend on depth, so sampling noise averages to
+zero, as the theory needs.
 """
 
 from __future__ import annotations
@@ -10,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from dsscanpy._core.pca import compression
 from dsscanpy._core.pca.blocks import Block, Blocks, Summary
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import vectorised
+from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array
 
 FEWEST_CELLS = 3  # a gene seen in fewer says nothing about any group of cells
@@ -20,8 +23,10 @@ _PRIOR_COUNTS = 0.1  # per cell of median depth; keeps the rarest genes from bei
 _CLIP_CELLS = 30  # a residual of √(n/30) is 1/30 of a gene's Poisson variance
 _LOWEST_CLIP = 2  # standard deviations; a lower clip would cut ordinary counts of few cells
 _SHALLOW_QUANTILE = 0.1  # the projection's clip fits all cells deeper than this (empirical)
-_GENES_PER_BIN = 30  # enough for a steady median
-_SELECTIVITY = 5  # how fast variable genes take over as overdispersion grows (empirical)
+_COMMON_QUANTILE = 0.05  # of the depths. Shallower cells are compressed too little (empirical)
+# A gene is weighted by its share to this power. At 0 abundant genes rule; at -1/2, which gives all
+# the same sampling noise, bursts of rare genes make clusters of their own (empirical).
+_WEIGHT_POWER = -0.3
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,7 @@ class Genes:
     """Per input gene. A proportion is clipped at `share + margin / √depth`, then weighted.
 
     `slot` numbers the genes in use and is -1 elsewhere. The clip takes a cell's depth as at most
-    `clip_depth`.
+    `clip_depth`. Counts are compressed as at `common_depth`, or not at all if that is 0.
     """
 
     counted: Array
@@ -38,6 +43,7 @@ class Genes:
     margin: Array
     weight: Array
     clip_depth: float = np.inf
+    common_depth: float = 0.0
     depth_scale: float = 1.0  # makes up for genes that new cells lack
 
     @property
@@ -48,7 +54,8 @@ class Genes:
     @property
     def sampling_variance(self) -> Array:
         """By slot, the variance that Poisson sampling gives a coordinate, times the depth."""
-        return self.by_slot(self.share * self.weight**2)
+        slope = compression.slope(self.share * self.common_depth)
+        return self.by_slot(self.share * (slope * self.weight) ** 2)
 
     def by_slot(self, values: Array) -> Array:
         """Per-gene `values`, for the genes in use."""
@@ -58,9 +65,20 @@ class Genes:
 
     def coordinates(self, rows: Any) -> tuple[Block, Array]:
         """The rows' uncentred coordinates, by slot, and their depths."""
-        table = np.stack([self.share, self.margin, self.weight, self.counted], axis=1)
+        return self._mapped(rows, self.weight, variances=False)
+
+    def poisson_noise(self, rows: Any) -> Array:
+        """For each row, the squared length that sampling adds to its coordinates, on average."""
+        block, depth = self._mapped(rows, self.weight**2, variances=True)
+        return Edges(block.indptr, block.indices, self.n_used).row_sums(block.data) / (
+            depth * self.depth_scale
+        )
+
+    def _mapped(self, rows: Any, weight: Array, *, variances: bool) -> tuple[Block, Array]:
+        table = np.stack([self.share, self.margin, weight, self.counted], axis=1).astype(np.float32)
+        depths = (self.clip_depth, self.common_depth, self.depth_scale)
         indptr, slots, values, depth = _coordinates(
-            *Block.of(rows), self.slot, table.astype(np.float32), self.clip_depth, self.depth_scale
+            *Block.of(rows), self.slot, table, *depths, variances
         )
         return Block(indptr, slots, values), depth
 
@@ -77,14 +95,10 @@ def fit(blocks: Blocks, summary: Summary, counted: Array, used: Array) -> tuple[
     slot = np.full(len(used), -1, dtype=np.int32)
     slot[chosen] = np.arange(len(chosen))
     margin = np.sqrt(max(n / _CLIP_CELLS, _LOWEST_CLIP**2) * (share + prior))
-    genes = Genes(counted, slot, share, margin, np.ones(len(used)))
-
-    first, second = sum(workers.map_blocks(_moments, blocks(), genes), np.zeros((2, 1)))
-    mean = first / total
-    variance = np.maximum(second - total * mean**2, 1e-6 * second) / n  # = share, if Poisson
-    weight = np.zeros(len(used))
-    weight[chosen] = _weights(share[chosen], variance, prior)
-    return replace(genes, weight=weight), mean * weight[chosen]
+    weight = np.where(used, (share + prior) ** _WEIGHT_POWER, 0)
+    common_depth = float(np.quantile(summary.depth, _COMMON_QUANTILE))
+    genes = Genes(counted, slot, share, margin, weight, common_depth=common_depth)
+    return genes, sum(workers.map_blocks(_weighted_sum, blocks(), genes), np.zeros(1)) / total
 
 
 def for_projection(genes: Genes, depth: Array) -> Genes:
@@ -92,44 +106,9 @@ def for_projection(genes: Genes, depth: Array) -> Genes:
     return replace(genes, clip_depth=float(np.quantile(depth, _SHALLOW_QUANTILE)))
 
 
-def _weights(share: Array, variance: Array, prior: float) -> Array:
-    """One over the standard deviation of a typical gene this abundant, less for unvarying genes.
-
-    Where sampling is the only noise every gene counts, since no test can tell the informative
-    ones. The more the typical gene exceeds Poisson, as on deep plates, the more a gene's weight
-    follows its own excess over that.
-    """
-    typical = share * _overdispersion(share, variance)
-    sampling_only = np.mean(share / typical) ** _SELECTIVITY
-    excess = np.clip(1 - typical / variance, 0, 1)
-    return np.sqrt((sampling_only + (1 - sampling_only) * excess) / (typical + prior))
-
-
-def _overdispersion(share: Array, variance: Array) -> Array:
-    """The running median of variance over share, for genes sorted by falling share."""
-    log_share, log_ratio = np.log(share), np.log(variance / share)
-    bounds = [0]
-    for cut in np.flatnonzero(np.diff(np.floor(2 * log_share))) + 1:
-        if min(cut - bounds[-1], len(share) - cut) >= _GENES_PER_BIN:
-            bounds.append(int(cut))
-    x, y = ([np.median(b) for b in np.split(v, bounds[1:])][::-1] for v in (log_share, log_ratio))
-    return np.maximum(1, np.exp(np.interp(log_share, x, y)))
-
-
-def _moments(rows: Any, genes: Genes) -> Array:
+def _weighted_sum(rows: Any, genes: Genes) -> Array:
     block, depth = genes.coordinates(rows)
-    return _weighted_moments(*block, depth, genes.n_used).T
-
-
-@vectorised
-def _weighted_moments(indptr: Array, slots: Array, values: Array, depth: Array, n: int) -> Array:
-    out = np.zeros((n, 2))
-    for i in range(len(depth)):
-        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            slot, mass = np.uint64(slots[at]), depth[i] * values[at]
-            out[slot, 0] += mass
-            out[slot, 1] += mass * values[at]
-    return out
+    return depth @ block.matrix(genes.n_used)
 
 
 @vectorised
@@ -140,11 +119,13 @@ def _coordinates(
     slot: Array,
     table: Array,
     clip_depth: float,
+    common_depth: float,
     depth_scale: float,
+    variances: bool,  # noqa: FBT001
 ) -> tuple[Array, Array, Array, Array]:
     depth, bounds = np.empty(len(indptr) - 1), np.zeros(len(indptr), dtype=np.int64)
     slots, values = np.empty(len(data) + 1, np.int32), np.empty(len(data) + 1, np.float32)
-    filled = 0
+    filled, small = 0, np.empty(compression.TABLE + 1, dtype=np.float32)
     for i in range(len(depth)):
         entries, total = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])), 0.0
         for at in entries:
@@ -152,9 +133,18 @@ def _coordinates(
         depth[i] = total
         inverse = np.float32(1 / (total * depth_scale))
         noise = np.float32(1 / np.sqrt(min(total, clip_depth)))
+        kept = min(max(common_depth / (total * depth_scale), 1e-12), 1)
+        compression.tabulate(kept, small)
         for at in entries:
-            g = np.uint64(indices[at])
-            clipped = min(data[at] * inverse, table[g, 0] + table[g, 1] * noise)
+            g, count = np.uint64(indices[at]), data[at]
+            whole = np.uint64(min(count, compression.TABLE))
+            if variances:
+                count = np.float32(compression.variance(count, kept))
+            elif whole == count:
+                count = small[whole]
+            elif common_depth:
+                count = np.float32(compression.compressed(count, kept, small))
+            clipped = min(count * inverse, table[g, 0] + table[g, 1] * noise)
             slots[np.uint64(filled)], values[np.uint64(filled)] = slot[g], clipped * table[g, 2]
             filled += slot[g] >= 0
         bounds[i + 1] = filled

@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 
 from dsscanpy._core.pca import genes as gene_model
 from dsscanpy._core.pca import lanczos, products
-from dsscanpy._core.pca.blocks import Blocks, Summary
+from dsscanpy._core.pca.blocks import Block, Blocks, Summary
 from dsscanpy._core.pca.genes import Genes
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import vectorised
@@ -20,7 +20,9 @@ _MOST_PASSES = 15  # and as many again for each 64 components; real counts take 
 _TOLERANCE = 1e-3  # graphs from two seeds then share about 99% of their weight (empirical)
 _NEW_DIRECTIONS = 3  # room for a few unknown types; more would mostly add noise (empirical)
 _NEW_PASSES = 3  # such directions stand far out, so they settle fast
-_NOISE_KEPT = 0.01  # of the variance of a component below the noise edge, so that none is zero
+# Of the variance of a component that is noise. It blurs which neighbour is nearest, so that the
+# graph does not resolve the noise along the other components (empirical).
+_NOISE_KEPT = 0.2
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Model:
     noise_edge: float
     residual: float = 0.0  # of the solver, as `_error` measures it
     passes: int = 0
+    noise_kept: float = _NOISE_KEPT
 
     @property
     def converged(self) -> bool:
@@ -43,7 +46,7 @@ class Model:
     @property
     def shrinkage(self) -> Array:
         """The factor on each component: the root of its share of variance above the edge."""
-        return np.sqrt(_kept(self.variance, self.noise_edge))
+        return np.sqrt(_kept(self.variance, self.noise_edge, self.noise_kept))
 
     def sampling_share(self, n_pcs: int) -> float:
         """The share of sampling noise that falls within the first `n_pcs` components; 0 is all."""
@@ -63,7 +66,7 @@ class Model:
         present[slot[slot >= 0]] = True
         kept = old.share[np.unique(source[counted])].sum() / old.share[old.counted].sum()
         table = (old.share[source], old.margin[source], old.weight[source])
-        genes = Genes(counted, slot, *table, old.clip_depth, 1 / kept)
+        genes = Genes(counted, slot, *table, old.clip_depth, old.common_depth, 1 / kept)
         size = genes.n_used
         return replace(
             self, genes=genes, mean=(self.mean * present)[:size], loadings=self.loadings[:size]
@@ -98,17 +101,19 @@ def fit(
         gene_model.for_projection(genes, summary.depth),
         _error(found.values, found.residuals, n * edge),
     )
-    return Model(genes, mean, found.vectors, found.values / n, edge, error, found.passes)
+    return Model(
+        genes, mean, found.vectors, found.values / n, edge, error, found.passes, _NOISE_KEPT
+    )
 
 
 def _error(values: Array, residuals: Array, edge: float) -> float:
     """The typical relative residual. A component counts by its share of a squared distance."""
     relative = residuals / np.maximum(values, edge)
-    return float(np.sqrt(np.average(relative**2, weights=_kept(values, edge) ** 2)))
+    return float(np.sqrt(np.average(relative**2, weights=_kept(values, edge, _NOISE_KEPT) ** 2)))
 
 
-def _kept(variance: Array, edge: float) -> Array:
-    return np.maximum(1 - edge / np.maximum(variance, 1e-300), _NOISE_KEPT)
+def _kept(variance: Array, edge: float, least: float) -> Array:
+    return np.maximum(1 - edge / np.maximum(variance, 1e-300), least)
 
 
 def unexplained(blocks: Blocks, model: Model, n: int) -> Array:
@@ -125,7 +130,9 @@ def unexplained(blocks: Blocks, model: Model, n: int) -> Array:
         blocks, model.genes, model.mean, k, most_passes=_NEW_PASSES, seed=0, apart_from=apart
     )
     edge = noise_edge(model.genes.sampling_variance, n)
-    found = project(blocks, Model(model.genes, model.mean, loadings, variance / n, edge))
+    found = project(
+        blocks, Model(model.genes, model.mean, loadings, variance / n, edge, noise_kept=0)
+    )
     return np.einsum("ij,ij->i", found.components, found.components, dtype=np.float64)
 
 
@@ -154,22 +161,21 @@ def noise_edge(variances: Array, n: int) -> float:
 
 def _project(rows: Any, model: Model, lanes: list[Array]) -> tuple[Array, Array, Array]:
     genes = model.genes
-    block, depth = genes.coordinates(rows)
+    rows = Block.of(rows)
+    block, _ = genes.coordinates(rows)
     scores = np.hstack([products.times(*block, part) for part in lanes])[:, : len(model.variance)]
     components = ((scores - model.mean @ model.loadings) * model.shrinkage).astype(np.float32)
-    norms, poisson = _norms(*block, model.mean, genes.by_slot(genes.weight))
+    norms = _norms(*block, model.mean)
     inside = np.einsum("ij,ij->i", components, components, dtype=np.float64)
     left_out = np.maximum(norms + model.mean @ model.mean - inside, 0)
-    return components, left_out, poisson / (depth * genes.depth_scale)
+    return components, left_out, genes.poisson_noise(rows)
 
 
 @vectorised
-def _norms(
-    indptr: Array, slots: Array, values: Array, mean: Array, weight: Array
-) -> tuple[Array, Array]:
-    norms, poisson = np.zeros(len(indptr) - 1), np.zeros(len(indptr) - 1)
+def _norms(indptr: Array, slots: Array, values: Array, mean: Array) -> Array:
+    """Squared distances from `mean`, less its own squared length."""
+    norms = np.zeros(len(indptr) - 1)
     for i in range(len(norms)):
         for at in range(indptr[i], indptr[i + 1]):
             norms[i] += values[at] * (values[at] - 2 * mean[slots[at]])
-            poisson[i] += values[at] * weight[slots[at]]
-    return norms, poisson
+    return norms

@@ -1,0 +1,89 @@
+"""Getting counts back from values that were divided by a size factor, and perhaps logged.
+
+Without the log, a cell's values are whole multiples of one unit, which is one molecule.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dsscanpy._core.pca.blocks import Block
+from dsscanpy._core.pca.count_detection import LARGEST_LOG, LOG_BASES, is_constant
+from dsscanpy._core.runtime.compilation import compiled
+from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._core.types import Array, Csr
+
+NO_LOG = 0.0  # as a base
+# Relative errors: of float32 after a log, and of a file with three decimals. With the second,
+# only a smallest count of 1 can be told from chance.
+_EXACT, _ROUNDED = 4e-6, 4e-3
+_LARGEST_SMALLEST = 200  # a cell's smallest count; 1 but in small panels and in read counts
+_TELLING = 1000  # times the smallest value: larger ones have lost their last digits to the log
+_FEWEST_MULTIPLES = 10  # values between 2 and 50 units, from which a base can be judged
+
+
+def base_of(sample: Csr) -> float | None:
+    """The base of the log that these cells' values were taken to, or `NO_LOG`; None if neither."""
+    if not sample.nnz or not np.isfinite(sample.data).all() or sample.data.min() < 0:
+        return None
+    for base in (*(LOG_BASES if sample.data.max() < LARGEST_LOG else ()), NO_LOG):
+        counts = counts_of(sample, base).data
+        telling = ((counts > 1) & (counts < 50)).sum() >= _FEWEST_MULTIPLES or (counts == 1).all()
+        if telling and np.isnan(counts).mean() < 0.5:
+            return base
+    return None
+
+
+def share_one_total(sample: Csr, base: float) -> bool:
+    """Whether all cells still have the total that they were normalised to."""
+    values = np.expm1(sample.data * np.log(base), dtype=float) if base else sample.data
+    return is_constant(Edges.of(sample).row_sums(values))
+
+
+def counts_of(rows: Any, base: float) -> Block:
+    """The counts behind these rows. A cell that has no unit gets NaN."""
+    block = Block.of(rows)
+    return block._replace(data=_counts(block.indptr, block.data, np.log(base) if base else 0.0))
+
+
+@compiled
+def _counts(indptr: Array, data: Array, log_base: float) -> Array:
+    out = np.empty_like(data)
+    for i in range(len(indptr) - 1):
+        row = data[indptr[i] : indptr[i + 1]]
+        values, smallest = np.empty(len(row)), np.inf
+        last, undone = np.float32(0), 0.0
+        for k in range(len(row)):
+            if row[k] != last:  # most of a cell's values are its smallest
+                last, undone = row[k], np.expm1(row[k] * log_base) if log_base else row[k]
+            values[k] = undone
+            smallest = undone if 0 != undone < smallest else smallest
+        unit = _unit(values, smallest) if smallest > 0 else np.nan
+        for k in range(len(row)):
+            out[indptr[i] + k] = np.rint(values[k] / unit)
+    return out
+
+
+@compiled
+def _unit(values: Array, smallest: float) -> float:
+    for count in range(1, _LARGEST_SMALLEST + 1):
+        unit = _refined(values, smallest, count, _EXACT)
+        if unit == unit:
+            return unit
+    return _refined(values, smallest, 1, _ROUNDED)
+
+
+@compiled
+def _refined(values: Array, smallest: float, count: int, tolerance: float) -> float:
+    """The best unit if `smallest` is `count` of them; NaN if the values are not its multiples."""
+    unit, total, multiples = smallest / count, 0.0, 0.0
+    for value in values:
+        multiple = value / unit
+        whole = np.rint(multiple)
+        if multiple < min(_TELLING * count, 0.25 / tolerance):
+            if abs(multiple - whole) > tolerance * multiple:
+                return np.nan
+            total, multiples = total + value, multiples + whole
+    return total / multiples if multiples else unit

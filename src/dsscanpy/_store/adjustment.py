@@ -1,0 +1,143 @@
+"""How someone else's representation is adjusted for the adaptive graph, and for new cells."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+import numpy as np
+
+from dsscanpy._core.geometry import flattening, principal
+from dsscanpy._core.geometry.flattening import Flattening
+from dsscanpy._core.plan import limits
+from dsscanpy._store import calls, depth_source
+from dsscanpy._store.depth_source import Depth
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    from anndata import AnnData
+
+    from dsscanpy._core.types import Array
+    from dsscanpy._store.representation import Representation
+
+Wanted: TypeAlias = str | Literal[False] | None  # the argument `depth` of `pp.neighbors`
+_DEPTH, _SHRINKAGE = "depth", "shrinkage"
+CORRECTIONS = (_DEPTH, _SHRINKAGE)
+
+
+@dataclass(frozen=True)
+class DepthCorrection:
+    """The model, the contrast that it gave each cell, and what their depth measured."""
+
+    model: Flattening
+    contrast: Array
+    measure: str
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """Either part may be missing. `spread` is that of a PCA's components."""
+
+    by_depth: DepthCorrection | None = None
+    spread: Array | None = None
+
+    def __bool__(self) -> bool:
+        return self.by_depth is not None or self.spread is not None
+
+    @classmethod
+    def fit(
+        cls, adata: AnnData, found: Representation, wanted: Wanted
+    ) -> tuple[Adjustment, Array | None]:
+        """Also return the depth that was used."""
+        points, spread = found.points, None
+        if isinstance(points, np.ndarray) and found.source.slot == "obsm":
+            spread = flattening.spreads(points)
+            spread = spread if principal.are_falling(spread) else None
+        cells = None if wanted is False else _depth(adata, found, wanted, spread)
+        if cells is None:
+            return cls(None, spread), None
+        distinct = found.distinct.to_solver
+        model = Flattening.fit(distinct(points), distinct(cells.values), limits().flattening_cells)
+        if model is None:
+            return cls(None, spread), cells.values
+        by_depth = DepthCorrection(model, model.contrast(points, cells.values), cells.measure)
+        return cls(by_depth, spread), cells.values
+
+    @classmethod
+    def read(cls, saved: Mapping[str, Any]) -> Adjustment:
+        """From a record's corrections."""
+        spread = np.asarray(saved[_SHRINKAGE]["spread"]) if _SHRINKAGE in saved else None
+        if (entry := saved.get(_DEPTH)) is None:
+            return cls(None, spread)
+        arrays = (np.asarray(entry[name]) for name in ("slope", "by_place"))
+        model = Flattening(
+            next(arrays), next(arrays), float(entry["by_depth"]), float(entry["offset"])
+        )
+        return cls(
+            DepthCorrection(model, np.asarray(entry["contrast"]), str(entry["measure"])), spread
+        )
+
+    def entries(self) -> dict[str, Any]:
+        """For a record's corrections."""
+        saved: dict[str, Any] = {} if self.spread is None else {_SHRINKAGE: {"spread": self.spread}}
+        if (part := self.by_depth) is not None:
+            saved[_DEPTH] = {
+                **asdict(part.model),
+                "contrast": part.contrast,
+                "measure": part.measure,
+            }
+        return saved
+
+    def apply(self, found: Representation) -> Representation:
+        """To the cells that it was made for."""
+        points = found.points
+        if (part := self.by_depth) is not None:
+            points = flattening.flattened(points, part.model.slope, part.contrast)
+        if self.spread is not None:
+            points = points * flattening.shrinkage(self.spread).astype(points.dtype)
+        return found.moved_to(points) if self else found
+
+    def for_new_cells(self, adata: AnnData, found: Representation) -> Adjustment:
+        """The same adjustment, by the new cells' own depth."""
+        if (part := self.by_depth) is None:
+            return self
+        if part.measure == depth_source.NOISE and self.spread is not None:
+            values = flattening.quietness(found.points, self.spread)
+        elif cells := depth_source.like(adata, part.measure):
+            values = cells.values
+        else:
+            what = part.measure.replace("obs:", "column ")
+            calls.warn(
+                f"The reference's graph discounts sequencing depth, by its {what}, and the new "
+                "cells' depth is not known in that way. They are placed as they are. Keep their "
+                "counts, or give them the reference's column of `obs` with the totals."
+            )
+            return replace(self, by_depth=None)
+        return replace(
+            self, by_depth=replace(part, contrast=part.model.contrast(found.points, values))
+        )
+
+
+def _depth(
+    adata: AnnData, found: Representation, wanted: Wanted, spread: Array | None
+) -> Depth | None:
+    cells = (
+        depth_source.of_column(adata, wanted)
+        if isinstance(wanted, str)
+        else depth_source.find(adata)
+    )
+    if cells is not None:
+        calls.note(f"discounting sequencing depth, from {cells.place}")
+        return cells
+    outcome = "the graph may follow it" if spread is None else "each cell's noise stands in for it"
+    message = (
+        f"No sequencing depth was found, so {outcome}. Pass `depth=` with the column of `obs` "
+        "that holds the total counts; `depth=False` silences this."
+    )
+    # Other coordinates, such as points in space, have no depth to miss.
+    of_cells = spread is not None or found.source.key.startswith("X_")
+    (calls.warn if of_cells else calls.note)(message)
+    if spread is None:
+        return None
+    return Depth(flattening.quietness(found.points, spread), depth_source.NOISE, "")

@@ -1,0 +1,123 @@
+"""Finding each cell's sequencing depth, for a representation that is not ours."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from dsscanpy._core.pca.blocks import SAMPLE_CELLS, summarise
+from dsscanpy._core.runtime import workers
+from dsscanpy._store import arguments, count_source, keys
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from dsscanpy._core.types import Array
+
+# What a depth measures. New cells are comparable with a reference only on the same measure.
+COUNTS, VARIABLE_COUNTS, GENES, NOISE = (
+    "counts",
+    "counts of variable genes",
+    "detected genes",
+    "noise",
+)
+_RNA = ("rna", "gex")
+_FEWEST_GENES = 10  # whole numbers in fewer columns are as often positions as counts
+_ZEROS = 0.2  # of scaled values: so many tie at their gene's lowest only if those were zeros
+
+
+@dataclass(frozen=True)
+class Depth:
+    """Each cell's depth, above 0; what it measures; and where it was found."""
+
+    values: Array
+    measure: str
+    place: str
+
+    @classmethod
+    def of(cls, values: Array, measure: str, place: str) -> Depth | None:
+        """None unless all are known. An empty cell counts as the shallowest of the others."""
+        if not np.isfinite(values).all() or not (values > 0).any():
+            return None
+        return cls(np.maximum(values, values[values > 0].min()), measure, place)
+
+
+def of_column(adata: AnnData, column: str) -> Depth:
+    """The column that the user named."""
+    arguments.check_present("depth", column, "adata.obs", adata.obs.columns, "False works too.")
+    values = adata.obs[column]
+    numeric = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
+    numbers = values.to_numpy(float, na_value=np.nan) if numeric else np.full(len(values), np.nan)
+    if n_bad := int((~(np.isfinite(numbers) & (numbers > 0))).sum()):
+        msg = (
+            f"`depth={column!r}` must hold each cell's total counts, but {n_bad} cell(s) have no "
+            "number above 0 there. Remove those cells, or pass another column or False."
+        )
+        raise ValueError(msg)
+    return Depth(numbers, f"obs:{column}", f"`obs[{column!r}]`")
+
+
+def find(adata: AnnData) -> Depth | None:
+    """The best that `adata` offers."""
+    return _of_counts(adata) or _of_genes(adata) or _of_modality(adata)
+
+
+def like(adata: AnnData, measure: str) -> Depth | None:
+    """The depth of new cells, on the measure of their reference."""
+    if measure.startswith("obs:"):
+        column = measure.removeprefix("obs:")
+        return of_column(adata, column) if column in adata.obs else None
+    if measure == GENES:
+        return _of_genes(adata)
+    found = _of_counts(adata, listed=measure == COUNTS)
+    found = found or _of_modality(adata)
+    return found if found and found.measure == measure else None
+
+
+def _of_modality(adata: AnnData) -> Depth | None:
+    """In a MuData, that of the RNA, if all cells have it."""
+    for name, cells in getattr(adata, "mod", {}).items():
+        if name.lower() in _RNA and cells.obs_names.equals(adata.obs_names):
+            return find(cells)
+    return None
+
+
+def _of_counts(adata: AnnData, *, listed: bool = True) -> Depth | None:
+    if listed and (totals := count_source.listed_totals(adata)):
+        return Depth.of(totals[1], COUNTS, f"`obs[{totals[0]!r}]`")
+    source = count_source.search(adata, strict=False)
+    if source is None or len(source.var) < _FEWEST_GENES:
+        return None
+    if (
+        source.base is None
+        and not source.is_whole
+        and source.head.nnz > 0.9 * np.prod(source.head.shape)
+    ):
+        return None  # dense fractions are an embedding
+    summary = summarise(source.blocks(), source.expressed)
+    measure = VARIABLE_COUNTS if count_source.is_cut(source.var) else COUNTS
+    return Depth.of(summary.depth, measure, str(source)) if summary.smallest >= 0 else None
+
+
+def _of_genes(adata: AnnData) -> Depth | None:
+    for column in keys.DETECTED_GENES:
+        if column in adata.obs and pd.api.types.is_numeric_dtype(adata.obs[column]):
+            values = adata.obs[column].to_numpy(float, na_value=np.nan)
+            if found := Depth.of(values, GENES, f"`obs[{column!r}]`"):
+                return found
+    values = adata.X
+    if (
+        not isinstance(values, np.ndarray)
+        or values.dtype.kind != "f"
+        or adata.n_vars < _FEWEST_GENES
+    ):
+        return None
+    lowest = values.min(axis=0)
+    if adata.n_obs < SAMPLE_CELLS / 10 or np.mean(values[:SAMPLE_CELLS] == lowest) < _ZEROS:
+        return None
+    blocks = workers.spans(adata.n_obs, workers.BLOCK_ROWS)
+    detected = np.concatenate([(values[rows] > lowest).sum(axis=1) for rows in blocks])
+    return Depth.of(detected.astype(float), GENES, "the genes detected in `adata.X`")
