@@ -21,14 +21,19 @@ FILES = {
     "rna_mix": "cellbench_rnamix_celseq2.h5ad",
     "nine_cell_mix": "cellbench_9cellmix.h5ad",
     "paul": "paul15_tradeseq.h5ad",
+    "cite_pbmc": "cite_pbmc.h5ad",
+    "starmap": "starmap_mpfc.h5ad",
+    "hashed_lines": "hashed_lines.h5ad",
+    "pollen": "pollen_reads.h5ad",
     "cell_lines": "cellbench_3cl_dropseq.h5ad",
     "pbmc3k": "pbmc3k.h5ad",
 }
+THREE_TYPES = {"b_cells": 1500, "cd56_nk": 1000, "cd14_monocytes": 500}  # of Zheng, for `redrawn`
 
 
-def configure() -> None:
-    """Two threads for both sides, and no chatter."""
-    sc.settings.n_jobs, ds.settings.progress = 2, False
+def configure(threads: int = 2) -> None:
+    """The same threads for both sides, and no chatter."""
+    sc.settings.n_jobs, ds.settings.progress = threads, False
     warnings.simplefilter("ignore")
 
 
@@ -44,12 +49,37 @@ def thinned(adata: AnnData, least: float = 0.15, seed: int = 0) -> AnnData:
     """Keep a log-uniform share of each cell's counts; its log goes to `obs["log_kept"]`."""
     generator, out = np.random.default_rng(seed), adata.copy()
     out.obs["log_kept"] = log_kept = generator.uniform(np.log(least), 0, adata.n_obs)
-    counts = sparse.csr_matrix(out.X)
-    kept = np.repeat(np.exp(log_kept), np.diff(counts.indptr))
-    counts.data = generator.binomial(counts.data.astype(int), kept).astype(np.float32)
-    counts.eliminate_zeros()
-    out.X = counts
+    out.X = _sampled(out.X, np.exp(log_kept), generator)
     return out
+
+
+def half_quartered(adata: AnnData, seed: int = 0) -> AnnData:
+    """A random half of the cells, marked in `obs["shallow"]`, keeps a quarter of its counts."""
+    generator, out = np.random.default_rng(seed), adata.copy()
+    out.obs["shallow"] = shallow = generator.permutation(adata.n_obs) < adata.n_obs // 2
+    out.X = _sampled(out.X, np.where(shallow, 0.25, 1), generator)
+    return out
+
+
+def _sampled(matrix: object, kept: np.ndarray, generator: np.random.Generator) -> sparse.csr_matrix:
+    counts = sparse.csr_matrix(matrix)
+    chances = np.repeat(kept, np.diff(counts.indptr))
+    counts.data = generator.binomial(counts.data.astype(int), chances).astype(np.float32)
+    counts.eliminate_zeros()
+    return counts
+
+
+def redrawn(cells: AnnData, sizes: dict[str, int], seed: int = 0) -> AnnData:
+    """Types with the mean profiles of these labels, whose cells differ by sampling alone."""
+    generator, parts = np.random.default_rng(seed), []
+    for label, size in sizes.items():
+        profile = np.ravel(cells[cells.obs["label"] == label].X.sum(axis=0)).astype(float)
+        depth = 1500 * generator.lognormal(0, 0.5, (size, 1))
+        counts = generator.poisson(depth * profile / profile.sum())
+        parts.append(sparse.csr_matrix(counts.astype(np.float32)))
+    adata = AnnData(sparse.vstack(parts, format="csr"))
+    adata.obs["label"] = pd.Categorical(np.repeat(list(sizes), list(sizes.values())))
+    return adata
 
 
 def scanpy_pca(adata: AnnData, n_top_genes: int | None = 2000) -> None:

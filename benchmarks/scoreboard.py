@@ -1,11 +1,13 @@
-"""Our graph against scanpy's, on labelled data as given and unevenly thinned.
+"""Our graphs against scanpy's, on labelled data as given and unevenly thinned.
 
-Run `python benchmarks/scoreboard.py`; it rewrites the `scoreboard_*` tables in `results/`.
+Run `python benchmarks/scoreboard.py` with scanpy 1.13 or later; it rewrites the `scoreboard_*`
+tables in `results/`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from unittest.mock import patch
 
 import common
@@ -18,68 +20,117 @@ from scipy.stats import gmean, spearmanr
 
 import dsscanpy as ds
 
-MAIN = ["zheng", "rna_mix", "nine_cell_mix", "paul"]
-OURS, LOG_PIPELINES = "dsscanpy", ["scanpy, 2,000 genes", "scanpy, all genes"]
+MAIN = [
+    "zheng",
+    "rna_mix",
+    "nine_cell_mix",
+    "hashed_lines",
+    "pollen",
+    "paul",
+    "cite_pbmc",
+    "starmap",
+]
+FROM_CLUSTERING = MAIN[-3:]  # their labels favour a pipeline like the one that made them
+OTHER = ["cell_lines", "pbmc3k", "simulated", "dominant_genes", "three_types", "quartered"]
+COUNTS, ONE_LINE, NO_DEPTH = "dsscanpy from counts", "dsscanpy, one line", "one line, depth unknown"
+LOG_PIPELINES = ["scanpy, 2,000 genes", "scanpy, all genes"]
 # Each step of the method, and the private name whose replacement switches it off.
-STEPS = {
-    "the clip": ("pca.genes._CLIP_CELLS", 1e-12),
-    "one clip for projecting": ("pca.genes._SHALLOW_QUANTILE", 1),
-    "the overdispersion trend and gene selection": (
-        "pca.genes._overdispersion",
-        lambda s, _: s * 0 + 1,
-    ),
-    "gene selection": ("pca.genes._SELECTIVITY", 0),
-    "shrinking to the noise edge": ("pca.model._NOISE_KEPT", 1),
+_GRAPH_STEPS = {
     "the depth term": ("affinity.adaptive.local_contrast", lambda depth, _: depth * 0),
+    "evening out open rows": ("affinity.evening._OPEN", -1e9),
+    "shared neighbours": ("affinity.evening.support", lambda two_steps, _: two_steps * 0),
     "the bandwidth ceiling": ("affinity.sweeps._CEILING", 1e9),
+}
+STEPS = {
+    COUNTS: {
+        "compressing high counts": ("pca.genes._LOG_ONSET", 0),
+        "weighting the genes": ("pca.genes._WEIGHT_POWER", 0),
+        "the clip": ("pca.genes._CLIP_CELLS", 1e-12),
+        "one clip for projecting": ("pca.genes._SHALLOW_QUANTILE", 1),
+        "shrinking to the noise edge": ("pca.model._NOISE_KEPT", 1),
+        "keeping some noise": ("pca.model._NOISE_KEPT", 0.01),
+        **_GRAPH_STEPS,
+    },
+    ONE_LINE: {
+        "moving cells back by depth": ("geometry.flattening._LARGEST_CONTRAST", 0),
+        "shrinking the components": ("geometry.flattening._NOISE_SHARE", 0),
+        **{step: _GRAPH_STEPS[step] for step in list(_GRAPH_STEPS)[:3]},
+    },
 }
 
 
-def datasets() -> dict[str, AnnData]:
-    """Public and simulated counts; `obs["rare"]` marks a rare group where there is one."""
-    data = {name: common.public(name) for name in common.FILES}
-    data["pbmc3k"].obs["rare"] = scores.platelets(data["pbmc3k"])
-    data["simulated"] = ds.datasets.simulated_counts(n_rare=8)
-    data["simulated"].obs["rare"] = data["simulated"].obs["label"] == "rare"
-    data["dominant_genes"] = ds.datasets.simulated_counts(
-        trajectory_share=1, dominant_share=0.5, median_depth=4000
+def versions(name: str) -> dict[str, AnnData]:
+    """A data set's counts by depth; `obs["rare"]` marks a rare group where there is one."""
+    if name == "quartered":
+        return {"given": common.half_quartered(common.public("zheng"))}
+    if name == "three_types":
+        return {"given": common.redrawn(common.public("zheng"), common.THREE_TYPES)}
+    if name == "simulated":
+        counts = ds.datasets.simulated_counts(n_rare=8)
+        counts.obs["rare"] = counts.obs["label"] == "rare"
+    elif name == "dominant_genes":
+        counts = ds.datasets.simulated_counts(
+            trajectory_share=1, dominant_share=0.5, median_depth=4000
+        )
+    else:
+        counts = common.public(name)
+    if name == "pbmc3k":
+        counts.obs["rare"] = scores.platelets(counts)
+        return {"given": counts}
+    return {"given": counts, "thinned": common.thinned(counts)}
+
+
+def built(
+    package: object, counts: AnnData, components: np.ndarray, *, depth: bool = True
+) -> AnnData:
+    """A graph on these components, of cells that have only their total counts left."""
+    obs = counts.obs.filter(["label", "rare", "pseudotime", "log_kept", "shallow"])
+    if depth:
+        obs = obs.assign(total_counts=np.ravel(counts.X.sum(axis=1)))
+    adata = AnnData(obs=obs, obsm={"X_pca": components, "rep": components})
+    package.pp.neighbors(adata, use_rep="X_pca")
+    return adata
+
+
+def from_counts(counts: AnnData, components: AnnData | None = None) -> AnnData:
+    """Both of our calls; `components` spares the first."""
+    adata = ds.pp.pca(counts, copy=True) if components is None else components
+    adata = AnnData(
+        obs=adata.obs, obsm={key: adata.obsm[key] for key in ("X_ds_pca", "ds_pca_cells")}
     )
-    return data
-
-
-def light(adata: AnnData, components: np.ndarray) -> AnnData:
-    """The cells with a representation and without their counts."""
-    return AnnData(obs=adata.obs.copy(), obsm={"X_pca": components, "rep": components})
-
-
-def ours(counts: AnnData) -> AnnData:
-    """The defaults."""
-    adata = ds.pp.pca(counts, copy=True)
-    adata = AnnData(obs=adata.obs, obsm={"X_ds_pca": adata.obsm["X_ds_pca"]})
     ds.pp.neighbors(adata)
     adata.obsm["rep"] = adata.obsm["X_ds_pca"]
     return adata
 
 
-def graphs(counts: AnnData) -> Iterator[tuple[str, AnnData]]:
+def graphs(counts: AnnData, *, steps: bool) -> Iterator[tuple[str, AnnData]]:
     """Every method's graph on these counts."""
-    yield OURS, (default := ours(counts))
+    yield COUNTS, (ours := from_counts(counts))
     seen = counts[:, np.ravel((counts.X > 0).sum(axis=0)) >= 3]
-    variable, every, residuals = seen.copy(), seen.copy(), seen.copy()
+    variable, every, residuals, ratios = (seen.copy() for _ in range(4))
     common.scanpy_pca(variable)
     common.scanpy_pca(every, None)
     sc.experimental.pp.recipe_pearson_residuals(residuals, n_top_genes=min(2000, seen.n_vars))
-    for name, components, build, options in (
-        (LOG_PIPELINES[0], variable.obsm["X_pca"], sc, {}),
-        (LOG_PIPELINES[1], every.obsm["X_pca"], sc, {}),
-        ("scanpy, Pearson residuals", residuals.obsm["X_pca"], sc, {}),
-        ("scanpy, Gaussian kernel", variable.obsm["X_pca"], sc, {"method": "gauss"}),
-        ("scanpy's graph on X_ds_pca", default.obsm["rep"], sc, {}),
-        ("our graph on X_pca", variable.obsm["X_pca"], ds, {}),
-    ):
-        adata = light(counts, components)
-        build.pp.neighbors(adata, use_rep="X_pca", **options)
-        yield name, adata
+    sc.pp.normalize_shifted_clr(ratios)
+    genes = variable.var.get("highly_variable", np.ones(seen.n_vars, dtype=bool))
+    usual = variable.obsm["X_pca"]
+    yield ONE_LINE, built(ds, counts, usual)
+    yield NO_DEPTH, built(ds, counts, usual, depth=False)
+    for name, components in {
+        LOG_PIPELINES[0]: usual,
+        LOG_PIPELINES[1]: every.obsm["X_pca"],
+        "scanpy, 15 components": usual[:, :15],
+        "scanpy, shifted CLR": sc.pp.pca(ratios.X[:, np.asarray(genes)].astype(np.float32), 50),
+        "scanpy, Pearson residuals": residuals.obsm["X_pca"],
+        "scanpy's graph on X_ds_pca": ours.obsm["rep"],
+    }.items():
+        yield name, built(sc, counts, components)
+    for route, switches in STEPS.items() if steps else ():
+        for step, (target, value) in switches.items():
+            with patch(f"dsscanpy._core.{target}", value):
+                same = None if target.startswith("pca") else ours
+                graph = from_counts(counts, same) if route == COUNTS else built(ds, counts, usual)
+            yield f"{route}: without {step}", graph
 
 
 def score(adata: AnnData, as_given: AnnData | None, *, brief: bool) -> dict[str, float]:
@@ -88,8 +139,10 @@ def score(adata: AnnData, as_given: AnnData | None, *, brief: bool) -> dict[str,
     clusterings = [clusters(1, seed) for seed in scores.SEEDS]
     in_degree = np.ravel(scores.picks(adata).sum(axis=0))
     row = {
+        "clusters": np.mean([found.max() + 1 for found in clusterings]),
         "seed ARI": scores.seed_ari(clusterings),
         "perplexity": scores.perplexity(adata),
+        "edges": adata.obsp["connectivities"].nnz / adata.n_obs,
         "largest in-degree": in_degree.max(),
         "never picked": (in_degree == 0).sum(),
         "owned components": scores.owned_components(adata.obsm["rep"]),
@@ -98,9 +151,12 @@ def score(adata: AnnData, as_given: AnnData | None, *, brief: bool) -> dict[str,
         row |= {
             "error": scores.transition_error(adata),
             "best ARI": scores.best_ari(adata, clusters),
+            "default ARI": scores.default_ari(adata, clusterings),
         }
     if "rare" in adata.obs:
         row["rare F1"] = scores.rare_f1(clusterings, adata.obs["rare"].to_numpy())
+    if "shallow" in adata.obs:
+        row["mixing"] = scores.mixing(adata, adata.obs["shallow"].to_numpy())
     if as_given is not None:
         row["depth correlation"] = scores.depth_correlation(adata)
     if brief:
@@ -114,73 +170,81 @@ def score(adata: AnnData, as_given: AnnData | None, *, brief: bool) -> dict[str,
     return row
 
 
-def measure() -> pd.DataFrame:
-    """One row per method, data set and depth."""
-    rows = {}
-    for name, counts in datasets().items():
-        print(name, flush=True)
-        pair = (counts, common.thinned(counts))
-        results = [(m, a, b) for (m, a), (_, b) in zip(*map(graphs, pair), strict=True)]
-        for step, (target, value) in STEPS.items():
-            with patch(f"dsscanpy._core.{target}", value):
-                results.append((f"without {step}", *map(ours, pair)))
-        for method, given, thin in results:
-            brief = method.startswith("without")
-            rows[method, name, "given"] = score(given, None, brief=brief)
-            rows[method, name, "thinned"] = score(thin, given, brief=brief)
-    return pd.DataFrame(rows).T.rename_axis(["method", "data", "depth"])
+def measure(name: str) -> dict[tuple[str, str, str], dict[str, float]]:
+    """One row per method and depth."""
+    common.configure(threads=1)
+    rows, given = {}, {}
+    steps = name in (*MAIN, "pbmc3k", "three_types")
+    for depth, counts in versions(name).items():
+        for method, adata in graphs(counts, steps=steps):
+            rows[method, name, depth] = score(adata, given.get(method), brief="without" in method)
+            given[method] = adata
+    print(name, flush=True)
+    return rows
 
 
 def headline(table: pd.DataFrame, method: str) -> dict[str, object]:
-    """A method against the better of scanpy's two log pipelines on each score."""
-    own, peers = table.loc[method], table.loc[LOG_PIPELINES].groupby(["data", "depth"])
-    ratio = (own["error"] / peers["error"].min()).dropna()
-    others, pbmc = ratio.drop(MAIN, level="data"), own.loc["pbmc3k", "given"]
+    """One line is set against scanpy on the same components, and all else against its better."""
+    same = method.startswith((ONE_LINE, NO_DEPTH))
+    peers = table.loc[LOG_PIPELINES[:1] if same else LOG_PIPELINES].groupby(["data", "depth"])
+    own, best = table.loc[method], peers.max()
+    ratio, gain = (own["error"] / peers["error"].min())[MAIN], (own - best).loc[MAIN]
     return {
-        "": method,
-        "error ratio": gmean(ratio[MAIN]),
-        "worst": ratio[MAIN].max(),
-        "on other data": gmean(others),
-        "best ARI gain": (own["best ARI"] - peers["best ARI"].max())[MAIN].mean(),
-        "depth correlation": own["depth correlation"][MAIN].abs().max(),
-        "depth, all data": own["depth correlation"].abs().max(),
-        "perplexity ratio": (own["perplexity"] / peers["perplexity"].max())[MAIN].min(),
-        "platelet F1": pbmc["rare F1"],
-        "seed ARI": pbmc["seed ARI"],
-        "owned components": int(pbmc["owned components"]),
+        "": method.split(": ")[-1],
+        "error ratio": gmean(ratio),
+        "worst": ratio.max(),
+        "best ARI gain": gain["best ARI"].mean(),
+        "lowest": gain["best ARI"].min(),
+        "default ARI gain": gain["default ARI"].mean(),
+        "cluster ratio": gmean((own["clusters"] / peers["clusters"].mean())[MAIN]),
+        "seed ARI gain": gain["seed ARI"].mean(),
+        "depth correlation": own["depth correlation"][MAIN].abs().mean(),
+        "perplexity ratio": (own["perplexity"] / best["perplexity"])[MAIN].min(),
+        "three types": own.loc[("three_types", "given"), "clusters"],
+        "platelet F1": own.loc[("pbmc3k", "given"), "rare F1"],
     }
+
+
+def by_data(table: pd.DataFrame) -> pd.DataFrame:
+    """Each score as: from counts / one line / scanpy on 2,000 genes / scanpy on all."""
+    methods, columns = [COUNTS, ONE_LINE, *LOG_PIPELINES], {}
+    formats = {"error": ".3f", "best ARI": ".2f", "default ARI": ".2f", "clusters": ".0f"}
+    for name, digits in formats.items():
+        side_by_side = table[name].unstack("method")[methods].loc[MAIN + OTHER[:1] + OTHER[2:4]]
+        columns[name] = side_by_side.map(f"{{:{digits}}}".format).agg(" / ".join, axis=1)
+    marks = {name: f"{name} †" for name in FROM_CLUSTERING}
+    return pd.DataFrame(columns).rename(index=marks, level="data").reset_index()
+
+
+def other(table: pd.DataFrame) -> pd.DataFrame:
+    """The scores that have no target against a peer."""
+    grouped = table.groupby("method", sort=False)
+    means = ["edges", "rare F1", "pseudotime", "mixing", "neighbours kept", "density kept"]
+    parts = [
+        grouped[["largest in-degree"]].max().astype(int),
+        grouped[["never picked"]].sum().astype(int),
+        table.xs("pbmc3k", level="data")[["owned components"]].droplevel("depth").astype(int),
+        grouped[means].mean(),
+    ]
+    return pd.concat(parts, axis=1).rename_axis("").reset_index()
 
 
 def main() -> None:
     """Measure, and write the tables."""
-    common.configure()
-    table = measure()
+    with ProcessPoolExecutor(2) as pool:
+        rows = {key: row for part in pool.map(measure, MAIN + OTHER) for key, row in part.items()}
+    table = pd.DataFrame(rows).T.rename_axis(["method", "data", "depth"])
     methods = list(table.index.unique("method"))
-    steps = [m for m in methods if m.startswith("without")]
-    peers = [m for m in methods if m not in steps]
-    common.save("scoreboard_headline", pd.DataFrame(headline(table, m) for m in peers), ".2f")
-    common.save("scoreboard_steps", pd.DataFrame(headline(table, m) for m in [OURS, *steps]), ".2f")
-
-    columns = {}
-    for name in ("error", "best ARI", "depth correlation"):
-        columns[f"{name}: ours"] = table.loc[OURS, name]
-        for short, method in zip(("2,000 genes", "all genes"), LOG_PIPELINES, strict=True):
-            columns[f"{short} ({name})"] = table.loc[method, name]
-    by_data = pd.DataFrame(columns).drop("pbmc3k").reset_index()
-    common.save("scoreboard_by_data", by_data, ".3f")
-
-    grouped = table.loc[peers].groupby("method", sort=False)
-    rest = pd.concat(
-        [
-            grouped[["largest in-degree"]].max().astype(int),
-            grouped[["never picked"]].sum().astype(int),
-            grouped[
-                ["seed ARI", "rare F1", "pseudotime", "neighbours kept", "density kept"]
-            ].mean(),
-        ],
-        axis=1,
-    )
-    common.save("scoreboard_other", rest.rename_axis("").reset_index(), ".2f")
+    whole = [method for method in methods if "without" not in method]
+    groups = {
+        "headline": whole,
+        "steps": [method for method in methods if method.startswith(COUNTS)],
+        "steps_one_line": [method for method in methods if method.startswith(ONE_LINE)],
+    }
+    for name, group in groups.items():
+        common.save(f"scoreboard_{name}", pd.DataFrame(headline(table, m) for m in group), ".2f")
+    common.save("scoreboard_by_data", by_data(table))
+    common.save("scoreboard_other", other(table.loc[whole]), ".2f")
 
 
 if __name__ == "__main__":

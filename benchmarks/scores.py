@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import random
 from collections.abc import Callable
+from functools import cache
 from itertools import combinations
 
 import igraph
@@ -32,6 +33,7 @@ def leiden(adata: AnnData) -> Callable[[float, int], np.ndarray]:
     graph = igraph.Graph(adata.n_obs, np.column_stack([weights.row, weights.col]))
     graph.es["weight"] = weights.data.tolist()
 
+    @cache
     def clusters(resolution: float, seed: int) -> np.ndarray:
         igraph.set_random_number_generator(random.Random(seed))
         found = graph.community_leiden("modularity", "weight", resolution, n_iterations=2)
@@ -51,6 +53,16 @@ def best_ari(adata: AnnData, clusters: Callable[[float, int], np.ndarray]) -> fl
     return float(
         np.mean([max(adjusted_rand_score(adata.obs["label"], c) for c in run) for run in runs])
     )
+
+
+def default_ari(adata: AnnData, clusterings: list[np.ndarray]) -> float:
+    """The agreement of these clusterings with the labels; mean of the first three seeds."""
+    return float(np.mean([adjusted_rand_score(adata.obs["label"], c) for c in clusterings[:3]]))
+
+
+def mixing(adata: AnnData, half: np.ndarray) -> float:
+    """The weight that crosses between two equal halves: 1 if they mix as by chance."""
+    return float(2 * (walk(adata) @ ~half)[half].mean())
 
 
 def seed_ari(clusterings: list[np.ndarray]) -> float:

@@ -79,6 +79,9 @@ def pipeline() -> pd.DataFrame:
 def peers() -> pd.DataFrame:
     """Single steps beside their peers."""
     cases = {
+        "`pp.neighbors` / scanpy's, on scanpy's PCA of 100,000 cells": measured(
+            "one_line", counts_file(100_000)
+        ),
         "`tl.diffmap` / scanpy's on its own graph, 100,000 cells, connected": measured("diffmap"),
         "exact solve / POT's log-domain Sinkhorn, 3,000 cells, tolerance 1e-6": measured("exact"),
         "`tl.ingest` of 100,000 cells / building a reference of 100,000": measured(

@@ -82,6 +82,16 @@ def pipeline(side: str, path: str) -> Figures:
     return {**times, "total, s": sum(times.values()), "peak memory, GiB": peak()}
 
 
+def one_line(path: str) -> Figures:
+    """Both graphs on scanpy's PCA. Ours has to recover the depth from the logs."""
+    adata, times = anndata.read_h5ad(path), {}
+    common.scanpy_pca(adata)
+    for side in (ds, sc):
+        side.pp.neighbors(adata[:_WARM_UP_CELLS].copy())
+        times[side.__name__] = min(seconds(side.pp.neighbors, adata) for _ in range(3))
+    return times
+
+
 def diffmap() -> Figures:
     """Each side on its own graph of the continuous data."""
     times = {}

@@ -19,12 +19,12 @@ from dsscanpy._store import (
     claims,
     components,
     counts,
+    depth_source,
     keys,
     provenance,
     representation,
 )
 from dsscanpy._store.adjustment import Adjustment, Wanted
-from dsscanpy._store.depth_source import of_column
 from dsscanpy._store.provenance import Origin
 from dsscanpy._store.source import Source, choose
 
@@ -60,17 +60,22 @@ class Coordinates:
     @property
     def noisy(self) -> bool:
         """Whether the coordinates are known to come from counts."""
-        return self.made_by is not None or self.depth is not None or bool(self.adjustment)
+        ours = self.made_by is not None or self.representation.source.key == keys.PCA
+        return ours or self.depth is not None or bool(self.adjustment)
 
     def discounting_depth(self, adata: AnnData, wanted: Wanted) -> Coordinates:
         """As the adaptive graph takes them. In our own, depth moves no cell."""
-        if self.made_by is None:
+        if self.made_by is None and self.representation.source.key != keys.PCA:
             adjustment, depth = Adjustment.fit(adata, self.representation, wanted)
             adjusted = adjustment.apply(self.representation)
             return replace(self, representation=adjusted, adjustment=adjustment, depth=depth)
         if isinstance(wanted, str):
-            return replace(self, depth=of_column(adata, wanted).values)
-        return self if wanted is False else replace(self, depth=self.made_by.values.depth)
+            return replace(self, depth=depth_source.of_column(adata, wanted).values)
+        if wanted is False:
+            return self
+        if self.made_by is not None:
+            return replace(self, depth=self.made_by.values.depth)
+        return replace(self, depth=found.values) if (found := depth_source.find(adata)) else self
 
     @property
     def origin(self) -> str:

@@ -25,8 +25,8 @@ _PROPORTIONS = "proportions"
 _SAMPLE = 64  # cells that show whether two matrices are the same
 _SAME = 1e-4  # of the largest component: what another machine's rounding can change
 _MISSING = (
-    "so the graph cannot discount sequencing depth, and `ds_noise` covers only the small part of "
-    "the noise that lies within the components"
+    "so the graph may not know the cells' depth, and `ds_noise` covers only the small part of the "
+    "noise that lies within the components"
 )
 
 

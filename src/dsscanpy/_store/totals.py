@@ -64,6 +64,8 @@ def yield_column(adata: AnnData, column: str, depth: Array) -> None:
 
 def _are_proportions(matrix: Any) -> bool:
     """By a few rows, which sum to less than 1 once genes are dropped."""
+    if matrices.is_lazy(matrix):  # even a few rows would load a whole chunk
+        return True
     head = matrices.rows(matrix, slice(_SAMPLE))
     return bool((head.data >= 0).all() and (head.sum(axis=1) <= 1 + _ROUNDING).all())
 

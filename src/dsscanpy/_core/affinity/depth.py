@@ -24,12 +24,12 @@ _EVEN_DEPTH = 1e-4  # a spread of log depth under this is rounding
 
 def unexplained(depth: Array, points: Array | Csr) -> Array:
     """Log depth, less its least-squares fit on the leading coordinates."""
-    width = min(_MOST_COMPONENTS, points.shape[1], len(points) // _CELLS_PER_COMPONENT)
+    width = min(_MOST_COMPONENTS, points.shape[1], len(depth) // _CELLS_PER_COMPONENT)
     leading, log_depth = points[:, :width], np.log(depth)
     leading = leading if isinstance(leading, np.ndarray) else leading.toarray()
     log_depth -= log_depth.mean()
     centre = leading.mean(axis=0, dtype=np.float64)
-    blocks = workers.spans(len(points), workers.BLOCK_ROWS)
+    blocks = workers.spans(len(depth), workers.BLOCK_ROWS)
     gram, moment = np.zeros((width, width)), np.zeros(width)
     for rows in blocks:
         block = leading[rows] - centre

@@ -19,11 +19,11 @@ from dsscanpy._core.types import Array
 WIDEST = 30  # perplexity; wider rows make no such structure, and cost its square to examine
 # Closures below which a row is made even, and above which it is kept. Types of a thousand cells
 # have about 0.4, and types of thirty 0.9 (empirical).
-_OPEN, _CLOSED = 0.55, 0.8
+_OPEN, _CLOSED = 0.5, 0.8
 _HOPS = 2  # over which the closure is averaged, so that a type's cells agree on it
-# Where the ranking is real, an edge is weighted by this power of the neighbours that its cells
-# share, which keeps a small type from leaking. One with none counts as having a few (empirical).
-_SHARED_POWER, _FEW_SHARED = 0.6, 0.03
+# Where the ranking is real, an edge is weighted by the neighbours that its cells share, which keeps
+# a small type from leaking. One with none counts as having this part of the usual (empirical).
+_FEW_SHARED = 0.03
 _TAPER = 0.5  # in log weight: edges this near to being pruned gain less, so that none jumps
 _EDGES_PER_PERPLEXITY = 2  # that a pruned row has, roughly
 
@@ -37,7 +37,7 @@ def evened(
     closed, two_steps = closure(heavy, np.exp(values))
     openness = np.clip((_CLOSED - closed) / (_CLOSED - _OPEN), 0, 1).astype(np.float32)
     usual = 1 / (_EDGES_PER_PERPLEXITY * perplexity)
-    shared = _SHARED_POWER * np.log(two_steps / np.float32(usual) + np.float32(_FEW_SHARED))
+    shared = support(two_steps, usual)
 
     def pull(rows: slice) -> None:
         _pull(rows.start, rows.stop, heavy.indptr, heavy.indices, values, shared, openness, floor,
@@ -49,6 +49,11 @@ def evened(
     out = log_weights.copy()
     out[kept] = values
     return out
+
+
+def support(two_steps: Array, usual: float) -> Array:
+    """The log of the factor by which shared neighbours weigh each edge."""
+    return np.log(two_steps / np.float32(usual) + np.float32(_FEW_SHARED))
 
 
 def closure(edges: Edges, weights: Array) -> tuple[Array, Array]:

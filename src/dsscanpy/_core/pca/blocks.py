@@ -54,6 +54,7 @@ class Summary:
     totals: Array
     n_cells: Array
     depth_totals: Array  # Σ count × depth: tells apart genes with equal totals
+    squares: Array  # Σ count² / depth
     smallest: float
     n_fractional: int  # cells
     sample: Csr
@@ -61,7 +62,7 @@ class Summary:
 
 def summarise(blocks: Blocks, counted: Array) -> Summary:
     """Sum the counts by cell and by gene."""
-    genes = np.zeros((3, len(counted)))
+    genes = np.zeros((4, len(counted)))
     samples: list[Csr] = []
     depths: list[Array] = []
     smallest, n_fractional = 0.0, 0
@@ -72,9 +73,9 @@ def summarise(blocks: Blocks, counted: Array) -> Summary:
         genes += by_gene
         smallest, n_fractional = min(smallest, least), n_fractional + fractional
     sample = sparse.vstack(samples, format="csr")[:SAMPLE_CELLS]
-    totals, n_cells, depth_totals = genes
+    totals, n_cells, depth_totals, squares = genes
     depth = np.concatenate(depths)
-    return Summary(depth, totals, n_cells, depth_totals, smallest, n_fractional, sample)
+    return Summary(depth, totals, n_cells, depth_totals, squares, smallest, n_fractional, sample)
 
 
 def proportions(rows: Any, n_genes: int) -> Csr:
@@ -103,7 +104,7 @@ def _summary(rows: Any, counted: Array) -> tuple[Array, Array, float, int, Csr]:
 def _sums(
     indptr: Array, indices: Array, data: Array, counted: Array
 ) -> tuple[Array, Array, float, int]:
-    depth, by_gene = np.zeros(len(indptr) - 1), np.zeros((len(counted), 3))
+    depth, by_gene = np.zeros(len(indptr) - 1), np.zeros((len(counted), 4))
     smallest, fractional = 0.0, 0
     for i in range(len(depth)):
         total, whole = 0.0, True
@@ -114,9 +115,11 @@ def _sums(
                 smallest = min(smallest, data[at])
         depth[i] = total
         fractional += not whole
+        inverse = 1 / total
         for at in range(indptr[i], indptr[i + 1]):
             gene = by_gene[indices[at]]
             gene[0] += data[at]
             gene[1] += data[at] != 0
             gene[2] += data[at] * total
+            gene[3] += data[at] * (data[at] * inverse)
     return depth, by_gene, smallest, fractional

@@ -4,7 +4,7 @@
 `x` is replaced by the mean of the harmonic number `1 + 1/2 + … + 1/y` over all ways of keeping `y`
 of its molecules, each with the chance `t` that brings the cell to a common depth. That is
 `Σ_{k ≤ x} (1 - (1 - t)^k) / k`. It is linear in low counts, grows as the log of high ones, and has
-the same expectation in every cell that has at least the common depth.
+the same expectation in every cell that is not much shallower than the common depth.
 """
 
 from __future__ import annotations
@@ -16,6 +16,9 @@ from dsscanpy._core.runtime.compilation import compiled
 from dsscanpy._core.types import Array
 
 TABLE = 24  # counts up to here are summed term by term; beyond, an integral is right to 1e-4
+# The sum keeps its expectation for `t` up to 2, but ever more noisily. Cells that are shallower
+# than this allows are compressed too little.
+MOST_KEPT = 1.75
 _LOGARITHMIC = 16.0  # from here on, `Ein(u)` is `log(u) + γ` to 1e-8
 _STEPS = 1024  # of the table of `Ein(u) / u`, which is smooth
 _GRID = np.maximum(np.linspace(0, _LOGARITHMIC, _STEPS + 1), 1e-6)
@@ -44,7 +47,7 @@ def compressed(count: float, kept: float, table: Array) -> float:
     if count < TABLE:
         whole = int(count)
         return table[whole] + (count - whole) * (table[whole + 1] - table[whole])
-    rate = -np.log1p(-min(kept, 1 - 1e-9))
+    rate = -np.log1p(-min(kept, 1 - 1e-9))  # above 1 too, only the harmonic terms are left
     return table[TABLE] + (_ein(rate * (count + 0.5)) - _ein(rate * (TABLE + 0.5))) / kept
 
 
@@ -53,7 +56,9 @@ def variance(count: float, kept: float) -> float:
     """What Poisson sampling adds to the sum: the count, times the square of its last term."""
     if count <= 1:
         return count
-    return (np.expm1(count * np.log1p(-min(kept, 1 - 1e-9))) / kept) ** 2 / count
+    if kept >= 1:
+        return ((1 - (1 - kept) ** int(min(count, 1000))) / kept) ** 2 / count
+    return (np.expm1(count * np.log1p(-kept)) / kept) ** 2 / count
 
 
 @compiled

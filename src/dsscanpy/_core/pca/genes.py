@@ -23,7 +23,10 @@ _PRIOR_COUNTS = 0.1  # per cell of median depth; keeps the rarest genes from bei
 _CLIP_CELLS = 30  # a residual of √(n/30) is 1/30 of a gene's Poisson variance
 _LOWEST_CLIP = 2  # standard deviations; a lower clip would cut ordinary counts of few cells
 _SHALLOW_QUANTILE = 0.1  # the projection's clip fits all cells deeper than this (empirical)
-_COMMON_QUANTILE = 0.05  # of the depths. Shallower cells are compressed too little (empirical)
+# Counts are compressed from about 1 / (4 φ) on, where biology outgrows sampling: the shift that
+# makes a log steady their variance. Counts that vary by sampling alone stay as they are.
+_LOG_ONSET, _STEADY_QUANTILE = 4, 0.25
+_COMMON_QUANTILE = 0.05  # of the depths: the most that they are compressed at (empirical)
 # A gene is weighted by its share to this power. At 0 abundant genes rule; at -1/2, which gives all
 # the same sampling noise, bursts of rare genes make clusters of their own (empirical).
 _WEIGHT_POWER = -0.3
@@ -96,14 +99,28 @@ def fit(blocks: Blocks, summary: Summary, counted: Array, used: Array) -> tuple[
     slot[chosen] = np.arange(len(chosen))
     margin = np.sqrt(max(n / _CLIP_CELLS, _LOWEST_CLIP**2) * (share + prior))
     weight = np.where(used, (share + prior) ** _WEIGHT_POWER, 0)
-    common_depth = float(np.quantile(summary.depth, _COMMON_QUANTILE))
+    wanted = _LOG_ONSET * _overdispersion(summary, used) * summary.depth.mean()
+    common_depth = float(min(wanted, np.quantile(summary.depth, _COMMON_QUANTILE)))
     genes = Genes(counted, slot, share, margin, weight, common_depth=common_depth)
+    # The unit: sampling adds as much as it would to Pearson residuals, about 1 / depth a gene.
+    unit = np.sqrt(np.sum(share[used] / (share[used] + prior)) / genes.sampling_variance.sum())
+    genes = replace(genes, weight=weight * unit)
     return genes, sum(workers.map_blocks(_weighted_sum, blocks(), genes), np.zeros(1)) / total
 
 
 def for_projection(genes: Genes, depth: Array) -> Genes:
     """With one clip for nearly all cells: a clip that follows depth would write it into markers."""
     return replace(genes, clip_depth=float(np.quantile(depth, _SHALLOW_QUANTILE)))
+
+
+def _overdispersion(summary: Summary, used: Array) -> float:
+    """The `φ` of `variance = mean + φ mean²` in the steadier genes, which cell types sway least."""
+    n, depth = len(summary.depth), summary.depth.mean()
+    mean = summary.totals[used] / n
+    excess = (summary.squares[used] * depth / n - mean) / mean**2 - 1
+    order = np.argsort(excess)
+    telling = np.cumsum((mean[order] / (1 + mean[order])) ** 2)  # rare genes show no excess
+    return max(0, float(np.interp(_STEADY_QUANTILE * telling[-1], telling, excess[order])))
 
 
 def _weighted_sum(rows: Any, genes: Genes) -> Array:
@@ -133,7 +150,7 @@ def _coordinates(
         depth[i] = total
         inverse = np.float32(1 / (total * depth_scale))
         noise = np.float32(1 / np.sqrt(min(total, clip_depth)))
-        kept = min(max(common_depth / (total * depth_scale), 1e-12), 1)
+        kept = min(max(common_depth / (total * depth_scale), 1e-12), compression.MOST_KEPT)
         compression.tabulate(kept, small)
         for at in entries:
             g, count = np.uint64(indices[at]), data[at]
