@@ -62,26 +62,38 @@ def adaptive(points, potential, bandwidth):
     return np.exp(2 * exponents)
 
 
-def clipped_proportions(counts, clip_depth):
+def common_depth(counts):
+    depth = counts.sum(axis=1, keepdims=True)
+    mean = counts.mean(axis=0)
+    variance = (depth * (counts / depth * depth.mean() - mean) ** 2).sum(axis=0) / depth.sum()
+    excess = (variance - mean) / mean**2
+    order = np.argsort(excess)
+    telling = np.cumsum((mean / (1 + mean))[order] ** 2)
+    steady = np.interp(telling[-1] / 4, telling, excess[order])
+    return np.clip(4 * steady * depth.mean(), 1e-6, np.quantile(depth, 0.05))
+
+
+def compressed(counts):
+    """Each whole count's sum, term by term, and the variance that sampling gives it."""
+    kept = np.minimum(common_depth(counts) / counts.sum(axis=1, keepdims=True), 1.75)
+    k = np.arange(1, counts.max() + 1)
+    terms = np.pad((1 - (1 - kept) ** k) / k / kept, [(0, 0), (1, 0)])
+    sums, last = (np.take_along_axis(x, counts.astype(int), 1) for x in (terms.cumsum(1), terms))
+    return sums, counts * last**2
+
+
+def clipped(values, counts, clip_depth):
     depth = counts.sum(axis=1, keepdims=True)
     share, prior = counts.sum(axis=0) / depth.sum(), 0.1 / np.median(depth)
     residual = max(np.sqrt(len(counts) / 30), 2)
-    return np.minimum(counts / depth, share + residual * np.sqrt((share + prior) / clip_depth))
+    return np.minimum(values / depth, share + residual * np.sqrt((share + prior) / clip_depth))
 
 
 def gene_weights(counts):
-    """For counts whose genes are all seen in 3 cells."""
-    depth = counts.sum(axis=1, keepdims=True)
-    share, clipped = counts.sum(axis=0) / depth.sum(), clipped_proportions(counts, depth)
-    variance = (depth * (clipped - np.average(clipped, 0, depth[:, 0])) ** 2).mean(axis=0)
-    # Bins are half a unit of log share wide, merged from the top until each holds 30 genes.
-    level, bins = np.floor(2 * np.log(share)), [[]]
-    for value in np.unique(level)[::-1]:
-        if len(bins[-1]) >= 30 and (level <= value).sum() >= 30:
-            bins.append([])
-        bins[-1] += list(np.flatnonzero(level == value))
-    knots = [[np.median(np.log(v[b])) for b in bins[::-1]] for v in (share, variance / share)]
-    typical = share * np.maximum(1, np.exp(np.interp(np.log(share), *knots)))
-    sampling = np.mean(share / typical) ** 5
-    kept = sampling + (1 - sampling) * np.maximum(1 - typical / variance, 0)
-    return np.sqrt(kept / (typical + 0.1 / np.median(depth)))
+    """For counts whose genes are all seen in 3 cells; also each gene's sampling variance."""
+    share, prior = counts.sum(axis=0) / counts.sum(), 0.1 / np.median(counts.sum(axis=1))
+    mean = share * common_depth(counts)
+    weight = (share + prior) ** -0.3
+    sampling = share * (weight * np.expm1(-mean) / mean) ** 2
+    unit = (share / (share + prior)).sum() / sampling.sum()
+    return weight * np.sqrt(unit), sampling * unit

@@ -139,8 +139,8 @@ def test_refusals(reference):
         ds.tl.ingest(new, reference[:100])
     with refused(new, r"obsm\['rep'\]`, which `adata` lacks"):
         ds.tl.ingest(new, graph_of(cloud()))
-    sc.pp.log1p(new)
-    with refused(new, "log-normalised"):
+    new.X = sc.pp.scale(new.X.toarray())
+    with refused(new, "scaled or centred"):
         ds.tl.ingest(new, reference)
 
 
@@ -183,6 +183,9 @@ def test_umap_places_fall_on_an_island_and_skip_missing_rows():
     layout = mapped(with_rep(cloud(seed=1)), reference).obsm["X_umap"]
     assert np.isfinite(layout).all()
     assert np.median(layout[:, 0]) < 1  # the weighted mean is about 20
+    reference.obsm["X_umap"] = np.where(np.arange(600)[:, None] % 3, np.nan, [7.0, 7.0])
+    layout = mapped(with_rep(cloud(seed=1)), reference).obsm["X_umap"]
+    assert np.nanmax(np.abs(layout - 7)) < 1e-4
 
 
 def test_cluster_numbers_are_voted_on_request():

@@ -11,7 +11,6 @@ from scipy import sparse
 
 import dsscanpy as ds
 
-READERS = pytest.mark.parametrize("call", [ds.pp.normalize, ds.pp.pca])
 TOOLS = [
     ds.tl.noise,
     ds.tl.density,
@@ -63,20 +62,19 @@ TRANSFORMS = {
 }
 
 
-@READERS
 @pytest.mark.parametrize("seen", TRANSFORMS)
-def test_values_that_are_not_counts(call, seen):
+def test_values_that_are_not_counts(seen):
     adata = counts()
     adata.layers["umis"], adata.X = adata.X.copy(), TRANSFORMS[seen](adata)
     with refused(adata, f"looks {seen}.*layer='umis'"):
-        call(adata)
+        ds.pp.normalize(adata)
 
 
 def test_a_subset_of_normalised_genes_is_still_noticed():
     for matrix in (normalised(counts()), sc.pp.normalize_total(counts(), copy=True).X):
         adata = AnnData(matrix[:, :80])
         with refused(adata, "Raw counts are needed.*No layer"):
-            ds.pp.pca(adata)
+            ds.pp.normalize(adata)
 
 
 def test_a_leftover_log1p_note_does_not_mislead():
@@ -107,6 +105,12 @@ def test_too_little(call, make, match):
         (ds.pp.neighbors, {"use_rep": "X_scvi"}, "X_scvi.*X_ds_pca"),
         (ds.pp.neighbors, {"layer": "proportions"}, "ds.pp.normalize"),
         (ds.pp.neighbors, {"layer": "a", "use_rep": "X"}, "not both"),
+        (ds.pp.neighbors, {"depth": "umis"}, "umis.*not in `adata.obs`"),
+        (ds.pp.neighbors, {"depth": "label"}, "300 cell.*no number above 0"),
+        (ds.pp.neighbors, {"depth": np.ones(300)}, "must name a column"),
+        (ds.pp.neighbors, {"depth": "depth", "bandwidth": 1}, "Only the adaptive graph"),
+        (ds.pp.pca, {"use_raw": True}, "needs `adata.raw`"),
+        (ds.pp.pca, {"zero_center": False}, "always centred"),
         (ds.pp.neighbors, {"n_neighbors": 1}, "n_neighbors.*at least 2"),
         (ds.pp.neighbors, {"n_neighbors": 2.5}, "n_neighbors.*integer"),
         (ds.pp.neighbors, {"n_pcs": 51}, "n_pcs.*1 to 50"),

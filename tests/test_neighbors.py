@@ -84,7 +84,7 @@ def test_the_depth_term_keeps_shallow_cells_from_choosing_each_other(forced):
     depth = np.log(adata.obs["depth"].to_numpy())
     with plan.forced(**forced):
         ds.pp.neighbors(adata)
-    plain = graph_of(adata.obsm["X_ds_pca"])
+    plain = ds.pp.neighbors(adata, depth=False, copy=True)
     with_term, without = (np.corrcoef(depth, weights(a) @ depth)[0, 1] for a in (adata, plain))
     assert abs(with_term) < 0.2 < 0.35 < without
     assert adata.uns["neighbors"]["ds"]["depth_repulsion"] > 0

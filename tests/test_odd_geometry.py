@@ -12,17 +12,21 @@ from helpers import (
     counts,
     graph_of,
     one_warning,
+    overlap,
     refused,
     weights,
     with_rep,
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 from scipy.spatial import KDTree
 from sklearn.neighbors import KNeighborsTransformer, kneighbors_graph
 
 import dsscanpy as ds
 from dsscanpy._core import plan
+from dsscanpy._core.affinity.neighbor_lists import neighbor_distances
+from dsscanpy._core.affinity.pruning import StoredWeights
 
 N, NEAREST = 400, 60
 PATHS = {
@@ -160,7 +164,7 @@ def test_brute_force_is_not_called_approximate(transformer, approximate):
 def test_a_small_panel_of_counts_is_not_sorted_by_depth():
     adata = counts(500, 40)
     depth = np.log(np.ravel(adata.X.sum(axis=1)))
-    as_coordinates = ds.pp.neighbors(adata, use_rep="X", copy=True)
+    as_coordinates = ds.pp.neighbors(adata, use_rep="X", depth=False, copy=True)
     ds.pp.neighbors(adata)
     found, plain = (np.corrcoef(depth, weights(a) @ depth)[0, 1] for a in (adata, as_coordinates))
     assert abs(found) < 0.3 < 0.8 < plain
@@ -190,3 +194,22 @@ def test_a_group_too_far_for_double_precision_is_named(width):
     with pytest.warns(UserWarning, match="lost in rounding"):
         adata = graph_of(np.vstack([points, points[:200] + 1e8]))
     assert not adata.uns["neighbors"]["ds"]["converged"]
+
+
+@plan.forced(**LISTS | {"most_scanned": 2000})
+def test_tight_groups_that_share_a_list_with_far_cells_need_double_precision():
+    generator = np.random.default_rng(0)
+    points = np.repeat(generator.normal(size=(40, 5)), 30, axis=0)
+    points += 1e-5 * generator.normal(size=points.shape)
+    found = graph_of(points, n_neighbors=5)
+    with plan.forced(all_pairs_search_cells=2000):
+        assert overlap(found, graph_of(points, n_neighbors=5)).mean() > 0.9
+
+
+def test_a_hub_is_listed_only_by_the_cells_that_weigh_it_most():
+    values = np.random.default_rng(0).uniform(0.001, 0.002, (60, 60))
+    values[:, 0] = np.linspace(0.01, 0.02, 60)
+    np.fill_diagonal(values, 0)
+    stored = StoredWeights(sparse.csr_matrix(values), 1.0)
+    listing = neighbor_distances(stored, np.ones(60), 3)[:, 0].nonzero()[0]
+    np.testing.assert_array_equal(listing, np.arange(45, 60))

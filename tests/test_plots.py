@@ -59,3 +59,27 @@ def test_show(adata, monkeypatch):
     monkeypatch.setattr(plt, "show", lambda: shown.append(True))
     assert ds.pl.noise(adata) is None
     assert shown
+
+
+def test_loadings_name_the_genes_at_both_ends():
+    adata = counts()[:, ::-1].copy()
+    adata.var["symbol"] = "$" + adata.var_names
+    ds.pp.pca(adata, 5)
+    first, second = ds.pl.loadings(adata, "2, 4", n_genes=3, gene_symbols="symbol", show=False)
+    ranked = adata.var["symbol"].to_numpy()[np.argsort(adata.varm["ds_loadings"][:, 3])]
+    assert [label.get_text() for label in second.get_yticklabels()] == [*ranked[:3], *ranked[-3:]]
+    assert first.patches[-1].get_width() == adata.varm["ds_loadings"][:, 1].max()
+    with pytest.raises(ValueError, match=r"components.*from 1 to 5"):
+        ds.pl.loadings(adata, 0)
+
+
+def test_spectrum_parts_signal_from_noise():
+    adata = counts()
+    with pytest.raises(ValueError, match=r"Run `ds\.pp\.pca` first"):
+        ds.pl.spectrum(adata)
+    ds.pp.pca(adata, key_added="k")
+    above, within, edge = (
+        line.get_ydata() for line in ds.pl.spectrum(adata, key="k", show=False).lines
+    )
+    np.testing.assert_array_equal([*above, *within], adata.uns["k"]["variance"])
+    assert above.min() > edge[0] == adata.uns["k"]["noise_edge"] > within.max()

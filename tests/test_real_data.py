@@ -29,7 +29,9 @@ def test_the_five_calls(name):
     adata = analysed(public(name))
     assert_doubly_stochastic(adata)
     assert_finite_results(adata)
-    assert spearmanr(adata.obs["ds_noise"], 1 / adata.obs["ds_total_counts"])[0] > 0.85
+    # In read counts and among selected genes, sampling is the smaller part of the noise.
+    least = {"pollen": 0.5, "cite_pbmc": 0.7, "starmap": 0.7}.get(name, 0.85)
+    assert spearmanr(adata.obs["ds_noise"], 1 / adata.obs["ds_total_counts"])[0] > least
     if name == "zheng":
         assert (1 / (adata.obsm["X_diffmap"] ** 4).sum(axis=0)).min() >= 10
 
@@ -60,6 +62,35 @@ def test_platelets_get_a_cluster_and_no_component_whatever_the_seed():
     assert overlap(adata, other_seed).mean() > 0.985
 
 
+def test_types_that_differ_by_sampling_alone_stay_whole():
+    adata = common.redrawn(public("zheng"), common.THREE_TYPES)
+    ds.pp.neighbors(adata)
+    assert adjusted_rand_score(adata.obs["label"], scores.leiden(adata)(1, 0)) == 1
+
+
+def test_cells_at_a_quarter_of_the_depth_mix_with_the_others():
+    adata = common.half_quartered(public("zheng"))
+    ds.pp.neighbors(adata)
+    assert scores.mixing(adata, adata.obs["shallow"].to_numpy()) > 0.9
+
+
+def test_abundant_genes_do_not_take_over():
+    adata = public("starmap")
+    ds.pp.neighbors(adata)
+    assert scores.default_ari(adata, [scores.leiden(adata)(1, 0)]) > 0.36  # scanpy's
+
+
+@pytest.mark.parametrize("name", ["pollen", "starmap"])
+def test_read_counts_and_panels_are_recovered_from_logs(name):
+    adata = public(name)
+    expected = ds.pp.pca(adata, 5, out=True).embedding
+    sc.pp.normalize_total(adata, target_sum=1e4)
+    sc.pp.log1p(adata)
+    np.testing.assert_allclose(
+        ds.pp.pca(adata, 5, out=True).embedding, expected, atol=1e-4 * expected.std()
+    )
+
+
 def test_harmony_mixes_plates_and_keeps_the_noise():
     def same_plate(adata):
         return 1 - ds.tl.transition_error(adata, "plate")["error"].mean()
@@ -87,11 +118,14 @@ def test_harmony_mixes_plates_and_keeps_the_noise():
 def test_scanpys_clustering_workflow_with_one_line_changed():
     found = []
     adata = public("pbmc3k")
+    platelets = scores.platelets(adata)
     sc.pp.filter_genes(adata, min_cells=3)
     common.scanpy_pca(adata)
     for package in (sc, ds):
         package.pp.neighbors(adata, n_neighbors=10, n_pcs=40)
         found.append(scores.leiden(adata)(0.3, 0))
+    ds.pp.neighbors(adata)
+    assert scores.rare_f1([scores.leiden(adata)(1, 0)], platelets) >= 0.85
     assert adjusted_rand_score(*found) > 0.7
     b_cells = adata[:, "CD79A"].X.toarray().ravel() > 1
     assert scores.rare_f1(found[1:], b_cells) > 0.7

@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 from anndata import AnnData
 from helpers import analysed, counts, graph_of, one_warning, overlap
-from scipy import sparse
+from scipy import sparse, stats
+from scipy.integrate import quad
 from scipy.stats import spearmanr
 
 import dsscanpy as ds
-from dsscanpy._core.pca import model
+from dsscanpy._core.pca import compression, model
 from dsscanpy._core.pca.model import noise_edge
 
 
@@ -27,15 +28,13 @@ def test_equals_a_dense_weighted_pca(kind, n_comps):
     seen = (raw > 0).sum(axis=0) >= 3
     adata, raw = adata[:, seen].copy(), raw[:, seen]
     ds.pp.pca(adata, n_comps)
-    record, depth, weight = (
-        adata.uns["ds_pca"],
-        raw.sum(axis=1, keepdims=True),
-        dense.gene_weights(raw),
-    )
-    edge = noise_edge(raw.sum(axis=0) / raw.sum() * weight**2, 600)
+    record, depth = adata.uns["ds_pca"], raw.sum(axis=1, keepdims=True)
+    (weight, sampling), (values, variances) = dense.gene_weights(raw), dense.compressed(raw)
+    edge = noise_edge(sampling, 600)
+    assert (values.max() < 0.5 * raw.max()) == (kind == "deep")
 
     def coordinates(clip_depth):
-        return dense.clipped_proportions(raw, clip_depth) * weight
+        return dense.clipped(values, raw, clip_depth) * weight
 
     mean = np.average(coordinates(depth), axis=0, weights=depth[:, 0])
     _, singular, axes = np.linalg.svd(
@@ -53,8 +52,36 @@ def test_equals_a_dense_weighted_pca(kind, n_comps):
     np.testing.assert_allclose(
         adata.obs["ds_left_out"] + (found**2).sum(axis=1), (centred**2).sum(axis=1), rtol=1e-4
     )
-    poisson = coordinates(np.minimum(depth, np.quantile(depth, 0.1))) @ weight / depth[:, 0]
+    variances = dense.clipped(variances, raw, np.minimum(depth, np.quantile(depth, 0.1)))
+    poisson = variances @ weight**2 / depth[:, 0]
     np.testing.assert_allclose(adata.obs["ds_poisson_noise"], poisson, rtol=1e-4)
+
+
+@pytest.mark.parametrize("mean", [0.05, 1, 8, 300])
+def test_compressed_counts_have_one_expectation_at_every_depth(mean):
+    def expectation(kept):
+        values, table = np.arange(40 + 3 * int(mean / kept)), np.empty(compression.TABLE + 1)
+        compression.tabulate(kept, table)
+        sums = [kept * compression.compressed(float(x), kept, table) for x in values]
+        return stats.poisson.pmf(values, mean / kept) @ sums
+
+    expected = quad(lambda u: -np.expm1(-u) / u, 0, mean)[0]
+    np.testing.assert_allclose([expectation(t) for t in (0.01, 0.3, 1, 1.7)], expected, rtol=2e-4)
+
+
+def test_loadings_are_by_gene():
+    adata = counts(600, 400, 5000)[:, ::-1].copy()
+    adata.var["keep"] = np.arange(400) >= 10
+    ds.pp.pca(adata, mask_var="keep")
+    loadings, shares = adata.varm["ds_loadings"], ds.pp.normalize(adata, out=True)[0].toarray()
+    assert not loadings[:10].any()
+    np.testing.assert_allclose(loadings.T @ loadings, np.eye(50), atol=1e-4)
+    for k in range(2):
+        low, high = np.argsort(loadings[:, k])[[0, -1]]
+        along = [
+            spearmanr(shares[:, gene], adata.obsm["X_ds_pca"][:, k])[0] for gene in (low, high)
+        ]
+        assert along[0] < -0.4 < 0.4 < along[1]
 
 
 def test_noise_edge():

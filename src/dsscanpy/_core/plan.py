@@ -45,8 +45,8 @@ class Limits:
     # no weight is off by more than about 1%. Beyond, as with far outliers, float64 takes over.
     single_precision_range: int = 30_000
 
-    # Cells from which the direction of depth is learnt. It is one vector, so few suffice.
-    flattening_cells: int = 5_000
+    # Beyond `all_pairs_search_cells`, the shift that depth gives is learnt from this many cells.
+    flattening_cells: int = 3_000
 
     # A sampled row sum covers this many of the nearest cells whole: they hold most of its mass.
     unsampled_cells: int = 1_000

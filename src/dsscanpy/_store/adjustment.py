@@ -9,7 +9,6 @@ import numpy as np
 
 from dsscanpy._core.geometry import flattening, principal
 from dsscanpy._core.geometry.flattening import Flattening
-from dsscanpy._core.plan import limits
 from dsscanpy._store import calls, depth_source
 from dsscanpy._store.depth_source import Depth
 
@@ -58,7 +57,7 @@ class Adjustment:
         if cells is None:
             return cls(None, spread), None
         distinct = found.distinct.to_solver
-        model = Flattening.fit(distinct(points), distinct(cells.values), limits().flattening_cells)
+        model = Flattening.fit(distinct(points), distinct(cells.values))
         if model is None:
             return cls(None, spread), cells.values
         by_depth = DepthCorrection(model, model.contrast(points, cells.values), cells.measure)

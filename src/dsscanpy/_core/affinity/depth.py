@@ -17,7 +17,7 @@ from dsscanpy._core.types import Array, Csr
 MOST_REPULSION = 2  # with contrasts of up to 3, more would let depth alone choose neighbours
 _HOPS = 8  # steps of the walk: they cross a cluster's rim, and stay in the cluster (empirical)
 _MOST_COMPONENTS = 50  # later ones hold little biology
-_CELLS_PER_COMPONENT = 6  # with fewer, the fit would explain depth by chance
+_CELLS_PER_COMPONENT = 40  # with fewer, the fit would explain depth by chance
 _LARGEST_CONTRAST = 3  # standard deviations; one very deep cell must not rule its neighbours' rows
 _EVEN_DEPTH = 1e-4  # a spread of log depth under this is rounding
 

@@ -15,15 +15,17 @@ from scipy import sparse
 
 from dsscanpy._core.geometry import coordinates
 from dsscanpy._core.geometry.distances import PointCloud, squared_norms
+from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.search import brute_force
 from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
-# A neighbourhood must be wide enough to hold deep and shallow cells of one type (empirical).
-_NEIGHBORS, _CELLS_PER_NEIGHBOR, _HOPS = 60, 12, 8
-_ROUNDS = 2  # the second finds neighbours of more varied depth; a third changes no score
+# A neighbourhood must hold deep and shallow cells, yet of one type only (empirical).
+_NEIGHBORS, _CELLS_PER_NEIGHBOR, _HOPS = 60, 12, 4
+# Each round finds neighbours of more varied depth, until the shift changes by this share.
+_MOST_ROUNDS, _SETTLED = 10, 0.05
 _MOST_COLUMNS, _CELLS_PER_COLUMN = 50, 6  # with more, the fit would explain depth by chance
 _FEWEST_CELLS = 48  # fewer have no neighbourhoods to compare
 _EVEN_DEPTH = 1e-4  # a spread of log depth under this is rounding
@@ -42,25 +44,29 @@ class Flattening:
     offset: float
 
     @classmethod
-    def fit(cls, points: Array | Csr, depth: Array, most_cells: int) -> Flattening | None:
-        """On at most `most_cells` distinct cells; None if depth does not vary among neighbours."""
-        rows = np.unique(np.linspace(0, len(depth) - 1, most_cells).astype(np.int64))
+    def fit(cls, points: Array | Csr, depth: Array) -> Flattening | None:
+        """On distinct cells; None if depth does not vary among neighbours."""
+        n, bounds = len(depth), limits()
+        most = n if n <= bounds.all_pairs_search_cells else bounds.flattening_cells
+        rows = np.unique(np.linspace(0, n - 1, most).round().astype(np.int64))
         rows = rows[_ordinary(points[rows])]
         points, log_depth = points[rows].astype(np.float64), np.log(depth[rows])
         if len(rows) < _FEWEST_CELLS or log_depth.std() < _EVEN_DEPTH:
             return None
         axes, places = _leading(points)
         design = np.column_stack([places, log_depth, np.ones(len(rows))])
-        flat, k = places, min(_NEIGHBORS, len(rows) // _CELLS_PER_NEIGHBOR)
-        for _ in range(_ROUNDS):
-            walk = _wide_walk(flat, k)
+        shift, k = np.zeros_like(places), min(_NEIGHBORS, len(rows) // _CELLS_PER_NEIGHBOR)
+        for _ in range(_MOST_ROUNDS):
+            walk = _wide_walk(places - shift, k)
             contrast = log_depth - _smoothed(walk, log_depth)
             if contrast.std() < _EVEN_DEPTH:
                 return None
             # The slope of each coordinate's own contrast on that of depth, as a sum over cells.
             influence = (contrast - _smoothed(walk.T, contrast)) / (contrast @ contrast)
             fit = np.linalg.lstsq(design, contrast, rcond=1e-10)[0]
-            flat = places - np.outer(design @ fit, influence @ places)
+            last, shift = shift, np.outer(design @ fit, influence @ places)
+            if np.linalg.norm(shift - last) < _SETTLED * np.linalg.norm(shift):
+                break
         by_place = axes.T @ fit[:-2]
         offset = fit[-1] - np.ravel(points.mean(axis=0)) @ by_place
         return cls(points.T @ influence, by_place, float(fit[-2]), float(offset))

@@ -154,11 +154,11 @@ def _coordinates(
         compression.tabulate(kept, small)
         for at in entries:
             g, count = np.uint64(indices[at]), data[at]
-            whole = np.uint64(min(count, compression.TABLE))
+            whole = np.int32(min(count, np.float32(compression.TABLE)))
             if variances:
                 count = np.float32(compression.variance(count, kept))
-            elif whole == count:
-                count = small[whole]
+            elif np.float32(whole) == count:
+                count = small[np.uint32(whole)]
             elif common_depth:
                 count = np.float32(compression.compressed(count, kept, small))
             clipped = min(count * inverse, table[g, 0] + table[g, 1] * noise)
