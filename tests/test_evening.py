@@ -31,13 +31,18 @@ def cells():
     return ds.pp.pca(AnnData(generator.poisson(rates)), copy=True)
 
 
-def test_a_large_type_is_evened_and_a_small_one_keeps_to_itself(cells):
+def test_a_large_type_is_evened_and_a_small_one_keeps_to_itself(cells, monkeypatch):
     default, plain = (ds.pp.neighbors(cells, perplexity=p, copy=True) for p in (None, 15))
     assert_doubly_stochastic(default)
     assert np.median(perplexity(weights(plain))) < 15 < 25 < np.median(perplexity(weights(default)))
     assert ((weights(default) > 0) == (weights(plain) > 0)).mean() > 0.9999
-    leaks = [weights(adata)[1188:, :1188].sum() for adata in (default, plain)]
-    assert leaks[0] < leaks[1]
+    assert default.uns["neighbors"]["ds"]["kept_mass"] == pytest.approx(
+        plain.uns["neighbors"]["ds"]["kept_mass"], abs=0.01
+    )
+    monkeypatch.setattr(evening, "_CLOSED", 9)
+    monkeypatch.setattr(evening, "_OPEN", 8)
+    leaks = [weights(a)[1188:, :1188].sum() for a in (default, ds.pp.neighbors(cells, copy=True))]
+    assert leaks[0] < 0.7 * leaks[1]
     assert np.median(perplexity(weights(default))[1188:]) < 20
 
 

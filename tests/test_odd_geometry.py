@@ -12,7 +12,6 @@ from helpers import (
     counts,
     graph_of,
     one_warning,
-    overlap,
     refused,
     weights,
     with_rep,
@@ -201,9 +200,7 @@ def test_tight_groups_that_share_a_list_with_far_cells_need_double_precision():
     generator = np.random.default_rng(0)
     points = np.repeat(generator.normal(size=(40, 5)), 30, axis=0)
     points += 1e-5 * generator.normal(size=points.shape)
-    found = graph_of(points, n_neighbors=5)
-    with plan.forced(all_pairs_search_cells=2000):
-        assert overlap(found, graph_of(points, n_neighbors=5)).mean() > 0.9
+    assert graph_of(points, n_neighbors=5).uns["neighbors"]["ds"]["recall"] > 0.98
 
 
 def test_a_hub_is_listed_only_by_the_cells_that_weigh_it_most():

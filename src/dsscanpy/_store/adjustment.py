@@ -49,11 +49,17 @@ class Adjustment:
         cls, adata: AnnData, found: Representation, wanted: Wanted
     ) -> tuple[Adjustment, Array | None]:
         """Also return the depth that was used."""
-        points, spread = found.points, None
-        if isinstance(points, np.ndarray) and found.source.slot == "obsm":
-            spread = flattening.spreads(points)
-            spread = spread if principal.are_falling(spread) else None
-        cells = None if wanted is False else _depth(adata, found, wanted, spread)
+        points, cells = found.points, None
+        if wanted is not False:
+            named = isinstance(wanted, str)
+            cells = (
+                depth_source.of_column(adata, str(wanted)) if named else depth_source.find(adata)
+            )
+        spread = _spread_of_a_pca(found, of_counts=cells is not None)
+        if cells is not None:
+            calls.note(f"discounting sequencing depth, from {cells.place}")
+        elif wanted is not False:
+            cells = _stand_in(found, spread)
         if cells is None:
             return cls(None, spread), None
         distinct = found.distinct.to_solver
@@ -118,17 +124,19 @@ class Adjustment:
         )
 
 
-def _depth(
-    adata: AnnData, found: Representation, wanted: Wanted, spread: Array | None
-) -> Depth | None:
-    cells = (
-        depth_source.of_column(adata, wanted)
-        if isinstance(wanted, str)
-        else depth_source.find(adata)
-    )
-    if cells is not None:
-        calls.note(f"discounting sequencing depth, from {cells.place}")
-        return cells
+def _spread_of_a_pca(found: Representation, *, of_counts: bool) -> Array | None:
+    """Falling spreads alone could be any geometry, so it takes one more sign."""
+    points, source = found.points, found.source
+    if not isinstance(points, np.ndarray) or source.slot != "obsm":
+        return None
+    if not (of_counts or "pca" in source.key.lower() or principal.are_principal(points)):
+        return None
+    spread = flattening.spreads(points)
+    return spread if principal.are_falling(spread) else None
+
+
+def _stand_in(found: Representation, spread: Array | None) -> Depth | None:
+    """Where there is no depth, say so; a PCA's noise takes its place."""
     outcome = "the graph may follow it" if spread is None else "each cell's noise stands in for it"
     message = (
         f"No sequencing depth was found, so {outcome}. Pass `depth=` with the column of `obs` "

@@ -107,14 +107,16 @@ class Adaptive(Affinity):
         edges, log_weights = rows.edges, rows.log_weights()
         del rows, costs
         floor = pruning.log_floor(log_weights, perplexity)
-        if even:
-            log_weights = evening.evened(edges, log_weights, floor, perplexity, contrast)
-        return solved, Candidates(edges, log_weights, recall, floor)
+        if not even:
+            return solved, Candidates(edges, log_weights, recall, floor)
+        mass = min(1, float(np.exp(log_weights[log_weights >= floor]).sum(dtype=float)) / cells.n)
+        log_weights = evening.evened(edges, log_weights, floor, perplexity, contrast)
+        return solved, Candidates(edges, log_weights, recall, floor, mass)
 
     def store(
         self, found: Candidates, cells: DistinctCells, n_neighbors: int
     ) -> pruning.StoredWeights:
-        return pruning.for_umap(
+        stored = pruning.for_umap(
             found.edges,
             found.log_weights,
             cells.order,
@@ -122,6 +124,7 @@ class Adaptive(Affinity):
             self.perplexity,
             found.log_floor,
         )
+        return replace(stored, kept_mass=found.kept_mass or stored.kept_mass)
 
     def extend(self, new: NewCells, n_neighbors: int) -> tuple[Links, Csr]:
         """Each new cell is solved alone."""

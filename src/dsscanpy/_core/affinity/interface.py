@@ -39,6 +39,7 @@ class Candidates(NamedTuple):
     log_weights: Array
     recall: float
     log_floor: float = -np.inf  # lighter entries are pruned
+    kept_mass: float | None = None  # above that, if the weights have been changed since
 
 
 class Affinity(ABC):
