@@ -212,6 +212,15 @@ def test_empty_cells_name_the_flag(clean, capsys):
     assert_same_results(run("in.h5ad", "--min-counts", "1"), clean)
 
 
+def test_logs_are_filtered_by_their_counts(clean):
+    totals = np.ravel(clean.X.sum(axis=1))
+    anndata.AnnData(np.log1p(clean.to_df() / totals[:, None] * 1e4)).write_h5ad("in.h5ad")
+    least = int(np.median(totals))
+    with any_warnings():
+        kept = run("in.h5ad", "--min-counts", str(least)).obs["ds_total_counts"]
+    np.testing.assert_array_equal(kept, totals[totals >= least])
+
+
 def test_bad_files(clean, capsys):
     clean.write_h5ad("in.h5ad")
     Path("cut.h5ad").write_bytes(Path("in.h5ad").read_bytes()[:9000])

@@ -81,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
         add("-q", "--quiet", action="store_true", help="no progress bars and no summary")
 
     add = run.add_argument_group("reading").add_argument
-    add("--layer", help="the layer with the counts, if they are not in X")
+    add("--layer", help="the layer with the counts; by default they are looked for")
     add("--cells-in", choices=("rows", "columns"), help="where a table has its cells")
     add("--genome", help="the genome to take from a 10x file with several")
     add("--min-counts", type=int, default=0, metavar="N", help="drop cells with fewer counts")

@@ -12,8 +12,7 @@ from dsscanpy import datasets, pl, pp, settings, tl
 from dsscanpy._cli import paths
 from dsscanpy._core.pca.blocks import summarise
 from dsscanpy._io import h5ad_zarr, readers
-from dsscanpy._store import arguments, calls, keys, matrices
-from dsscanpy._store.count_source import CountSource
+from dsscanpy._store import arguments, calls, count_source, keys
 from dsscanpy._store.graph_record import GraphRecord
 
 if TYPE_CHECKING:
@@ -38,7 +37,7 @@ def run(options: Namespace) -> None:
             reference = readers.read_reference(options.reference, stack)
         adata = readers.read(options.input, stack, cells_in=options.cells_in, genome=options.genome)
         if options.min_counts:
-            adata = _filtered(adata, options.layer, options.min_counts)
+            adata = _filtered(adata, options)
         reading = {"layer": options.layer, "check_counts": not options.no_check_counts}
         try:
             if options.reference:
@@ -121,10 +120,11 @@ def _analyse(adata: AnnData, flags: dict[str, Any], reading: dict[str, Any]) -> 
     tl.diffmap(adata, **chosen("alpha", "s", "random_state", n_comps="n_dcs"))
 
 
-def _filtered(adata: AnnData, layer: str | None, min_counts: int) -> AnnData:
+def _filtered(adata: AnnData, options: Namespace) -> AnnData:
+    min_counts, given = options.min_counts, count_source.named(adata, options.layer)
     with calls.computing("depths"):
-        blocks = matrices.blocks(matrices.slot(adata, layer)[0])
-        drop = summarise(blocks, CountSource.of(adata, None).expressed).depth < min_counts
+        found = count_source.find(adata, given, check_counts=not options.no_check_counts)
+        drop = summarise(found.blocks(), found.expressed).depth < min_counts
     if not drop.any():
         return adata
     calls.warn(f"Dropped {drop.sum()} cell(s) with fewer than {min_counts} counts.")

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _SEARCHED_ROWS = 128  # measure the recall to about 1%, at a hundredth of the search's cost
 _MEASURED_ROWS = 2_000  # measure a median to about 1%
 _PERPLEXITY_SLACK = 2  # pruning takes a tenth off, and few cells or ties up to a half
-_ROUNDING = 2e-15  # of a squared length: ten times what products in float64 can be off by
+_ROUNDING = 5e-16  # of a squared length: about what a distance from float64 products is off by
 _TIE = 1e-3  # of a score, which is half a log weight
 
 
