@@ -28,8 +28,8 @@ def walk(adata: AnnData) -> sparse.csr_matrix:
 
 
 def leiden(adata: AnnData) -> Callable[[float, int], np.ndarray]:
-    """Clusters by resolution and seed: `sc.tl.leiden(flavor="igraph")`, converting only once."""
-    weights = adata.obsp["connectivities"].tocoo()
+    """Clusters by resolution and seed: `sc.tl.leiden(flavor="igraph")`, with each edge once."""
+    weights = sparse.triu(adata.obsp["connectivities"], format="coo")
     graph = igraph.Graph(adata.n_obs, np.column_stack([weights.row, weights.col]))
     graph.es["weight"] = weights.data.tolist()
 

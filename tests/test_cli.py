@@ -8,7 +8,7 @@ import anndata
 import h5py
 import numpy as np
 import pytest
-from helpers import analysed, assert_same_results, counts, public, python
+from helpers import analysed, any_warnings, assert_same_results, counts, public, python
 from matplotlib.image import imread
 from scipy.io import mmwrite
 

@@ -152,6 +152,49 @@ def test_a_panel_whose_genes_are_all_variable_is_not_cut(start, expected):
     np.testing.assert_array_equal(ds.pp.pca(adata, 10, out=True)[0], expected.obsm["X_ds_pca"])
 
 
+def test_a_cut_that_lost_its_flag(expected):
+    masked = ds.pp.pca(counts(), 10, mask_var=VARIABLE, out=True).embedding
+    for adata in (with_totals(logged()), with_totals(keeping(logged(), counts=counts().X))):
+        np.testing.assert_allclose(
+            ds.pp.pca(adata[:, VARIABLE], 10, out=True)[0], masked, atol=1e-5
+        )
+    adata = keeping(counts(), raw=logged())[:, VARIABLE]
+    np.testing.assert_array_equal(ds.pp.pca(adata, 10, out=True)[0], expected.obsm["X_ds_pca"])
+    new = with_totals(counts())[:, VARIABLE].copy()
+    with one_warning("only .*% of `obs..total_counts..`"):
+        ds.pp.pca(new, 10, out=True)
+    reference = ds.pp.neighbors(ds.pp.pca(cut(with_totals(counts())), 10, copy=True), copy=True)
+    np.testing.assert_allclose(
+        ds.tl.ingest(new, reference, copy=True).obsm["X_ds_pca"], masked, atol=1e-5
+    )
+    with one_warning("placed only roughly"):
+        ds.tl.ingest(counts()[:, VARIABLE].copy(), reference)
+
+
+def test_genes_that_were_filtered_out_stay_out():
+    adata = scaled(keeping(logged(), raw=logged())[:, 20:].copy())
+    expected = ds.pp.pca(counts()[:, 20:], 10, out=True)
+    np.testing.assert_allclose(ds.pp.pca(adata, 10, out=True)[0], expected.embedding, atol=1e-5)
+    adata.var_names = "renamed" + adata.var_names
+    with one_warning("other names.*all zero"):
+        ds.pp.pca(adata, 10)
+
+
+def test_antibodies_beside_logs_and_fractional_counts_in_a_layer(expected):
+    antibodies = np.random.default_rng(0).normal(size=(300, 5))
+    adata = AnnData(np.hstack([logged().X.toarray(), antibodies]))
+    adata.var["feature_types"] = ["Gene Expression"] * 200 + ["Antibody Capture"] * 5
+    with one_warning("5 features that are not gene expression"):
+        np.testing.assert_array_equal(ds.pp.pca(adata, 10, out=True)[0], expected.obsm["X_ds_pca"])
+    corrected = counts()
+    corrected.X.data -= np.random.default_rng(0).uniform(0, 0.2, corrected.X.nnz)
+    totals = np.ravel(corrected.X.sum(axis=1))
+    adata = logged(keeping(corrected, counts=corrected.X.copy()))
+    with one_warning("'counts'.*not whole numbers"):
+        ds.pp.pca(adata, 10)
+    np.testing.assert_allclose(adata.obs["ds_total_counts"], totals, rtol=1e-5)
+
+
 def test_use_raw_and_a_mask(expected):
     adata = keeping(AnnData(halved(), var=counts().var), raw=counts())
     np.testing.assert_array_equal(
@@ -177,6 +220,8 @@ def test_no_counts_or_several_are_refused():
     adata = scaled(logged())
     with refused(adata, "looks scaled.*No layer looks like counts"):
         ds.pp.pca(adata)
+    with refused(partial := keeping(adata.copy(), unspliced=halved()), "looks scaled"):
+        ds.pp.pca(partial)
     with refused(
         keeping(adata, spliced=halved(), other=counts().X), "'spliced', 'other'.*`layer=`"
     ):

@@ -60,7 +60,7 @@ def shifted_by_depth(n=900):
     generator, second = np.random.default_rng(0), np.arange(n) % 2
     truth = generator.normal(size=(n, 8)) + np.outer(second, [0, 5, 0, 0, 0, 0, 0, 0])
     own = generator.normal(0, 0.5, n)
-    adata = AnnData(shape=(n, 0), obsm={"rep": truth + np.outer(own, [6, 0, 0, 0, 0, 0, 0, 0])})
+    adata = AnnData(shape=(n, 0), obsm={"rep": truth + np.outer(own, [3, 0, 0, 0, 0, 0, 0, 0])})
     adata.obs["total_counts"] = np.rint(1000 * np.exp(own) * 4.0**second)
     adata.obs["label"], adata.obs["own"] = second.astype(str), own
     return adata
@@ -83,7 +83,7 @@ def test_depth_is_not_followed_and_the_representation_stays(forced):
 def test_the_shift_is_learnt_and_depth_between_types_stays():
     adata = built(shifted_by_depth(), use_rep="rep")
     record, own = adata.uns["neighbors"]["ds"]["corrections"]["depth"], adata.obs["own"]
-    np.testing.assert_allclose(record["slope"], [6, 0, 0, 0, 0, 0, 0, 0], atol=0.4)
+    np.testing.assert_allclose(record["slope"], [3, 0, 0, 0, 0, 0, 0, 0], atol=0.4)
     assert np.corrcoef(record["contrast"], own)[0, 1] > 0.9
     assert abs(np.corrcoef(own, weights(adata) @ own)[0, 1]) < 0.2
     total = np.log(adata.obs["total_counts"])
@@ -98,6 +98,17 @@ def test_a_trajectory_along_which_depth_grows_stays_ordered():
     adata.obs["total_counts"] = np.rint(500 * np.exp(3 * time + generator.normal(0, 0.1, 600)))
     ds.pp.neighbors(adata, use_rep="rep")
     assert abs(spearmanr(time, ds.tl.diffmap(adata, 3, out=True)[:, 1])[0]) > 0.98
+
+
+@pytest.mark.parametrize(("key", "width"), [("X_spatial", 4), ("X_umap", 2)])
+def test_positions_are_left_alone(key, width):
+    adata = AnnData(shape=(300, 0), obsm={key: cloud(300, width)})
+    adata.obs["total_counts"] = np.rint(np.exp(6 + adata.obsm[key][:, 0] + cloud(300, 1, 1)[:, 0]))
+    found, plain, asked = (
+        built(adata, use_rep=key, depth=d) for d in (None, False, "obs.total_counts")
+    )
+    np.testing.assert_array_equal(weights(found), weights(plain))
+    assert overlap(asked, plain).mean() < 0.9
 
 
 @pytest.mark.parametrize(

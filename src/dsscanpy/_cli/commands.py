@@ -12,7 +12,7 @@ from dsscanpy import datasets, pl, pp, settings, tl
 from dsscanpy._cli import paths
 from dsscanpy._core.pca.blocks import summarise
 from dsscanpy._io import h5ad_zarr, readers
-from dsscanpy._store import arguments, calls, count_source, keys
+from dsscanpy._store import arguments, calls, count_search, keys
 from dsscanpy._store.graph_record import GraphRecord
 
 if TYPE_CHECKING:
@@ -121,9 +121,9 @@ def _analyse(adata: AnnData, flags: dict[str, Any], reading: dict[str, Any]) -> 
 
 
 def _filtered(adata: AnnData, options: Namespace) -> AnnData:
-    min_counts, given = options.min_counts, count_source.named(adata, options.layer)
+    min_counts, given = options.min_counts, count_search.named(adata, options.layer)
     with calls.computing("depths"):
-        found = count_source.find(adata, given, check_counts=not options.no_check_counts)
+        found = count_search.find(adata, given, check_counts=not options.no_check_counts)
         drop = summarise(found.blocks(), found.expressed).depth < min_counts
     if not drop.any():
         return adata

@@ -117,6 +117,12 @@ def neighbors_key(adata: AnnData, use: Any, older: str | None) -> str | None:
     return graphs[key]
 
 
+def column(adata: AnnData, name: str, value: Any) -> Any:
+    """A column of `obs` by its name, if `value` is an accessor or a string like `"obs.KEY"`."""
+    spelled = isinstance(value, str) and value.startswith("obs.") and value not in adata.obs
+    return place(name, value, ("obs",)).key if spelled or hasattr(value, "acc") else value
+
+
 def gene_mask(mask: Any, mask_var: Any) -> Any:
     """`mask`, as the `mask_var` that means the same."""
     if mask is None:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from dsscanpy._store.representation import Representation
 
 Wanted: TypeAlias = str | Literal[False] | None  # the argument `depth` of `pp.neighbors`
+_MOST_AXES = 3  # so few columns are places in a tissue or in a picture, which depth does not move
 _DEPTH, _SHRINKAGE = "depth", "shrinkage"
 CORRECTIONS = (_DEPTH, _SHRINKAGE)
 
@@ -49,7 +50,9 @@ class Adjustment:
         cls, adata: AnnData, found: Representation, wanted: Wanted
     ) -> tuple[Adjustment, Array | None]:
         """Also return the depth that was used."""
-        points, cells = found.points, None
+        points, cells, key = found.points, None, found.source.key.lower()
+        positions = "spatial" in key or (points.shape[1] <= _MOST_AXES and "pca" not in key)
+        wanted = False if positions and wanted is None else wanted
         if wanted is not False:
             named = isinstance(wanted, str)
             cells = (

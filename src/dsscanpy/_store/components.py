@@ -9,7 +9,7 @@ import numpy as np
 
 from dsscanpy._core.pca import model as pca
 from dsscanpy._core.pca.genes import FEWEST_CELLS
-from dsscanpy._store import arguments, calls, count_source, counts, gene_names, keys, totals
+from dsscanpy._store import arguments, calls, count_search, counts, gene_names, keys, totals
 from dsscanpy._store.keys import PcaKeys
 from dsscanpy._store.pca_record import CellValues, PcaRecord, fit_of, stamps
 
@@ -54,11 +54,19 @@ class Components:
     ) -> tuple[Components, pca.Model, counts.Counts]:
         """Place the counts `found`, whatever their genes; also return the model for those."""
         genes, rest = record.model.genes, record.gene_names == keys.OTHER_GENES
+        if rest.any() and found.gene_names.isin(record.gene_names).all():
+            found = count_search.with_totals(adata, found)
         places = gene_names.match(
             found.gene_names, record.gene_names, genes.share * (genes.counted & ~rest)
         )
         if rest.any():
             places[(places < 0) & found.expressed] = rest.argmax()
+            if rest.argmax() not in places:
+                calls.warn(
+                    "The reference's depth includes genes that it was cut from. The new cells have "
+                    "neither those nor `obs['total_counts']`, so they are placed only roughly. Map "
+                    "them with all their genes."
+                )
         model = record.model.for_genes(places)
         source = counts.read(adata, found, model.genes.counted, check_counts=check_counts)
         return cls.project(source, model, fit_of(record.model), where), model, source
@@ -93,12 +101,12 @@ def compute(
         msg = f"At least 3 cells are needed, and `adata` has {adata.n_obs}."
         raise ValueError(msg)
     mask = _mask(adata, mask_var)
-    found = count_source.find(adata, given, use_raw=use_raw, check_counts=check_counts)
+    found = count_search.find(adata, given, use_raw=use_raw, check_counts=check_counts)
     counted, chosen = _features(adata, found, mask)
     source = counts.read(adata, found, counted, check_counts=check_counts)
     calls.note(f"using the counts in {found}")
     if check_counts:
-        count_source.warn_if_cut(adata, found)
+        count_search.warn_if_cut(adata, found)
     used = chosen & (source.summary.n_cells >= FEWEST_CELLS)
     n_comps = _capped(n_comps, adata.n_obs, int(used.sum()))
     model = pca.fit(source.blocks, source.summary, counted, used, n_comps, seed)
@@ -124,10 +132,22 @@ def compute(
 def _features(adata: AnnData, found: CountSource, mask: Array | None) -> tuple[Array, Array]:
     """The features that make up a cell's depth, and those that may enter the components."""
     genes, names = found.expressed, found.gene_names
+    kept = np.ones_like(genes) if found.kept is None else found.kept
+    if found.use_raw and adata.n_vars and not names.isin(adata.var_names).any():
+        renamed = (
+            "The counts are in `adata.raw`, whose genes have other names than `adata.var_names`"
+        )
+        if mask is not None:
+            raise ValueError(
+                renamed + ", so the mask fits none. Leave it out, or pass `use_raw=False`."
+            )
+        calls.warn(
+            renamed + ". So the loadings in `varm` are all zero; `ds.pl.loadings` shows them."
+        )
     if mask is not None:
         if not names.equals(adata.var_names):
             mask = names.isin(adata.var_names[mask])
-        return genes | mask, mask
+        return (genes & kept) | mask, mask
     if adata.n_vars and not genes.any():
         msg = "No feature is gene expression. At least 1 gene is needed, or `mask_var` to choose."
         raise ValueError(msg)
@@ -136,7 +156,7 @@ def _features(adata: AnnData, found: CountSource, mask: Array | None) -> tuple[A
             f"{(~genes).sum()} features that are not gene expression (antibodies, guides, "
             f"peaks) are left out for all {adata.n_obs} cells. Pass `mask_var` to choose yourself."
         )
-    return genes, genes & (names != keys.OTHER_GENES)
+    return genes & kept, genes & kept & (names != keys.OTHER_GENES)
 
 
 def _capped(n_comps: int | None, n_cells: int, n_genes: int) -> int:

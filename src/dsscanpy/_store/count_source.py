@@ -1,4 +1,4 @@
-"""Where the counts of an AnnData are: in `X`, a layer or `raw`, as they are or behind a log."""
+"""One place with counts: `X`, a layer or `raw`, as they are or behind a log."""
 
 from __future__ import annotations
 
@@ -13,17 +13,16 @@ from dsscanpy._core.pca import recovery
 from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Blocks, with_rest
 from dsscanpy._core.pca.count_detection import transformation
 from dsscanpy._core.runtime import workers
-from dsscanpy._store import calls, keys, matrices
+from dsscanpy._store import keys, matrices
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array, Csr
 
-_USUAL_LAYERS = ("counts", "raw_counts", "count", "raw", "umi", "umis")
 _NOT_EXPRESSION = ("antibody", "antigen", "adt", "crispr", "guide", "peak", "atac", "multiplex",
                    "custom", "hto", "protein expression")  # fmt: skip
-_SAME = 1e-2  # relative: what recovering counts from a rounded file can be off by
+SAME = 1e-2  # relative: what recovering counts from a rounded file can be off by
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,7 @@ class CountSource:
     use_raw: bool = False
     base: float | None = None
     totals: Array | None = None
+    kept: Array | None = None  # of the genes of `raw`, those that were not filtered out
 
     @classmethod
     def of(cls, adata: AnnData, layer: str | None) -> CountSource:
@@ -84,7 +84,14 @@ class CountSource:
         values = matrices.rows(self.matrix, slice(SAMPLE_CELLS))
         if self.base is None:
             return values
-        return recovery.counts_of(values, self.base).matrix(values.shape[1])
+        return _restored(values, self.base, self.expressed[: len(self.var)], None).matrix(
+            len(self.var)
+        )
+
+    @property
+    def head_totals(self) -> Array:
+        """The first cells' counts of these genes."""
+        return self.head @ self.expressed[: len(self.var)].astype(float)
 
     def first(self, n: int) -> CountSource:
         """Only the first `n` cells."""
@@ -118,7 +125,7 @@ class CountSource:
         genes = self.head[:, self.expressed]
         if transformation(genes) is None:
             return self
-        base = recovery.base_of(self.head)
+        base = recovery.base_of(genes)
         return None if base is None else replace(self, base=base)
 
     @property
@@ -130,127 +137,9 @@ class CountSource:
         """Judge by the first cells."""
         if self.head.shape != other.head.shape:
             return False
-        return bool(abs(self.head - other.head).sum() <= _SAME * self.head.sum())
+        return bool(abs(self.head - other.head).sum() <= SAME * self.head.sum())
 
 
 def _restored(rows: Any, base: float | None, genes: Array, totals: Array | None) -> Any:
-    rows = rows if base is None else recovery.counts_of(rows, base)
+    rows = rows if base is None else recovery.counts_of(rows, base, genes)
     return rows if totals is None else with_rest(rows, genes, totals)
-
-
-def named(adata: AnnData, layer: str | None, *, use_raw: bool | None = None) -> CountSource | None:
-    """The place that these arguments name, if they name one."""
-    if use_raw and layer is not None:
-        msg = "Pass `use_raw=True` or `layer`, not both."
-        raise ValueError(msg)
-    if use_raw:
-        return CountSource.of_raw(adata)
-    return None if layer is None else CountSource.of(adata, layer)
-
-
-def find(
-    adata: AnnData,
-    given: CountSource | None,
-    *,
-    use_raw: bool | None = None,
-    check_counts: bool = True,
-) -> CountSource:
-    """The counts in the `given` place, or else wherever they are, with the most genes.
-
-    Where there are none, the place itself is returned, and reading it says what it holds.
-    """
-    if not check_counts:
-        return given or CountSource.of(adata, None)
-    found = given.usable() if given else search(adata, use_raw=use_raw is not False)
-    if found is None:
-        return given or CountSource.of(adata, None)
-    return _with_true_depth(adata, found)
-
-
-def search(adata: AnnData, *, use_raw: bool = True, strict: bool = True) -> CountSource | None:
-    """The best place for counts. Unless `strict`, a choice between layers falls on the first."""
-    main = None if adata.X is None else CountSource.of(adata, None).usable()
-    as_given = main is not None and main.base is None
-    has_raw = use_raw and getattr(adata, "raw", None) is not None and adata.raw.X is not None
-    raw = (
-        CountSource.of_raw(adata).usable()
-        if has_raw and (is_cut(adata.var) or not as_given)
-        else None
-    )
-    raw = raw if raw and (raw.base is not None or raw.is_whole) else None
-    more_genes = raw is not None and len(raw.var) > adata.n_vars
-    if more_genes and is_cut(adata.var):
-        return raw
-    if as_given:
-        return main
-    layers = [CountSource.of(adata, key).usable() for key in adata.layers or () if key is not None]
-    whole = [layer for layer in layers if layer and layer.is_whole]
-    usual = [layer for layer in whole if str(layer.layer).lower() in _USUAL_LAYERS]
-    # The layer that the normalised values came from is the one that the analysis means.
-    logged = main or (None if more_genes else raw)
-    if same := [layer for layer in whole if logged and layer.equals(logged)]:
-        return same[0]
-    if not usual and (main or raw):
-        return raw if raw and (more_genes or raw.base is None or main is None) else main
-    choices = usual or whole or [layer for layer in layers if layer and layer.base is not None]
-    if strict and whole and not all(choices[0].equals(other) for other in choices[1:]):
-        msg = (
-            f"The layers {[choice.layer for choice in choices]} hold different counts, and "
-            "nothing shows which are meant. Choose with `layer=`."
-        )
-        raise ValueError(msg)
-    return choices[0] if choices else None
-
-
-def is_cut(var: pd.DataFrame) -> bool:
-    """Whether only variable genes are left."""
-    return "highly_variable" in var and bool(var["highly_variable"].eq(True).all())  # noqa: FBT003
-
-
-def listed_totals(adata: AnnData) -> tuple[str, Array] | None:
-    """The first usual column of `obs` that holds each cell's counts, and not a sum of logs."""
-    for column in keys.TOTAL_COUNTS:
-        if column in adata.obs and pd.api.types.is_numeric_dtype(adata.obs[column]):
-            values = adata.obs[column].to_numpy(float, na_value=np.nan)
-            # Totals taken after normalising are all the same.
-            varied = len(values) == 1 or np.ptp(values) > _SAME * values.max()
-            if varied and (values >= 0).all() and (values % 1 == 0).all():
-                return column, values
-    return None
-
-
-def _with_true_depth(adata: AnnData, found: CountSource) -> CountSource:
-    """With the totals of `obs`, if the genes are only the variable ones."""
-    listed = listed_totals(adata) if is_cut(found.var) else None
-    if listed is None:
-        return found
-    column, totals = listed
-    left = np.ravel(found.head[:, found.expressed].sum(axis=1))
-    if (
-        not (totals[: len(left)] >= (1 - _SAME) * left).all()
-        or totals[: len(left)].sum() <= left.sum()
-    ):
-        return found
-    calls.note(f"`{found.name}` holds only variable genes: taking depth from `obs[{column!r}]`")
-    return replace(found, totals=totals)
-
-
-def warn_if_cut(adata: AnnData, found: CountSource) -> None:
-    """Say so if the genes are only the variable ones, and the true depth is nowhere."""
-    if found.totals is not None or not is_cut(found.var):
-        return
-    # A small panel is all variable without having lost a gene.
-    if found.base is not None:
-        complete = recovery.share_one_total(found.first(SAMPLE_CELLS).matrix, found.base)
-    else:
-        listed = listed_totals(adata)
-        complete = listed is not None and np.allclose(
-            listed[1][:SAMPLE_CELLS], found.head.sum(axis=1).T
-        )
-    if not complete:
-        calls.warn(
-            f"`{found.name}` holds only variable genes, and the cells' true depth is neither in "
-            "`adata.raw` nor in `obs['total_counts']`. Depth is taken from these genes, which "
-            "distorts types that express many of them. Run `ds.pp.pca` before cutting the genes: "
-            "it needs no selection."
-        )

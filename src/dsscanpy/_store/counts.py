@@ -62,7 +62,8 @@ def read(adata: AnnData, source: CountSource, counted: Array, *, check_counts: b
     if check_counts and summary.n_fractional:
         calls.warn(
             f"{summary.n_fractional} cell(s) in `{name}` have counts that are not whole numbers. "
-            "That is fine after ambient RNA correction; `check_counts=False` silences this."
+            "That is fine after ambient RNA correction; `check_counts=False` silences this. If "
+            "the values were transformed, name the counts with `layer=`."
         )
     return Counts(matrix, blocks, counted, summary)
 

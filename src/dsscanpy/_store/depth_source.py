@@ -10,7 +10,7 @@ import pandas as pd
 
 from dsscanpy._core.pca.blocks import SAMPLE_CELLS, summarise
 from dsscanpy._core.runtime import workers
-from dsscanpy._store import arguments, count_source, keys
+from dsscanpy._store import arguments, count_search, keys
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -86,9 +86,9 @@ def _of_modality(adata: AnnData) -> Depth | None:
 
 
 def _of_counts(adata: AnnData, *, listed: bool = True) -> Depth | None:
-    if listed and (totals := count_source.listed_totals(adata)):
+    if listed and (totals := count_search.listed_totals(adata)):
         return Depth.of(totals[1], COUNTS, f"`obs[{totals[0]!r}]`")
-    source = count_source.search(adata, strict=False)
+    source = count_search.search(adata, strict=False)
     if source is None or len(source.var) < _FEWEST_GENES:
         return None
     if (
@@ -98,7 +98,7 @@ def _of_counts(adata: AnnData, *, listed: bool = True) -> Depth | None:
     ):
         return None  # dense fractions are an embedding
     summary = summarise(source.blocks(), source.expressed)
-    measure = VARIABLE_COUNTS if count_source.is_cut(source.var) else COUNTS
+    measure = VARIABLE_COUNTS if count_search.is_flagged(source.var) else COUNTS
     return Depth.of(summary.depth, measure, str(source)) if summary.smallest >= 0 else None
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dsscanpy._core.geometry.distances import squared_norms
-from dsscanpy._store import calls, count_source, keys, totals
+from dsscanpy._store import calls, count_search, keys, totals
 from dsscanpy._store.components import Components
 from dsscanpy._store.keys import PcaKeys
 from dsscanpy._store.pca_record import CellValues, PcaRecord, fit_of, stamps
@@ -213,8 +213,8 @@ def _projected_again(
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # whatever applies was said when the model was fitted
-            found = count_source.find(
-                adata, count_source.named(adata, record.layer, use_raw=record.use_raw)
+            found = count_search.find(
+                adata, count_search.named(adata, record.layer, use_raw=record.use_raw)
             )
             found = found if n_rows is None else found.first(n_rows)
             return Components.project_by_name(adata, found, record, where, check_counts=True)[0]

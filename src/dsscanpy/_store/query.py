@@ -14,7 +14,7 @@ from dsscanpy._core.runtime import workers
 from dsscanpy._store import (
     calls,
     claims,
-    count_source,
+    count_search,
     counts,
     gene_names,
     keys,
@@ -119,7 +119,7 @@ def _on_components(
             f"The new cells' own PCA in `obsm[{where.obsm!r}]` is replaced by their place on the "
             "reference's components. Pass `copy=True` to keep it."
         )
-    given = count_source.find(adata, count_source.named(adata, layer), check_counts=check_counts)
+    given = count_search.find(adata, count_search.named(adata, layer), check_counts=check_counts)
     placed, model, new = Components.project_by_name(
         adata, given, record, where, check_counts=check_counts
     )

@@ -123,6 +123,7 @@ def neighbors(
     check_scanpys_own(knn=knn, method=method, metric_kwds=metric_kwds)
     where, seed = accessors.graph_keys(out, key_added, copy=copy), arguments.seed(random_state, rng)
     use_rep, layer = accessors.representation(use, use_rep, layer)
+    depth = accessors.column(adata, "depth", depth)
     options = Options(n_neighbors, n_pcs, use_rep, layer, distances, metric, depth, bandwidth,
                       perplexity, exact, tol, transformer, seed)  # fmt: skip
     check_surroundings(adata, where)

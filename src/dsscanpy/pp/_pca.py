@@ -12,10 +12,11 @@ from dsscanpy._store import (
     calls,
     claims,
     components,
-    count_source,
+    count_search,
     keys,
     provenance,
 )
+from dsscanpy._store.count_source import CountSource
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -154,10 +155,8 @@ def _keys(out: Any, key_added: str | None, *, copy: bool) -> keys.PcaKeys:
 
 def _named_counts(
     adata: AnnData, use: Any, layer: str | None, *, use_raw: bool | None
-) -> count_source.CountSource | None:
+) -> CountSource | None:
     if use is None:
-        return count_source.named(adata, layer, use_raw=use_raw)
+        return count_search.named(adata, layer, use_raw=use_raw)
     accessors.refuse_beside("use", layer=layer, use_raw=use_raw)
-    return count_source.CountSource.of(
-        adata, accessors.place("use", use, ("X", "layers")).key or None
-    )
+    return CountSource.of(adata, accessors.place("use", use, ("X", "layers")).key or None)

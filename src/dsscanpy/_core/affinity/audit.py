@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 _SEARCHED_ROWS = 128  # measure the recall to about 1%, at a hundredth of the search's cost
 _MEASURED_ROWS = 2_000  # measure a median to about 1%
 _PERPLEXITY_SLACK = 2  # pruning takes a tenth off, and few cells or ties up to a half
-_ROUNDING = 5e-16  # of a squared length: about what a distance from float64 products is off by
+_ROUNDING = np.finfo(float).eps  # of a squared length: what a distance from products is off by
+_FELT, _LOST = 0.01, 0.3  # such an error, in bandwidths
 _TIE = 1e-3  # of a score, which is half a log weight
 
 
@@ -49,7 +50,10 @@ def unresolved(cells: DistinctCells, points: Array | Csr, bandwidth: Array) -> i
     """How many of the caller's `points` are so far from the centre that distances round away."""
     if cells.centre is None or not isinstance(points, np.ndarray):
         return 0
-    return int((_ROUNDING * squared_norms(points - cells.centre) > bandwidth).sum())
+    error = _ROUNDING * squared_norms(points - cells.centre) / bandwidth
+    # One narrow row among wider ones leans on their bandwidths, so far cells are judged together.
+    far = error[error > _FELT]
+    return len(far) if len(far) and np.median(far) > _LOST else 0
 
 
 def missed(perplexity: float, wanted: float) -> bool:

@@ -24,8 +24,9 @@ from dsscanpy._core.types import Array, Csr
 
 # A neighbourhood must hold deep and shallow cells, yet of one type only (empirical).
 _NEIGHBORS, _CELLS_PER_NEIGHBOR, _HOPS = 60, 12, 4
-# Each round finds neighbours of more varied depth, until the shift changes by this share.
-_MOST_ROUNDS, _SETTLED = 10, 0.05
+# Each round finds neighbours of more varied depth, until the shift changes by this share. Further
+# rounds change no score, and begin to take a trajectory along which depth grows for a shift.
+_MOST_ROUNDS, _SETTLED = 4, 0.05
 _MOST_COLUMNS, _CELLS_PER_COLUMN = 50, 6  # with more, the fit would explain depth by chance
 _FEWEST_CELLS = 48  # fewer have no neighbourhoods to compare
 _EVEN_DEPTH = 1e-4  # a spread of log depth under this is rounding

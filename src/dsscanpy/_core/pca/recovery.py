@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dsscanpy._core.pca.blocks import Block
-from dsscanpy._core.pca.count_detection import LARGEST_LOG, LOG_BASES, is_constant
+from dsscanpy._core.pca.count_detection import LARGEST_LOG, LOG_BASES
 from dsscanpy._core.runtime.compilation import compiled
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
@@ -36,16 +36,24 @@ def base_of(sample: Csr) -> float | None:
     return None
 
 
-def share_one_total(sample: Csr, base: float) -> bool:
-    """Whether all cells still have the total that they were normalised to."""
+def totals_before_the_log(sample: Csr, base: float) -> Array:
+    """Each cell's sum of normalised values."""
     values = np.expm1(sample.data * np.log(base), dtype=float) if base else sample.data
-    return is_constant(Edges.of(sample).row_sums(values))
+    return Edges.of(sample).row_sums(values)
 
 
-def counts_of(rows: Any, base: float) -> Block:
-    """The counts behind these rows. A cell that has no unit gets NaN."""
+def counts_of(rows: Any, base: float, genes: Array | None = None) -> Block:
+    """The counts behind these rows. A cell that has no unit gets NaN.
+
+    Columns that are not `genes` get zeros, since antibodies are normalised in other ways.
+    """
     block = Block.of(rows)
-    return block._replace(data=_counts(block.indptr, block.data, np.log(base) if base else 0.0))
+    data = (
+        block.data
+        if genes is None or genes.all()
+        else np.where(genes[block.indices], block.data, 0)
+    )
+    return block._replace(data=_counts(block.indptr, data, np.log(base) if base else 0.0))
 
 
 @compiled
