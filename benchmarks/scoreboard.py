@@ -202,6 +202,7 @@ def headline(table: pd.DataFrame, method: str) -> dict[str, object]:
         "perplexity ratio": (own["perplexity"] / best["perplexity"])[MAIN].min(),
         "three types": own.loc[("three_types", "given"), "clusters"],
         "platelet F1": own.loc[("pbmc3k", "given"), "rare F1"],
+        "owned components": int(own.loc[("pbmc3k", "given"), "owned components"]),
     }
 
 
@@ -223,7 +224,6 @@ def other(table: pd.DataFrame) -> pd.DataFrame:
     parts = [
         grouped[["largest in-degree"]].max().astype(int),
         grouped[["never picked"]].sum().astype(int),
-        table.xs("pbmc3k", level="data")[["owned components"]].droplevel("depth").astype(int),
         grouped[means].mean(),
     ]
     return pd.concat(parts, axis=1).rename_axis("").reset_index()

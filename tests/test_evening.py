@@ -39,6 +39,9 @@ def test_a_large_type_is_evened_and_a_small_one_keeps_to_itself(cells, monkeypat
     assert default.uns["neighbors"]["ds"]["kept_mass"] == pytest.approx(
         plain.uns["neighbors"]["ds"]["kept_mass"], abs=0.01
     )
+    listed, expected = (adata.obsp["distances"] > 0 for adata in (default, plain))
+    assert listed.multiply(expected).sum() > 0.97 * expected.sum()
+    assert listed.sum(axis=0).min() > 0
     monkeypatch.setattr(evening, "_CLOSED", 9)
     monkeypatch.setattr(evening, "_OPEN", 8)
     leaks = [weights(a)[1188:, :1188].sum() for a in (default, ds.pp.neighbors(cells, copy=True))]

@@ -89,6 +89,14 @@ def test_a_saved_file_serves_as_a_reference(path, key, tmp_path):
     assert saved.uns[key or "neighbors"]["ds"]["format"] == 2
 
 
+@pytest.mark.parametrize("key", [None, "theirs"])
+def test_saved_compression_and_corrections_place_new_cells_as_they_did(key):
+    saved = anndata.read_h5ad(FORMAT_2.with_stem("format_2_corrections"))
+    new = anndata.AnnData(saved.X, var=saved.var, obsm={"X_pca": saved.obsm["X_pca"]})
+    ds.tl.ingest(new, saved, obs="value", neighbors_key=key)
+    np.testing.assert_allclose(new.obs["value"], saved.obs[f"{key or 'ds'}_mapped"], atol=1e-3)
+
+
 def test_format_1_restores_its_dropped_columns_and_notices_an_edit():
     saved = anndata.read_h5ad(FORMAT_1)
     adata = saved.copy()

@@ -108,7 +108,8 @@ def neighbors(
     Returns
     -------
     Writes ``obsp["connectivities"]`` (``W``), ``obsp["distances"]`` (each cell's
-    ``n_neighbors − 1`` heaviest neighbours, at ``√(−e_ij log W_ij)``) and ``uns["neighbors"]``.
+    ``n_neighbors − 1`` heaviest neighbours before any evening, at ``√(−e_ij log W_ij)``) and
+    ``uns["neighbors"]``.
 
     Examples
     --------

@@ -15,6 +15,7 @@ from dsscanpy._core import search
 from dsscanpy._core.affinity import audit, evening, initial_potential, pruning
 from dsscanpy._core.affinity.depth import local_contrast
 from dsscanpy._core.affinity.interface import Affinity, Candidates, Request
+from dsscanpy._core.affinity.pruning import StoredWeights
 from dsscanpy._core.affinity.sweeps import Rows
 from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._core.sparse.edges import Edges
@@ -107,24 +108,18 @@ class Adaptive(Affinity):
         edges, log_weights = rows.edges, rows.log_weights()
         del rows, costs
         floor = pruning.log_floor(log_weights, perplexity)
-        if not even:
-            return solved, Candidates(edges, log_weights, recall, floor)
-        mass = min(1, float(np.exp(log_weights[log_weights >= floor]).sum(dtype=float)) / cells.n)
-        log_weights = evening.evened(edges, log_weights, floor, perplexity, contrast)
-        return solved, Candidates(edges, log_weights, recall, floor, mass)
+        evened = evening.evened(edges, log_weights, floor, perplexity, contrast) if even else None
+        return solved, Candidates(edges, log_weights, recall, floor, evened)
 
-    def store(
-        self, found: Candidates, cells: DistinctCells, n_neighbors: int
-    ) -> pruning.StoredWeights:
-        stored = pruning.for_umap(
-            found.edges,
-            found.log_weights,
-            cells.order,
-            n_neighbors,
-            self.perplexity,
-            found.log_floor,
-        )
-        return replace(stored, kept_mass=found.kept_mass or stored.kept_mass)
+    def store(self, found: Candidates, cells: DistinctCells, n_neighbors: int) -> StoredWeights:
+        edges, log_weights, _, floor, evened = found
+        to_store = log_weights if evened is None else evened
+        stored = pruning.for_umap(edges, to_store, cells.order, n_neighbors, self.perplexity, floor)
+        if evened is None:
+            return stored
+        mass = float(np.exp(log_weights[log_weights >= floor]).sum(dtype=float)) / cells.n
+        ranked = pruning.heaviest(edges, log_weights, cells.order, n_neighbors)
+        return StoredWeights(stored.weights, min(1, mass), ranked=ranked)
 
     def extend(self, new: NewCells, n_neighbors: int) -> tuple[Links, Csr]:
         """Each new cell is solved alone."""
@@ -142,9 +137,7 @@ class Adaptive(Affinity):
         rows.sweep(_NEW_CELL_SWEEPS)
         return links, edges.softmax(rows.log_weights())
 
-    def perplexities(
-        self, stored: pruning.StoredWeights, cells: DistinctCells
-    ) -> tuple[float, float]:
+    def perplexities(self, stored: StoredWeights, cells: DistinctCells) -> tuple[float, float]:
         order = cells.order
         # Copies add edges to each other, so their rows are wider or narrower by design.
         alone = np.flatnonzero(order.to_caller(np.bincount(order.row_of_cell)) == 1)

@@ -39,7 +39,7 @@ class Candidates(NamedTuple):
     log_weights: Array
     recall: float
     log_floor: float = -np.inf  # lighter entries are pruned
-    kept_mass: float | None = None  # above that, if the weights have been changed since
+    evened: Array | None = None  # the log weights to store, if they are not the kernel's own
 
 
 class Affinity(ABC):

@@ -21,6 +21,7 @@ _MOST_DEMOTIONS = 10  # each can make new hubs among ties, but fewer every time
 
 def neighbor_distances(stored: StoredWeights, bandwidth: Array, n_neighbors: int) -> Csr:
     """Each row's heaviest neighbours, nearest first, at the distance `√(-e_ij log W_ij)`."""
+    stored = stored.ranked or stored
     weights, k, most = stored.weights, n_neighbors - 1, HUB * n_neighbors
     places = Edges.of(weights).largest(weights.data, k)
     if places.min() < 0 or _listings(weights, places).max() > most:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -33,11 +34,13 @@ class StoredWeights:
     """The weights between cells, and how much of each row's mass pruning kept, on average.
 
     `unpruned` makes the weights on all candidate edges, for the rare lists that need more.
+    Even weights no longer say which neighbours are nearest, so `ranked` then has the kernel's own.
     """
 
     weights: Csr
     kept_mass: float
     unpruned: Callable[[], Csr] | None = None
+    ranked: StoredWeights | None = None
 
     @property
     def residual(self) -> float:
@@ -65,10 +68,7 @@ def for_umap(
     cap = min(1, _HEAVIEST / perplexity)
     high = _UMAP_RANGE * float(np.exp(log_floor))
 
-    def unpruned() -> Csr:
-        weights = np.exp(np.clip(log_weights, LOG_TINY, 0, dtype=np.float64))
-        return copies.spread(edges.matrix(weights), order, n_neighbors)
-
+    unpruned = partial(_unpruned, edges, log_weights, order, n_neighbors)
     if order.n_copied:
         stored = _settled(unpruned(), high, cap, k)
         return replace(stored, unpruned=unpruned)
@@ -76,6 +76,22 @@ def for_umap(
         edges.matrix(np.exp(np.clip(log_weights, _LOG_NEGLIGIBLE, 0, dtype=np.float64))), cap, k
     )
     return StoredWeights(order.pairs_to_caller(stored.weights), stored.kept_mass, unpruned)
+
+
+def heaviest(edges: Edges, log_weights: Array, order: CellOrder, n_neighbors: int) -> StoredWeights:
+    """Only what the lists of neighbours need, without rebalancing."""
+    unpruned = partial(_unpruned, edges, log_weights, order, n_neighbors)
+    if order.n_copied:
+        return StoredWeights(unpruned(), 1.0)
+    places, keep = edges.largest(log_weights, n_neighbors - 1), np.zeros(len(edges), dtype=bool)
+    keep[places[places >= 0]] = True
+    weights = edges.where(keep).matrix(np.exp(np.clip(log_weights[keep], _LOG_NEGLIGIBLE, 0)))
+    return StoredWeights(order.pairs_to_caller(weights), 1.0, unpruned)
+
+
+def _unpruned(edges: Edges, log_weights: Array, order: CellOrder, n_neighbors: int) -> Csr:
+    weights = np.exp(np.clip(log_weights, LOG_TINY, 0, dtype=np.float64))
+    return copies.spread(edges.matrix(weights), order, n_neighbors)
 
 
 def _settled(weights: Csr, high: float, cap: float, k: int) -> StoredWeights:
