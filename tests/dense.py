@@ -93,7 +93,8 @@ def gene_weights(counts):
     """For counts whose genes are all seen in 3 cells; also each gene's sampling variance."""
     share, prior = counts.sum(axis=0) / counts.sum(), 0.1 / np.median(counts.sum(axis=1))
     mean = share * common_depth(counts)
-    weight = (share + prior) ** -0.3
+    compression = common_depth(counts) / np.quantile(counts.sum(axis=1), 0.05)
+    weight = (share + prior) ** (-0.5 + 0.2 * min(2 * compression, 1))
     sampling = share * (weight * np.expm1(-mean) / mean) ** 2
     unit = (share / (share + prior)).sum() / sampling.sum()
     return weight * np.sqrt(unit), sampling * unit

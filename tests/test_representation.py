@@ -3,6 +3,7 @@
 import dense
 import numpy as np
 import pytest
+import scores
 from anndata import AnnData
 from helpers import analysed, counts, graph_of, one_warning, overlap
 from scipy import sparse, stats
@@ -67,6 +68,11 @@ def test_compressed_counts_have_one_expectation_at_every_depth(mean):
 
     expected = quad(lambda u: -np.expm1(-u) / u, 0, mean)[0]
     np.testing.assert_allclose([expectation(t) for t in (0.01, 0.3, 1, 1.7)], expected, rtol=2e-4)
+
+
+def test_a_shallow_trajectory_stays_ordered():
+    adata = ds.datasets.simulated_counts(1500, trajectory_share=1)
+    assert scores.pseudotime(ds.pp.neighbors(adata, copy=True)) > 0.9
 
 
 def test_loadings_are_by_gene():

@@ -27,9 +27,10 @@ _SHALLOW_QUANTILE = 0.1  # the projection's clip fits all cells deeper than this
 # makes a log steady their variance. Counts that vary by sampling alone stay as they are.
 _LOG_ONSET, _STEADY_QUANTILE = 4, 0.25
 _COMMON_QUANTILE = 0.05  # of the depths: the most that they are compressed at (empirical)
-# A gene is weighted by its share to this power. At 0 abundant genes rule; at -1/2, which gives all
-# the same sampling noise, bursts of rare genes make clusters of their own (empirical).
-_WEIGHT_POWER = -0.3
+# A gene is weighted by a power of its share. -1/2 gives all the same sampling noise, which is best
+# if there is no other. In overdispersed counts, bursts of rare genes would then make clusters of
+# their own, so the power is milder from half the full compression on (empirical).
+_POISSON_POWER, _WEIGHT_POWER, _OVERDISPERSED = -0.5, -0.3, 0.5
 
 
 @dataclass(frozen=True)
@@ -98,9 +99,11 @@ def fit(blocks: Blocks, summary: Summary, counted: Array, used: Array) -> tuple[
     slot = np.full(len(used), -1, dtype=np.int32)
     slot[chosen] = np.arange(len(chosen))
     margin = np.sqrt(max(n / _CLIP_CELLS, _LOWEST_CLIP**2) * (share + prior))
-    weight = np.where(used, (share + prior) ** _WEIGHT_POWER, 0)
     wanted = _LOG_ONSET * _overdispersion(summary, used) * summary.depth.mean()
-    common_depth = float(min(wanted, np.quantile(summary.depth, _COMMON_QUANTILE)))
+    most = np.quantile(summary.depth, _COMMON_QUANTILE)
+    common_depth = float(min(wanted, most))
+    power = np.interp(wanted / most, [0, _OVERDISPERSED], [_POISSON_POWER, _WEIGHT_POWER])
+    weight = np.where(used, (share + prior) ** power, 0)
     genes = Genes(counted, slot, share, margin, weight, common_depth=common_depth)
     # The unit: sampling adds as much as it would to Pearson residuals, about 1 / depth a gene.
     unit = np.sqrt(np.sum(share[used] / (share[used] + prior)) / genes.sampling_variance.sum())
