@@ -214,7 +214,7 @@ def test_empty_cells_name_the_flag(clean, capsys):
 
 def test_logs_are_filtered_by_their_counts(clean):
     totals = np.ravel(clean.X.sum(axis=1))
-    anndata.AnnData(np.log1p(clean.to_df() / totals[:, None] * 1e4)).write_h5ad("in.h5ad")
+    anndata.AnnData(np.log1p(clean.X.toarray() / totals[:, None] * 1e4)).write_h5ad("in.h5ad")
     least = int(np.median(totals))
     with any_warnings():
         kept = run("in.h5ad", "--min-counts", str(least)).obs["ds_total_counts"]

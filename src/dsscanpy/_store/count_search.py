@@ -52,11 +52,9 @@ def find(
         found = given.usable() if given else search(adata, use_raw=use_raw is not False)
     if found is None:
         return given or CountSource.of(adata, None)
-    return (
-        with_totals(adata, found)
-        if is_flagged(found.var) or _divided_by_totals(adata, found)
-        else found
-    )
+    if is_flagged(found.var) or _divided_by_totals(adata, found):
+        found = with_totals(adata, found)
+    return replace(found)  # without the first cells, which it keeps for judging
 
 
 def search(adata: AnnData, *, use_raw: bool = True, strict: bool = True) -> CountSource | None:
@@ -121,8 +119,10 @@ def warn_if_cut(adata: AnnData, found: CountSource) -> None:
     """Say so if genes seem to be cut away, and the true depth is not known."""
     if found.totals is not None:
         return
-    listed, left = listed_totals(adata), found.head_totals
-    share = np.median(left / np.maximum(listed[1][: len(left)], 1)) if listed else np.nan
+    share = np.nan
+    if listed := listed_totals(adata):
+        left = found.first(SAMPLE_CELLS).head_totals
+        share = np.median(left / np.maximum(listed[1][: len(left)], 1))
     if listed and share < _MUCH_LESS and not is_flagged(found.var):
         calls.warn(
             f"`{found.name}` holds only {share:.0%} of `obs[{listed[0]!r}]`, and depth is taken "

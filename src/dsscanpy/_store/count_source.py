@@ -122,7 +122,7 @@ class CountSource:
         """Itself if it holds counts, or with the log to undo; None if neither."""
         if np.dtype(self.matrix.dtype).kind not in "biuf":
             return None
-        genes = self.head[:, self.expressed]
+        genes = self.head if self.expressed.all() else self.head[:, self.expressed]
         if transformation(genes) is None:
             return self
         base = recovery.base_of(genes)
