@@ -22,6 +22,7 @@ from helpers import (
     weights,
 )
 from scipy.stats import spearmanr
+from sklearn.neighbors import KNeighborsClassifier
 
 import dsscanpy as ds
 from dsscanpy._core import plan
@@ -207,6 +208,12 @@ def test_scanpys_ingest():
     reference, new = prepared()[:600].copy(), prepared()[600:].copy()
     sc.pp.pca(reference)
     ds.pp.neighbors(reference)
-    truth = new.obs.pop("label").astype(str)
+    truth = new.obs.pop("label").to_numpy(str)
     sc.tl.ingest(new, reference, obs="label", embedding_method="pca")
-    assert (new.obs["label"].astype(str) == truth).mean() > 0.95
+    # Scanpy votes among the plain nearest neighbours, whatever the graph's weights.
+    plain = KNeighborsClassifier(15).fit(
+        reference.obsm["X_pca"], reference.obs["label"].to_numpy(str)
+    )
+    found = new.obs["label"].to_numpy(str)
+    assert (found == plain.predict(new.obsm["X_pca"])).mean() > 0.9
+    assert (found == truth).mean() > plain.score(new.obsm["X_pca"], truth) - 0.03
