@@ -22,7 +22,6 @@ from helpers import (
     weights,
 )
 from scipy.stats import spearmanr
-from sklearn.neighbors import KNeighborsClassifier
 
 import dsscanpy as ds
 from dsscanpy._core import plan
@@ -204,16 +203,13 @@ def test_new_cells_get_the_same_adjustment(depth, tmp_path):
 @pytest.mark.pynndescent
 @needs_scanpy_ingest
 @uses_umap
-def test_scanpys_ingest():
-    reference, new = prepared()[:600].copy(), prepared()[600:].copy()
-    sc.pp.pca(reference)
-    ds.pp.neighbors(reference)
-    truth = new.obs.pop("label").to_numpy(str)
-    sc.tl.ingest(new, reference, obs="label", embedding_method="pca")
-    # Scanpy votes among the plain nearest neighbours, whatever the graph's weights.
-    plain = KNeighborsClassifier(15).fit(
-        reference.obsm["X_pca"], reference.obs["label"].to_numpy(str)
-    )
-    found = new.obs["label"].to_numpy(str)
-    assert (found == plain.predict(new.obsm["X_pca"])).mean() > 0.9
-    assert (found == truth).mean() > plain.score(new.obsm["X_pca"], truth) - 0.03
+def test_scanpys_ingest_does_as_well_as_on_its_own_graph():
+    right = []
+    for package in (sc, ds):
+        reference, new = prepared()[:600].copy(), prepared()[600:].copy()
+        sc.pp.pca(reference)
+        package.pp.neighbors(reference)
+        truth = new.obs.pop("label").to_numpy(str)
+        sc.tl.ingest(new, reference, obs="label", embedding_method="pca")
+        right.append((new.obs["label"].to_numpy(str) == truth).mean())
+    assert right[1] > right[0] - 0.03 > 0.8
