@@ -14,12 +14,14 @@ import tempfile
 import time
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import common
 import pandas as pd
 import workloads
 
 KINDS = ("clustered", "continuous")
+SIZES = (10_000, 100_000, 1_000_000)
 _SCRATCH = tempfile.TemporaryDirectory()
 _COLD = {
     "dsscanpy": "import dsscanpy as ds\n"
@@ -31,7 +33,7 @@ _COLD = {
 
 
 @cache
-def measured(job: str, *arguments: object) -> dict[str, float]:
+def measured(job: str, *arguments: object) -> Any:
     """The figures that one of `workloads`' jobs reports, from a new process."""
     command = [sys.executable, workloads.__file__, job, json.dumps(arguments)]
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
@@ -51,8 +53,8 @@ def graph() -> pd.DataFrame:
     """`pp.neighbors` on 50 coordinates."""
     rows = []
     for kind in KINDS:
-        for n in (10_000, 100_000, 1_000_000):
-            ours, peer = (measured("neighbors", side, kind, n) for side in ("dsscanpy", "scanpy"))
+        sides = (measured("neighbors", side, kind, SIZES) for side in ("dsscanpy", "scanpy"))
+        for n, ours, peer in zip(SIZES, *sides, strict=True):
             rows.append({
                 "data": kind, "cells": n,
                 "ours, s": ours["seconds"], "scanpy, s": peer["seconds"],

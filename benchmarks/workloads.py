@@ -1,4 +1,4 @@
-"""The jobs that `speed.py` runs, one per process. Each returns a dict of figures."""
+"""The jobs that `speed.py` runs, one per process. Each returns its figures by name."""
 
 from __future__ import annotations
 
@@ -55,14 +55,17 @@ def peak() -> float:
     return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 2**20
 
 
-def neighbors(side: str, kind: str, n: int) -> Figures:
-    """The best of three, or one run at a million cells."""
-    build = (ds if side == "dsscanpy" else sc).pp.neighbors
+def neighbors(side: str, kind: str, sizes: list[int]) -> list[Figures]:
+    """The best of three, or one run at a million cells. Sizes rise, so each has its own peak."""
+    build, found = (ds if side == "dsscanpy" else sc).pp.neighbors, []
     build(points(kind, _WARM_UP_CELLS))
-    adata = points(kind, n)
-    best = min(seconds(build, adata) for _ in range(3 if n < 10**6 else 1))
-    record = adata.uns["neighbors"].get("ds", {})
-    return {"seconds": best, "peak": peak(), **{k: record.get(k) for k in ("recall", "residual")}}
+    for n in sizes:
+        adata = points(kind, n)
+        best = min(seconds(build, adata) for _ in range(3 if n < 10**6 else 1))
+        record = adata.uns["neighbors"].get("ds", {})
+        outcome = {name: record.get(name) for name in ("recall", "residual")}
+        found.append({"seconds": best, "peak": peak(), **outcome})
+    return found
 
 
 def pipeline(side: str, path: str) -> Figures:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dsscanpy._core.geometry import flattening, principal
 from dsscanpy._core.geometry.flattening import Flattening
-from dsscanpy._store import calls, depth_source
+from dsscanpy._store import calls, depth_source, keys
 from dsscanpy._store.depth_source import Depth
 
 if TYPE_CHECKING:
@@ -50,14 +50,10 @@ class Adjustment:
         cls, adata: AnnData, found: Representation, wanted: Wanted
     ) -> tuple[Adjustment, Array | None]:
         """Also return the depth that was used."""
-        points, cells, key = found.points, None, found.source.key.lower()
+        points, key = found.points, found.source.key.lower()
         positions = "spatial" in key or (points.shape[1] <= _MOST_AXES and "pca" not in key)
         wanted = False if positions and wanted is None else wanted
-        if wanted is not False:
-            named = isinstance(wanted, str)
-            cells = (
-                depth_source.of_column(adata, str(wanted)) if named else depth_source.find(adata)
-            )
+        cells = None if wanted is False else depth_source.find(adata, wanted)
         spread = _spread_of_a_pca(found, of_counts=cells is not None)
         if cells is not None:
             calls.note(f"discounting sequencing depth, from {cells.place}")
@@ -78,10 +74,7 @@ class Adjustment:
         spread = np.asarray(saved[_SHRINKAGE]["spread"]) if _SHRINKAGE in saved else None
         if (entry := saved.get(_DEPTH)) is None:
             return cls(None, spread)
-        arrays = (np.asarray(entry[name]) for name in ("slope", "by_place"))
-        model = Flattening(
-            next(arrays), next(arrays), float(entry["by_depth"]), float(entry["offset"])
-        )
+        model = keys.typed(Flattening, entry)
         return cls(
             DepthCorrection(model, np.asarray(entry["contrast"]), str(entry["measure"])), spread
         )

@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 if TYPE_CHECKING:
@@ -99,3 +100,8 @@ def _check_type(name: str, value: Any, kind: type, allowed: str) -> None:
 
 def _must(name: str, value: Any, allowed: str) -> str:
     return f"`{name}` must be {allowed}, not {value!r}."
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Booleans are labels."""
+    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)

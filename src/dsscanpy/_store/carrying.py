@@ -32,7 +32,7 @@ def columns(argument: str, names: str | Iterable[str] | None, reference: AnnData
 def warn_of_numbered_labels(table: pd.DataFrame) -> None:
     """A mean of cluster numbers means nothing."""
     for name, column in table.items():
-        if not _is_number(column):
+        if not arguments.holds_numbers(column):
             continue
         known = column.dropna()
         few = 1 < known.nunique() <= min(_MOST_LABELS, len(known) / _CELLS_PER_LABEL)
@@ -46,13 +46,9 @@ def warn_of_numbered_labels(table: pd.DataFrame) -> None:
 
 def carry(weights: Csr, column: pd.Series, *, vote: bool) -> tuple[Any, Array]:
     """The column's values for the new cells, and how well their neighbours agree, from 0 to 1."""
-    if _is_number(column) and not vote:
+    if arguments.holds_numbers(column) and not vote:
         return transfer.mean_and_agreement(weights, column.to_numpy(float, na_value=np.nan))
     labels = pd.Categorical(column)
     codes, confidence = transfer.vote(weights, labels.codes.astype(np.int32))
     values = pd.Categorical.from_codes(codes, dtype=labels.dtype)
     return (np.asarray(values, dtype=bool) if column.dtype == bool else values), confidence
-
-
-def _is_number(column: pd.Series) -> bool:
-    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from dsscanpy._store.count_source import CountSource
 
 _FEWEST_GENES = 4  # whole numbers in up to three columns are positions more often than counts
+_DENSE = 0.9  # of the entries; even deep counts have more zeros
 
 
 @dataclass(frozen=True)
@@ -71,10 +72,12 @@ def read(adata: AnnData, source: CountSource, counted: Array, *, check_counts: b
 def look_like_counts(matrix: Any) -> bool:
     """Judge by the first cells."""
     head = _head(matrix)
-    if head is None or transformation(head) is not None:
-        return False
-    whole = (head.data == np.floor(head.data)).all()
-    return bool(whole or head.nnz < 0.9 * np.prod(head.shape))  # dense fractions: an embedding
+    return head is not None and transformation(head) is None and not is_embedding(head)
+
+
+def is_embedding(head: Csr) -> bool:
+    """Whether the values are fractions with hardly a zero, as no corrected counts are."""
+    return bool((head.data % 1 != 0).any() and head.nnz >= _DENSE * np.prod(head.shape))
 
 
 def are_small_panel(adata: AnnData) -> bool:

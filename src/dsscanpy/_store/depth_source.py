@@ -10,7 +10,7 @@ import pandas as pd
 
 from dsscanpy._core.pca.blocks import SAMPLE_CELLS, summarise
 from dsscanpy._core.runtime import workers
-from dsscanpy._store import arguments, count_search, keys
+from dsscanpy._store import arguments, count_search, counts, keys
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -45,11 +45,10 @@ class Depth:
         return cls(np.maximum(values, values[values > 0].min()), measure, place)
 
 
-def of_column(adata: AnnData, column: str) -> Depth:
-    """The column that the user named."""
+def _of_column(adata: AnnData, column: str) -> Depth:
     arguments.check_present("depth", column, "adata.obs", adata.obs.columns, "False works too.")
     values = adata.obs[column]
-    numeric = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
+    numeric = arguments.holds_numbers(values)
     numbers = values.to_numpy(float, na_value=np.nan) if numeric else np.full(len(values), np.nan)
     if n_bad := int((~(np.isfinite(numbers) & (numbers > 0))).sum()):
         msg = (
@@ -60,8 +59,10 @@ def of_column(adata: AnnData, column: str) -> Depth:
     return Depth(numbers, f"obs:{column}", f"`obs[{column!r}]`")
 
 
-def find(adata: AnnData) -> Depth | None:
-    """The best that `adata` offers."""
+def find(adata: AnnData, column: str | None = None) -> Depth | None:
+    """The column that the user named, or else the best that `adata` offers."""
+    if column is not None:
+        return _of_column(adata, column)
     return _of_counts(adata) or _of_genes(adata) or _of_modality(adata)
 
 
@@ -69,7 +70,7 @@ def like(adata: AnnData, measure: str) -> Depth | None:
     """The depth of new cells, on the measure of their reference."""
     if measure.startswith("obs:"):
         column = measure.removeprefix("obs:")
-        return of_column(adata, column) if column in adata.obs else None
+        return _of_column(adata, column) if column in adata.obs else None
     if measure == GENES:
         return _of_genes(adata)
     found = _of_counts(adata, listed=measure == COUNTS)
@@ -91,12 +92,8 @@ def _of_counts(adata: AnnData, *, listed: bool = True) -> Depth | None:
     source = count_search.search(adata, strict=False)
     if source is None or len(source.var) < _FEWEST_GENES:
         return None
-    if (
-        source.base is None
-        and not source.is_whole
-        and source.head.nnz > 0.9 * np.prod(source.head.shape)
-    ):
-        return None  # dense fractions are an embedding
+    if source.base is None and counts.is_embedding(source.head):
+        return None
     summary = summarise(source.blocks(), source.expressed)
     measure = VARIABLE_COUNTS if count_search.is_flagged(source.var) else COUNTS
     return Depth.of(summary.depth, measure, str(source)) if summary.smallest >= 0 else None

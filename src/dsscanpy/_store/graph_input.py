@@ -69,13 +69,12 @@ class Coordinates:
             adjustment, depth = Adjustment.fit(adata, self.representation, wanted)
             adjusted = adjustment.apply(self.representation)
             return replace(self, representation=adjusted, adjustment=adjustment, depth=depth)
-        if isinstance(wanted, str):
-            return replace(self, depth=depth_source.of_column(adata, wanted).values)
         if wanted is False:
             return self
-        if self.made_by is not None:
+        if wanted is None and self.made_by is not None:
             return replace(self, depth=self.made_by.values.depth)
-        return replace(self, depth=found.values) if (found := depth_source.find(adata)) else self
+        found = depth_source.find(adata, wanted)
+        return replace(self, depth=found.values) if found else self
 
     @property
     def origin(self) -> str:

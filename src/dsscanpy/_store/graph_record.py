@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
+from dataclasses import asdict, dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from dsscanpy._store.keys import GraphKeys
 
 KernelName: TypeAlias = Literal["adaptive", "global", "fixed"]
-_T = TypeVar("_T")
 _OWN_SCALING = "graph"
 _ENDLESS = 10  # times the largest squared distance: a bandwidth at which every row is flat
 
@@ -107,7 +106,7 @@ class GraphRecord:
     def source_of(entry: Mapping[str, Any]) -> Source | None:
         """The representation that a graph's entry of `uns` names, if the graph is ours."""
         saved = entry.get(keys.RECORD, {})
-        return _typed(Source, saved["representation"]) if "representation" in saved else None
+        return keys.typed(Source, saved["representation"]) if "representation" in saved else None
 
     @classmethod
     def read(cls, adata: AnnData, where: GraphKeys) -> GraphRecord:
@@ -116,13 +115,15 @@ class GraphRecord:
         saved = entry[keys.RECORD]
         keys.check_format(saved, f"The graph in `uns[{where.uns!r}]`", CORRECTIONS)
         saved = _from_format_1(saved) if int(saved["format"]) == 1 else saved
-        scalings = {name: _typed(Scaling, one) for name, one in saved.get("scalings", {}).items()}
+        scalings = {
+            name: keys.typed(Scaling, one) for name, one in saved.get("scalings", {}).items()
+        }
         own, tools = scalings.pop(_OWN_SCALING, None), saved.get("tools", {})
         return cls(
             n_neighbors=int(entry["params"]["n_neighbors"]),
-            settings=_typed(Settings, saved),
+            settings=keys.typed(Settings, saved),
             affinity=_read_adaptive(saved) if own is None else OneBandwidth(own),
-            outcome=_typed(Outcome, saved),
+            outcome=keys.typed(Outcome, saved),
             source=cls.source_of(entry),
             fingerprint=saved.get("fingerprint"),
             origin=str(saved["origin"]),
@@ -134,7 +135,7 @@ class GraphRecord:
             scalings=scalings,
             noise=_read_estimator(tools["noise"]) if "noise" in tools else None,
             density=_read_estimator(tools["density"]) if "density" in tools else None,
-            diffmap=_typed(DiffmapRun, tools["diffmap"]) if "diffmap" in tools else None,
+            diffmap=keys.typed(DiffmapRun, tools["diffmap"]) if "diffmap" in tools else None,
         )
 
     def write(self, adata: AnnData, where: GraphKeys, scanpy_params: Mapping[str, Any]) -> None:
@@ -216,12 +217,6 @@ def _from_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:
     return {**saved, **added, "scalings": scalings, "tools": tools}
 
 
-def _typed(kind: type[_T], saved: Mapping[str, Any]) -> _T:
-    """A dataclass from the entries with its fields' names, with NumPy's scalars made Python's."""
-    values = {one.name: np.asarray(saved[one.name]) for one in fields(kind)}  # type: ignore[arg-type]
-    return kind(**{name: value if value.ndim else value.item() for name, value in values.items()})
-
-
 def _adaptive_entries(affinity: Adaptive) -> dict[str, Any]:
     return {
         "bandwidth": "adaptive",
@@ -250,5 +245,5 @@ def _estimator_entries(run: EstimatorRun) -> dict[str, Any]:
 
 
 def _read_estimator(saved: Mapping[str, Any]) -> EstimatorRun:
-    run = _typed(EstimatorRun, saved)
+    run = keys.typed(EstimatorRun, saved)
     return replace(run, dim=run.dim or None, key=run.key or None)

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
+
+_T = TypeVar("_T")
 
 FORMAT = 2
 
@@ -100,3 +104,9 @@ def check_format(record: Mapping[str, Any], where: str, known: tuple[str, ...] =
             "dsscanpy."
         )
         raise ValueError(msg)
+
+
+def typed(kind: type[_T], saved: Mapping[str, Any]) -> _T:
+    """A dataclass from the entries with its fields' names, with NumPy's scalars made Python's."""
+    values = {one.name: np.asarray(saved[one.name]) for one in fields(kind)}  # type: ignore[arg-type]
+    return kind(**{name: value if value.ndim else value.item() for name, value in values.items()})

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from dsscanpy._core.geometry.flattening import EVEN_DEPTH
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
@@ -19,7 +20,6 @@ _HOPS = 8  # steps of the walk: they cross a cluster's rim, and stay in the clus
 _MOST_COMPONENTS = 50  # later ones hold little biology
 _CELLS_PER_COMPONENT = 40  # with fewer, the fit would explain depth by chance
 _LARGEST_CONTRAST = 3  # standard deviations; one very deep cell must not rule its neighbours' rows
-_EVEN_DEPTH = 1e-4  # a spread of log depth under this is rounding
 
 
 def unexplained(depth: Array, points: Array | Csr) -> Array:
@@ -47,7 +47,7 @@ def local_contrast(depth: Array, weights: Csr) -> Array:
         around = weights @ around / np.maximum(sums, 1e-30)
     contrast = depth - around
     spread = contrast.std()
-    if not spread > _EVEN_DEPTH:
+    if not spread > EVEN_DEPTH:
         return np.zeros(len(depth))
     return np.clip(contrast / spread, -_LARGEST_CONTRAST, _LARGEST_CONTRAST)
 

@@ -17,8 +17,8 @@ from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array
 
 WIDEST = 30  # perplexity; wider rows make no such structure, and cost its square to examine
-# Closures below which a row is made even, and above which it is kept. Types of a thousand cells
-# have about 0.4, and types of thirty 0.9 (empirical).
+# Closures below which a row is made even, and above which its ranking is real. Types of a thousand
+# cells have about 0.4, and types of thirty 0.9 (empirical).
 _OPEN, _CLOSED = 0.5, 0.85
 _HOPS = 2  # over which the closure is averaged, so that a type's cells agree on it
 # Where the ranking is real, an edge is weighted by the neighbours that its cells share, which keeps

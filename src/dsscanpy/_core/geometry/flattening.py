@@ -29,7 +29,7 @@ _NEIGHBORS, _CELLS_PER_NEIGHBOR, _HOPS = 60, 12, 4
 _MOST_ROUNDS, _SETTLED = 4, 0.05
 _MOST_COLUMNS, _CELLS_PER_COLUMN = 50, 6  # with more, the fit would explain depth by chance
 _FEWEST_CELLS = 48  # fewer have no neighbourhoods to compare
-_EVEN_DEPTH = 1e-4  # a spread of log depth under this is rounding
+EVEN_DEPTH = 1e-4  # a spread of log depth under this is rounding
 _LARGEST_CONTRAST = 3  # in log depth: no straight line holds beyond twenty times
 _FAR = 25  # times the squared distance from the centre that nine cells in ten stay within
 _NOISE_SHARE = 0.65  # of the last component's variance; the rest may be signal (empirical)
@@ -52,7 +52,7 @@ class Flattening:
         rows = np.unique(np.linspace(0, n - 1, most).round().astype(np.int64))
         rows = rows[_ordinary(points[rows])]
         points, log_depth = points[rows].astype(np.float64), np.log(depth[rows])
-        if len(rows) < _FEWEST_CELLS or log_depth.std() < _EVEN_DEPTH:
+        if len(rows) < _FEWEST_CELLS or log_depth.std() < EVEN_DEPTH:
             return None
         axes, places = _leading(points)
         design = np.column_stack([places, log_depth, np.ones(len(rows))])
@@ -60,7 +60,7 @@ class Flattening:
         for _ in range(_MOST_ROUNDS):
             walk = _wide_walk(places - shift, k)
             contrast = log_depth - _smoothed(walk, log_depth)
-            if contrast.std() < _EVEN_DEPTH:
+            if contrast.std() < EVEN_DEPTH:
                 return None
             # The slope of each coordinate's own contrast on that of depth, as a sum over cells.
             influence = (contrast - _smoothed(walk.T, contrast)) / (contrast @ contrast)
@@ -107,8 +107,9 @@ def quietness(points: Array, spread: Array) -> Array:
 
 def _ordinary(points: Array | Csr) -> Array:
     """Mark the cells that are not so far out that they would rule a least-squares fit."""
-    dense = isinstance(points, np.ndarray)
-    radius = squared_norms(points - np.median(points, axis=0) if dense else points)
+    if isinstance(points, np.ndarray):
+        points = points - coordinates.centre_of(points).astype(points.dtype)
+    radius = squared_norms(points)
     return radius <= _FAR * np.quantile(radius, 0.9)
 
 
