@@ -11,6 +11,7 @@ from scipy.integrate import quad
 from scipy.stats import spearmanr
 
 import dsscanpy as ds
+from dsscanpy._core import plan
 from dsscanpy._core.pca import compression, model
 from dsscanpy._core.pca.model import noise_edge
 
@@ -133,6 +134,18 @@ def test_two_seeds_give_one_graph():
     a, b = (ds.pp.neighbors(cells, random_state=seed, copy=True) for seed in (0, 1))
     assert a.uns["ds_pca"]["converged"]
     assert overlap(a, b).mean() > 0.97
+
+
+def test_on_many_counts_only_components_above_the_noise_must_settle():
+    cells = ds.datasets.simulated_counts(3000, 2000)
+    whole = ds.pp.pca(cells, copy=True).uns["ds_pca"]
+    with plan.forced(noise_component_entries=0):
+        brief = ds.pp.pca(cells, copy=True).uns["ds_pca"]
+    assert brief["converged"]
+    assert brief["passes"] < whole["passes"]
+    signal = whole["variance"] > 1.2 * whole["noise_edge"]
+    assert signal.sum() >= 5
+    assert np.einsum("ij,ij->j", whole["loadings"], brief["loadings"])[signal].min() > 0.999
 
 
 def test_a_pca_that_is_cut_short_says_so(monkeypatch):

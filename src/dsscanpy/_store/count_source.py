@@ -118,6 +118,12 @@ class CountSource:
         made = list(workers.map_local(lambda task: _restored(*task), tasks()))
         return lambda: made
 
+    def own_totals(self) -> Array:
+        """Each cell's counts of these genes; NaN where they are none."""
+        genes = self.expressed[: len(self.var)]
+        tasks = matrices.blocks(self.matrix)()
+        return np.concatenate(list(workers.map_blocks(recovery.totals_of, tasks, self.base, genes)))
+
     def usable(self) -> CountSource | None:
         """Itself if it holds counts, or with the log to undo; None if neither."""
         if np.dtype(self.matrix.dtype).kind not in "biuf":

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from dsscanpy._core.pca.blocks import SAMPLE_CELLS, summarise
+from dsscanpy._core.pca.blocks import SAMPLE_CELLS
 from dsscanpy._core.runtime import workers
 from dsscanpy._store import arguments, count_search, counts, keys
 
@@ -94,9 +94,8 @@ def _of_counts(adata: AnnData, *, listed: bool = True) -> Depth | None:
         return None
     if source.base is None and counts.is_embedding(source.head):
         return None
-    summary = summarise(source.blocks(), source.expressed)
     measure = VARIABLE_COUNTS if count_search.is_flagged(source.var) else COUNTS
-    return Depth.of(summary.depth, measure, str(source)) if summary.smallest >= 0 else None
+    return Depth.of(source.own_totals(), measure, str(source))
 
 
 def _of_genes(adata: AnnData) -> Depth | None:

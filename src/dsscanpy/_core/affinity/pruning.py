@@ -25,6 +25,9 @@ _LOG_NEGLIGIBLE = -60  # no weight this light counts, and it is still a normal f
 # Sinkhorn's symmetric step has the power 0.5. A longer one with momentum is 3 times as fast.
 _SWEEP_POWER, _MOMENTUM = 1.05, 0.33
 _LINEAR = 0.1  # of a log row sum: beyond it, only the plain step is safe
+# Only a row's unclamped weight follows its scale, so its step is divided by that share, down to
+# this. Rows at a clamp's edge could then swing for ever, so later sweeps take plain steps.
+_LEAST_FREE, _BOLD_SWEEPS = 0.2, 60
 _MOST_SWEEPS = 600  # ordinary graphs take some dozens
 _MOST_WIDENINGS = 3  # one has sufficed in every test but those of many exact ties
 
@@ -129,23 +132,24 @@ def _pruned(edges: Edges, log_weights: Array, high: float, k: int) -> StoredWeig
 
     def evaluate(rows: slice) -> None:
         _clamped(rows.start, rows.stop, edges.indptr, edges.indices, weights, scale, low, high,
-                 out, sums)  # fmt: skip
+                 out, sums, free)  # fmt: skip
 
-    step = np.zeros(edges.n)
-    for _ in range(_MOST_SWEEPS):
+    step, free = np.zeros(edges.n), np.empty(edges.n)
+    for sweep in range(_MOST_SWEEPS):
         workers.run_local(evaluate, edges.spans)
         if np.abs(sums - 1).max() <= TOLERANCE:
             kept_mass = min(1, float(weights.sum(dtype=np.float64)) / edges.n)
             return StoredWeights(edges.matrix(out), kept_mass)
-        _rescale(scale, step, sums)
+        _rescale(scale, step, sums, free, _LEAST_FREE if sweep < _BOLD_SWEEPS else 1.0)
     return None
 
 
 @compiled
-def _rescale(scale: Array, step: Array, sums: Array) -> None:
+def _rescale(scale: Array, step: Array, sums: Array, free: Array, least_free: float) -> None:
     for i in range(len(scale)):
         error = np.log(sums[i])
-        step[i] = _MOMENTUM * step[i] - _SWEEP_POWER * error if abs(error) < _LINEAR else -error / 2
+        pull = error / max(free[i] / sums[i], least_free)
+        step[i] = _MOMENTUM * step[i] - _SWEEP_POWER * pull if abs(error) < _LINEAR else -pull / 2
         scale[i] = min(max(scale[i] * np.exp(step[i]), 1e-30), 1e30)
 
 
@@ -161,12 +165,14 @@ def _clamped(
     high: float,
     out: Array,
     sums: Array,
+    free: Array,
 ) -> None:
     for i in range(start, stop):
-        total = 0.0
+        total, unclamped = 0.0, 0.0
         for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             weight = weights[at] * (scale[i] * scale[np.uint64(indices[at])])
+            unclamped += weight * ((low < weight) & (weight < high))
             weight = min(max(weight, low), high)
             out[at] = weight
             total += weight
-        sums[i] = total
+        sums[i], free[i] = total, unclamped

@@ -37,12 +37,12 @@ def leading(
     *,
     most_passes: int,
     seed: int,
-    settled: Callable[[Array, Array], bool] = lambda values, residuals: False,
+    settled: Callable[[Array, Array, int], bool] = lambda values, residuals, passes: False,
     apart_from: Array | None = None,
 ) -> Eigenpairs:
     """The `k` top eigenpairs of the depth-weighted scatter about `mean`, by block Lanczos.
 
-    It stops when `settled` accepts the eigenvalues with their residuals.
+    It stops when `settled` accepts the eigenvalues, their residuals and the passes made.
     """
     width, generator = genes.n_used, np.random.default_rng(seed)
     fixed = np.empty((width, 0)) if apart_from is None else np.linalg.qr(apart_from)[0]
@@ -51,7 +51,7 @@ def leading(
     known[: fixed.shape[1]], basis = fixed.T, known[fixed.shape[1] :]
     reduced = np.zeros((0, 0))
     block = generator.standard_normal((width, LANES), dtype=np.float32)
-    for new in workers.spans(size, LANES):
+    for passes, new in enumerate(workers.spans(size, LANES), 1):
         earlier = known[: fixed.shape[1] + new.start]
         with workers.parallel_blas():
             basis[new] = _orthonormal(block[:, : new.stop - new.start], earlier, generator).T
@@ -69,11 +69,11 @@ def leading(
         values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
         # Only the latest block's image leaves the basis, so it alone makes the residuals.
         residuals = np.linalg.norm(block @ vectors[new].astype(np.float32), axis=0)
-        if settled(values, residuals):
+        if settled(values, residuals, passes):
             break
     loadings = basis[: new.stop].T @ vectors.astype(np.float32)
     loadings *= np.sign(loadings[np.abs(loadings).argmax(axis=0), np.arange(k)])
-    return Eigenpairs(values, loadings, residuals, -(-new.stop // LANES))
+    return Eigenpairs(values, loadings, residuals, passes)
 
 
 def _orthonormal(block: Array, earlier: Array, generator: np.random.Generator) -> Array:

@@ -12,11 +12,13 @@ from dsscanpy._core.pca import genes as gene_model
 from dsscanpy._core.pca import lanczos, products
 from dsscanpy._core.pca.blocks import Block, Blocks, Summary
 from dsscanpy._core.pca.genes import Genes
+from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import vectorised
 from dsscanpy._core.types import Array
 
 _MOST_PASSES = 15  # and as many again for each 64 components; real counts take about ten in all
+_FEWEST_PASSES = 6  # by then, even a weak component has risen above the noise edge (empirical)
 _TOLERANCE = 1e-3  # graphs from two seeds then share about 99% of their weight (empirical)
 _NEW_DIRECTIONS = 3  # room for a few unknown types; more would mostly add noise (empirical)
 _NEW_PASSES = 3  # such directions stand far out, so they settle fast
@@ -88,6 +90,12 @@ def fit(
     genes, mean = gene_model.fit(blocks, summary, counted, used)
     n = len(summary.depth)
     edge = noise_edge(genes.sampling_variance, n)
+    affordable = limits().noise_component_entries // int(summary.n_cells.sum())
+
+    def error(values: Array, residuals: Array, passes: int) -> float:
+        noise_counts = passes < max(_FEWEST_PASSES, affordable)
+        return _error(values, residuals, n * edge, _NOISE_KEPT if noise_counts else 0)
+
     found = lanczos.leading(
         blocks,
         genes,
@@ -95,21 +103,21 @@ def fit(
         n_comps,
         most_passes=_MOST_PASSES + int(np.ceil(_MOST_PASSES * n_comps / products.LANES)),
         seed=seed,
-        settled=lambda values, residuals: _error(values, residuals, n * edge) <= _TOLERANCE,
+        settled=lambda *state: error(*state) <= _TOLERANCE,
     )
-    genes, error = (
+    values, loadings, residuals, passes = found
+    genes, reached = (
         gene_model.for_projection(genes, summary.depth),
-        _error(found.values, found.residuals, n * edge),
+        error(values, residuals, passes),
     )
-    return Model(
-        genes, mean, found.vectors, found.values / n, edge, error, found.passes, _NOISE_KEPT
-    )
+    return Model(genes, mean, loadings, values / n, edge, reached, passes, _NOISE_KEPT)
 
 
-def _error(values: Array, residuals: Array, edge: float) -> float:
+def _error(values: Array, residuals: Array, edge: float, noise_kept: float) -> float:
     """The typical relative residual. A component counts by its share of a squared distance."""
-    relative = residuals / np.maximum(values, edge)
-    return float(np.sqrt(np.average(relative**2, weights=_kept(values, edge, _NOISE_KEPT) ** 2)))
+    relative, share = residuals / np.maximum(values, edge), _kept(values, edge, noise_kept) ** 2
+    total = np.sum(_kept(values, edge, _NOISE_KEPT) ** 2)
+    return float(np.sqrt(share @ relative**2 / total))
 
 
 def _kept(variance: Array, edge: float, least: float) -> Array:

@@ -11,7 +11,8 @@ import numpy as np
 
 from dsscanpy._core.pca.blocks import Block
 from dsscanpy._core.pca.count_detection import LARGEST_LOG, LOG_BASES
-from dsscanpy._core.runtime.compilation import compiled
+from dsscanpy._core.runtime import simd
+from dsscanpy._core.runtime.compilation import compiled, vectorised
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
@@ -21,6 +22,7 @@ NO_LOG = 0.0  # as a base
 _EXACT, _ROUNDED = 4e-6, 4e-3
 _LARGEST_SMALLEST = 200  # a cell's smallest count; 1 but in small panels and in read counts
 _TELLING = 1000  # times the smallest value: larger ones have lost their last digits to the log
+_WITNESSES = 64  # values that settle the unit where only a cell's total is wanted
 _FEWEST_MULTIPLES = 10  # values between 2 and 50 units, from which a base can be judged
 
 
@@ -47,13 +49,26 @@ def counts_of(rows: Any, base: float, genes: Array | None = None) -> Block:
 
     Columns that are not `genes` get zeros, since antibodies are normalised in other ways.
     """
-    block = Block.of(rows)
-    data = (
-        block.data
-        if genes is None or genes.all()
-        else np.where(genes[block.indices], block.data, 0)
-    )
-    return block._replace(data=_counts(block.indptr, data, np.log(base) if base else 0.0))
+    block = _only(Block.of(rows), genes)
+    return block._replace(data=_counts(block.indptr, block.data, np.log(base) if base else 0.0))
+
+
+def totals_of(rows: Any, base: float | None, genes: Array) -> Array:
+    """The row sums of `counts_of`, within rounding and far faster; a `base` of None means counts.
+
+    Negative values give NaN.
+    """
+    indptr, indices, data = _only(Block.of(rows), genes)
+    if base is not None:
+        return _totals(indptr, data, np.log(base) if base else 0.0)
+    sums = Edges(indptr, indices, len(genes)).row_sums(data)
+    return sums if data.min(initial=0) >= 0 else np.full(len(sums), np.nan)
+
+
+def _only(block: Block, genes: Array | None) -> Block:
+    if genes is None or genes.all():
+        return block
+    return block._replace(data=np.where(genes[block.indices], block.data, 0))
 
 
 @compiled
@@ -71,6 +86,24 @@ def _counts(indptr: Array, data: Array, log_base: float) -> Array:
         unit = _unit(values, smallest) if smallest > 0 else np.nan
         for k in range(len(row)):
             out[indptr[i] + k] = np.rint(values[k] / unit)
+    return out
+
+
+@vectorised
+def _totals(indptr: Array, data: Array, log_base: float) -> Array:
+    out, nonzero = np.zeros(len(indptr) - 1), np.empty(len(data), dtype=np.float32)
+    for i in range(len(out)):
+        row, total = data[indptr[i] : indptr[i + 1]], 0.0
+        for k in range(len(row)):
+            nonzero[k] = row[k] if row[k] != 0 else np.inf
+            exponent = row[k] * np.float32(log_base)
+            total += 1 / simd.exp_nonpositive(-exponent) - 1 if log_base else row[k]
+        if total == 0:
+            continue
+        witnesses = row[:: 1 + len(row) // _WITNESSES].astype(np.float64)
+        values = np.append(witnesses, simd.smallest(nonzero[: len(row)]))
+        values = np.expm1(values * log_base) if log_base else values
+        out[i] = np.rint(total / _unit(values, values[-1])) if values[-1] > 0 else np.nan
     return out
 
 
