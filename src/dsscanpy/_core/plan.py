@@ -69,6 +69,8 @@ class Limits:
     # Counts times passes, some two seconds' worth, after which the PCA waits only for components
     # above the noise edge. The others are nearly tied, so that any choice of them is as good.
     noise_component_entries: int = 150_000_000
+    # With batches or covariates, this many cells are held in memory for a first, rough PCA.
+    rough_pca_cells: int = 15_000
     # Counts in one block of rows: 16 MB, so that a few blocks in flight take little memory.
     block_entries: int = 2_000_000
     # Entries of a matrix on disk up to which its proportions are kept in memory (130 MB).

@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dsscanpy._core.batches import study
+from dsscanpy._core.pca import genes as gene_model
 from dsscanpy._core.pca import model as pca
 from dsscanpy._core.pca.genes import FEWEST_CELLS
 from dsscanpy._store import arguments, calls, count_search, counts, gene_names, keys, totals
+from dsscanpy._store.design import Batches, Covariates, Removed, design_of
 from dsscanpy._store.keys import PcaKeys
 from dsscanpy._store.pca_record import CellValues, PcaRecord, fit_of, stamps
 
@@ -33,43 +36,11 @@ class Components:
     record: PcaRecord | None = None
 
     @classmethod
-    def project(
-        cls, source: counts.Counts, model: pca.Model, fit: int, where: PcaKeys
-    ) -> Components:
-        """Place counts on the components of the model with this `fit`."""
-        coordinates, left_out, poisson = pca.project(source.blocks, model)
-        fits = np.full(len(coordinates), float(fit))
-        values = CellValues(source.summary.depth, left_out, poisson, fits, stamps(coordinates))
-        return cls(where, coordinates, values)
-
-    @classmethod
-    def project_by_name(
-        cls,
-        adata: AnnData,
-        found: CountSource,
-        record: PcaRecord,
-        where: PcaKeys,
-        *,
-        check_counts: bool,
-    ) -> tuple[Components, pca.Model, counts.Counts]:
-        """Place the counts `found`, whatever their genes; also return the model for those."""
-        genes, rest = record.model.genes, record.gene_names == keys.OTHER_GENES
-        if rest.any() and found.gene_names.isin(record.gene_names).all():
-            found = count_search.with_totals(adata, found)
-        places = gene_names.match(
-            found.gene_names, record.gene_names, genes.share * (genes.counted & ~rest)
-        )
-        if rest.any():
-            places[(places < 0) & found.expressed] = rest.argmax()
-            if rest.argmax() not in places:
-                calls.warn(
-                    "The reference's depth includes genes that it was cut from. The new cells have "
-                    "neither those nor `obs['total_counts']`, so they are placed only roughly. Map "
-                    "them with all their genes."
-                )
-        model = record.model.for_genes(places)
-        source = counts.read(adata, found, model.genes.counted, check_counts=check_counts)
-        return cls.project(source, model, fit_of(record.model), where), model, source
+    def of(cls, found: pca.Projection, depth: Array, fit: int, where: PcaKeys) -> Components:
+        """Cells that the model with this `fit` has placed."""
+        fits, marks = np.full(len(depth), float(fit)), stamps(found.components)
+        values = CellValues(depth, found.left_out, found.poisson, fits, marks)
+        return cls(where, found.components, values)
 
     def write(self, adata: AnnData) -> None:
         """Write to `obsm`, `obs` and `uns`."""
@@ -85,6 +56,28 @@ class Components:
             adata.varm[self.where.loadings] = self.record.loadings_of(adata.var_names)
 
 
+def read_by_name(
+    adata: AnnData, found: CountSource, record: PcaRecord, *, check_counts: bool
+) -> tuple[counts.Counts, pca.Model]:
+    """The counts `found`, whatever their genes, and the record's model for those."""
+    genes, rest = record.model.genes, record.gene_names == keys.OTHER_GENES
+    if rest.any() and found.gene_names.isin(record.gene_names).all():
+        found = count_search.with_totals(adata, found)
+    places = gene_names.match(
+        found.gene_names, record.gene_names, genes.share * (genes.counted & ~rest)
+    )
+    if rest.any():
+        places[(places < 0) & found.expressed] = rest.argmax()
+        if rest.argmax() not in places:
+            calls.warn(
+                "The reference's depth includes genes that it was cut from. The new cells have "
+                "neither those nor `obs['total_counts']`, so they are placed only roughly. Map "
+                "them with all their genes."
+            )
+    model = record.model.for_genes(places)
+    return counts.read(adata, found, model.genes.counted, check_counts=check_counts), model
+
+
 def compute(
     adata: AnnData,
     n_comps: int | None,
@@ -94,6 +87,8 @@ def compute(
     use_raw: bool | None = None,
     mask_var: Any = None,
     check_counts: bool = True,
+    batches: Batches | None = None,
+    covariates: Covariates | None = None,
     seed: int = 0,
 ) -> Components:
     """Fit the components, and place the cells on them. None means as many as usual that fit."""
@@ -109,8 +104,22 @@ def compute(
         count_search.warn_if_cut(adata, found)
     used = chosen & (source.summary.n_cells >= FEWEST_CELLS)
     n_comps = _capped(n_comps, adata.n_obs, int(used.sum()))
-    model = pca.fit(source.blocks, source.summary, counted, used, n_comps, seed)
-    placed = Components.project(source, model, fit_of(model), where)
+    genes = gene_model.fit(source.summary, counted, used)
+    if batches is not None and len(batches.names) == 1:
+        calls.warn(f"All cells are in one batch, {batches.names[0]!r}, so no batch is corrected.")
+        batches = None
+    if batches is None and covariates is None:
+        model = pca.fit(source.blocks, source.summary, genes, n_comps, seed)
+        projection, removed = pca.project(source.blocks, model), Removed()
+    else:
+        design = design_of(adata, batches, covariates)
+        model, projection, slopes, matched = study.fit(
+            source.blocks, source.summary, genes, design, n_comps, seed
+        )
+        removed = Removed(batches.columns if batches else (), covariates, slopes)
+        if batches is not None:
+            batches.warn_of_unmatched(matched)
+    placed = Components.of(projection, source.summary.depth, fit_of(model), where)
     if np.ptp(placed.coordinates, axis=0).max() <= _ROUNDING * np.linalg.norm(model.mean):
         msg = (
             f"All {adata.n_obs} cells are identical in their proportions; at least 3 distinct "
@@ -123,9 +132,8 @@ def compute(
             f"off by {model.residual:.1e}, so the graph depends on the seed. Lower `n_comps`."
         )
     totals.warn_of_clash(adata, where.depth, placed.values.depth)
-    record = PcaRecord(
-        model, found.gene_names, seed, found.layer, found.use_raw, placed.coordinates[:, 0].copy()
-    )
+    first = placed.coordinates[:, 0].copy()
+    record = PcaRecord(model, found.gene_names, seed, found.layer, found.use_raw, first, removed)
     return Components(where, placed.coordinates, placed.values, record)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +12,8 @@ import pandas as pd
 from dsscanpy._core.geometry.copies import row_hashes
 from dsscanpy._core.pca.genes import Genes
 from dsscanpy._core.pca.model import Model
-from dsscanpy._store import keys, matrices
+from dsscanpy._store import design, keys, matrices
+from dsscanpy._store.design import Removed
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -82,6 +83,7 @@ class PcaRecord:
     layer: str | None
     use_raw: bool
     first_component: Array  # tells the fit's own cells, where they have no stamps
+    removed: Removed = field(default_factory=Removed)
 
     @staticmethod
     def is_one(entry: Any) -> bool:
@@ -94,7 +96,7 @@ class PcaRecord:
         saved = adata.uns.get(where.uns)
         if not PcaRecord.is_one(saved):
             return None
-        keys.check_format(saved, f"`uns[{where.uns!r}]`")
+        keys.check_format(saved, f"`uns[{where.uns!r}]`", design.CORRECTIONS)
         by_gene: dict[str, Any] = {name: np.asarray(saved["genes"][name]) for name in _GENE_FIELDS}
         model = Model(
             genes=Genes(
@@ -117,6 +119,7 @@ class PcaRecord:
             layer=str(saved["params"]["layer"]) or None,
             use_raw=bool(saved["params"].get("use_raw", False)),
             first_component=np.asarray(saved["first_component"]),
+            removed=Removed.read(saved.get(keys.CORRECTIONS, {})),
         )
 
     def write(self, adata: AnnData, where: PcaKeys) -> None:
@@ -131,7 +134,7 @@ class PcaRecord:
                 "use_raw": self.use_raw,
             },
             "fit": fit_of(model),
-            keys.CORRECTIONS: {},
+            keys.CORRECTIONS: self.removed.entries(),
             "variance": model.variance,
             "noise_edge": model.noise_edge,
             "residual": model.residual,

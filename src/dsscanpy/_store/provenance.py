@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dsscanpy._core.geometry.distances import squared_norms
+from dsscanpy._core.pca import model as pca
 from dsscanpy._store import calls, count_search, keys, totals
-from dsscanpy._store.components import Components
+from dsscanpy._store.components import Components, read_by_name
 from dsscanpy._store.keys import PcaKeys
 from dsscanpy._store.pca_record import CellValues, PcaRecord, fit_of, stamps
 
@@ -209,7 +210,9 @@ def _restored(adata: AnnData, where: PcaKeys) -> CellValues | None:
 def _projected_again(
     adata: AnnData, record: PcaRecord, where: PcaKeys, n_rows: int | None
 ) -> Components | None:
-    """None if the counts that were fitted are no longer there."""
+    """None if the counts that were fitted are no longer there, or do not suffice."""
+    if record.removed:
+        return None
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # whatever applies was said when the model was fitted
@@ -217,7 +220,9 @@ def _projected_again(
                 adata, count_search.named(adata, record.layer, use_raw=record.use_raw)
             )
             found = found if n_rows is None else found.first(n_rows)
-            return Components.project_by_name(adata, found, record, where, check_counts=True)[0]
+            source, model = read_by_name(adata, found, record, check_counts=True)
+            placed = pca.project(source.blocks, model)
+            return Components.of(placed, source.summary.depth, fit_of(record.model), where)
     except (ValueError, TypeError):
         return None
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy import sparse
 
-from dsscanpy._core.pca import model as pca
+from dsscanpy._core.batches.new_batches import NewBatches, Verdict
 from dsscanpy._core.pca.blocks import Block
 from dsscanpy._core.runtime import workers
 from dsscanpy._store import (
@@ -25,7 +25,7 @@ from dsscanpy._store import (
     results,
     totals,
 )
-from dsscanpy._store.components import Components
+from dsscanpy._store.components import Components, read_by_name
 from dsscanpy._store.count_source import CountSource
 from dsscanpy._store.pca_record import CellValues, PcaRecord, fit_of
 
@@ -33,8 +33,21 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array, Csr
+    from dsscanpy._store.design import Batches
     from dsscanpy._store.graph import Graph
     from dsscanpy._store.representation import Representation
+
+_MOST_CORRECTED = 0.9  # of the variance; unrelated axes differ by more than all of it
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `tl.ingest` that say how new cells are placed."""
+
+    layer: str | None
+    check_counts: bool
+    batches: Batches | None
+    align: bool
 
 
 @dataclass(frozen=True)
@@ -47,24 +60,36 @@ class Query:
     unexplained: Array | float = 0.0  # for the novelty score
     sampling: Array | float = 0.0
     foreign: bool = False  # placed by someone else's model, which only the data can vouch for
+    verdicts: list[Verdict] = field(default_factory=list)  # by batch, if aligning was tried
 
     def write(self, adata: AnnData) -> None:
         """Write the components under the reference's keys."""
         if self.components is not None:
             self.components.write(adata)
+            if (key := self.representation.source.key) != self.components.where.obsm:
+                adata.obsm[key] = self.components.coordinates.copy()
 
 
-def place(adata: AnnData, stored: Graph, layer: str | None, *, check_counts: bool) -> Query:
+def place(adata: AnnData, stored: Graph, options: Options) -> Query:
     """Project from counts where the reference's recipe is ours; else read the same slot."""
     adata_ref, reference = stored.adata, cast("Representation", stored.representation)
     source = reference.source
     if source.slot != "obsm":
-        return _on_genes(adata, stored, reference, layer, check_counts=check_counts)
+        return _on_genes(adata, stored, reference, options.layer, check_counts=options.check_counts)
     where = provenance.by_name(adata_ref, source.key)
+    if where is not None and where.obsm != source.key and where.obsm in adata_ref.obsm:
+        # Someone else's correction of our components has no model, but cells can be aligned to it.
+        record = provenance.model_behind(adata_ref, where) if options.align else None
+        if (
+            record
+            and source.key not in adata.obsm
+            and _is_a_correction(adata_ref, source.key, where)
+        ):
+            return _on_components(adata, record, where, stored, options)
     if where is not None and where.obsm == source.key:
         record = provenance.model_behind(adata_ref, where)
         if record is not None:
-            return _on_components(adata, record, reference, layer, check_counts=check_counts)
+            return _on_components(adata, record, where, stored, options)
         # Components that were only copied here are someone else's representation.
         if (
             where.uns in adata_ref.uns
@@ -105,32 +130,41 @@ def place(adata: AnnData, stored: Graph, layer: str | None, *, check_counts: boo
 
 
 def _on_components(
-    adata: AnnData,
-    record: PcaRecord,
-    reference: Representation,
-    layer: str | None,
-    *,
-    check_counts: bool,
+    adata: AnnData, record: PcaRecord, where: keys.PcaKeys, stored: Graph, options: Options
 ) -> Query:
-    source, where = reference.source, keys.PcaKeys.of(reference.source.key)
+    source = cast("Representation", stored.representation).source
     claims.of_pca(adata, where)
     if (own := PcaRecord.read(adata, where)) and fit_of(own.model) != fit_of(record.model):
         calls.warn(
             f"The new cells' own PCA in `obsm[{where.obsm!r}]` is replaced by their place on the "
             "reference's components. Pass `copy=True` to keep it."
         )
-    given = count_search.find(adata, count_search.named(adata, layer), check_counts=check_counts)
-    placed, model, new = Components.project_by_name(
-        adata, given, record, where, check_counts=check_counts
-    )
+    checked = options.check_counts
+    given = count_search.find(adata, count_search.named(adata, options.layer), check_counts=checked)
+    new, model = read_by_name(adata, given, record, check_counts=checked)
     calls.note(f"using the counts in {given}")
+    batch = options.batches.of_cell if options.batches else np.zeros(adata.n_obs, dtype=np.int64)
+    reference = np.asarray(source.find(stored.adata), dtype=np.float32)
+    cells = NewBatches(
+        new.blocks, new.summary, batch, model, reference, record.removed.of_new_cells(adata)
+    )
+    projection, unexplained, verdicts = cells.aligned() if options.align else cells.as_they_are()
+    placed = Components.of(projection, new.summary.depth, fit_of(record.model), where)
     totals.warn_of_clash(adata, where.depth, placed.values.depth)
     found = representation.read(adata, source, placed.coordinates)
     if source.metric != "euclidean":
-        return Query(found, None, placed)
+        return Query(found, None, placed, verdicts=verdicts)
     beyond = results.Outside.of_components(placed.coordinates, source.n_pcs, placed.values)
     sampling = model.sampling_share(source.n_pcs) * placed.values.poisson
-    return Query(found, beyond, placed, pca.unexplained(new.blocks, model, adata.n_obs), sampling)
+    return Query(found, beyond, placed, unexplained, sampling, verdicts=verdicts)
+
+
+def _is_a_correction(adata_ref: AnnData, key: str, where: keys.PcaKeys) -> bool:
+    """Whether `obsm[key]` has the axes of our components, as after Harmony."""
+    ours, theirs = (np.asarray(adata_ref.obsm[name], dtype=float) for name in (where.obsm, key))
+    if ours.shape != theirs.shape:
+        return False
+    return bool(np.sum((ours - theirs) ** 2) < _MOST_CORRECTED * np.sum(ours**2))
 
 
 def _on_genes(

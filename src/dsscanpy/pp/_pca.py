@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -17,6 +17,7 @@ from dsscanpy._store import (
     provenance,
 )
 from dsscanpy._store.count_source import CountSource
+from dsscanpy._store.design import Batches, Covariates
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -39,6 +40,9 @@ def pca(
     adata: AnnData,
     n_comps: int | None = components.DEFAULT_COMPONENTS,
     *,
+    batch_key: str | Sequence[str] | None = None,
+    batch: Any = None,
+    covariates: str | Sequence[str] | None = None,
     use: Any = None,
     layer: str | None = None,
     use_raw: bool | None = None,
@@ -70,6 +74,16 @@ def pca(
         The cells.
     n_comps
         Number of components. None means 50, or as many as fit.
+    batch_key
+        The column of ``obs`` that names each cell's batch. The components are then corrected: the
+        batches' counts are brought to a common level gene by gene, and cells are moved onto their
+        counterparts. A type that only some batches have stays apart. With several columns, each
+        combination of their values is a batch.
+    batch
+        Scanpy 1.13's name for ``batch_key``, which takes ``"obs.KEY"`` and such accessors too.
+    covariates
+        Numeric columns of ``obs`` whose effect on like cells is removed, such as the mitochondrial
+        share or cell-cycle scores.
     use
         Scanpy 1.13's name for ``layer``: ``"X"``, ``"layers.KEY"``, or such an accessor.
     layer
@@ -134,6 +148,8 @@ def pca(
             use_raw=use_raw,
             mask_var=accessors.gene_mask(mask, mask_var),
             check_counts=check_counts,
+            batches=Batches.read(adata, batch_key, batch),
+            covariates=Covariates.read(adata, covariates),
             seed=seed,
         )
     if out is True:

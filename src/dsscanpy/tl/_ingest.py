@@ -22,6 +22,7 @@ from dsscanpy._store import (
     query_checks,
     results,
 )
+from dsscanpy._store.design import Batches
 from dsscanpy._store.graph_record import DiffmapRun, EstimatorRun
 
 if TYPE_CHECKING:
@@ -42,6 +43,9 @@ def ingest(
     *,
     obs: str | Iterable[str] | None = None,
     vote: str | Iterable[str] | None = None,
+    batch_key: str | Iterable[str] | None = None,
+    batch: Any = None,
+    align: bool = True,
     layer: str | None = None,
     check_counts: bool = True,
     neighbors_key: str | None = None,
@@ -68,6 +72,14 @@ def ingest(
         Columns to carry over by vote although they hold numbers, such as cluster numbers. By
         default a column in ``obs`` that looks like those is averaged with a warning; ``vote=[]``
         silences that.
+    batch_key
+        The column of ``adata.obs``, or several, that names the new cells' batches. Each batch is
+        aligned by itself. By default all new cells are one batch.
+    batch
+        Scanpy 1.13's name for ``batch_key``.
+    align
+        False leaves the new cells' batch effect in. Each cell's place and labels then do not
+        depend on the other new cells.
     layer
         The layer of ``adata`` with the counts. By default they are looked for.
     check_counts
@@ -107,12 +119,13 @@ def ingest(
     if vote is None:
         carrying.warn_of_numbered_labels(adata_ref.obs[names])
 
+    batches = Batches.read(adata, batch_key, batch)
     with calls.computing("the mapping of new cells"):
         stored = graph.read(adata_ref, neighbors_key)
         if stored.representation is None:
             msg = "A reference built from `distances=` has no coordinates to map on. Use `use_rep`."
             raise ValueError(msg)
-        new = query.place(adata, stored, layer, check_counts=check_counts)
+        new = query.place(adata, stored, query.Options(layer, check_counts, batches, align))
         moved = stored.record.adjustment.for_new_cells(adata, new.representation)
         reference, points = (
             cast("Representation", stored.adjusted).points,

@@ -31,6 +31,7 @@ class Block(NamedTuple):
     @classmethod
     def of(cls, rows: Any) -> Block:
         """Convert any dense or sparse rows."""
+        rows = rows.rows if isinstance(rows, Tagged) else rows
         if isinstance(rows, Block):
             return rows
         matrix = canonical(rows)
@@ -46,6 +47,13 @@ class Block(NamedTuple):
         return sparse.csr_matrix((self.data, self.indices, self.indptr), shape)
 
 
+class Tagged(NamedTuple):
+    """Rows, with something that is known of each, such as its batch."""
+
+    rows: Any
+    tags: Array
+
+
 @dataclass(frozen=True)
 class Summary:
     """What one pass shows. `depth` sums only the counted genes."""
@@ -58,6 +66,7 @@ class Summary:
     smallest: float
     n_fractional: int  # cells
     sample: Csr
+    block_sizes: tuple[int, ...]
 
 
 def summarise(blocks: Blocks, counted: Array) -> Summary:
@@ -74,8 +83,24 @@ def summarise(blocks: Blocks, counted: Array) -> Summary:
         smallest, n_fractional = min(smallest, least), n_fractional + fractional
     sample = sparse.vstack(samples, format="csr")[:SAMPLE_CELLS]
     totals, n_cells, depth_totals, squares = genes
-    depth = np.concatenate(depths)
-    return Summary(depth, totals, n_cells, depth_totals, squares, smallest, n_fractional, sample)
+    depth, sizes = np.concatenate(depths), tuple(map(len, depths))
+    return Summary(
+        depth, totals, n_cells, depth_totals, squares, smallest, n_fractional, sample, sizes
+    )
+
+
+def tagged(blocks: Blocks, summary: Summary, tags: Array) -> Blocks:
+    """The same blocks, each with its cells' part of `tags`."""
+    parts = np.split(tags, np.cumsum(summary.block_sizes)[:-1])
+
+    def tag(rows: Any, part: Array) -> Any:
+        if not hasattr(rows, "dask"):
+            return Tagged(rows, part)
+        from dask import delayed
+
+        return delayed(Tagged)(rows, part)
+
+    return lambda: map(tag, blocks(), parts)
 
 
 def proportions(rows: Any, n_genes: int) -> Csr:

@@ -7,7 +7,7 @@ zero, as the theory needs.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,13 @@ _COMMON_QUANTILE = 0.05  # of the depths: the most that they are compressed at (
 _POISSON_POWER, _WEIGHT_POWER, _OVERDISPERSED = -0.5, -0.3, 0.5
 
 
+class BatchScale(NamedTuple):
+    """What each batch's coordinates are multiplied by, by slot; and its mean over the cells."""
+
+    scale: Array
+    mean: Array
+
+
 @dataclass(frozen=True)
 class Genes:
     """Per input gene. A proportion is clipped at `share + margin / √depth`, then weighted.
@@ -49,6 +56,7 @@ class Genes:
     clip_depth: float = np.inf
     common_depth: float = 0.0
     depth_scale: float = 1.0  # makes up for genes that new cells lack
+    by_batch: BatchScale | None = None  # the rows must then be tagged with their batches
 
     @property
     def n_used(self) -> int:
@@ -59,7 +67,8 @@ class Genes:
     def sampling_variance(self) -> Array:
         """By slot, the variance that Poisson sampling gives a coordinate, times the depth."""
         slope = compression.slope(self.share * self.common_depth)
-        return self.by_slot(self.share * (slope * self.weight) ** 2)
+        variance = self.by_slot(self.share * (slope * self.weight) ** 2)
+        return variance if self.by_batch is None else variance * self.by_batch.mean
 
     def by_slot(self, values: Array) -> Array:
         """Per-gene `values`, for the genes in use."""
@@ -84,11 +93,13 @@ class Genes:
         indptr, slots, values, depth = _coordinates(
             *Block.of(rows), self.slot, table, *depths, variances
         )
+        if self.by_batch is not None:
+            _scale(indptr, slots, values, rows.tags, self.by_batch.scale, variances)
         return Block(indptr, slots, values), depth
 
 
-def fit(blocks: Blocks, summary: Summary, counted: Array, used: Array) -> tuple[Genes, Array]:
-    """Choose each gene's clip and weight; also return the mean coordinates."""
+def fit(summary: Summary, counted: Array, used: Array) -> Genes:
+    """Choose each gene's clip and weight."""
     n, total = len(summary.depth), summary.depth.sum()
     share = summary.totals / total
     prior = _PRIOR_COUNTS / np.median(summary.depth)
@@ -107,8 +118,20 @@ def fit(blocks: Blocks, summary: Summary, counted: Array, used: Array) -> tuple[
     genes = Genes(counted, slot, share, margin, weight, common_depth=common_depth)
     # The unit: sampling adds as much as it would to Pearson residuals, about 1 / depth a gene.
     unit = np.sqrt(np.sum(share[used] / (share[used] + prior)) / genes.sampling_variance.sum())
-    genes = replace(genes, weight=weight * unit)
-    return genes, sum(workers.map_blocks(_weighted_sum, blocks(), genes), np.zeros(1)) / total
+    return replace(genes, weight=weight * unit)
+
+
+def reweighted(genes: Genes, factors: Array) -> Genes:
+    """With the weights times `factors`, by slot, and then scaled back to the same total noise."""
+    plain = replace(genes, by_batch=None).sampling_variance.sum()
+    unit = np.sqrt(plain / (genes.sampling_variance @ factors**2))
+    return replace(genes, weight=genes.weight * factors[genes.slot] * unit)
+
+
+def mean(blocks: Blocks, summary: Summary, genes: Genes) -> Array:
+    """The mean coordinates, with each cell counting by its depth."""
+    total = sum(workers.map_blocks(_weighted_sum, blocks(), genes), np.zeros(1))
+    return total / summary.depth.sum()
 
 
 def for_projection(genes: Genes, depth: Array) -> Genes:
@@ -119,10 +142,10 @@ def for_projection(genes: Genes, depth: Array) -> Genes:
 def _overdispersion(summary: Summary, used: Array) -> float:
     """The `φ` of `variance = mean + φ mean²` in the steadier genes, which cell types sway least."""
     n, depth = len(summary.depth), summary.depth.mean()
-    mean = summary.totals[used] / n
-    excess = (summary.squares[used] * depth / n - mean) / mean**2 - 1
+    level = summary.totals[used] / n
+    excess = (summary.squares[used] * depth / n - level) / level**2 - 1
     order = np.argsort(excess)
-    telling = np.cumsum((mean[order] / (1 + mean[order])) ** 2)  # rare genes show no excess
+    telling = np.cumsum((level[order] / (1 + level[order])) ** 2)  # rare genes show no excess
     return max(0, float(np.interp(_STEADY_QUANTILE * telling[-1], telling, excess[order])))
 
 
@@ -169,3 +192,19 @@ def _coordinates(
             filled += slot[g] >= 0
         bounds[i + 1] = filled
     return bounds, slots[:filled], values[:filled], depth
+
+
+@vectorised
+def _scale(
+    indptr: Array,
+    slots: Array,
+    values: Array,
+    batch: Array,
+    scale: Array,
+    squared: bool,  # noqa: FBT001
+) -> None:
+    for i in range(len(batch)):
+        own = scale[batch[i]]
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            factor = own[np.uint64(slots[at])]
+            values[at] *= factor * factor if squared else factor

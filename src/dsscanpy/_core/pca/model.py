@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 
 from dsscanpy._core.pca import genes as gene_model
 from dsscanpy._core.pca import lanczos, products
-from dsscanpy._core.pca.blocks import Block, Blocks, Summary
+from dsscanpy._core.pca.blocks import Block, Blocks, Summary, Tagged
 from dsscanpy._core.pca.genes import Genes
 from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import workers
@@ -20,7 +20,7 @@ from dsscanpy._core.types import Array
 _MOST_PASSES = 15  # and as many again for each 64 components; real counts take about ten in all
 _FEWEST_PASSES = 6  # by then, even a weak component has risen above the noise edge (empirical)
 _TOLERANCE = 1e-3  # graphs from two seeds then share about 99% of their weight (empirical)
-_NEW_DIRECTIONS = 3  # room for a few unknown types; more would mostly add noise (empirical)
+_NEW_DIRECTIONS = 10  # room for a batch effect and a few unknown types (empirical)
 _NEW_PASSES = 3  # such directions stand far out, so they settle fast
 # Of the variance of a component that is noise. It blurs which neighbour is nearest, so that the
 # graph does not resolve the noise along the other components (empirical).
@@ -84,11 +84,10 @@ class Projection(NamedTuple):
 
 
 def fit(
-    blocks: Blocks, summary: Summary, counted: Array, used: Array, n_comps: int, seed: int
+    blocks: Blocks, summary: Summary, genes: Genes, n_comps: int, seed: int, passes: int = 0
 ) -> Model:
-    """Find the leading components."""
-    genes, mean = gene_model.fit(blocks, summary, counted, used)
-    n = len(summary.depth)
+    """Find the leading components; only roughly, if the number of `passes` is given."""
+    mean, n = gene_model.mean(blocks, summary, genes), len(summary.depth)
     edge = noise_edge(genes.sampling_variance, n)
     affordable = limits().noise_component_entries // int(summary.n_cells.sum())
 
@@ -101,7 +100,7 @@ def fit(
         genes,
         mean,
         n_comps,
-        most_passes=_MOST_PASSES + int(np.ceil(_MOST_PASSES * n_comps / products.LANES)),
+        most_passes=passes or _MOST_PASSES + int(np.ceil(_MOST_PASSES * n_comps / products.LANES)),
         seed=seed,
         settled=lambda *state: error(*state) <= _TOLERANCE,
     )
@@ -124,24 +123,25 @@ def _kept(variance: Array, edge: float, least: float) -> Array:
     return np.maximum(1 - edge / np.maximum(variance, 1e-300), least)
 
 
-def unexplained(blocks: Blocks, model: Model, n: int) -> Array:
-    """For `n` new cells, the squared length of what they share and the model's components lack.
+def n_new_directions(model: Model) -> int:
+    """The number of columns that `beyond` gives."""
+    return int(np.clip(model.genes.n_used - model.loadings.shape[1], 0, _NEW_DIRECTIONS))
+
+
+def beyond(blocks: Blocks, model: Model, n: int) -> Array:
+    """For `n` new cells, coordinates along what they share and the model's components lack.
 
     One cell's own residual drowns in sampling noise over thousands of genes. Along the few
     directions in which many new cells depart together, it does not.
     """
-    room = model.genes.n_used - model.loadings.shape[1]
-    if room < 1:
-        return np.zeros(n)
-    k, apart = min(room, _NEW_DIRECTIONS), model.loadings
+    if not (k := n_new_directions(model)):
+        return np.zeros((n, 0), dtype=np.float32)
+    genes, mean = model.genes, model.mean
     variance, loadings, _, _ = lanczos.leading(
-        blocks, model.genes, model.mean, k, most_passes=_NEW_PASSES, seed=0, apart_from=apart
+        blocks, genes, mean, k, most_passes=_NEW_PASSES, seed=0, apart_from=model.loadings
     )
-    edge = noise_edge(model.genes.sampling_variance, n)
-    found = project(
-        blocks, Model(model.genes, model.mean, loadings, variance / n, edge, noise_kept=0)
-    )
-    return np.einsum("ij,ij->i", found.components, found.components, dtype=np.float64)
+    edge = noise_edge(genes.sampling_variance, n)
+    return project(blocks, Model(genes, mean, loadings, variance / n, edge, noise_kept=0))[0]
 
 
 def project(blocks: Blocks, model: Model) -> Projection:
@@ -169,7 +169,7 @@ def noise_edge(variances: Array, n: int) -> float:
 
 def _project(rows: Any, model: Model, lanes: list[Array]) -> tuple[Array, Array, Array]:
     genes = model.genes
-    rows = Block.of(rows)
+    rows = Tagged(Block.of(rows), rows.tags) if isinstance(rows, Tagged) else Block.of(rows)
     block, _ = genes.coordinates(rows)
     scores = np.hstack([products.times(*block, part) for part in lanes])[:, : len(model.variance)]
     components = ((scores - model.mean @ model.loadings) * model.shrinkage).astype(np.float32)

@@ -1,0 +1,1 @@
+"""Removing what batches and covariates add to the components."""

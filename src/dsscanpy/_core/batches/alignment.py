@@ -1,0 +1,143 @@
+"""Moving batches onto each other, where their cells have counterparts.
+
+A shift between two batches multiplies the kernel between them by one factor per row and one per
+column, so scaling cancels it. Scaling all the way would force each cell to have a counterpart. It
+is therefore damped, and a row's sum then says how far it has one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dsscanpy._core.batches import anchors
+from dsscanpy._core.batches.anchors import Anchors
+from dsscanpy._core.runtime import workers
+from dsscanpy._core.types import Array
+
+# All empirical. With more rounds or less damping, a type of one batch is drawn to its nearest kin.
+_ROUNDS, _SCALING_STEPS, _DAMPING = 8, 5, 0.5
+_UNMATCHED = 0.3  # of a row's sum: anchors with less mostly move as their whole batch does
+_PRIOR_CELLS = 3  # that do not move; they hold back a move that few cells ask for
+_COMMON = 0.2
+_FAINT = 0.0
+_PARTNERS = 8  # batches that one is matched with in a round, which keeps the work linear
+_UNDERFLOW = 1e-100  # rows and columns far from everything must still have a sum
+
+
+class Match(NamedTuple):
+    """For each anchor of one batch: how far it has counterparts, from 0 to 1, and the way there."""
+
+    matched: Array
+    way: Array
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A batch's anchors, how they have moved, and how far they were last matched."""
+
+    anchors: Anchors
+    move: Array
+    matched: Array
+
+    @classmethod
+    def unmoved(cls, own: Anchors) -> Placed:
+        """Where they are."""
+        return cls(own, np.zeros_like(own.centres), np.zeros(len(own.cells)))
+
+    @property
+    def places(self) -> Array:
+        """Of the anchors, now."""
+        return self.anchors.centres + self.move
+
+    @property
+    def matched_share(self) -> Array:
+        """Each anchor's share of the batch's cells that have counterparts."""
+        return self.anchors.share * self.matched
+
+    def plan(self, other: Placed) -> Array:
+        """The damped scaling of the kernel between the two, by their shares of cells."""
+        ours, theirs = self.anchors, other.anchors
+        distances = anchors.squared_distances(self.places, other.places)
+        kernel = anchors.gaussian(distances, ours.spacing, theirs.spacing)
+        kernel = kernel * ours.factor[:, None] * theirs.factor + _UNDERFLOW
+        row_share, column_share = ours.share, theirs.share
+        rows = (kernel @ column_share) ** -_DAMPING
+        for _ in range(_SCALING_STEPS):
+            columns = ((rows * row_share) @ kernel) ** -_DAMPING
+            rows = (kernel @ (columns * column_share)) ** -_DAMPING
+        return rows[:, None] * kernel * (columns * column_share)
+
+    def match(self, other: Placed) -> Match:
+        """The way leads from the mean of an anchor's own neighbours to that of its counterparts."""
+        plan = self.plan(other)
+        sums = plan.sum(axis=1)
+        way = plan @ other.places / sums[:, None] - self.anchors.walk @ self.places
+        sums = np.minimum(sums, 1)
+        return Match(sums**2 * (1 + _FAINT) / (sums + _FAINT), way)
+
+    def towards(self, partners: list[tuple[Placed, float]], fraction: float) -> Placed:
+        """Go this `fraction` of the way to the partners, whose weights sum to 1."""
+        own, matched, pull = self.anchors, np.zeros(len(self.move)), np.zeros_like(self.move)
+        for partner, weight in partners:
+            found = self.match(partner)
+            matched += weight * found.matched
+            pull += (weight * found.matched)[:, None] * found.way
+        common = own.cells @ pull / (own.cells @ matched + _PRIOR_CELLS + _COMMON * len(own.label))
+        support = own.smoothing @ matched + _UNMATCHED + _PRIOR_CELLS / own.cells
+        local = own.smoothing @ (pull - matched[:, None] * common) / support[:, None]
+        return Placed(own, self.move + fraction * (common + local), matched)
+
+    def onto(self, reference: Placed) -> Placed:
+        """Aligned with a reference that stays where it is."""
+        placed = self
+        for _ in range(_ROUNDS):
+            placed = placed.towards([(reference, 1)], 1)
+        return placed
+
+    def carry(self, points: Array) -> tuple[Array, Array]:
+        """The batch's cells after the move, and how far each has counterparts."""
+        spread = self.anchors.spread(points, np.column_stack([self.move, self.matched]))
+        return points + spread[:, :-1], spread[:, -1]
+
+
+def aligned(points: Array, batch: Array, seed: int) -> tuple[Array, Array]:
+    """All batches moved towards each other; and how far each cell has counterparts."""
+    rows, study = anchors.rows_by_group(batch), Anchors.of(points, seed)
+    sizes, generator = np.bincount(batch), np.random.default_rng(seed)
+    placed = list(
+        workers.map_local(lambda own: Placed.unmoved(Anchors.of(points[own], seed, study)), rows)
+    )
+
+    def step(task: tuple[int, list[tuple[int, float]]], now: list[Placed]) -> Placed:
+        own, partners = task
+        # The others come the rest of the way, so that all meet at their common mean.
+        fraction = 1 - sizes[own] / len(points)
+        return now[own].towards([(now[other], weight) for other, weight in partners], fraction)
+
+    for _ in range(_ROUNDS):
+        placed = list(workers.map_local(step, enumerate(_partners(sizes, generator)), placed))
+    moved, matched = np.empty_like(points), np.empty(len(points))
+    carried = workers.map_local(lambda k: placed[k].carry(points[rows[k]]), range(len(rows)))
+    for own, result in zip(rows, carried, strict=True):
+        moved[own], matched[own] = result
+    return moved, matched
+
+
+def _partners(sizes: Array, generator: np.random.Generator) -> list[list[tuple[int, float]]]:
+    """For each batch, others with weights that follow their sizes: all, or a few at random.
+
+    Matched with all others pooled, a batch would find the batches that are like it, and stay.
+    """
+    ends, total, chosen = np.cumsum(sizes), sizes.sum(), []
+    for own, size in enumerate(sizes):
+        if len(sizes) - 1 <= _PARTNERS:
+            others = np.delete(np.arange(len(sizes)), own)
+            weights = sizes[others]
+        else:
+            cells = (ends[own] + generator.integers(total - size, size=_PARTNERS)) % total
+            others, weights = np.unique(np.searchsorted(ends, cells, "right"), return_counts=True)
+        chosen.append(list(zip(others.tolist(), (weights / weights.sum()).tolist(), strict=True)))
+    return chosen

@@ -1,0 +1,129 @@
+"""A batch as a few hundred small groups of like cells, with a doubly stochastic kernel on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import softmax
+
+from dsscanpy._core.geometry.partition import nearest_centre
+from dsscanpy._core.runtime import workers
+from dsscanpy._core.types import Array, Csr
+
+# All empirical. A mean of 15 cells has lost most of their noise, and still follows a small type.
+_CELLS_PER_ANCHOR, _MOST_ANCHORS = 15, 300
+_FITTED_PER_CENTRE, _LLOYD_STEPS = 30, 8
+_SPACING_RANK = 3  # an anchor's spacing is its squared distance from its third neighbour
+_WIDEST = 4  # times the median spacing; a lone type's neighbours are other types
+# Bandwidths, in spacings: of the kernel that matches, of the walk that smooths the moves, and of
+# the weights by which a cell follows the anchors around it.
+_MATCHING, _SMOOTHING, _FOLLOWING = 0.2, 1.0, 0.4
+_SCALING_STEPS = 20  # each halves the error of the row sums, or better
+
+
+class Groups(NamedTuple):
+    """The centres that k-means found, and each point's."""
+
+    centres: Array
+    label: Array
+
+    @classmethod
+    def of(cls, points: Array, k: int, seed: int) -> Groups:
+        """At most `k` groups, none of them empty. Far points are likely to start their own."""
+        from sklearn.cluster import kmeans_plusplus
+
+        chosen = np.random.default_rng(seed).permutation(len(points))[: k * _FITTED_PER_CENTRE]
+        sample = points[chosen]
+        centres = kmeans_plusplus(sample, min(k, len(sample)), random_state=seed)[0]
+        for _ in range(_LLOYD_STEPS):
+            centres = cls._around(centres, sample).centres
+        return cls._around(centres, points)
+
+    @classmethod
+    def _around(cls, centres: Array, points: Array) -> Groups:
+        label = np.unique(nearest_centre(points, centres), return_inverse=True)[1]
+        return cls(members(label) @ points / np.bincount(label)[:, None], label)
+
+
+@dataclass(frozen=True)
+class Anchors:
+    """Scaled by `factor` on both sides, the kernel's rows sum to 1 over the batch's shares."""
+
+    centres: Array
+    label: Array
+    cells: Array
+    spacing: Array
+    factor: Array
+    walk: Array
+    smoothing: Array
+
+    @classmethod
+    def of(cls, points: Array, seed: int, study: Anchors | None = None) -> Anchors:
+        """`study` bounds the spacing of a batch that has too few cells to show its own."""
+        n = len(points)
+        k = min(_MOST_ANCHORS, max(n // _CELLS_PER_ANCHOR, int(2 * np.sqrt(n))))
+        centres, label = Groups.of(points, k, seed)
+        cells, distances = np.bincount(label), squared_distances(centres, centres)
+        np.fill_diagonal(distances, 0)
+        spacing = np.sort(distances, axis=1)[:, min(_SPACING_RANK, len(centres) - 1)]
+        spacing = np.minimum(spacing, _WIDEST * np.median(spacing))
+        if study is not None:
+            widest = _WIDEST * study.usual_spacing
+            spacing = np.where(spacing > 0, np.minimum(spacing, widest), widest)
+        spacing = np.maximum(spacing, np.finfo(np.float32).tiny)
+        kernel, share = gaussian(distances, spacing, spacing), cells / n
+        factor = np.ones(len(centres))
+        for _ in range(_SCALING_STEPS):
+            factor = np.sqrt(factor / (kernel @ (factor * share)))
+        walk = stochastic(kernel * (factor * share))
+        smoothing = stochastic(kernel ** (_MATCHING / _SMOOTHING) * share)
+        return cls(centres, label, cells, spacing, factor, walk, smoothing)
+
+    @property
+    def share(self) -> Array:
+        """Each anchor's, of the batch's cells."""
+        return self.cells / len(self.label)
+
+    @property
+    def usual_spacing(self) -> float:
+        """The mean over cells."""
+        return float(self.share @ self.spacing)
+
+    def spread(self, points: Array, values: Array) -> Array:
+        """Give the batch's cells the `values` of the anchors around them."""
+        out = np.empty((len(points), values.shape[1]), dtype=np.float32)
+        for rows in workers.spans(len(points), workers.BLOCK_ROWS):
+            width = _FOLLOWING * self.spacing[self.label[rows], None]
+            out[rows] = softmax(-squared_distances(points[rows], self.centres) / width, 1) @ values
+        return out
+
+
+def gaussian(distances: Array, row_spacing: Array, column_spacing: Array) -> Array:
+    """The kernel that matches anchors."""
+    return np.exp(distances / (-_MATCHING / 2 * (row_spacing[:, None] + column_spacing)))
+
+
+def squared_distances(points: Array, others: Array) -> Array:
+    """Between all of `points` and all of `others`."""
+    lengths = [np.einsum("ij,ij->i", rows, rows, dtype=float) for rows in (points, others)]
+    return np.maximum(lengths[0][:, None] + lengths[1] - 2 * points @ others.T, 0)
+
+
+def stochastic(weights: Array) -> Array:
+    """With rows that sum to 1."""
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def members(label: Array, weights: Array | None = None, n_groups: int | None = None) -> Csr:
+    """Groups by cells: its product with a matrix sums the rows of each group."""
+    n = len(label)
+    values = np.ones(n) if weights is None else weights
+    return sparse.csr_matrix((values, (label, np.arange(n))), (n_groups or label.max() + 1, n))
+
+
+def rows_by_group(label: Array) -> list[Array]:
+    """The cells of each of the groups, which are numbered from 0."""
+    return np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label))[:-1])

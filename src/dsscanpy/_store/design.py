@@ -1,0 +1,192 @@
+"""The batches and covariates of a study: reading them from `obs`, and what is saved of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dsscanpy._core.batches.covariates import Slopes
+from dsscanpy._core.batches.study import Design
+from dsscanpy._store import accessors, arguments, calls, keys
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from dsscanpy._core.types import Array
+
+_BATCHES, _COVARIATES = "batches", "covariates"
+CORRECTIONS = (_BATCHES, _COVARIATES)
+_FEWEST_CELLS = 3  # in the batch of the median cell; with fewer, the column is no grouping
+_UNMATCHED = 0.05  # of a batch's cells with counterparts; batches of one tissue have over 0.3
+_NAMED = 5  # batches in a message
+
+
+@dataclass(frozen=True)
+class Batches:
+    """Each cell's batch, as a place in `names`. Each combination of columns is a batch."""
+
+    columns: tuple[str, ...]
+    names: tuple[str, ...]
+    of_cell: Array
+
+    @classmethod
+    def read(cls, adata: AnnData, batch_key: Any, batch: Any) -> Batches | None:
+        """From either name of the argument; None if neither is given."""
+        if batch is not None:
+            accessors.refuse_beside("batch", batch_key=batch_key)
+        argument, given = ("batch_key", batch_key) if batch is None else ("batch", batch)
+        if not (columns := _columns(adata, argument, given)):
+            return None
+        labels = [_labels(adata, argument, name) for name in columns]
+        of_cell, combinations = pd.MultiIndex.from_arrays(labels).factorize()
+        if len(combinations) > 1 and np.median(np.bincount(of_cell)[of_cell]) < _FEWEST_CELLS:
+            msg = (
+                f"`{argument}` makes {len(combinations)} batches of {adata.n_obs} cells from "
+                f"{list(columns)}, so it names cells or a measurement. Pass a column that names "
+                "the samples; a measurement belongs in `covariates` of `ds.pp.pca`."
+            )
+            raise ValueError(msg)
+        return cls(columns, tuple(", ".join(map(str, one)) for one in combinations), of_cell)
+
+    def listed(self, which: Array) -> str:
+        """Some of them, for a message."""
+        more = f" and {len(which) - _NAMED} more" if len(which) > _NAMED else ""
+        return ", ".join(repr(self.names[k]) for k in which[:_NAMED]) + more
+
+    def warn_of_unmatched(self, matched: Array) -> None:
+        """`matched` says how far each cell has counterparts in other batches."""
+        shares = np.bincount(self.of_cell, matched) / np.bincount(self.of_cell)
+        if len(apart := np.flatnonzero(shares < _UNMATCHED)):
+            calls.warn(
+                f"Hardly any cells of the batches {self.listed(apart)} have counterparts in the "
+                "others, so they stay apart. That is right if they hold other types. If not, "
+                "check that all batches have the same genes and are raw counts."
+            )
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Numeric columns, and how they are standardised."""
+
+    columns: tuple[str, ...]
+    mean: Array
+    scale: Array
+
+    @classmethod
+    def read(cls, adata: AnnData, given: Any) -> Covariates | None:
+        """None if none is given."""
+        if not (columns := _columns(adata, "covariates", given)):
+            return None
+        values = np.column_stack([_numbers(adata, name) for name in columns])
+        for name in np.array(columns)[np.ptp(values, axis=0) == 0]:
+            msg = f"The covariate `obs['{name}']` is the same in all cells. Leave it out."
+            raise ValueError(msg)
+        return cls(columns, values.mean(axis=0), values.std(axis=0))
+
+    def of(self, adata: AnnData) -> Array:
+        """These cells' standardised values."""
+        values = np.column_stack([_numbers(adata, name) for name in self.columns])
+        return (values - self.mean) / self.scale
+
+
+@dataclass(frozen=True)
+class Removed:
+    """What a fit removed from its components."""
+
+    batch_columns: tuple[str, ...] = ()
+    covariates: Covariates | None = None
+    slopes: Slopes | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.batch_columns) or self.covariates is not None
+
+    @classmethod
+    def read(cls, saved: Mapping[str, Any]) -> Removed:
+        """From a record's corrections."""
+        batch_columns = tuple(saved[_BATCHES]["columns"]) if _BATCHES in saved else ()
+        if (entry := saved.get(_COVARIATES)) is None:
+            return cls(batch_columns)
+        covariates = Covariates(tuple(entry["columns"]), entry["mean"], entry["scale"])
+        return cls(batch_columns, covariates, keys.typed(Slopes, entry))
+
+    def entries(self) -> dict[str, Any]:
+        """For a record's corrections."""
+        saved: dict[str, Any] = {}
+        if self.batch_columns:
+            saved[_BATCHES] = {"columns": np.array(self.batch_columns, dtype=object)}
+        if self.covariates is not None and self.slopes is not None:
+            columns = np.array(self.covariates.columns, dtype=object)
+            saved[_COVARIATES] = (
+                asdict(self.covariates) | asdict(self.slopes) | {"columns": columns}
+            )
+        return saved
+
+    def of_new_cells(self, adata: AnnData) -> tuple[Slopes, Array] | None:
+        """The slopes and the new cells' covariates, if there are both."""
+        if self.covariates is None or self.slopes is None:
+            return None
+        if missing := [name for name in self.covariates.columns if name not in adata.obs]:
+            calls.warn(
+                f"The reference had the covariates {missing} removed, and the new cells' `obs` "
+                "lacks them, so their effect is only weakened. Add them, in the same units."
+            )
+            return None
+        return self.slopes, self.covariates.of(adata)
+
+
+def design_of(adata: AnnData, batches: Batches | None, covariates: Covariates | None) -> Design:
+    """As the core takes it."""
+    return Design(batches.of_cell if batches else None, covariates.of(adata) if covariates else None)
+
+
+def _columns(adata: AnnData, argument: str, given: Any) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    several = (
+        isinstance(given, Iterable) and not isinstance(given, str) and not hasattr(given, "acc")
+    )
+    names = [accessors.column(adata, argument, one) for one in (given if several else [given])]
+    if len(names) == adata.n_obs > adata.obs.shape[1]:
+        msg = f"`{argument}` must name columns of `adata.obs`, not hold values. Put them in one."
+        raise ValueError(msg)
+    for name in names:
+        arguments.check_present(argument, name, "adata.obs", adata.obs.columns)
+    return tuple(dict.fromkeys(names))
+
+
+def _labels(adata: AnnData, argument: str, name: str) -> pd.Series:
+    column = adata.obs[name]
+    _refuse_missing(adata, name, column.isna().to_numpy(), "Give them a batch of their own")
+    if arguments.holds_numbers(column) and (column % 1 != 0).any():
+        msg = (
+            f"`{argument}` needs labels, and `obs[{name!r}]` holds fractional numbers. Pass a "
+            "measurement in `covariates` of `ds.pp.pca`, or convert labels with `.astype(str)`."
+        )
+        raise ValueError(msg)
+    return column
+
+
+def _numbers(adata: AnnData, name: str) -> Array:
+    column = adata.obs[name]
+    if not pd.api.types.is_numeric_dtype(column):
+        msg = (
+            f"A covariate must hold numbers, and `obs[{name!r}]` holds {column.dtype}. Pass "
+            "labels as `batch_key`."
+        )
+        raise ValueError(msg)
+    values = column.to_numpy(float, na_value=np.nan)
+    _refuse_missing(adata, name, ~np.isfinite(values), "Fill in their values")
+    return values
+
+
+def _refuse_missing(adata: AnnData, name: str, missing: Array, remedy: str) -> None:
+    if missing.any():
+        msg = (
+            f"`obs[{name!r}]` has missing values in {missing.sum()} cell(s), first "
+            f"{adata.obs_names[missing.argmax()]!r}. {remedy}, or remove them."
+        )
+        raise ValueError(msg)
