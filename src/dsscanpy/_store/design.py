@@ -140,7 +140,9 @@ class Removed:
 
 def design_of(adata: AnnData, batches: Batches | None, covariates: Covariates | None) -> Design:
     """As the core takes it."""
-    return Design(batches.of_cell if batches else None, covariates.of(adata) if covariates else None)
+    return Design(
+        batches.of_cell if batches else None, covariates.of(adata) if covariates else None
+    )
 
 
 def _columns(adata: AnnData, argument: str, given: Any) -> tuple[str, ...]:

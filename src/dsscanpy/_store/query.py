@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy import sparse
 
-from dsscanpy._core.batches.new_batches import NewBatches, Verdict
+from dsscanpy._core.batches.new_batches import Mapped, NewBatches
 from dsscanpy._core.pca.blocks import Block
 from dsscanpy._core.runtime import workers
 from dsscanpy._store import (
@@ -57,10 +57,9 @@ class Query:
     representation: Representation
     outside: results.Outside | None
     components: Components | None = None
-    unexplained: Array | float = 0.0  # for the novelty score
-    sampling: Array | float = 0.0
+    mapped: Mapped | None = None
+    sampling: Array | float = 0.0  # for the novelty score
     foreign: bool = False  # placed by someone else's model, which only the data can vouch for
-    verdicts: list[Verdict] = field(default_factory=list)  # by batch, if aligning was tried
 
     def write(self, adata: AnnData) -> None:
         """Write the components under the reference's keys."""
@@ -148,15 +147,15 @@ def _on_components(
     cells = NewBatches(
         new.blocks, new.summary, batch, model, reference, record.removed.of_new_cells(adata)
     )
-    projection, unexplained, verdicts = cells.aligned() if options.align else cells.as_they_are()
-    placed = Components.of(projection, new.summary.depth, fit_of(record.model), where)
+    mapped = cells.aligned() if options.align else cells.as_they_are()
+    placed = Components.of(mapped.projection, new.summary.depth, fit_of(record.model), where)
     totals.warn_of_clash(adata, where.depth, placed.values.depth)
     found = representation.read(adata, source, placed.coordinates)
     if source.metric != "euclidean":
-        return Query(found, None, placed, verdicts=verdicts)
+        return Query(found, None, placed, mapped._replace(unexplained=np.zeros(adata.n_obs)))
     beyond = results.Outside.of_components(placed.coordinates, source.n_pcs, placed.values)
     sampling = model.sampling_share(source.n_pcs) * placed.values.poisson
-    return Query(found, beyond, placed, unexplained, sampling, verdicts=verdicts)
+    return Query(found, beyond, placed, mapped, sampling)
 
 
 def _is_a_correction(adata_ref: AnnData, key: str, where: keys.PcaKeys) -> bool:

@@ -20,6 +20,7 @@ from dsscanpy._store import (
     keys,
     query,
     query_checks,
+    query_novelty,
     results,
 )
 from dsscanpy._store.design import Batches
@@ -120,12 +121,23 @@ def ingest(
         carrying.warn_of_numbered_labels(adata_ref.obs[names])
 
     batches = Batches.read(adata, batch_key, batch)
+    if batches is not None and not align:
+        msg = "`batch_key` says which cells to align together. Leave it out with `align=False`."
+        raise ValueError(msg)
+
     with calls.computing("the mapping of new cells"):
         stored = graph.read(adata_ref, neighbors_key)
         if stored.representation is None:
             msg = "A reference built from `distances=` has no coordinates to map on. Use `use_rep`."
             raise ValueError(msg)
         new = query.place(adata, stored, query.Options(layer, check_counts, batches, align))
+        if batches is not None and new.mapped is None:
+            msg = (
+                "`batch_key` needs a reference that was built on the components of `ds.pp.pca`. "
+                f"This one is on `{stored.representation.source}`, whose batches only its own "
+                "model can correct. Leave `batch_key` out."
+            )
+            raise ValueError(msg)
         moved = stored.record.adjustment.for_new_cells(adata, new.representation)
         reference, points = (
             cast("Representation", stored.adjusted).points,
@@ -145,7 +157,7 @@ def ingest(
         noise = results.noise_columns(within, new.representation, new.outside)
         density_key = keys.column("density", key_added) if key_added else runs[1].key
         columns: dict[str, Any] = {density_key or keys.column("density"): density}
-        novelty = transfer.novelty(weights, points, reference, new.unexplained, new.sampling)
+        novelty = query_novelty.scores(new, weights, points, reference, batches)
         columns[keys.column("novelty", key_added)] = novelty
         if new.foreign:
             query_checks.warn_of_another_space(

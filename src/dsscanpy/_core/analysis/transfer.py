@@ -12,6 +12,7 @@ from dsscanpy._core.types import Array, Csr
 
 _LEAST_MASS = 1e-3  # of a row on known values; a mean over less would be of cells far away
 _MEDIAN_STEPS = 4  # of Weiszfeld's iteration: enough to reach the heavier island (empirical)
+_USUAL_NOVELTY = 0.65  # the median of cells from the reference's own batch (empirical)
 _LEAST_SPREAD = 0.1  # of the median cell's
 _EIGENVECTOR_RESIDUAL = 2e-3  # above the solvers' errors, below those of another graph's vectors
 _TELLING_LEAD = 0.15  # over the half of all places that chance gives: six standard errors
@@ -82,6 +83,14 @@ def novelty(
     # A cell far from everything leans on one neighbour, which has no spread.
     spread = np.maximum(spread, _LEAST_SPREAD * np.median(spread))
     return np.sqrt((gap + unexplained) / np.maximum(spread + sampling, 1e-12 * gap.max() + 1e-300))
+
+
+def calibrated(scores: Array, matched: Array) -> Array:
+    """One batch's novelty, without what is left of its batch effect in cells with counterparts."""
+    order = np.argsort(scores)
+    mass = np.cumsum(matched[order].astype(float) ** 2)
+    usual = scores[order[np.searchsorted(mass, mass[-1] / 2)]]
+    return scores * _USUAL_NOVELTY / max(usual, _USUAL_NOVELTY)
 
 
 def relative_likeness(new: Array, new_around: Array, own: Array, own_around: Array) -> float:

@@ -21,8 +21,7 @@ from dsscanpy._core.types import Array
 _ROUNDS, _SCALING_STEPS, _DAMPING = 8, 5, 0.5
 _UNMATCHED = 0.3  # of a row's sum: anchors with less mostly move as their whole batch does
 _PRIOR_CELLS = 3  # that do not move; they hold back a move that few cells ask for
-_COMMON = 0.2
-_FAINT = 0.0
+_PRIOR_SHARE = 0.2  # of a batch, likewise; a batch of one type of its own is then not drawn away
 _PARTNERS = 8  # batches that one is matched with in a round, which keeps the work linear
 _UNDERFLOW = 1e-100  # rows and columns far from everything must still have a sum
 
@@ -75,26 +74,28 @@ class Placed:
         plan = self.plan(other)
         sums = plan.sum(axis=1)
         way = plan @ other.places / sums[:, None] - self.anchors.walk @ self.places
-        sums = np.minimum(sums, 1)
-        return Match(sums**2 * (1 + _FAINT) / (sums + _FAINT), way)
+        return Match(np.minimum(sums, 1), way)
 
-    def towards(self, partners: list[tuple[Placed, float]], fraction: float) -> Placed:
-        """Go this `fraction` of the way to the partners, whose weights sum to 1."""
+    def towards(self, partners: list[tuple[Placed, float]], fraction: float, held: float) -> Placed:
+        """Go this `fraction` of the way to the partners, whose weights sum to 1.
+
+        The move of the batch as a whole is held back by the share `held` of its cells.
+        """
         own, matched, pull = self.anchors, np.zeros(len(self.move)), np.zeros_like(self.move)
         for partner, weight in partners:
             found = self.match(partner)
             matched += weight * found.matched
             pull += (weight * found.matched)[:, None] * found.way
-        common = own.cells @ pull / (own.cells @ matched + _PRIOR_CELLS + _COMMON * len(own.label))
+        common = own.cells @ pull / (own.cells @ matched + _PRIOR_CELLS + held * len(own.label))
         support = own.smoothing @ matched + _UNMATCHED + _PRIOR_CELLS / own.cells
         local = own.smoothing @ (pull - matched[:, None] * common) / support[:, None]
         return Placed(own, self.move + fraction * (common + local), matched)
 
     def onto(self, reference: Placed) -> Placed:
-        """Aligned with a reference that stays where it is."""
+        """Aligned with a reference that stays where it is, however faint the match."""
         placed = self
         for _ in range(_ROUNDS):
-            placed = placed.towards([(reference, 1)], 1)
+            placed = placed.towards([(reference, 1)], fraction=1, held=0)
         return placed
 
     def carry(self, points: Array) -> tuple[Array, Array]:
@@ -115,7 +116,9 @@ def aligned(points: Array, batch: Array, seed: int) -> tuple[Array, Array]:
         own, partners = task
         # The others come the rest of the way, so that all meet at their common mean.
         fraction = 1 - sizes[own] / len(points)
-        return now[own].towards([(now[other], weight) for other, weight in partners], fraction)
+        return now[own].towards(
+            [(now[other], weight) for other, weight in partners], fraction, _PRIOR_SHARE
+        )
 
     for _ in range(_ROUNDS):
         placed = list(workers.map_local(step, enumerate(_partners(sizes, generator)), placed))

@@ -16,7 +16,7 @@ from dsscanpy._core.types import Array, Csr
 # Before cells are matched, a batch's types sway its factors. Within this bound, markers that are on
 # or off still tell the types apart, and a strong batch effect is gone far enough (empirical).
 ROUGH_BOUND = 3
-_LEAST_FACTOR = 0.1  # dividing by less would blow up the few counts that are left
+_LEAST_FACTOR = 0.3  # dividing by less would blow up the few counts that are left
 _TELLING_COUNTS = 20  # from here on, a gene says as much about the factors' spread as any
 _LARGEST_SURPRISE = 2, 3  # in its own size and in standard deviations; markers must not set it
 

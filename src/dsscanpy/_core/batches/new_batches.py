@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsscanpy._core.batches import anchors, gene_factors
+from dsscanpy._core.batches import anchors, gene_factors, round_trip
 from dsscanpy._core.batches.alignment import Placed
 from dsscanpy._core.batches.anchors import Anchors
 from dsscanpy._core.batches.covariates import Slopes
@@ -25,12 +25,14 @@ from dsscanpy._core.types import Array
 
 # All empirical.
 FEWEST_CELLS = 20  # fewer cannot show a batch effect apart from their own noise
-_LEAST_VARIETY = 0.3  # of the reference's variance; one type covers under 0.25
+_LEAST_VARIETY = 0.3  # of the reference's variance, in the counterparts; one type gives about 0.2
+_LEAST_MATCHED = 0.16  # of a batch's cells; one type that spreads out over others gives about 0.1
 _LEAST_SHIFT = 0.1  # squared, in spacings; cells of the reference's own batch give under 0.03
 _CHANCE = 3  # times the squared shift that the cells' noise alone would give
-_TRUST_POWER = 6  # steep, so that a new type's markers are not taken for the batch's
+_TRUST_POWER = 4  # steep, so that a new type's markers are not taken for the batch's
 _BURSTS = 2  # a gene's variance among like cells, over sampling's
 _LEAST_LEVEL = 0.05  # of a gene's mean; the components' account of a gene that is off is rough
+_TRIP_WEIGHT = 3  # in the novelty: a trip is a mean over cells, so it has little noise
 _SEED = 0
 
 
@@ -38,9 +40,9 @@ class Verdict(Enum):
     """What became of a batch."""
 
     ALIGNED = "aligned"
-    ALIKE = "shows no batch effect"
-    TOO_FEW = "has too few cells to show a batch effect"
-    TOO_NARROW = "matches too little of the reference to show a batch effect"
+    ALIKE = "without a batch effect"
+    TOO_FEW = "too small to be aligned"
+    TOO_NARROW = "with too few known types to be aligned"
 
 
 class Mapped(NamedTuple):
@@ -49,13 +51,15 @@ class Mapped(NamedTuple):
     projection: pca.Projection
     unexplained: Array
     verdicts: list[Verdict]
+    matched: Array  # in the batches that were aligned, how far each cell has counterparts
 
 
 class _Trial(NamedTuple):
-    """One batch, aligned under some factors."""
+    """One batch, aligned under some factors. Its coordinates go beyond the components."""
 
     placed: Placed
-    points: Array  # after the move
+    before: Array
+    after: Array
     matched: Array
 
     @property
@@ -77,34 +81,49 @@ class NewBatches:
     def as_they_are(self) -> Mapped:
         """With their batch effect left in."""
         found, beyond = self._projected(None)
-        return Mapped(found, np.sum(beyond**2, axis=1, dtype=float), [])
+        return Mapped(found, np.sum(beyond**2, axis=1, dtype=float), [], np.zeros(len(beyond)))
 
     def aligned(self) -> Mapped:
         """With each batch's factors on the genes divided out, and the rest of its shift removed."""
         found, beyond = plain = self._projected(None)
-        large = [k for k, rows in enumerate(self._rows) if len(rows) >= FEWEST_CELLS]
+        first = self._trials(plain, [k for k, n in enumerate(self._sizes) if n >= FEWEST_CELLS])
+        trials = self._refined({k: one for k, one in first.items() if not self._is_alike(one)})
         verdicts = [Verdict.TOO_FEW] * len(self._rows)
-        trials = self._trials(plain, large)
-        for k in large:
-            verdicts[k] = Verdict.ALIKE if self._is_alike(trials[k]) else Verdict.ALIGNED
-        if shifted := [k for k in large if verdicts[k] is Verdict.ALIGNED]:
-            rough = self._factors(shifted).clip(
-                1 / gene_factors.ROUGH_BOUND, gene_factors.ROUGH_BOUND
-            )
-            for k, trial in self._trials(self._projected(rough), shifted).items():
-                trials[k] = max(trials[k], trial, key=lambda one: one.score)
-                if self._variety(trials[k]) < _LEAST_VARIETY:
-                    verdicts[k] = Verdict.TOO_NARROW
-        unexplained = np.sum(beyond**2, axis=1, dtype=float)
-        if shifted := [k for k in large if verdicts[k] is Verdict.ALIGNED]:
-            found, beyond = final = self._projected(self._factors(shifted, trials))
-            unexplained, width = np.sum(beyond**2, axis=1, dtype=float), self.reference.shape[1]
-            for k, trial in self._trials(final, shifted).items():
-                rows = self._rows[k]
-                found.components[rows] = trial.points[:, :width]
-                unexplained[rows] = np.sum(trial.points[:, width:] ** 2, axis=1)
-                unexplained[rows] += self._round_trip(trial.placed)[trial.placed.anchors.label]
-        return Mapped(found, unexplained, verdicts)
+        for k in first:
+            verdicts[k] = self._verdict(trials[k]) if k in trials else Verdict.ALIKE
+        trials = {k: one for k, one in trials.items() if verdicts[k] is Verdict.ALIGNED}
+        if trials:
+            found, beyond = final = self._projected(self._factors(trials))
+            trials = self._trials(final, list(trials))
+        unexplained, matched = np.sum(beyond**2, axis=1, dtype=float), np.zeros(len(beyond))
+
+        def trip(k: int) -> Array:
+            views = [first[k].before, trials[k].before]
+            return round_trip.squared_lengths(trials[k].after, self.reference, views, _SEED)
+
+        for k in trials:
+            rows, (within, outside) = self._rows[k], np.hsplit(trials[k].after, [self._width])
+            found.components[rows], matched[rows] = within, trials[k].matched
+            unexplained[rows] = np.sum(outside**2, axis=1) + _TRIP_WEIGHT * trip(k)
+        return Mapped(found, unexplained, verdicts, matched)
+
+    def _refined(self, first: dict[int, _Trial]) -> dict[int, _Trial]:
+        """From the better of two starts: without factors, and with rough ones."""
+        if not (which := list(first)):
+            return {}
+        factors = self._ratios(which, self.summary.depth, np.zeros((len(which), self._width)))
+        bound = gene_factors.ROUGH_BOUND
+        rough = self._trials(self._projected(factors.clip(1 / bound, bound)), which)
+        better = {k: max(first[k], rough[k], key=lambda trial: trial.score) for k in which}
+        return self._trials(self._projected(self._factors(better)), which)
+
+    @property
+    def _sizes(self) -> Array:
+        return np.bincount(self.batch)
+
+    @property
+    def _width(self) -> int:
+        return int(self.reference.shape[1])
 
     @cached_property
     def _rows(self) -> list[Array]:
@@ -136,39 +155,43 @@ class NewBatches:
         def trial(k: int) -> _Trial:
             own = points[self._rows[k]]
             placed = Placed.unmoved(Anchors.of(own, _SEED, fixed.anchors)).onto(fixed)
-            return _Trial(placed, *placed.carry(own))
+            return _Trial(placed, own, *placed.carry(own))
 
         return dict(zip(which, workers.map_local(trial, which), strict=True))
 
-    def _factors(self, which: list[int], trials: dict[int, _Trial] | None = None) -> Array:
-        """Against the genes that the components give the cells' places, or else their mean."""
-        model, weights, width = self.model, self.summary.depth.copy(), self.reference.shape[1]
-        places = np.zeros((len(self._rows), width))
-        for k in which if trials else ():
-            rows, trial = self._rows[k], (trials or {})[k]
-            trust = (trial.matched / trial.matched.max()).astype(float) ** _TRUST_POWER
-            weights[rows] *= trust * trust.sum() / np.sum(trust**2)
-            places[k] = np.average(trial.points[:, :width], axis=0, weights=weights[rows])
-        one_region = np.zeros_like(self.batch)
+    def _factors(self, trials: dict[int, _Trial]) -> Array:
+        """Judged by the cells that have counterparts, at the places that they were moved to."""
+        weights, places = self.summary.depth.copy(), []
+        for k, trial in trials.items():
+            rows, matched = self._rows[k], trial.matched.astype(float) + 1e-30
+            trust = (matched / matched.max()) ** _TRUST_POWER
+            weights[rows] *= (
+                trust * trust.sum() / np.sum(trust**2)
+            )  # as many cells as they are worth
+            places.append(np.average(trial.after[:, : self._width], axis=0, weights=weights[rows]))
+        return self._ratios(list(trials), weights, np.array(places))
+
+    def _ratios(self, which: list[int], weights: Array, places: Array) -> Array:
+        """Of these batches' genes to those that the components give their mean `places`."""
+        model, one_region = self.model, np.zeros_like(self.batch)
         seen = Sums.of(self.blocks, self.summary, model.genes, self.batch, one_region, weights)
         level = model.mean + (places / model.shrinkage) @ model.loadings.T
         level = np.maximum(level, _LEAST_LEVEL * model.mean)
-        expected = np.bincount(self.batch, weights)[:, None] * level
+        expected = np.bincount(self.batch, weights)[which, None] * level
         molecules = model.mean / np.maximum(_BURSTS * model.genes.sampling_variance, 1e-300)
-        factors = np.ones_like(expected)
+        factors = np.ones_like(seen.by_batch)
         factors[which] = gene_factors.shrunken_ratios(
-            seen.by_batch[which] * molecules, expected[which] * molecules
+            seen.by_batch[which] * molecules, expected * molecules
         )
         return factors
 
     def _is_alike(self, trial: _Trial) -> bool:
-        """Whether most cells have counterparts where they are."""
-        placed, fixed = trial.placed, self._fixed
-        shift = placed.matched_share @ placed.move / max(trial.score, 1e-300)
-        n_matched = max(float(placed.anchors.cells @ placed.matched), 1)
-        by_chance = _CHANCE * self._noise / n_matched
-        small = shift @ shift < _LEAST_SHIFT * fixed.anchors.usual_spacing + by_chance
-        return bool(small and placed.anchors.cells @ placed.matched >= 1)
+        """Whether the cells have counterparts where they are."""
+        if trial.score < _LEAST_MATCHED:
+            return False
+        shift = trial.placed.matched_share @ trial.placed.move / trial.score
+        by_chance = _CHANCE * self._noise / (trial.score * len(trial.after))
+        return bool(shift @ shift < _LEAST_SHIFT * self._fixed.anchors.usual_spacing + by_chance)
 
     @cached_property
     def _noise(self) -> float:
@@ -177,27 +200,12 @@ class NewBatches:
         total = np.einsum("ij,ij->", self.reference, self.reference, dtype=float)
         return float(total - own.cells @ np.sum(own.centres**2, axis=1)) / len(self.reference)
 
-    def _variety(self, trial: _Trial) -> float:
-        """The variance of the part of the reference that is matched, over that of all of it."""
+    def _verdict(self, trial: _Trial) -> Verdict:
         fixed = self._fixed
-        covered = fixed.anchors.share * fixed.match(trial.placed).matched ** 2
-        whole = _variance(fixed.places, fixed.anchors.share)
-        return _variance(fixed.places, covered) / max(whole, 1e-300)
-
-    def _round_trip(self, placed: Placed) -> Array:
-        """By anchor, the squared distance from the batch's anchors that its counterparts choose.
-
-        A new type that lands beside a known one is told by this: the known type has the place.
-        """
-        own = placed.anchors
-        there = anchors.stochastic(placed.plan(self._fixed)) @ self._fixed.places
-        distances = anchors.squared_distances(there, placed.places)
-        distances -= distances.min(axis=1, keepdims=True)
-        back = anchors.gaussian(distances, own.spacing, own.spacing) * own.share * own.factor
-        return _TRIP * np.sum(((own.walk - anchors.stochastic(back)) @ own.centres) ** 2, axis=1)
-
-
-_TRIP = 1.0
+        counterparts = anchors.stochastic(trial.placed.plan(fixed)) @ fixed.places
+        variety = _variance(counterparts, trial.placed.matched_share)
+        wide = variety >= _LEAST_VARIETY * _variance(fixed.places, fixed.anchors.share)
+        return Verdict.ALIGNED if wide and trial.score >= _LEAST_MATCHED else Verdict.TOO_NARROW
 
 
 def _variance(points: Array, weights: Array) -> float:

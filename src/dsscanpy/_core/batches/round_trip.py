@@ -1,0 +1,43 @@
+"""Telling a new type that has landed beside a known one.
+
+Alignment draws such cells towards their nearest kin in the reference, which hides them. But those
+kin have closer counterparts among the other new cells. So a trip to the reference and back leads a
+known type home, and a new type away from it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dsscanpy._core.batches.anchors import squared_distances
+from dsscanpy._core.geometry.partition import nearest_centre
+from dsscanpy._core.plan import limits
+from dsscanpy._core.runtime import workers
+from dsscanpy._core.types import Array
+
+_NEIGHBORS = 15  # as in a default graph
+_BLOCK = 500  # rows of distances at a time: some 20 MB
+
+
+def squared_lengths(aligned: Array, reference: Array, views: list[Array], seed: int) -> Array:
+    """For each new cell, how far the trip ends from its start, among cells like it.
+
+    The reference has the leading columns of `aligned`. The distance is the mean over `views`, which
+    are the new cells' coordinates before any move.
+    """
+    generator, most = np.random.default_rng(seed), limits().round_trip_cells
+    chosen = generator.permutation(len(aligned))[:most]
+    cells, reference = aligned[chosen], reference[generator.permutation(len(reference))[:most]]
+    width = reference.shape[1]
+    there = np.zeros_like(cells)
+    there[:, :width] = reference[_nearest(cells[:, :width], reference)].mean(axis=1)
+    back, around = _nearest(there, cells), _nearest(views[-1][chosen], views[-1][chosen])
+    gaps = (view[chosen] - view[chosen[back]].mean(axis=1) for view in views)
+    lengths = np.mean([np.sum(gap[around].mean(axis=1) ** 2, axis=1) for gap in gaps], axis=0)
+    return lengths[nearest_centre(views[-1], views[-1][chosen])]
+
+
+def _nearest(points: Array, among: Array) -> Array:
+    k = min(_NEIGHBORS, len(among))
+    blocks = (squared_distances(points[rows], among) for rows in workers.spans(len(points), _BLOCK))
+    return np.vstack([np.argpartition(block, k - 1, axis=1)[:, :k].copy() for block in blocks])

@@ -1,0 +1,48 @@
+"""The novelty of new cells, batch by batch, and what to say of batches that were not aligned."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dsscanpy._core.analysis import transfer
+from dsscanpy._core.batches.anchors import rows_by_group
+from dsscanpy._core.batches.new_batches import Verdict
+from dsscanpy._store import calls
+
+if TYPE_CHECKING:
+    from dsscanpy._core.types import Array, Csr
+    from dsscanpy._store.design import Batches
+    from dsscanpy._store.query import Query
+
+_UNKNOWN = 1.25  # the novelty above which the docs suggest to call a cell unknown
+
+
+def scores(
+    new: Query, weights: Csr, points: Array | Csr, reference: Array | Csr, batches: Batches | None
+) -> Array:
+    """`weights` link the new cells, at `points`, to those of the reference."""
+    mapped = new.mapped
+    unexplained = 0.0 if mapped is None else mapped.unexplained
+    novelty = transfer.novelty(weights, points, reference, unexplained, new.sampling)
+    if mapped is None or not mapped.verdicts:
+        return novelty
+    groups = rows_by_group(batches.of_cell) if batches else [np.arange(len(novelty))]
+    left = []
+    for k, (rows, verdict) in enumerate(zip(groups, mapped.verdicts, strict=True)):
+        if verdict is Verdict.ALIGNED:
+            novelty[rows] = transfer.calibrated(novelty[rows], mapped.matched[rows])
+        elif verdict is Verdict.TOO_NARROW and np.median(novelty[rows]) > _UNKNOWN:
+            left.append(k)
+    for verdict in dict.fromkeys(mapped.verdicts):
+        calls.note(f"new cells: {mapped.verdicts.count(verdict)} batch(es) {verdict.value}")
+    if left:
+        whose = f"of the batches {batches.listed(np.array(left))} " if batches else ""
+        calls.warn(
+            f"The new cells {whose}match too few of the reference's types to tell a batch effect "
+            "from a new type, so they are placed as they are, and their high `ds_novelty` may be "
+            "either. Map them together with other types of their batch, if you have any. "
+            "`align=False` silences this."
+        )
+    return novelty
