@@ -28,6 +28,12 @@ FILES = {
     "cell_lines": "cellbench_3cl_dropseq.h5ad",
     "pbmc3k": "pbmc3k.h5ad",
 }
+STUDIES = {
+    "kang": "kang_ifnb.h5ad",
+    "pancreas": "pancreas_batches.h5ad",
+    "protocols": "cellbench_protocols.h5ad",
+    "rna_mix_protocols": "cellbench_rnamix.h5ad",
+}
 THREE_TYPES = {"b_cells": 1500, "cd56_nk": 1000, "cd14_monocytes": 500}  # of Zheng, for `redrawn`
 
 
@@ -42,7 +48,7 @@ def public(name: str) -> AnnData:
     if not (folder := os.environ.get("DSSCANPY_DATA")):
         msg = "Set DSSCANPY_DATA to the folder with the public count files (see docs/data.md)."
         raise SystemExit(msg)
-    return anndata.read_h5ad(Path(folder) / FILES[name])
+    return anndata.read_h5ad(Path(folder) / (FILES | STUDIES)[name])
 
 
 def thinned(adata: AnnData, least: float = 0.15, seed: int = 0) -> AnnData:
@@ -58,6 +64,18 @@ def half_quartered(adata: AnnData, seed: int = 0) -> AnnData:
     generator, out = np.random.default_rng(seed), adata.copy()
     out.obs["shallow"] = shallow = generator.permutation(adata.n_obs) < adata.n_obs // 2
     out.X = _sampled(out.X, np.where(shallow, 0.25, 1), generator)
+    return out
+
+
+def with_batches(adata: AnnData, batch: np.ndarray, spread: float = 0.5, seed: int = 0) -> AnnData:
+    """Each batch, numbered from 0, keeps its own log-normal share of each gene's counts."""
+    generator, out = np.random.default_rng(seed), adata.copy()
+    kept = np.exp(spread * (generator.normal(size=(batch.max() + 1, adata.n_vars)) - 1)).clip(0, 1)
+    out.X = counts = sparse.csr_matrix(out.X)
+    chances = kept[np.repeat(batch, np.diff(counts.indptr)), counts.indices]
+    counts.data = generator.binomial(counts.data.astype(int), chances).astype(np.float32)
+    counts.eliminate_zeros()
+    out.obs["batch"] = pd.Categorical(batch.astype(str))
     return out
 
 

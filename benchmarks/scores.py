@@ -9,6 +9,7 @@ from itertools import combinations
 
 import igraph
 import numpy as np
+import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
@@ -63,6 +64,27 @@ def default_ari(adata: AnnData, clusterings: list[np.ndarray]) -> float:
 def mixing(adata: AnnData, half: np.ndarray) -> float:
     """The weight that crosses between two equal halves: 1 if they mix as by chance."""
     return float(2 * (walk(adata) @ ~half)[half].mean())
+
+
+def batch_mixing(adata: AnnData) -> float:
+    """Within a type, the weight that crosses batches over what chance gives; the mean over types.
+
+    Types of under 30 cells, or of one batch, do not count.
+    """
+    steps, batch, found = walk(adata), pd.factorize(adata.obs["batch"])[0], []
+    for cells in adata.obs.groupby("label", observed=True).indices.values():
+        by_chance = 1 - np.sum((np.bincount(batch[cells]) / len(cells)) ** 2)
+        if len(cells) >= 30 and by_chance > 0:
+            within = steps[cells][:, cells].tocoo()
+            crossing = batch[cells][within.row] != batch[cells][within.col]
+            found.append(within.data[crossing].sum() / within.data.sum() / by_chance)
+    return float(np.mean(found))
+
+
+def own_weight(adata: AnnData, labels: tuple[str, ...]) -> float:
+    """The weight that the cells of these types keep in their own type."""
+    masks = ((adata.obs["label"] == label).to_numpy() for label in labels)
+    return float(np.mean([(walk(adata) @ mask)[mask].mean() for mask in masks]))
 
 
 def seed_ari(clusterings: list[np.ndarray]) -> float:

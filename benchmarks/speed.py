@@ -86,11 +86,23 @@ def peers() -> pd.DataFrame:
         ),
         "`tl.diffmap` / scanpy's on its own graph, 100,000 cells, connected": measured("diffmap"),
         "exact solve / POT's log-domain Sinkhorn, 3,000 cells, tolerance 1e-6": measured("exact"),
-        "`tl.ingest` of 100,000 cells / building a reference of 100,000": measured(
-            "ingest", counts_file(100_000)
-        ),
         "five calls / scanpy's steps on pbmc3k, new process": {s: _cold(s) for s in _COLD},
     }
+    return _beside_peers(cases)
+
+
+def studies() -> pd.DataFrame:
+    """Batches and mapping, at 100,000 cells."""
+    path = counts_file(100_000)
+    cases = {
+        "`pp.pca` in 20 batches / scanpy's steps and Harmony": measured("batch_pca", path),
+        "`tl.ingest` / building the reference": measured("ingest", path, 0),
+        "the same, with a batch effect to remove": measured("ingest", path, 0.3),
+    }
+    return _beside_peers(cases)
+
+
+def _beside_peers(cases: dict[str, dict[str, float]]) -> pd.DataFrame:
     rows = ([name, *times.values()] for name, times in cases.items())
     table = pd.DataFrame(rows, columns=["work", "ours, s", "peer, s"])
     return table.assign(ratio=table["ours, s"] / table["peer, s"])
@@ -121,6 +133,6 @@ def _cold(side: str) -> float:
 
 
 if __name__ == "__main__":
-    tables = {f.__name__: f for f in (graph, pipeline, peers, files, accuracy)}
+    tables = {f.__name__: f for f in (graph, pipeline, peers, studies, files, accuracy)}
     for name in sys.argv[1:] or tables:
         common.save(f"speed_{name}", tables[name]())

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import anndata
+import batches
 import common
 import numpy as np
 import scanpy as sc
@@ -95,6 +96,16 @@ def one_line(path: str) -> Figures:
     return times
 
 
+def batch_pca(path: str) -> Figures:
+    """From counts in 20 batches to corrected components."""
+    cells = anndata.read_h5ad(path)
+    cells = common.with_batches(cells, np.random.default_rng(0).integers(20, size=cells.n_obs), 0.3)
+    for adata in (cells[:3000].copy(), cells):
+        peer = seconds(lambda adata=adata: batches.harmonised(batches.scanpy_components(adata)))
+        times = {"ours": seconds(ds.pp.pca, adata, batch_key="batch"), "peer": peer}
+    return times
+
+
 def diffmap() -> Figures:
     """Each side on its own graph of the continuous data."""
     times = {}
@@ -124,11 +135,12 @@ def exact() -> Figures:
     return {"ours": ours, "peer": seconds(peer)}
 
 
-def ingest(path: str) -> Figures:
-    """A thinned copy of the reference is the query."""
+def ingest(path: str, spread: float) -> Figures:
+    """The query is a thinned copy of the reference, with a batch effect of this `spread`."""
     cells = anndata.read_h5ad(path)
     for reference in (cells[:_WARM_UP_CELLS].copy(), cells):
         query = common.thinned(reference, 0.5)
+        query = common.with_batches(query, np.zeros(query.n_obs, dtype=int), spread)
         build = seconds(common.five_calls, reference)
         mapping = seconds(ds.tl.ingest, query, reference, obs=["label", "pseudotime"])
     return {"ours": mapping, "peer": build}

@@ -51,7 +51,10 @@ def _say(kind: str, message: object) -> None:
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     text = re.sub(r"`vote='(.*?)'`", r"`--vote \1`", str(message))
-    _say("warning", text.replace("`vote=[]`", "a bare `--vote`"))
+    _say(
+        "warning",
+        text.replace("`vote=[]`", "a bare `--vote`").replace("`align=False`", "--no-align"),
+    )
 
 
 def _bandwidth(text: str) -> str | float:
@@ -72,7 +75,8 @@ def _parser() -> argparse.ArgumentParser:
     summary = "from raw counts to graph, noise, density and diffusion map"
     run = commands.add_parser("run", help=summary, description=summary)
     kinds = "h5ad, zarr, 10x h5, a 10x folder or its matrix.mtx, or a CSV or TSV table"
-    run.add_argument("input", type=Path, metavar="INPUT", help=kinds)
+    several = "; several are joined, as the batches of one run"
+    run.add_argument("inputs", type=Path, nargs="+", metavar="INPUT", help=kinds + several)
     run.add_argument("-o", "--output", type=Path, required=True, metavar="OUT.h5ad")
     for command in (demo, run):
         add = command.add_argument
@@ -101,6 +105,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--alpha", type=float, help="density normalisation of the diffusion map (0.5)")
     add("--n-dcs", type=int, metavar="N", help="diffusion components (15)")
     add("--random-state", "--seed", type=int, metavar="N", help="seed (0)")
+
+    add = run.add_argument_group("batches (repeat a flag for several columns)").add_argument
+    add("--batch-key", action="append", metavar="COLUMN", help="a column that names the batches")
+    add("--covariates", action="append", metavar="COLUMN", help="a numeric column to remove")
+    add("--no-align", action="store_true", help="with --reference: leave the batch effect in")
 
     add = run.add_argument_group("mapping and clusters").add_argument
     add("--reference", type=Path, metavar="REF", help="map the cells on this finished h5ad or zarr")

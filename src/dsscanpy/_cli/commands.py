@@ -9,7 +9,7 @@ import numpy as np
 import scanpy as sc
 
 from dsscanpy import datasets, pl, pp, settings, tl
-from dsscanpy._cli import paths
+from dsscanpy._cli import joining, paths
 from dsscanpy._core.pca.blocks import summarise
 from dsscanpy._io import h5ad_zarr, readers
 from dsscanpy._store import arguments, calls, count_search, keys
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _METHOD_FLAGS = (
     *("n_comps", "mask_var", "use_rep", "n_pcs", "n_neighbors", "metric", "bandwidth"),
-    *("perplexity", "exact", "s", "alpha", "n_dcs", "random_state"),
+    *("perplexity", "exact", "s", "alpha", "n_dcs", "random_state", "covariates"),
 )
 
 
@@ -35,15 +35,13 @@ def run(options: Namespace) -> None:
             stack.enter_context(_connect(options.scheduler))
         if options.reference:
             reference = readers.read_reference(options.reference, stack)
-        adata = readers.read(options.input, stack, cells_in=options.cells_in, genome=options.genome)
-        if options.min_counts:
-            adata = _filtered(adata, options)
+        adata, batch_key = _read(options, stack)
         reading = {"layer": options.layer, "check_counts": not options.no_check_counts}
         try:
             if options.reference:
-                tl.ingest(adata, reference, obs=options.obs, vote=options.vote, **reading)
+                _map(adata, reference, options, batch_key, reading)
             else:
-                _analyse(adata, vars(options), reading)
+                _analyse(adata, vars(options) | {"batch_key": batch_key}, reading)
         except ValueError as error:
             msg = str(error).replace(
                 "`sc.pp.filter_cells(adata, min_counts=1)`", "--min-counts 1 (`sc.pp.filter_cells`)"
@@ -77,6 +75,37 @@ def demo(options: Namespace) -> None:
         print(f"{_summary(adata)}\nWrote {options.output}")
 
 
+def _read(options: Namespace, stack: ExitStack) -> tuple[AnnData, list[str] | None]:
+    """The cells, and the columns that name their batches."""
+    parts = {}
+    for path in options.inputs:
+        adata = readers.read(path, stack, cells_in=options.cells_in, genome=options.genome)
+        parts[path] = adata = _filtered(adata, options) if options.min_counts else adata
+    if len(parts) == 1:
+        return adata, options.batch_key
+    return joining.joined(
+        {path: h5ad_zarr.loaded(part) for path, part in parts.items()},
+        options.batch_key or [],
+        options.layer,
+        check_counts=not options.no_check_counts,
+    )
+
+
+def _map(
+    adata: AnnData,
+    reference: AnnData,
+    options: Namespace,
+    batch_key: list[str] | None,
+    reading: dict[str, Any],
+) -> None:
+    carried = {*(options.obs or ()), *(options.vote or ())}
+    if clash := sorted(carried.intersection(batch_key or ())):
+        msg = f"Carrying over {clash[0]!r} would overwrite the new cells' batches. Leave it out."
+        raise ValueError(msg)
+    aligning = {"align": False} if options.no_align else {"batch_key": batch_key}
+    tl.ingest(adata, reference, obs=options.obs, vote=options.vote, **aligning, **reading)
+
+
 def _configure(options: Namespace) -> None:
     sc.settings.n_jobs = options.n_jobs
     settings.progress = settings.progress and not options.quiet
@@ -87,13 +116,17 @@ def _check_flags(options: Namespace) -> None:
     given = [name for name in _METHOD_FLAGS if getattr(options, name) is not None]
     unused = given if options.reference else []
     if options.use_rep and not options.reference:
-        unused = [name for name in ("n_comps", "mask_var", "layer") if getattr(options, name)]
+        of_the_pca = ("n_comps", "mask_var", "layer", "batch_key", "covariates")
+        unused = [name for name in of_the_pca if getattr(options, name)]
     if unused:
         flags = ", ".join("--" + name.replace("_", "-") for name in unused)
         msg = f"{flags} cannot go with {'--reference' if options.reference else '--use-rep'}."
         raise ValueError(msg)
     if (options.obs or options.vote) and not options.reference:
         msg = "--obs and --vote name columns of a reference: pass --reference too."
+        raise ValueError(msg)
+    if options.no_align and (options.batch_key or not options.reference):
+        msg = "--no-align needs --reference, and cannot go with --batch-key."
         raise ValueError(msg)
     for name, low in (("n_neighbors", 2), ("n_dcs", 1), ("n_pcs", 1)):
         if name in given:
@@ -110,7 +143,8 @@ def _analyse(adata: AnnData, flags: dict[str, Any], reading: dict[str, Any]) -> 
         return {k: flags[flag] for k, flag in keywords.items() if flags.get(flag) is not None}
 
     if not flags.get("use_rep"):
-        pp.pca(adata, **chosen("n_comps", "mask_var", "random_state"), **reading)
+        given = chosen("n_comps", "mask_var", "batch_key", "covariates", "random_state")
+        pp.pca(adata, **given, **reading)
     kernel = chosen("n_neighbors", "n_pcs", "metric", "bandwidth", "perplexity", "exact")
     pp.neighbors(
         adata, use_rep=flags.get("use_rep") or keys.PCA, **kernel, **chosen("random_state")

@@ -20,8 +20,11 @@ def check(options: Namespace) -> None:
     if options.output is None:  # the demo may replace its own figure
         options.output, options.force = Path("dsscanpy_demo.png"), True
     output: Path = options.output
-    inputs = [path for name in ("input", "reference") if (path := getattr(options, name, None))]
-    for path in inputs:
+    inputs = getattr(options, "inputs", [])
+    if len({path.resolve() for path in inputs}) < len(inputs):
+        msg = "An input is named twice. Name each once."
+        raise ValueError(msg)
+    for path in filter(None, [*inputs, getattr(options, "reference", None)]):
         if not path.exists():
             msg = f"{path} does not exist. Check the path."
             raise FileNotFoundError(msg)

@@ -71,6 +71,8 @@ class Limits:
     noise_component_entries: int = 150_000_000
     # With batches or covariates, this many cells are held in memory for a first, rough PCA.
     rough_pca_cells: int = 15_000
+    # Up to here an alignment is the mean of a few, from other anchors. More cells steady it anyway.
+    repeated_alignment_cells: int = 20_000
     # New cells of a batch, and cells of the reference, among which round trips are followed.
     round_trip_cells: int = 5_000
     # Counts in one block of rows: 16 MB, so that a few blocks in flight take little memory.

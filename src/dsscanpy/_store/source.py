@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import scanpy as sc
 
-from dsscanpy._store import arguments, calls, counts, keys, matrices, scanpy_version
+from dsscanpy._store import (
+    arguments,
+    calls,
+    corrected_forms,
+    counts,
+    keys,
+    matrices,
+    scanpy_version,
+)
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -41,12 +49,6 @@ def choose(
     if use_rep is None and layer is None and n_pcs != 0:
         if keys.PCA in adata.obsm:
             use_rep = keys.PCA
-            if scanpy_pca:
-                calls.warn(
-                    f"Using `{keys.PCA}`, although `{scanpy_pca}` exists too. If that one is "
-                    f"batch-corrected, pass `use_rep={scanpy_pca!r}`; `use_rep={keys.PCA!r}` "
-                    "silences this."
-                )
         elif adata.n_vars > sc.settings.N_PCS or adata.X is None:
             if scanpy_pca is None:
                 remedy = f"Pass `use_rep=`; `adata.obsm` has {list(adata.obsm)}."
@@ -56,6 +58,8 @@ def choose(
             use_rep = scanpy_pca
         elif counts.are_small_panel(adata):
             return None
+        if use_rep is not None:
+            corrected_forms.warn_of_default(adata, use_rep, scanpy_pca)
     if use_rep is None or (use_rep == "X" and "X" not in adata.obsm):
         name = matrices.slot(adata, layer)[1]
         if n_pcs:

@@ -55,9 +55,10 @@ def ingest(
 ) -> AnnData | None:
     """Map new cells on a reference, correcting for their own depth.
 
-    Genes are matched by name and the counts projected on the reference's components. Each new
-    cell then gets the scaling factor that makes its row sum to 1, which cancels its noise. The
-    reference is not changed. New cells affect each other only in the novelty score.
+    Genes are matched by name and the counts projected on the reference's components. If the new
+    cells show a batch effect, it is removed; a few cells, or cells of one type, cannot show one,
+    and stay where they are. Each new cell then gets the scaling factor that makes its row sum to
+    1, which cancels its noise. The reference is not changed.
 
     Parameters
     ----------
@@ -96,8 +97,8 @@ def ingest(
     -------
     Writes the reference's keys for components, noise and density, and for the diffusion map and
     UMAP where it has them; ``obs[name]`` and ``obs[f"{name}_confidence"]``; and
-    ``obs["ds_novelty"]``, the cell's distance from its neighbours in units of their spread: about 1
-    for a cell like the reference's, and more for a type that it lacks.
+    ``obs["ds_novelty"]``, the cell's distance from its neighbours in units of their spread: below 1
+    for most cells like the reference's, and mostly above 1.25 for a type that it lacks.
 
     Examples
     --------

@@ -14,14 +14,17 @@ import numpy as np
 
 from dsscanpy._core.batches import anchors
 from dsscanpy._core.batches.anchors import Anchors
+from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
 # All empirical. With more rounds or less damping, a type of one batch is drawn to its nearest kin.
 _ROUNDS, _SCALING_STEPS, _DAMPING = 8, 5, 0.5
 _UNMATCHED = 0.3  # of a row's sum: anchors with less mostly move as their whole batch does
-_PRIOR_CELLS = 3  # that do not move; they hold back a move that few cells ask for
+_PRIOR_CELLS = 6  # that do not move; they hold back a move that few cells ask for
 _PRIOR_SHARE = 0.2  # of a batch, likewise; a batch of one type of its own is then not drawn away
+_ONTO_ROUNDS = 10  # a reference does not come halfway
+_REPEATS = 3
 _PARTNERS = 8  # batches that one is matched with in a round, which keeps the work linear
 _UNDERFLOW = 1e-100  # rows and columns far from everything must still have a sum
 
@@ -94,7 +97,7 @@ class Placed:
     def onto(self, reference: Placed) -> Placed:
         """Aligned with a reference that stays where it is, however faint the match."""
         placed = self
-        for _ in range(_ROUNDS):
+        for _ in range(_ONTO_ROUNDS):
             placed = placed.towards([(reference, 1)], fraction=1, held=0)
         return placed
 
@@ -106,6 +109,22 @@ class Placed:
 
 def aligned(points: Array, batch: Array, seed: int) -> tuple[Array, Array]:
     """All batches moved towards each other; and how far each cell has counterparts."""
+    return averaged([_aligned(points, batch, one) for one in seeds(seed, len(points))])
+
+
+def seeds(seed: int, n: int) -> list[int]:
+    """One for each alignment that `n` cells are worth."""
+    repeats = _REPEATS if n <= limits().repeated_alignment_cells else 1
+    return np.random.default_rng(seed).integers(2**31, size=repeats).tolist()
+
+
+def averaged(runs: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """The mean of several alignments of the same cells."""
+    moved, matched = zip(*runs, strict=True)
+    return np.mean(moved, axis=0), np.mean(matched, axis=0)
+
+
+def _aligned(points: Array, batch: Array, seed: int) -> tuple[Array, Array]:
     rows, study = anchors.rows_by_group(batch), Anchors.of(points, seed)
     sizes, generator = np.bincount(batch), np.random.default_rng(seed)
     placed = list(

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsscanpy._core.batches import anchors, gene_factors, round_trip
+from dsscanpy._core.batches import alignment, anchors, gene_factors, round_trip
 from dsscanpy._core.batches.alignment import Placed
 from dsscanpy._core.batches.anchors import Anchors
 from dsscanpy._core.batches.covariates import Slopes
@@ -64,7 +64,7 @@ class _Trial(NamedTuple):
 
     @property
     def score(self) -> float:
-        return float(self.placed.matched_share.sum())
+        return float(self.matched.mean())
 
 
 @dataclass(frozen=True)
@@ -130,11 +130,18 @@ class NewBatches:
         return anchors.rows_by_group(self.batch)
 
     @cached_property
+    def _targets(self) -> dict[int, Placed]:
+        """By seed, the reference's anchors, which are at 0 beyond its components."""
+        beyond, targets = pca.n_new_directions(self.model), {}
+        for seed in alignment.seeds(_SEED, len(self.batch)):
+            own = Anchors.of(self.reference, seed)
+            centres = np.pad(own.centres, ((0, 0), (0, beyond)))
+            targets[seed] = Placed.unmoved(replace(own, centres=centres))
+        return targets
+
+    @property
     def _fixed(self) -> Placed:
-        """The reference's anchors, which are at 0 along the directions beyond its components."""
-        own = Anchors.of(self.reference, _SEED)
-        centres = np.pad(own.centres, ((0, 0), (0, pca.n_new_directions(self.model))))
-        return Placed.unmoved(replace(own, centres=centres))
+        return next(iter(self._targets.values()))
 
     def _projected(self, factors: Array | None) -> tuple[pca.Projection, Array]:
         model, blocks = self.model, self.blocks
@@ -150,12 +157,15 @@ class NewBatches:
     def _trials(self, cells: tuple[pca.Projection, Array], which: list[int]) -> dict[int, _Trial]:
         if not which:
             return {}
-        fixed, points = self._fixed, np.hstack([cells[0].components, cells[1]])
+        targets, points = self._targets, np.hstack([cells[0].components, cells[1]])
 
         def trial(k: int) -> _Trial:
             own = points[self._rows[k]]
-            placed = Placed.unmoved(Anchors.of(own, _SEED, fixed.anchors)).onto(fixed)
-            return _Trial(placed, own, *placed.carry(own))
+            runs = [
+                Placed.unmoved(Anchors.of(own, seed, target.anchors)).onto(target)
+                for seed, target in targets.items()
+            ]
+            return _Trial(runs[0], own, *alignment.averaged([run.carry(own) for run in runs]))
 
         return dict(zip(which, workers.map_local(trial, which), strict=True))
 
@@ -189,7 +199,7 @@ class NewBatches:
         """Whether the cells have counterparts where they are."""
         if trial.score < _LEAST_MATCHED:
             return False
-        shift = trial.placed.matched_share @ trial.placed.move / trial.score
+        shift = trial.matched @ (trial.after - trial.before) / trial.matched.sum()
         by_chance = _CHANCE * self._noise / (trial.score * len(trial.after))
         return bool(shift @ shift < _LEAST_SHIFT * self._fixed.anchors.usual_spacing + by_chance)
 

@@ -1,0 +1,105 @@
+"""Several inputs as the batches of one run."""
+
+from __future__ import annotations
+
+import warnings
+from functools import reduce
+from typing import TYPE_CHECKING
+
+import anndata
+import numpy as np
+import pandas as pd
+
+from dsscanpy._store import calls, count_search, keys
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from anndata import AnnData
+
+_COLUMN = "batch"
+_FEWEST_SHARED = 0.3  # of the genes of the input with the fewest, as in mapping
+
+
+def joined(
+    parts: dict[Path, AnnData], batch_key: list[str], layer: str | None, *, check_counts: bool
+) -> tuple[AnnData, list[str]]:
+    """The cells of all inputs on the genes that they share, and the columns that name batches."""
+    _check_counts_are_alike(parts, layer, check_counts=check_counts)
+    column, others = _columns(parts, batch_key)
+    genes, names = _shared_genes(parts), _names(list(parts))
+    cut = [part if part.var_names.equals(genes) else part[:, genes] for part in parts.values()]
+    obs = pd.concat([part.obs for part in cut])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*names are not unique")
+        adata = anndata.concat(cut, merge="first", uns_merge="same")
+    for name in obs.columns[obs.dtypes == "object"]:  # a column that some inputs lack is mixed
+        obs[name] = pd.Categorical(obs[name].map(str, na_action="ignore"))
+    of_cell = np.repeat(names, [part.n_obs for part in cut])
+    obs[column] = pd.Categorical(of_cell, names)
+    if not obs.index.is_unique:
+        obs.index = obs.index + "-" + of_cell
+    adata.obs = obs
+    return adata, [column, *others]
+
+
+def _check_counts_are_alike(
+    parts: dict[Path, AnnData], layer: str | None, *, check_counts: bool
+) -> None:
+    places = {}
+    for path, part in parts.items():
+        try:
+            given = count_search.named(part, layer)
+            places[str(count_search.find(part, given, check_counts=check_counts))] = path
+        except ValueError as error:
+            msg = f"In {path}: {error}"
+            raise ValueError(msg) from error
+    if len(places) > 1:
+        where = ", and ".join(f"{path} in {place}" for place, path in places.items())
+        msg = f"The inputs keep their counts in different places: {where}. Save them alike."
+        raise ValueError(msg)
+
+
+def _columns(parts: dict[Path, AnnData], batch_key: list[str]) -> tuple[str, list[str]]:
+    """The new column that names each cell's input, and the inputs' own that were asked for."""
+    held = {name for part in parts.values() for name in part.obs}
+    if len(batch_key) == 1 and batch_key[0] not in held:
+        return batch_key[0], []
+    for name in batch_key:
+        if lacking := [str(path) for path, part in parts.items() if name not in part.obs]:
+            msg = (
+                f"--batch-key {name} is not a column of {lacking[0]}. Leave it out: each input is "
+                "a batch in any case."
+            )
+            raise ValueError(msg)
+    return (keys.column("input") if _COLUMN in held else _COLUMN), batch_key
+
+
+def _shared_genes(parts: dict[Path, AnnData]) -> pd.Index:
+    """A gene that an input lacks was not measured there, so a zero would be a batch effect."""
+    lists = [part.var_names for part in parts.values()]
+    if all(names.equals(lists[0]) for names in lists):
+        return lists[0]
+    for path, part in parts.items():
+        if not part.var_names.is_unique:
+            msg = f"{path} repeats gene names, so they cannot be matched. Make them unique."
+            raise ValueError(msg)
+    shared = reduce(lambda left, right: left.intersection(right, sort=False), lists)
+    if len(shared) < _FEWEST_SHARED * min(map(len, lists)):
+        examples = ", ".join(f"{path} has {part.var_names[0]!r}" for path, part in parts.items())
+        msg = (
+            f"The inputs have only {len(shared)} genes in common ({examples}). Give them the "
+            "same kind of gene names."
+        )
+        raise ValueError(msg)
+    if n_lost := len(reduce(pd.Index.union, lists)) - len(shared):
+        calls.warn(f"Left out {n_lost} genes that not all inputs have; {len(shared)} remain.")
+    return shared
+
+
+def _names(paths: list[Path]) -> list[str]:
+    """The files' names without their endings, or the nearest folders that tell them apart."""
+    stems = [path.resolve().name.removesuffix(".gz").rsplit(".", 1)[0] for path in paths]
+    folders = zip(*(path.resolve().parts[::-1] for path in paths), strict=False)
+    whole = [str(path) for path in paths]
+    return next(list(names) for names in (stems, *folders, whole) if len(set(names)) == len(paths))
