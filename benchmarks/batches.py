@@ -176,6 +176,10 @@ def peer_labels(new: AnnData, reference: AnnData) -> dict[str, Callable[[], obje
         return new.obs["label"]
 
     def symphony() -> object:
+        if reference.obs["batch"].nunique() > 1:
+            symphonypy.pp.harmony_integrate(reference, key="batch", verbose=False)
+        else:
+            reference.obsm["X_pca_harmony"] = reference.obsm["X_pca"]
         symphonypy.tl.map_embedding(logs, reference)
         symphonypy.tl.transfer_labels_kNN(logs, reference, "label", 15)
         return logs.obs["label"]

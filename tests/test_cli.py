@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 import anndata
+import common
 import h5py
 import numpy as np
 import pytest
@@ -33,7 +34,7 @@ def clean():
 
 
 def run(path, *flags):
-    assert main(["run", str(path), "-o", "out.h5ad", "--force", *flags]) == 0
+    assert main(["run", "-o", "out.h5ad", "--force", str(path), *flags]) == 0
     return anndata.read_h5ad("out.h5ad")
 
 
@@ -251,3 +252,64 @@ def test_an_interrupted_write_leaves_no_file(capsys, monkeypatch):
     counts().write_h5ad("in.h5ad")
     monkeypatch.setattr(h5ad_zarr, "write", interrupted)
     assert "interrupted" in fails(capsys, "in.h5ad", "-o", "out.h5ad")
+
+
+def samples():
+    """Two inputs with the same barcodes, in folders that alone tell them apart."""
+    adata = common.with_batches(counts(300, 200, 2000), np.arange(300) // 150)
+    adata.obs["lane"] = np.where(np.arange(300) % 2, "x", "y")
+    for name, part in (("a", adata[:150].copy()), ("b", adata[150:].copy())):
+        part.obs_names = adata.obs_names[:150]
+        del part.obs["batch"]
+        Path(name).mkdir()
+        part.write_h5ad(f"{name}/counts.h5ad")
+    return adata, ["a/counts.h5ad", "b/counts.h5ad"]
+
+
+def test_batches_in_a_column_or_in_several_inputs():
+    adata, paths = samples()
+    adata.write_h5ad("both.h5ad")
+    expected = ds.pp.pca(adata, batch_key="batch", covariates="depth", out=True).embedding
+    for flags in (["both.h5ad", "--batch-key", "batch"], paths):
+        found = run(*flags, "--covariates", "depth")
+        np.testing.assert_allclose(found.obsm["X_ds_pca"], expected, atol=1e-5)
+    assert found.obs["batch"].tolist() == ["a"] * 150 + ["b"] * 150
+    assert found.obs_names[[0, 150]].tolist() == ["cell0-a", "cell0-b"]
+    for key, columns in (("donor", ["donor"]), ("lane", ["batch", "lane"])):
+        record = run(*paths, "--batch-key", key).uns["ds_pca"]
+        assert list(record["corrections"]["batches"]["columns"]) == columns
+
+
+def test_several_inputs_are_mapped_batch_by_batch():
+    adata, paths = samples()
+    reference = analysed(counts(300, 200, 2000))
+    reference.write_h5ad("reference.h5ad")
+    found = []
+    for flags, options in (([], {"batch_key": "batch"}), (["--no-align"], {"align": False})):
+        found.append(run(*paths, "--reference", "reference.h5ad", *flags).obsm["X_ds_pca"])
+        expected = ds.tl.ingest(adata, reference, copy=True, **options).obsm["X_ds_pca"]
+        np.testing.assert_allclose(found[-1], expected, atol=1e-5)
+    assert not np.allclose(*found, atol=1e-3)
+
+
+def test_inputs_that_differ(capsys):
+    _, paths = samples()
+    second = anndata.read_h5ad(paths[1])
+    second.obs = second.obs.assign(batch="its own", passed=True)
+    second[:, :9:-1].copy().write_h5ad(paths[1])
+    found = run(*paths)
+    assert "Left out 10 genes" in capsys.readouterr().err
+    assert (found.X[150:] != second.X[:, 10:]).nnz == 0
+    assert found.obs[["batch", "ds_input", "passed"]].iloc[-1].tolist() == ["its own", "b", "True"]
+
+    flags = [*paths, "-o", "other.h5ad"]
+    assert "named twice" in fails(capsys, paths[0], *flags)
+    assert "not a column of a/counts.h5ad" in fails(capsys, *flags, "--batch-key", "passed")
+    assert "--no-align needs --reference" in fails(capsys, *flags, "--no-align")
+    assert "cannot go with --use-rep" in fails(capsys, *flags, "--batch-key=x", "--use-rep=y")
+    second.var_names = "other" + second.var_names
+    second.write_h5ad(paths[1])
+    assert "only 0 genes in common" in fails(capsys, *flags)
+    second.X = second.X.log1p()
+    second.write_h5ad(paths[1])
+    assert "counts in different places" in fails(capsys, *flags)

@@ -44,11 +44,15 @@ def warn_of_numbered_labels(table: pd.DataFrame) -> None:
             )
 
 
-def carry(weights: Csr, column: pd.Series, *, vote: bool) -> tuple[Any, Array]:
-    """The column's values for the new cells, and how well their neighbours agree, from 0 to 1."""
+def carry(weights: Csr, column: pd.Series, *, vote: bool, evened: bool) -> tuple[Any, Array]:
+    """The column's values for the new cells, and how well their neighbours agree, from 0 to 1.
+
+    `evened` says whether the reference's own rows are.
+    """
     if arguments.holds_numbers(column) and not vote:
         return transfer.mean_and_agreement(weights, column.to_numpy(float, na_value=np.nan))
     labels = pd.Categorical(column)
+    weights = transfer.levelled(weights) if evened else weights
     codes, confidence = transfer.vote(weights, labels.codes.astype(np.int32))
     values = pd.Categorical.from_codes(codes, dtype=labels.dtype)
     return (np.asarray(values, dtype=bool) if column.dtype == bool else values), confidence

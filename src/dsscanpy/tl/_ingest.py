@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
+from dsscanpy._core.affinity.adaptive import Adaptive
 from dsscanpy._core.affinity.new_cells import NewCells
 from dsscanpy._core.analysis import transfer, walks
 from dsscanpy._core.analysis.estimators import Estimates, standard_density
@@ -165,8 +166,11 @@ def ingest(
                 adata, new.representation.points, stored, weights, novelty
             )
         _warn_of_other_scales(stored, *runs)
+        evened = isinstance(stored.affinity, Adaptive) and stored.affinity.evened
         for name in names:
-            carried = carrying.carry(weights, adata_ref.obs[name], vote=name in voted)
+            carried = carrying.carry(
+                weights, adata_ref.obs[name], vote=name in voted, evened=evened
+            )
             columns[name], columns[f"{name}_confidence"] = carried
         if (diffusion := _diffusion(stored, weights)) is not None:
             claims.of_diffmap(adata, diffusion[2])

@@ -116,6 +116,13 @@ def relative_likeness(new: Array, new_around: Array, own: Array, own_around: Arr
     return lead(new, new_around) / usual if usual > _TELLING_LEAD else np.nan
 
 
+def levelled(weights: Csr) -> Csr:
+    """Rows with the roots of their weights, for votes where noise decides who is nearest."""
+    edges = Edges.of(weights)
+    roots = np.sqrt(weights.data)
+    return edges.matrix(roots / np.repeat(edges.row_sums(roots), edges.degree))
+
+
 def vote(weights: Csr, labels: Array) -> tuple[Array, Array]:
     """Each row's heaviest label and its share of the weight; -1 where no neighbour has one."""
     tally = Edges(weights.indptr, labels[weights.indices] + 1, int(labels.max()) + 2)

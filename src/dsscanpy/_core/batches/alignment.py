@@ -21,12 +21,22 @@ from dsscanpy._core.types import Array
 # All empirical. With more rounds or less damping, a type of one batch is drawn to its nearest kin.
 _ROUNDS, _SCALING_STEPS, _DAMPING = 8, 5, 0.5
 _UNMATCHED = 0.3  # of a row's sum: anchors with less mostly move as their whole batch does
-_PRIOR_CELLS = 6  # that do not move; they hold back a move that few cells ask for
-_PRIOR_SHARE = 0.2  # of a batch, likewise; a batch of one type of its own is then not drawn away
 _ONTO_ROUNDS = 10  # a reference does not come halfway
-_REPEATS = 3
+_REPEATS = 3  # of small data, where the choice of anchors would show in the result
 _PARTNERS = 8  # batches that one is matched with in a round, which keeps the work linear
 _UNDERFLOW = 1e-100  # rows and columns far from everything must still have a sum
+
+
+class Restraint(NamedTuple):
+    """Imagined cells that do not move, and hold back a move that few real ones ask for."""
+
+    cells: float
+    share: float  # of the batch; these hold back only its move as a whole
+
+
+# In a study, a batch of one type of its own must not be drawn away. New cells may be, because
+# their move is judged afterwards.
+_IN_A_STUDY, _OF_NEW_CELLS = Restraint(6, 0.2), Restraint(3, 0)
 
 
 class Match(NamedTuple):
@@ -79,18 +89,17 @@ class Placed:
         way = plan @ other.places / sums[:, None] - self.anchors.walk @ self.places
         return Match(np.minimum(sums, 1), way)
 
-    def towards(self, partners: list[tuple[Placed, float]], fraction: float, held: float) -> Placed:
-        """Go this `fraction` of the way to the partners, whose weights sum to 1.
-
-        The move of the batch as a whole is held back by the share `held` of its cells.
-        """
+    def towards(
+        self, partners: list[tuple[Placed, float]], fraction: float, held: Restraint
+    ) -> Placed:
+        """Go this `fraction` of the way to the partners, whose weights sum to 1."""
         own, matched, pull = self.anchors, np.zeros(len(self.move)), np.zeros_like(self.move)
         for partner, weight in partners:
             found = self.match(partner)
             matched += weight * found.matched
             pull += (weight * found.matched)[:, None] * found.way
-        common = own.cells @ pull / (own.cells @ matched + _PRIOR_CELLS + held * len(own.label))
-        support = own.smoothing @ matched + _UNMATCHED + _PRIOR_CELLS / own.cells
+        common = own.cells @ pull / (own.cells @ matched + held.cells + held.share * len(own.label))
+        support = own.smoothing @ matched + _UNMATCHED + held.cells / own.cells
         local = own.smoothing @ (pull - matched[:, None] * common) / support[:, None]
         return Placed(own, self.move + fraction * (common + local), matched)
 
@@ -98,7 +107,7 @@ class Placed:
         """Aligned with a reference that stays where it is, however faint the match."""
         placed = self
         for _ in range(_ONTO_ROUNDS):
-            placed = placed.towards([(reference, 1)], fraction=1, held=0)
+            placed = placed.towards([(reference, 1)], 1, _OF_NEW_CELLS)
         return placed
 
     def carry(self, points: Array) -> tuple[Array, Array]:
@@ -136,7 +145,7 @@ def _aligned(points: Array, batch: Array, seed: int) -> tuple[Array, Array]:
         # The others come the rest of the way, so that all meet at their common mean.
         fraction = 1 - sizes[own] / len(points)
         return now[own].towards(
-            [(now[other], weight) for other, weight in partners], fraction, _PRIOR_SHARE
+            [(now[other], weight) for other, weight in partners], fraction, _IN_A_STUDY
         )
 
     for _ in range(_ROUNDS):

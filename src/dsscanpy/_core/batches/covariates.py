@@ -12,51 +12,53 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from dsscanpy._core.batches.anchors import Groups, members, rows_by_group, squared_distances
+from dsscanpy._core.batches.anchors import Groups, members, rows_by_group
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
 _CELLS_PER_REGION, _MOST_REGIONS = 100, 20  # enough cells for a slope, and about one type each
-_ROUNDS = 3  # the first regions may be cut along the covariate; later ones no longer are
-_PRIOR_CELLS = 5  # with the common slope, in every region; its covariates may hardly vary
+_ROUNDS = 4  # the first regions may be cut along the covariate; later ones no longer are
+_PRIOR_CELLS = 5  # without a slope, since a region's covariates may hardly vary
 _CHANCE = 1.5  # times the squared slope that chance would give: less is no slope at all
 _SOFTNESS = 0.2  # of a cell's squared distance from its centre: the blur of borders (empirical)
 
 
 @dataclass(frozen=True)
 class Slopes:
-    """Of standardised covariates: one for all cells, and each region's departure from it."""
+    """For each region, its centre at the mean covariates, and its slopes on standardised ones."""
 
-    common: Array  # covariates by components
     centres: Array
-    means: Array  # regions by covariates
-    local: Array  # regions by covariates by components
+    slopes: Array  # regions by covariates by components
     width: float
 
     @classmethod
     def fit(cls, points: Array, covariates: Array, seed: int) -> Slopes:
-        """By least squares within regions."""
-        common = np.zeros((covariates.shape[1], points.shape[1]))
-        for _ in range(_ROUNDS):
-            rest = (points - covariates @ common).astype(np.float32)
-            centres, region = regions(rest, seed)
-            means = members(region) @ covariates / np.bincount(region)[:, None]
-            contrast, rest = covariates - means[region], rest - centres[region]
-            gram = contrast.T @ contrast + np.eye(covariates.shape[1])
-            common = common + (step := np.linalg.solve(gram, contrast.T @ rest))
-        rest -= contrast @ step
-        local = [_departure(contrast[own], rest[own]) for own in rows_by_group(region)]
+        """By least squares within regions, which are found anew without what was learnt."""
+        found = cls._within(regions(points, seed).label, points, covariates)
+        for _ in range(_ROUNDS - 1):
+            region = regions(found.removed(points, covariates), seed).label
+            found = cls._within(region, points, covariates)
+        return found
+
+    @classmethod
+    def _within(cls, region: Array, points: Array, covariates: Array) -> Slopes:
+        mean_of = members(region, 1 / np.bincount(region)[region])
+        centres, means = mean_of @ points, mean_of @ covariates
+        contrast, rest = covariates - means[region], points - centres[region]
+        common = _slopes(contrast, rest)
+        rest -= contrast @ common
+        own = np.array([_slopes(contrast[rows], rest[rows]) for rows in rows_by_group(region)])
+        centres -= np.einsum("rc,rck->rk", means, common + own)
         width = _SOFTNESS * float(np.median(np.einsum("ij,ij->i", rest, rest))) + 1e-30
-        return cls(common, centres - means @ step, means, np.array(local), width)
+        return cls(centres, common + own, width)
 
     def removed(self, points: Array, covariates: Array) -> Array:
         """The components that these cells would have at the mean covariates."""
         out = np.empty_like(points)
-        for rows in workers.spans(len(points), workers.BLOCK_ROWS):
-            rest = points[rows] - covariates[rows] @ self.common
-            near = softmax(-squared_distances(rest, self.centres) / self.width, axis=1)
-            contrast = near[:, :, None] * (covariates[rows, None] - self.means)
-            out[rows] = rest - np.tensordot(contrast, self.local, 2)
+        for rows in workers.spans(len(points), workers.BLOCK_ROWS // _MOST_REGIONS):
+            by_region = points[rows] - covariates[rows] @ self.slopes
+            distances = np.sum((by_region - self.centres[:, None]) ** 2, axis=2)
+            out[rows] = np.einsum("ri,rik->ik", softmax(-distances / self.width, 0), by_region)
         return out
 
 
@@ -65,8 +67,8 @@ def regions(points: Array, seed: int) -> Groups:
     return Groups.of(points, int(np.clip(len(points) // _CELLS_PER_REGION, 2, _MOST_REGIONS)), seed)
 
 
-def _departure(contrast: Array, rest: Array) -> Array:
-    """A region's own slopes, shrunk by what chance gives: fitted noise would sort cells too."""
+def _slopes(contrast: Array, rest: Array) -> Array:
+    """By least squares, shrunk by what chance gives: fitted noise would sort cells too."""
     gram = contrast.T @ contrast
     inverse = np.linalg.inv(gram + _PRIOR_CELLS * np.eye(len(gram)))
     slopes = inverse @ contrast.T @ rest
