@@ -43,8 +43,10 @@ def assert_mixed_by_type(adata, least=0.9):
 @pytest.mark.parametrize(("n_batches", "spread"), [(2, 0.5), (3, 0.8), (12, 0.5), (60, 0.3)])
 def test_batches_mix_and_types_do_not(n_batches, spread):
     adata = study(n_batches, spread=spread)
-    assert_mixed_by_type(batches.ours(adata))
-    assert scores.batch_mixing(batches.ours(adata, None)) < (0.1 if n_batches < 60 else 0.95)
+    plain, result = batches.ours(adata, None), batches.ours(adata)
+    assert scores.batch_mixing(plain) < (0.1 if n_batches < 60 else 0.95)
+    assert scores.batch_mixing(result) > 0.95
+    assert scores.transition_error(result) < scores.transition_error(plain) + 0.03
 
 
 def test_types_of_one_batch_stay_apart():

@@ -15,7 +15,7 @@ from dsscanpy._core.types import Array, Csr
 
 # All empirical. A mean of 15 cells has lost most of their noise, and still follows a small type.
 _CELLS_PER_ANCHOR, _MOST_ANCHORS = 15, 300
-_FITTED_PER_CENTRE, _LLOYD_STEPS = 30, 8
+_FITTED_PER_CENTRE, _CANDIDATES, _LLOYD_STEPS = 30, 3, 6  # groups need only be compact
 _SPACING_RANK = 3  # an anchor's spacing is its squared distance from its third neighbour
 _WIDEST = 4  # times the median spacing; a lone type's neighbours are other types
 # Bandwidths, in spacings: of the kernel that matches, of the walk that smooths the moves, and of
@@ -37,7 +37,8 @@ class Groups(NamedTuple):
 
         chosen = np.random.default_rng(seed).permutation(len(points))[: k * _FITTED_PER_CENTRE]
         sample = points[chosen]
-        centres = kmeans_plusplus(sample, min(k, len(sample)), random_state=seed)[0]
+        k = min(k, len(sample))
+        centres = kmeans_plusplus(sample, k, random_state=seed, n_local_trials=_CANDIDATES)[0]
         for _ in range(_LLOYD_STEPS):
             centres = cls._around(centres, sample).centres
         return cls._around(centres, points)

@@ -11,7 +11,8 @@ from dsscanpy._core.batches.anchors import members
 from dsscanpy._core.pca.blocks import Blocks, Summary, Tagged, tagged
 from dsscanpy._core.pca.genes import BatchScale, Genes
 from dsscanpy._core.runtime import workers
-from dsscanpy._core.types import Array, Csr
+from dsscanpy._core.runtime.compilation import vectorised
+from dsscanpy._core.types import Array
 
 # Before cells are matched, a batch's types sway its factors. Within this bound, markers that are on
 # or off still tell the types apart, and a strong batch effect is gone far enough (empirical).
@@ -44,7 +45,7 @@ class Sums(NamedTuple):
         tasks = tagged(blocks, summary, np.column_stack([batch, region, weights]))()
         for by_batch, by_region, squares in workers.map_blocks(_sums, tasks, genes):
             for total, (groups, part) in ((sums.by_batch, by_batch), (sums.by_region, by_region)):
-                total[groups] += part.toarray()
+                total[groups] += part
             sums.squares[:] += squares
         return sums
 
@@ -86,12 +87,25 @@ def dividing(genes: Genes, factors: Array, batch: Array) -> Genes:
     return replace(genes, by_batch=BatchScale(scale, np.bincount(batch) @ scale / len(batch)))
 
 
-def _sums(task: Tagged, genes: Genes) -> tuple[tuple[Array, Csr], tuple[Array, Csr], Array]:
-    values = genes.coordinates(task.rows)[0].matrix(genes.n_used)
-    batch, region, weights = task.tags.T
+def _sums(task: Tagged, genes: Genes) -> tuple[tuple[Array, Array], tuple[Array, Array], Array]:
+    """Only for the batches and regions that the block has."""
+    block, weights = genes.coordinates(task.rows)[0], task.tags[:, 2].copy()
 
-    def by(label: Array) -> tuple[Array, Csr]:
+    def by(label: Array, values: Array) -> tuple[Array, Array]:
         groups, local = np.unique(label.astype(np.int64), return_inverse=True)
-        return groups, members(local, weights) @ values
+        out = np.zeros((len(groups), genes.n_used), dtype=np.float32)
+        _add_rows(block.indptr, block.indices, values, local, weights, out)
+        return groups, out
 
-    return by(batch), by(region), weights @ values.power(2)
+    squares = by(np.zeros(len(weights)), block.data**2)[1][0]
+    return by(task.tags[:, 0], block.data), by(task.tags[:, 1], block.data), squares
+
+
+@vectorised
+def _add_rows(
+    indptr: Array, slots: Array, values: Array, group: Array, weights: Array, out: Array
+) -> None:
+    for i in range(len(group)):
+        row, weight = out[group[i]], np.float32(weights[i])
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            row[np.uint64(slots[at])] += weight * values[at]

@@ -32,7 +32,7 @@ _CHANCE = 3  # times the squared shift that the cells' noise alone would give
 _TRUST_POWER = 4  # steep, so that a new type's markers are not taken for the batch's
 _BURSTS = 2  # a gene's variance among like cells, over sampling's
 _LEAST_LEVEL = 0.05  # of a gene's mean; the components' account of a gene that is off is rough
-_TRIP_WEIGHT = 3  # in the novelty: a trip is a mean over cells, so it has little noise
+_TRIP_WEIGHT = 5  # in the novelty: a trip is a mean over cells, so it has little noise
 _SEED = 0
 
 
