@@ -8,5 +8,5 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx
 exclude_patterns = ["_build", "**/.ipynb_checkpoints"]
 html_theme, html_title = "sphinx_book_theme", "dsscanpy"
 nb_execution_mode = "off"
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 autodoc_typehints = "none"

@@ -22,6 +22,8 @@ NOTEBOOKS = [
 def test_notebook(path, monkeypatch):
     if path.stem == "pbmc_transition_error":
         public("zheng")  # skips, where the notebook would download
+    if path.stem == "batches":
+        public("kang")
     pictures, names = [], {}
 
     def show():
