@@ -145,7 +145,7 @@ def test_each_type_is_moved_by_its_own_shift():
     shifts = draw.normal(0, 0.4, (3, 10))
     clean = draw.normal(0, 5, (3, 10))[label] + draw.normal(size=(1200, 10))
     points = (clean + shifts[label] * batch[:, None]).astype(np.float32)
-    moved, matched = alignment.aligned(points, batch, 0)
+    moved, matched = alignment.aligned(points, batch, 0, np.zeros(2))
     moves = pd.DataFrame(moved - points).groupby([batch, label]).mean().to_numpy()
     # They meet at their common mean, so the small batch goes three quarters of the way.
     expected = np.vstack([shifts / 4, -3 * shifts / 4])
@@ -159,7 +159,7 @@ def test_the_work_is_linear_in_the_batches(monkeypatch):
     points, counted = np.random.default_rng(0).normal(size=(800, 4)).astype(np.float32), []
     for n_batches in (20, 80):
         with plan.forced(repeated_alignment_cells=0):
-            alignment.aligned(points, np.arange(800) % n_batches, 0)
+            alignment.aligned(points, np.arange(800) % n_batches, 0, np.zeros(n_batches))
         counted.append(len(pairs) - sum(counted))
     assert counted[1] < 5 * counted[0]
 
@@ -211,11 +211,12 @@ def test_one_batch_gives_the_plain_components():
         ({"batch_key": "lane"}, "lane.*not in `adata.obs`.*batch"),
         ({"batch_key": "depth"}, "fractional numbers.*covariates"),
         ({"batch_key": "number"}, "300 batches of 300 cells"),
-        ({"batch_key": ["batch", "gaps"]}, "missing values in 30 cell.*cell0"),
+        ({"batch_key": "genes"}, "scattered numbers"),
+        ({"batch_key": ["batch", "gaps"]}, "missing.* values in 30 cell.*cell0"),
         ({"batch_key": np.arange(300) % 2}, "name columns"),
         ({"batch_key": "batch", "batch": "batch"}, "not both"),
         ({"covariates": "batch"}, "must hold numbers.*batch_key"),
-        ({"covariates": ["depth", "gaps"]}, "missing values in 30 cell"),
+        ({"covariates": ["depth", "gaps"]}, "missing.* values in 30 cell"),
         ({"covariates": "constant"}, "same in all cells"),
         ({"covariates": "mito"}, "mito.*not in `adata.obs`"),
     ],
@@ -223,7 +224,10 @@ def test_one_batch_gives_the_plain_components():
 def test_refusals(options, message):
     adata, number = study(n=300), np.arange(300)
     adata.obs = adata.obs.assign(
-        number=number, constant=0.1, gaps=np.where(number % 10, number % 2, np.nan)
+        number=number,
+        genes=adata.obs["depth"] // 100 + 500,
+        constant=0.1,
+        gaps=np.where(number % 10, number % 2, np.nan),
     )
     with refused(adata, message):
         ds.pp.pca(adata, **options)
@@ -261,3 +265,16 @@ def test_stimulated_cells_mix_and_private_types_stay():
     result = batches.ours(batches.study(name, private))
     assert scores.batch_mixing(result) > 0.88
     assert scores.own_weight(result, private) > 0.75
+
+
+def test_sorted_populations_in_lanes_of_their_own_stay_apart():
+    cells = public("kang")
+    cells = cells[
+        (cells.obs["condition"] == "ctrl") & cells.obs["label"].isin(["B", "CD4+ T cells"])
+    ]
+    cells = cells[cells.obs.groupby("label").cumcount() < 300]
+    with one_warning("Hardly any cells"):
+        assert scores.transition_error(batches.ours(cells, "label")) < 0.02
+    cells = cells.copy()
+    cells.obs["batch"] = np.arange(cells.n_obs) % 2
+    assert_mixed_by_type(batches.ours(cells, ["label", "batch"]))

@@ -312,4 +312,4 @@ def test_inputs_that_differ(capsys):
     assert "only 0 genes in common" in fails(capsys, *flags)
     second.X = second.X.log1p()
     second.write_h5ad(paths[1])
-    assert "counts in different places" in fails(capsys, *flags)
+    assert "do not keep their counts alike" in fails(capsys, *flags)

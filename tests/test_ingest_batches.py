@@ -77,7 +77,7 @@ def test_each_batch_is_aligned_by_itself():
     np.testing.assert_allclose(result.obsm["X_ds_pca"][400:800], plain.obsm["X_ds_pca"], atol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:The new cells match too few")
+@pytest.mark.filterwarnings("ignore:The new cells .* too few")
 @pytest.mark.parametrize("which", ["one cell", "ten cells", "one type", "the same batch"])
 def test_what_shows_no_batch_effect_is_not_moved(which):
     new = {
@@ -90,8 +90,10 @@ def test_what_shows_no_batch_effect_is_not_moved(which):
     np.testing.assert_array_equal(found, plain)
 
 
-def test_a_type_that_the_reference_lacks_is_unknown_alone_or_among_others():
-    reference, lacking = built(0, without="cluster_0"), lab(2).obs["label"] == "cluster_0"
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_a_type_that_the_reference_lacks_is_unknown_alone_or_among_others(metric):
+    reference = ds.pp.neighbors(built(0, without="cluster_0"), metric=metric, copy=True)
+    lacking = lab(2).obs["label"] == "cluster_0"
     unknown = mapped(lab(2), reference).obs["ds_novelty"] > batches.UNKNOWN
     assert (unknown == lacking).mean() > 0.95
     with one_warning("too few of the reference's types"):
@@ -104,6 +106,8 @@ def test_cells_are_aligned_to_someone_elses_correction_of_our_components():
     reference.obsm["X_ds_pca_harmony"] = components + 0.3 * components[0]
     ds.pp.neighbors(reference, use_rep="X_ds_pca_harmony")
     result = mapped(lab(2), reference)
+    again = mapped(result, reference)
+    np.testing.assert_array_equal(again.obs["ds_novelty"], result.obs["ds_novelty"])
     reference.obsm["X_ds_pca"] = reference.obsm["X_ds_pca_harmony"]
     assert_well_placed(result, lab(2), reference)
     np.testing.assert_array_equal(result.obsm["X_ds_pca_harmony"], result.obsm["X_ds_pca"])
@@ -121,6 +125,10 @@ def test_refusals():
         ds.tl.ingest(new, built(0), batch_key="lane")
     with refused(new, "Leave it out with `align=False`"):
         ds.tl.ingest(new, built(0), batch_key="batch", align=False)
+    with refused(new, "would overwrite the new cells' batches"):
+        ds.tl.ingest(new, built(0), obs="batch", batch_key="batch")
+    with one_warning("are too few.*20 cells or more"):
+        ds.tl.ingest(new[:10], built(0), copy=True)
     new = with_rep(cloud(seed=1))
     new.obs["batch"] = np.arange(200) % 2
     with refused(new, "only its own model can correct"):
@@ -134,3 +142,12 @@ def test_stimulated_cells_on_controls_without_nk_cells():
     lacking = new.obs["label"] == "NK cells"
     assert (found["label"].astype(str) == new.obs["label"].astype(str))[~lacking].mean() > 0.92
     assert roc_auc_score(lacking, found["ds_novelty"]) > 0.85
+
+
+def test_another_type_is_not_drawn_onto_a_reference_of_one_type():
+    cells = public("kang")
+    cells = cells[cells.obs["condition"] == "ctrl"]
+    reference, new = (cells[cells.obs["label"] == f"CD{k}+ Monocytes"][:500] for k in (14, 16))
+    with one_warning("too few of the reference's types"):
+        found = mapped(new[:200], ds.pp.neighbors(reference, copy=True))
+    assert found.obs["ds_novelty"].median() > batches.UNKNOWN

@@ -97,6 +97,15 @@ def test_saved_compression_and_corrections_place_new_cells_as_they_did(key):
     np.testing.assert_allclose(new.obs["value"], saved.obs[f"{key or 'ds'}_mapped"], atol=1e-3)
 
 
+def test_saved_batches_and_covariates_place_new_cells_as_they_did():
+    saved = anndata.read_h5ad(FORMAT_2.with_stem("format_2_batches"))
+    new = anndata.AnnData(saved.X, saved.obs[["depth"]], saved.var)
+    ds.tl.ingest(new, saved, align=False)
+    np.testing.assert_allclose(new.obsm["X_ds_pca"], saved.obsm["mapped"], atol=1e-5)
+    saved.obsm["X_scVI"] = saved.obsm["mapped"]
+    ds.pp.neighbors(saved)  # would warn, were the batches' correction not read
+
+
 def test_format_1_restores_its_dropped_columns_and_notices_an_edit():
     saved = anndata.read_h5ad(FORMAT_1)
     adata = saved.copy()

@@ -46,7 +46,10 @@ def run(options: Namespace) -> None:
             msg = str(error).replace(
                 "`sc.pp.filter_cells(adata, min_counts=1)`", "--min-counts 1 (`sc.pp.filter_cells`)"
             )
-            raise ValueError(msg.replace("pass `layer=", "pass `--layer=")) from error
+            msg = msg.replace("pass `layer=", "pass `--layer=").replace(
+                "`batch_key`", "--batch-key"
+            )
+            raise ValueError(msg) from error
         with paths.atomically(options.output) as partial:
             h5ad_zarr.write(adata, partial)
     if not options.quiet:
@@ -98,10 +101,6 @@ def _map(
     batch_key: list[str] | None,
     reading: dict[str, Any],
 ) -> None:
-    carried = {*(options.obs or ()), *(options.vote or ())}
-    if clash := sorted(carried.intersection(batch_key or ())):
-        msg = f"Carrying over {clash[0]!r} would overwrite the new cells' batches. Leave it out."
-        raise ValueError(msg)
     aligning = {"align": False} if options.no_align else {"batch_key": batch_key}
     tl.ingest(adata, reference, obs=options.obs, vote=options.vote, **aligning, **reading)
 

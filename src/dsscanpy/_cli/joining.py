@@ -33,6 +33,10 @@ def joined(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*names are not unique")
         adata = anndata.concat(cut, merge="first", uns_merge="same")
+    for slot in ("layers", "obsm"):
+        held = {key for part in cut for key in getattr(part, slot)}
+        if lost := sorted(held - set(getattr(adata, slot))):
+            calls.warn(f"Left out {lost} in `{slot}`, which not all inputs have.")
     for name in obs.columns[obs.dtypes == "object"]:  # a column that some inputs lack is mixed
         obs[name] = pd.Categorical(obs[name].map(str, na_action="ignore"))
     of_cell = np.repeat(names, [part.n_obs for part in cut])
@@ -56,7 +60,7 @@ def _check_counts_are_alike(
             raise ValueError(msg) from error
     if len(places) > 1:
         where = ", and ".join(f"{path} in {place}" for place, path in places.items())
-        msg = f"The inputs keep their counts in different places: {where}. Save them alike."
+        msg = f"The inputs do not keep their counts alike: {where}. Save all with raw counts in X."
         raise ValueError(msg)
 
 
@@ -64,6 +68,7 @@ def _columns(parts: dict[Path, AnnData], batch_key: list[str]) -> tuple[str, lis
     """The new column that names each cell's input, and the inputs' own that were asked for."""
     held = {name for part in parts.values() for name in part.obs}
     if len(batch_key) == 1 and batch_key[0] not in held:
+        calls.warn(f"No input has a column {batch_key[0]!r}, so it is made to name the inputs.")
         return batch_key[0], []
     for name in batch_key:
         if lacking := [str(path) for path, part in parts.items() if name not in part.obs]:

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 _BATCHES, _COVARIATES = "batches", "covariates"
 CORRECTIONS = (_BATCHES, _COVARIATES)
 _FEWEST_CELLS = 3  # in the batch of the median cell; with fewer, the column is no grouping
+# Whole numbers with so many values, of which this share is rare, were counted and name no sample.
+_MANY_VALUES, _RARE_VALUES = 50, 0.05
+_OTHER_UNITS = 8  # a covariate's mean or spread is off by this factor only in other units
 _UNMATCHED = 0.05  # of a batch's cells with counterparts; batches of one tissue have over 0.3
 _NAMED = 5  # batches in a message
 
@@ -46,7 +49,7 @@ class Batches:
         if len(combinations) > 1 and np.median(np.bincount(of_cell)[of_cell]) < _FEWEST_CELLS:
             msg = (
                 f"`{argument}` makes {len(combinations)} batches of {adata.n_obs} cells from "
-                f"{list(columns)}, so it names cells or a measurement. Pass a column that names "
+                f"{list(columns)}, most of one or two cells. Pass a column that names "
                 "the samples; a measurement belongs in `covariates` of `ds.pp.pca`."
             )
             raise ValueError(msg)
@@ -63,8 +66,8 @@ class Batches:
         if len(apart := np.flatnonzero(shares < _UNMATCHED)):
             calls.warn(
                 f"Hardly any cells of the batches {self.listed(apart)} have counterparts in the "
-                "others, so they stay apart. That is right if they hold other types. If not, "
-                "check that all batches have the same genes and are raw counts."
+                "others, so they stay apart. That is right if they hold other types. If all "
+                "are one type, correct the whole study and take the subset afterwards."
             )
 
 
@@ -82,7 +85,8 @@ class Covariates:
         if not (columns := _columns(adata, "covariates", given)):
             return None
         values = np.column_stack([_numbers(adata, name) for name in columns])
-        for name in np.array(columns)[np.ptp(values, axis=0) == 0]:
+        if (constant := np.ptp(values, axis=0) == 0).any():
+            name = columns[constant.argmax()]
             msg = f"The covariate `obs['{name}']` is the same in all cells. Leave it out."
             raise ValueError(msg)
         return cls(columns, values.mean(axis=0), values.std(axis=0))
@@ -135,7 +139,23 @@ class Removed:
                 "lacks them, so their effect is only weakened. Add them, in the same units."
             )
             return None
-        return self.slopes, self.covariates.of(adata)
+        values = self.covariates.of(adata)
+        odd = np.abs(np.median(values, axis=0)) > _OTHER_UNITS
+        if len(values) > _MANY_VALUES:
+            # Fractions in the place of percentages are all about 0.
+            spread, raw_mean = (
+                values.std(axis=0),
+                values.mean(axis=0) + self.covariates.mean / self.covariates.scale,
+            )
+            odd |= (spread > 0) & (np.maximum(spread, np.abs(raw_mean)) < 1 / _OTHER_UNITS)
+        if odd.any():
+            calls.warn(
+                f"The new cells' covariate {self.covariates.columns[odd.argmax()]!r} is far "
+                "outside the reference's range, so the covariates' effect is only weakened. Check "
+                "that it has the same units, such as percent."
+            )
+            return None
+        return self.slopes, values
 
 
 def design_of(adata: AnnData, batches: Batches | None, covariates: Covariates | None) -> Design:
@@ -163,13 +183,22 @@ def _columns(adata: AnnData, argument: str, given: Any) -> tuple[str, ...]:
 def _labels(adata: AnnData, argument: str, name: str) -> pd.Series:
     column = adata.obs[name]
     _refuse_missing(adata, name, column.isna().to_numpy(), "Give them a batch of their own")
-    if arguments.holds_numbers(column) and (column % 1 != 0).any():
+    if arguments.holds_numbers(column) and (sign := _sign_of_a_measurement(column)):
         msg = (
-            f"`{argument}` needs labels, and `obs[{name!r}]` holds fractional numbers. Pass a "
-            "measurement in `covariates` of `ds.pp.pca`, or convert labels with `.astype(str)`."
+            f"`{argument}` needs labels, and `obs[{name!r}]` holds {sign}. Pass a measurement in "
+            "`covariates` of `ds.pp.pca`, or convert labels with `.astype(str)`."
         )
         raise ValueError(msg)
     return column
+
+
+def _sign_of_a_measurement(column: pd.Series) -> str | None:
+    if (column % 1 != 0).any():
+        return "fractional numbers"
+    sizes = column.value_counts()
+    numbered = sizes.index.max() <= len(sizes)
+    has_tails = len(sizes) > _MANY_VALUES and (sizes < _FEWEST_CELLS).mean() > _RARE_VALUES
+    return f"{len(sizes)} scattered numbers" if has_tails and not numbered else None
 
 
 def _numbers(adata: AnnData, name: str) -> Array:
@@ -181,14 +210,14 @@ def _numbers(adata: AnnData, name: str) -> Array:
         )
         raise ValueError(msg)
     values = column.to_numpy(float, na_value=np.nan)
-    _refuse_missing(adata, name, ~np.isfinite(values), "Fill in their values")
+    _refuse_missing(adata, name, ~np.isfinite(values), "Give them finite values")
     return values
 
 
 def _refuse_missing(adata: AnnData, name: str, missing: Array, remedy: str) -> None:
     if missing.any():
         msg = (
-            f"`obs[{name!r}]` has missing values in {missing.sum()} cell(s), first "
+            f"`obs[{name!r}]` has missing or infinite values in {missing.sum()} cell(s), first "
             f"{adata.obs_names[missing.argmax()]!r}. {remedy}, or remove them."
         )
         raise ValueError(msg)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dsscanpy._core.batches.new_batches import Mapped, NewBatches
+from dsscanpy._core.geometry.distances import squared_norms
 from dsscanpy._core.pca.blocks import Block
 from dsscanpy._core.runtime import workers
 from dsscanpy._store import (
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
     from dsscanpy._store.graph import Graph
     from dsscanpy._store.representation import Representation
 
-_MOST_CORRECTED = 0.9  # of the variance; unrelated axes differ by more than all of it
+_MOST_CORRECTED = 0.9  # of the components' squared length; unrelated axes differ by more
 
 
 @dataclass(frozen=True)
@@ -78,10 +79,10 @@ def place(adata: AnnData, stored: Graph, options: Options) -> Query:
     where = provenance.by_name(adata_ref, source.key)
     if where is not None and where.obsm != source.key and where.obsm in adata_ref.obsm:
         # Someone else's correction of our components has no model, but cells can be aligned to it.
-        record = provenance.model_behind(adata_ref, where) if options.align else None
+        record = provenance.model_behind(adata_ref, where)
         if (
             record
-            and source.key not in adata.obsm
+            and _needs_placing(adata, source.key, where)
             and _is_a_correction(adata_ref, source.key, where)
         ):
             return _on_components(adata, record, where, stored, options)
@@ -151,19 +152,26 @@ def _on_components(
     placed = Components.of(mapped.projection, new.summary.depth, fit_of(record.model), where)
     totals.warn_of_clash(adata, where.depth, placed.values.depth)
     found = representation.read(adata, source, placed.coordinates)
-    if source.metric != "euclidean":
-        return Query(found, None, placed, mapped._replace(unexplained=np.zeros(adata.n_obs)))
-    beyond = results.Outside.of_components(placed.coordinates, source.n_pcs, placed.values)
     sampling = model.sampling_share(source.n_pcs) * placed.values.poisson
+    if source.metric != "euclidean":  # the cells were scaled to unit length
+        lengths = squared_norms(placed.coordinates[:, : source.n_pcs or None])
+        mapped = mapped._replace(unexplained=mapped.unexplained / lengths)
+        return Query(found, None, placed, mapped, sampling / lengths)
+    beyond = results.Outside.of_components(placed.coordinates, source.n_pcs, placed.values)
     return Query(found, beyond, placed, mapped, sampling)
+
+
+def _needs_placing(adata: AnnData, key: str, where: keys.PcaKeys) -> bool:
+    """Whether the new cells lack `obsm[key]`, or have it only from an earlier mapping."""
+    return key not in adata.obsm or np.array_equal(adata.obsm[key], adata.obsm.get(where.obsm, 0))
 
 
 def _is_a_correction(adata_ref: AnnData, key: str, where: keys.PcaKeys) -> bool:
     """Whether `obsm[key]` has the axes of our components, as after Harmony."""
-    ours, theirs = (np.asarray(adata_ref.obsm[name], dtype=float) for name in (where.obsm, key))
+    ours, theirs = (np.asarray(adata_ref.obsm[name]) for name in (where.obsm, key))
     if ours.shape != theirs.shape:
         return False
-    return bool(np.sum((ours - theirs) ** 2) < _MOST_CORRECTED * np.sum(ours**2))
+    return bool(squared_norms(ours - theirs).sum() < _MOST_CORRECTED * squared_norms(ours).sum())
 
 
 def _on_genes(

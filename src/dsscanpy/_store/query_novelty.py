@@ -8,7 +8,7 @@ import numpy as np
 
 from dsscanpy._core.analysis import transfer
 from dsscanpy._core.batches.anchors import rows_by_group
-from dsscanpy._core.batches.new_batches import Verdict
+from dsscanpy._core.batches.new_batches import FEWEST_CELLS, Verdict
 from dsscanpy._store import calls
 
 if TYPE_CHECKING:
@@ -17,6 +17,16 @@ if TYPE_CHECKING:
     from dsscanpy._store.query import Query
 
 _UNKNOWN = 1.25  # the novelty above which the docs suggest to call a cell unknown
+_WHY = {
+    Verdict.TOO_NARROW: (
+        "match too few of the reference's types",
+        "Map them together with other types of their batch, if you have any.",
+    ),
+    Verdict.TOO_FEW: (
+        "are too few",
+        f"Map {FEWEST_CELLS} cells or more together, with a coarser `batch_key` if need be.",
+    ),
+}
 
 
 def scores(
@@ -29,20 +39,20 @@ def scores(
     if mapped is None or not mapped.verdicts:
         return novelty
     groups = rows_by_group(batches.of_cell) if batches else [np.arange(len(novelty))]
-    left = []
+    left: dict[Verdict, list[int]] = {}
     for k, (rows, verdict) in enumerate(zip(groups, mapped.verdicts, strict=True)):
         if verdict is Verdict.ALIGNED:
             novelty[rows] = transfer.calibrated(novelty[rows], mapped.matched[rows])
-        elif verdict is Verdict.TOO_NARROW and np.median(novelty[rows]) > _UNKNOWN:
-            left.append(k)
+        elif verdict in _WHY and len(novelty) > 1 and np.median(novelty[rows]) > _UNKNOWN:
+            left.setdefault(verdict, []).append(k)
     for verdict in dict.fromkeys(mapped.verdicts):
         calls.note(f"new cells: {mapped.verdicts.count(verdict)} batch(es) {verdict.value}")
-    if left:
-        whose = f"of the batches {batches.listed(np.array(left))} " if batches else ""
+    for verdict, which in left.items():
+        whose = f"of the batches {batches.listed(np.array(which))} " if batches else ""
+        cause, remedy = _WHY[verdict]
         calls.warn(
-            f"The new cells {whose}match too few of the reference's types to tell a batch effect "
-            "from a new type, so they are placed as they are, and their high `ds_novelty` may be "
-            "either. Map them together with other types of their batch, if you have any. "
+            f"The new cells {whose}{cause} to tell a batch effect from a new type, so they are "
+            f"placed as they are, and their high `ds_novelty` may be either. {remedy} "
             "`align=False` silences this."
         )
     return novelty

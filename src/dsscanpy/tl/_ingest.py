@@ -126,6 +126,9 @@ def ingest(
     if batches is not None and not align:
         msg = "`batch_key` says which cells to align together. Leave it out with `align=False`."
         raise ValueError(msg)
+    if batches is not None and (both := [name for name in names if name in batches.columns]):
+        msg = f"Carrying over {both[0]!r} would overwrite the new cells' batches. Rename either."
+        raise ValueError(msg)
 
     with calls.computing("the mapping of new cells"):
         stored = graph.read(adata_ref, neighbors_key)
@@ -135,9 +138,9 @@ def ingest(
         new = query.place(adata, stored, query.Options(layer, check_counts, batches, align))
         if batches is not None and new.mapped is None:
             msg = (
-                "`batch_key` needs a reference that was built on the components of `ds.pp.pca`. "
-                f"This one is on `{stored.representation.source}`, whose batches only its own "
-                "model can correct. Leave `batch_key` out."
+                "`batch_key` needs cells that are placed on the components of `ds.pp.pca`. "
+                f"Here the new cells bring their own `{stored.representation.source}`, whose "
+                "batches only its own model can correct. Leave `batch_key` out."
             )
             raise ValueError(msg)
         moved = stored.record.adjustment.for_new_cells(adata, new.representation)

@@ -35,7 +35,7 @@ class Restraint(NamedTuple):
 
 
 # In a study, a batch of one type of its own must not be drawn away. New cells may be, because
-# their move is judged afterwards.
+# their move is judged afterwards. The numbers are empirical.
 _IN_A_STUDY, _OF_NEW_CELLS = Restraint(6, 0.2), Restraint(3, 0)
 
 
@@ -92,7 +92,7 @@ class Placed:
     def towards(
         self, partners: list[tuple[Placed, float]], fraction: float, held: Restraint
     ) -> Placed:
-        """Go this `fraction` of the way to the partners, whose weights sum to 1."""
+        """Go this `fraction` of the way to the partners, whose weights sum to 1 or less."""
         own, matched, pull = self.anchors, np.zeros(len(self.move)), np.zeros_like(self.move)
         for partner, weight in partners:
             found = self.match(partner)
@@ -116,9 +116,12 @@ class Placed:
         return points + spread[:, :-1], spread[:, -1]
 
 
-def aligned(points: Array, batch: Array, seed: int) -> tuple[Array, Array]:
-    """All batches moved towards each other; and how far each cell has counterparts."""
-    return averaged([_aligned(points, batch, one) for one in seeds(seed, len(points))])
+def aligned(points: Array, batch: Array, seed: int, kind: Array) -> tuple[Array, Array]:
+    """All batches moved towards each other; and how far each cell has counterparts.
+
+    Two batches whose `kind` differs and is not 0 are different types, and are not matched.
+    """
+    return averaged([_aligned(points, batch, one, kind) for one in seeds(seed, len(points))])
 
 
 def seeds(seed: int, n: int) -> list[int]:
@@ -133,7 +136,7 @@ def averaged(runs: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     return np.mean(moved, axis=0), np.mean(matched, axis=0)
 
 
-def _aligned(points: Array, batch: Array, seed: int) -> tuple[Array, Array]:
+def _aligned(points: Array, batch: Array, seed: int, kind: Array) -> tuple[Array, Array]:
     rows, study = anchors.rows_by_group(batch), Anchors.of(points, seed)
     sizes, generator = np.bincount(batch), np.random.default_rng(seed)
     placed = list(
@@ -141,7 +144,8 @@ def _aligned(points: Array, batch: Array, seed: int) -> tuple[Array, Array]:
     )
 
     def step(task: tuple[int, list[tuple[int, float]]], now: list[Placed]) -> Placed:
-        own, partners = task
+        own, chosen = task
+        partners = [one for one in chosen if not kind[own] or kind[one[0]] in (0, kind[own])]
         # The others come the rest of the way, so that all meet at their common mean.
         fraction = 1 - sizes[own] / len(points)
         return now[own].towards(

@@ -17,7 +17,7 @@ from dsscanpy._core.types import Array, Csr
 _CELLS_PER_ANCHOR, _MOST_ANCHORS = 15, 300
 _FITTED_PER_CENTRE, _CANDIDATES, _LLOYD_STEPS = 30, 3, 6  # groups need only be compact
 _SPACING_RANK = 3  # an anchor's spacing is its squared distance from its third neighbour
-_WIDEST = 4  # times the median spacing; a lone type's neighbours are other types
+_WIDEST = 4  # times the usual spacing; a lone type's neighbours are other types
 # Bandwidths, in spacings: of the kernel that matches, of the walk that smooths the moves, and of
 # the weights by which a cell follows the anchors around it.
 _MATCHING, _SMOOTHING, _FOLLOWING = 0.2, 1.0, 0.4
@@ -93,6 +93,11 @@ class Anchors:
         """The mean over cells."""
         return float(self.share @ self.spacing)
 
+    @property
+    def variance(self) -> float:
+        """Of the centres, by their shares."""
+        return variance(self.centres, self.share)
+
     def spread(self, points: Array, values: Array) -> Array:
         """Give the batch's cells the `values` of the anchors around them."""
         out = np.empty((len(points), values.shape[1]), dtype=np.float32)
@@ -111,6 +116,12 @@ def squared_distances(points: Array, others: Array) -> Array:
     """Between all of `points` and all of `others`."""
     lengths = [np.einsum("ij,ij->i", rows, rows, dtype=float) for rows in (points, others)]
     return np.maximum(lengths[0][:, None] + lengths[1] - 2 * points @ others.T, 0)
+
+
+def variance(points: Array, weights: Array) -> float:
+    """The weighted mean squared distance from the weighted mean."""
+    weights = (weights + 1e-300) / np.sum(weights + 1e-300)
+    return float(weights @ np.sum((points - weights @ points) ** 2, axis=1))
 
 
 def stochastic(weights: Array) -> Array:

@@ -14,8 +14,8 @@ from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import vectorised
 from dsscanpy._core.types import Array
 
-# Before cells are matched, a batch's types sway its factors. Within this bound, markers that are on
-# or off still tell the types apart, and a strong batch effect is gone far enough (empirical).
+# Before cells are matched, a batch's types sway its factors. Within this bound, the types of a
+# mixed batch stay distinct, and a strong batch effect is gone far enough (empirical).
 ROUGH_BOUND = 3
 _LEAST_FACTOR = 0.3  # dividing by less would blow up the few counts that are left
 _TELLING_COUNTS = 20  # from here on, a gene says as much about the factors' spread as any

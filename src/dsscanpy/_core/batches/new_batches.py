@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsscanpy._core.batches import alignment, anchors, gene_factors, round_trip
+from dsscanpy._core.batches import alignment, anchors, gene_factors, round_trip, single_types
 from dsscanpy._core.batches.alignment import Placed
 from dsscanpy._core.batches.anchors import Anchors
 from dsscanpy._core.batches.covariates import Slopes
@@ -26,7 +26,7 @@ from dsscanpy._core.types import Array
 # All empirical.
 FEWEST_CELLS = 20  # fewer cannot show a batch effect apart from their own noise
 _LEAST_VARIETY = 0.3  # of the reference's variance, in the counterparts; one type gives about 0.2
-_LEAST_MATCHED = 0.16  # of a batch's cells; one type that spreads out over others gives about 0.1
+_LEAST_MATCHED = 0.2  # of a batch's cells; one type that spreads out over others gives under 0.18
 _LEAST_SHIFT = 0.1  # squared, in spacings; cells of the reference's own batch give under 0.03
 _CHANCE = 3  # times the squared shift that the cells' noise alone would give
 _TRUST_POWER = 4  # steep, so that a new type's markers are not taken for the batch's
@@ -87,10 +87,12 @@ class NewBatches:
         """With each batch's factors on the genes divided out, and the rest of its shift removed."""
         found, beyond = plain = self._projected(None)
         first = self._trials(plain, [k for k, n in enumerate(self._sizes) if n >= FEWEST_CELLS])
-        trials = self._refined({k: one for k, one in first.items() if not self._is_alike(one)})
         verdicts = [Verdict.TOO_FEW] * len(self._rows)
-        for k in first:
-            verdicts[k] = self._verdict(trials[k]) if k in trials else Verdict.ALIKE
+        for k, trial in first.items():
+            verdicts[k] = Verdict.ALIKE if self._is_alike(trial) else Verdict.TOO_NARROW
+        trials = self._refined({k: first[k] for k in first if verdicts[k] is not Verdict.ALIKE})
+        for k, trial in trials.items():
+            verdicts[k] = self._verdict(trial)
         trials = {k: one for k, one in trials.items() if verdicts[k] is Verdict.ALIGNED}
         if trials:
             found, beyond = final = self._projected(self._factors(trials))
@@ -109,13 +111,24 @@ class NewBatches:
 
     def _refined(self, first: dict[int, _Trial]) -> dict[int, _Trial]:
         """From the better of two starts: without factors, and with rough ones."""
-        if not (which := list(first)):
+        if not (which := sorted(first.keys() - self._other_types(first))):
             return {}
-        factors = self._ratios(which, self.summary.depth, np.zeros((len(which), self._width)))
+        factors = self._ratios(which, self.summary.depth, np.zeros((1, self._width)))
         bound = gene_factors.ROUGH_BOUND
         rough = self._trials(self._projected(factors.clip(1 / bound, bound)), which)
         better = {k: max(first[k], rough[k], key=lambda trial: trial.score) for k in which}
         return self._trials(self._projected(self._factors(better)), which)
+
+    def _other_types(self, first: dict[int, _Trial]) -> set[int]:
+        """Batches of one type with markers of its own. It could match all of a narrow reference."""
+        given = {k: (self._rows[k], trial.placed.anchors) for k, trial in first.items()}
+        single, genes = single_types.of_one_type(self.blocks, self.summary, given), self.model.genes
+        known = genes.counted
+        return {
+            k
+            for k, own in single.items()
+            if single_types.has_own_markers(own[known], genes.share[known] * own[known].sum())
+        }
 
     @property
     def _sizes(self) -> Array:
@@ -175,9 +188,8 @@ class NewBatches:
         for k, trial in trials.items():
             rows, matched = self._rows[k], trial.matched.astype(float) + 1e-30
             trust = (matched / matched.max()) ** _TRUST_POWER
-            weights[rows] *= (
-                trust * trust.sum() / np.sum(trust**2)
-            )  # as many cells as they are worth
+            worth = trust.sum() / np.sum(trust**2)  # so that they sum to their effective number
+            weights[rows] *= trust * worth
             places.append(np.average(trial.after[:, : self._width], axis=0, weights=weights[rows]))
         return self._ratios(list(trials), weights, np.array(places))
 
@@ -213,11 +225,6 @@ class NewBatches:
     def _verdict(self, trial: _Trial) -> Verdict:
         fixed = self._fixed
         counterparts = anchors.stochastic(trial.placed.plan(fixed)) @ fixed.places
-        variety = _variance(counterparts, trial.placed.matched_share)
-        wide = variety >= _LEAST_VARIETY * _variance(fixed.places, fixed.anchors.share)
+        variety = anchors.variance(counterparts, trial.placed.matched_share)
+        wide = variety >= _LEAST_VARIETY * fixed.anchors.variance
         return Verdict.ALIGNED if wide and trial.score >= _LEAST_MATCHED else Verdict.TOO_NARROW
-
-
-def _variance(points: Array, weights: Array) -> float:
-    weights = (weights + 1e-300) / np.sum(weights + 1e-300)
-    return float(weights @ np.sum((points - weights @ points) ** 2, axis=1))

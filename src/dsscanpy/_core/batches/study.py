@@ -8,7 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dsscanpy._core.batches import alignment, covariates, gene_factors, gene_weights
+from dsscanpy._core.batches import (
+    alignment,
+    anchors,
+    covariates,
+    gene_factors,
+    gene_weights,
+    single_types,
+)
+from dsscanpy._core.batches.anchors import Anchors
 from dsscanpy._core.batches.covariates import Slopes
 from dsscanpy._core.pca import genes as gene_model
 from dsscanpy._core.pca import model as pca
@@ -20,6 +28,7 @@ from dsscanpy._core.types import Array, Csr
 
 _ROUGH_PASSES = 3  # they find the components that tell types apart (empirical)
 _ROUGH_COMPONENTS = 50  # whatever is asked of the final ones: few would hide types
+_COMPARED_BATCHES = 4  # for markers; a few suffice to hold another type, if there is one
 _LEAST_TRUST = 0.01  # so that a batch which matches nothing still has sums
 
 
@@ -69,21 +78,46 @@ class Study:
             sparse.vstack(parts),
         )
 
-    def divided(self, genes: Genes, region: Array, trust: Array, bound: float = np.inf) -> Genes:
-        """With each batch divided by its factors, if there are several."""
+    def divided(
+        self, genes: Genes, region: Array, trust: Array, bound: Array | None = None
+    ) -> Genes:
+        """With each batch divided by its factors, which stay within its `bound` either way."""
         if not self.batch.any():
             return genes
         found = gene_factors.between_batches(
             self.blocks, self.summary, genes, self.batch, region, trust
         )
-        return gene_factors.dividing(genes, found.clip(1 / bound, bound), self.batch)
+        found = found if bound is None else found.clip(1 / bound[:, None], bound[:, None])
+        return gene_factors.dividing(genes, found, self.batch)
 
-    def placed(self, model: pca.Model) -> tuple[pca.Projection, Array]:
+    def rough_model(self, genes: Genes) -> pca.Model:
+        """Enough to find like cells."""
+        k = min(_ROUGH_COMPONENTS, genes.n_used, len(self.batch) - 1)
+        return pca.fit(self.by_batch, self.summary, genes, k, self.seed, passes=_ROUGH_PASSES)
+
+    def types_of_their_own(self, genes: Genes, counts: Csr) -> dict[int, Array]:
+        """The batches that are one type, which others are not, with their counts by gene."""
+        by_batch = (anchors.members(self.batch) @ counts).toarray() * genes.counted
+        total, rows = by_batch.sum(axis=0), anchors.rows_by_group(self.batch)
+        # The rest may hold the same type again, so single batches are compared too.
+        largest = by_batch[np.argsort(-by_batch.sum(axis=1))[:_COMPARED_BATCHES]]
+        marked = [
+            k
+            for k, own in enumerate(by_batch)
+            if any(single_types.has_own_markers(own, other) for other in (total - own, *largest))
+        ]
+        if not marked:
+            return {}
+        points = pca.project(self.blocks, self.rough_model(genes)).components
+        found = {k: (rows[k], Anchors.of(points[rows[k]], self.seed)) for k in marked}
+        return {k: by_batch[k] for k in single_types.of_one_type(self.blocks, self.summary, found)}
+
+    def placed(self, model: pca.Model, kind: Array) -> tuple[pca.Projection, Array]:
         """On the components and aligned; and how far each cell has counterparts."""
         found = pca.project(self.by_batch, model)
         if not self.batch.any():
             return found, np.ones(len(self.batch))
-        moved, matched = alignment.aligned(found.components, self.batch, self.seed)
+        moved, matched = alignment.aligned(found.components, self.batch, self.seed, kind)
         return found._replace(components=moved), matched
 
 
@@ -94,11 +128,10 @@ def fit(
     n = len(summary.depth)
     study = Study(blocks, summary, np.zeros(n, int) if design.batch is None else design.batch, seed)
     sample, rows, counts = study.sample(genes.counted)
-    rough = study.divided(genes, np.zeros(n, int), np.ones(n), gene_factors.ROUGH_BOUND)
-    k = min(_ROUGH_COMPONENTS, genes.n_used, len(rows) - 1)
-    found, matched = study.placed(
-        pca.fit(sample.by_batch, sample.summary, rough, k, seed, passes=_ROUGH_PASSES)
-    )
+    kind = single_types.numbered(sample.types_of_their_own(genes, counts), study.batch.max() + 1)
+    bound = np.where(kind, 1, gene_factors.ROUGH_BOUND)  # factors would make a type like the rest
+    rough = study.divided(genes, np.zeros(n, int), np.ones(n), bound)
+    found, matched = study.placed(sample.rough_model(rough), kind)
     points, given = found.components, design.covariates
     if given is not None:
         points = Slopes.fit(points, given, seed).removed(points, given)
@@ -113,7 +146,7 @@ def fit(
     del sample, counts, found, points
     final = gene_model.reweighted(study.divided(genes, region, trust), kept)
     model = pca.fit(study.by_batch, summary, final, n_comps, seed)
-    found, matched = study.placed(model)
+    found, matched = study.placed(model, kind)
     slopes = None
     if given is not None:
         slopes = Slopes.fit(found.components, given, seed)

@@ -1,0 +1,71 @@
+"""Telling a batch that is one type of its own, such as a sorted population, from a batch effect.
+
+Several types in a batch show what they have in common. One type cannot, so its genes must tell:
+another type has markers that are switched on, and others that are switched off. Within one type,
+no two halves differ in that way.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dsscanpy._core.batches.anchors import Anchors, members
+from dsscanpy._core.pca.blocks import Block, Blocks, Summary, Tagged, tagged
+from dsscanpy._core.runtime import workers
+from dsscanpy._core.types import Array, Csr
+
+# All empirical. Blood's types have over 20 such genes each way; a stimulus has them one way only.
+_FEWEST_MARKERS = 15
+_FEWEST_WITHIN = 5  # between a batch's halves, which have fewer counts to show them
+_ONE_TYPE = 2.2  # anchors' variance in spacings; one type of blood has under 2, and all about 5
+_LEAST_FOLD, _LEAST_DEVIATIONS = 5, 4  # the latter among the log folds of well measured genes
+_PSEUDOCOUNT, _WELL_MEASURED = 5, 100  # molecules
+_MEDIAN_TO_DEVIATION = 1.48  # for a normal distribution
+
+
+def has_own_markers(seen: Array, others: Array, fewest: int = _FEWEST_MARKERS) -> bool:
+    """Judge by a batch's molecules of each gene, and those of other cells."""
+    total = min(seen.sum(), others.sum())
+    seen, others = (counts * (total / max(counts.sum(), 1)) for counts in (seen, others))
+    folds = np.log((seen + _PSEUDOCOUNT) / (others + _PSEUDOCOUNT))
+    if not len(measured := folds[seen + others > _WELL_MEASURED]):
+        return False
+    deviation = _MEDIAN_TO_DEVIATION * np.median(np.abs(measured - np.median(measured)))
+    least = max(np.log(_LEAST_FOLD), _LEAST_DEVIATIONS * deviation)
+    return bool(min(np.sum(folds > least), np.sum(folds < -least)) >= fewest)
+
+
+def of_one_type(
+    blocks: Blocks, summary: Summary, batches: dict[int, tuple[Array, Anchors]]
+) -> dict[int, Array]:
+    """The molecules of those batches, given by their rows and anchors, that are one type."""
+    narrow = [k for k, (_, own) in batches.items() if own.variance < _ONE_TYPE * own.usual_spacing]
+    if not narrow:
+        return {}
+    half = np.zeros(len(summary.depth), dtype=np.int64)  # 0 is for all other cells
+    for place, k in enumerate(narrow):
+        rows, own = batches[k]
+        centred = own.centres - own.share @ own.centres
+        axis = np.linalg.svd(centred * np.sqrt(own.share)[:, None], full_matrices=False)[2][0]
+        half[rows] = 1 + 2 * place + (centred @ axis > 0)[own.label]
+    sums = np.zeros((1 + 2 * len(narrow), len(summary.totals)))
+    for groups, part in workers.map_blocks(_sums, tagged(blocks, summary, half)(), sums.shape[1]):
+        sums[groups] += part.toarray()
+    pairs = zip(narrow, sums[1::2], sums[2::2], strict=True)
+    return {k: a + b for k, a, b in pairs if not has_own_markers(a, b, _FEWEST_WITHIN)}
+
+
+def numbered(molecules: dict[int, Array], n_batches: int) -> Array:
+    """Give batches of one type a number from 1, the same for the same type, and the others 0."""
+    kind, firsts = np.zeros(n_batches, dtype=np.int64), list[Array]()
+    for batch, own in molecules.items():
+        same = (k for k, first in enumerate(firsts) if not has_own_markers(own, first))
+        if (found := next(same, len(firsts))) == len(firsts):
+            firsts.append(own)
+        kind[batch] = found + 1
+    return kind
+
+
+def _sums(task: Tagged, n_genes: int) -> tuple[Array, Csr]:
+    groups, local = np.unique(task.tags, return_inverse=True)
+    return groups, members(local) @ Block.of(task.rows).matrix(n_genes)
