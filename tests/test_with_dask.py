@@ -7,6 +7,7 @@ import time
 import tracemalloc
 
 import anndata
+import common
 import dask.array as da
 import h5py
 import numpy as np
@@ -111,3 +112,18 @@ def test_a_cluster_that_loses_a_worker(tmp_path, client):
     local = analysed(counts(3000, 200))
     for name in ("ds_noise", "ds_density"):
         assert spearmanr(adata.obs[name], local.obs[name])[0] > 0.99
+
+
+def test_batches_are_corrected_and_mapped_on_a_cluster(client):
+    def results(adata):
+        reference = ds.pp.pca(adata[:300], 5, batch_key="batch", copy=True)
+        ds.pp.neighbors(reference)
+        new = ds.tl.ingest(adata[300:], reference, copy=True)
+        return np.vstack([reference.obsm["X_ds_pca"], new.obsm["X_ds_pca"]])
+
+    adata = common.with_batches(counts(450, 200, 2000), np.arange(450) // 150)
+    lazy = adata.copy()
+    lazy.X = da.from_array(adata.X.toarray(), chunks=(110, 200))
+    found = results(lazy)
+    client.close()
+    np.testing.assert_allclose(found, results(adata), atol=0.02 * found.std())
