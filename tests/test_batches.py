@@ -11,7 +11,6 @@ import pytest
 import scores
 from helpers import one_warning, public, refused
 from scipy import sparse
-from scipy.spatial.distance import cdist
 from scipy.stats import spearmanr
 
 import dsscanpy as ds
@@ -99,10 +98,28 @@ def test_noise_and_density_keep_their_meaning_at_unequal_depth():
     assert spearmanr(adata.obs["ds_density"], plain.obs["ds_density"])[0] > 0.8
 
 
-def test_random_halves_hardly_move():
-    adata = study(spread=0)
-    plain, split = (cdist(*[corrected(adata, batch_key=key)] * 2) for key in (None, "batch"))
-    assert np.median(np.abs(split - plain)) < 0.03 * np.median(plain)
+def test_random_halves_are_not_corrected_and_a_slight_effect_is():
+    for spread, expected in ((0, True), (0.05, False)):
+        found = [corrected(study(spread=spread), batch_key=key) for key in (None, "batch")]
+        assert np.allclose(*found, atol=1e-4 * found[0].std()) == expected
+
+
+def test_turning_genes_down_keeps_the_total_noise():
+    summary = summarise(lambda: [types().X], everything := np.ones(600, bool))
+    genes = gene_model.fit(summary, everything, everything)
+    before = genes.sampling_variance
+    after = gene_model.reweighted(genes, np.where(np.arange(600) < 300, 0.5, 1)).sampling_variance
+    assert after.sum() == pytest.approx(before.sum())
+    assert (after / before)[-1] == pytest.approx(4 * (after / before)[0])
+
+
+def test_corrected_components_that_lost_their_values_say_so():
+    adata = batches.ours(study(n=300))
+    del adata.obsm["ds_pca_cells"]
+    ds.tl.ingest(adata[:1], adata, copy=True)
+    adata.obs = adata.obs[[]]
+    with one_warning("lacks the values"):
+        ds.pp.neighbors(adata)
 
 
 def test_the_factors_are_those_that_made_the_batches():
@@ -115,7 +132,7 @@ def test_the_factors_are_those_that_made_the_batches():
     everything, blocks = np.ones(300, bool), lambda: [counts[:250], counts[250:]]
     summary = summarise(blocks, everything)
     genes = gene_model.fit(summary, everything, everything)
-    found = gene_factors.between_batches(blocks, summary, genes, batch, region, np.ones(600))
+    found, _ = gene_factors.between_batches(blocks, summary, genes, batch, region, np.ones(600))
     assert np.corrcoef(np.log(found[1] / found[0])[genes.slot], np.log(truth))[0, 1] > 0.95
 
     divided, (rows, _) = (
@@ -278,3 +295,11 @@ def test_sorted_populations_in_lanes_of_their_own_stay_apart():
     cells = cells.copy()
     cells.obs["batch"] = np.arange(cells.n_obs) % 2
     assert_mixed_by_type(batches.ours(cells, ["label", "batch"]))
+
+
+def test_few_cells_of_several_types_are_not_taken_for_one_type():
+    cells = public("pancreas")
+    cells = cells[np.random.default_rng(0).permutation(cells.n_obs)]
+    cells = cells[cells.obs.groupby("technology").cumcount() < 100].copy()
+    cells.obs["batch"] = cells.obs["technology"]
+    assert scores.batch_mixing(batches.ours(cells)) > 0.7

@@ -255,6 +255,7 @@ def test_zheng_placement_and_novelty():
     figures = mapping.figures(public("zheng"), "label", ["b_cells", "cd34"], peer=False)
     assert figures["joint correlation"] > 0.95
     assert figures["novelty AUROC"] > 0.9
+    assert figures["wrong, ours"] < 0.135  # the first release had 0.131
 
 
 @pytest.mark.pynndescent

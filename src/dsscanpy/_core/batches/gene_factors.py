@@ -18,6 +18,8 @@ from dsscanpy._core.types import Array
 # mixed batch stay distinct, and a strong batch effect is gone far enough (empirical).
 ROUGH_BOUND = 3
 _LEAST_FACTOR = 0.3  # dividing by less would blow up the few counts that are left
+_TESTED_GENES = 300  # the most abundant ones, in which a slight effect shows first
+_BY_CHANCE = 2  # their mean squared deviation, in variances; random halves give about 1
 _TELLING_COUNTS = 20  # from here on, a gene says as much about the factors' spread as any
 _LARGEST_SURPRISE = 2, 3  # in its own size and in standard deviations; markers must not set it
 
@@ -50,10 +52,17 @@ class Sums(NamedTuple):
         return sums
 
 
+class Factors(NamedTuple):
+    """Batches by slots; and whether any batch differs from the others by more than chance."""
+
+    values: Array
+    differ: bool
+
+
 def between_batches(
     blocks: Blocks, summary: Summary, genes: Genes, batch: Array, region: Array, trust: Array
-) -> Array:
-    """Batches by slots. A cell counts by its depth and its `trust`, and is held to its region."""
+) -> Factors:
+    """A cell counts by its depth and its `trust`, and is held to its region."""
     weights = summary.depth * trust
     sums = Sums.of(blocks, summary, genes, batch, region, weights)
     in_both = (members(batch, weights) @ members(region).T).toarray()
@@ -64,7 +73,13 @@ def between_batches(
     # Bursts make a gene vary more than its counts would, so they count for fewer molecules.
     molecule = np.maximum(within / trust.sum(), genes.sampling_variance) / level
     rest = 1 - expected / np.maximum(expected.sum(axis=0), 1e-300)
-    return shrunken_ratios(sums.by_batch / molecule, expected / molecule, rest)
+    seen, expected = sums.by_batch / molecule, expected / molecule
+    # A cell that counts for less adds to the variance by the square of that.
+    thinning = np.bincount(batch, weights * trust) / np.bincount(batch, weights)
+    top = np.argsort(-expected.sum(axis=0))[:_TESTED_GENES]
+    squares = (seen - expected)[:, top] ** 2 / np.maximum((expected * rest)[:, top], 1e-300)
+    differ = bool((squares.mean(axis=1) > _BY_CHANCE * thinning).any())
+    return Factors(shrunken_ratios(seen, expected, rest), differ)
 
 
 def shrunken_ratios(seen: Array, expected: Array, unexplained: Array | float = 1) -> Array:

@@ -18,6 +18,7 @@ from dsscanpy._core.batches import (
 )
 from dsscanpy._core.batches.anchors import Anchors
 from dsscanpy._core.batches.covariates import Slopes
+from dsscanpy._core.batches.gene_factors import Factors
 from dsscanpy._core.pca import genes as gene_model
 from dsscanpy._core.pca import model as pca
 from dsscanpy._core.pca.blocks import Block, Blocks, Summary, Tagged, summarise, tagged
@@ -78,17 +79,13 @@ class Study:
             sparse.vstack(parts),
         )
 
-    def divided(
-        self, genes: Genes, region: Array, trust: Array, bound: Array | None = None
-    ) -> Genes:
-        """With each batch divided by its factors, which stay within its `bound` either way."""
+    def factors(self, genes: Genes, region: Array, trust: Array) -> Factors:
+        """Of its batches, with cells compared within regions."""
         if not self.batch.any():
-            return genes
-        found = gene_factors.between_batches(
+            return Factors(np.ones((1, genes.n_used)), differ=False)
+        return gene_factors.between_batches(
             self.blocks, self.summary, genes, self.batch, region, trust
         )
-        found = found if bound is None else found.clip(1 / bound[:, None], bound[:, None])
-        return gene_factors.dividing(genes, found, self.batch)
 
     def rough_model(self, genes: Genes) -> pca.Model:
         """Enough to find like cells."""
@@ -129,30 +126,36 @@ def fit(
     study = Study(blocks, summary, np.zeros(n, int) if design.batch is None else design.batch, seed)
     sample, rows, counts = study.sample(genes.counted)
     kind = single_types.numbered(sample.types_of_their_own(genes, counts), study.batch.max() + 1)
-    bound = np.where(kind, 1, gene_factors.ROUGH_BOUND)  # factors would make a type like the rest
-    rough = study.divided(genes, np.zeros(n, int), np.ones(n), bound)
+    # Rough factors would make a batch of one type like the rest.
+    bound = np.where(kind, 1, gene_factors.ROUGH_BOUND)[:, None]
+    factors = study.factors(genes, np.zeros(n, int), np.ones(n)).values
+    rough = gene_factors.dividing(genes, factors.clip(1 / bound, bound), study.batch)
     found, matched = study.placed(sample.rough_model(rough), kind)
     points, given = found.components, design.covariates
     if given is not None:
         points = Slopes.fit(points, given, seed).removed(points, given)
     region, trust = covariates.regions(points, seed).label, np.maximum(matched**2, _LEAST_TRUST)
+    factors, differ = study.factors(genes, region, trust)
+    divided = gene_factors.dividing(genes, factors, study.batch) if differ else genes
+    if not differ:  # aligning would only fit noise
+        study = replace(study, batch=np.zeros(n, int))
     kept = gene_weights.kept(
         genes.coordinates(counts)[0].matrix(genes.n_used),
         sample.summary.depth,
         region[rows],
-        None if design.batch is None else sample.batch,
+        sample.batch if differ else None,
         None if given is None else given[rows],
     )
     del sample, counts, found, points
-    final = gene_model.reweighted(study.divided(genes, region, trust), kept)
+    final = gene_model.reweighted(divided, kept)
     model = pca.fit(study.by_batch, summary, final, n_comps, seed)
-    found, matched = study.placed(model, kind)
+    found, finally_matched = study.placed(model, kind)
     slopes = None
     if given is not None:
         slopes = Slopes.fit(found.components, given, seed)
         found = found._replace(components=slopes.removed(found.components, given))
     pooled = replace(model, genes=replace(model.genes, by_batch=None))
-    return Corrected(pooled, found, slopes, matched)
+    return Corrected(pooled, found, slopes, finally_matched if differ else matched)
 
 
 def _largest_quota(sizes: Array, total: int) -> float:
