@@ -77,13 +77,15 @@ def look_like_counts(matrix: Any) -> bool:
 
 def is_embedding(head: Csr) -> bool:
     """Whether the values are fractions with hardly a zero, as no corrected counts are."""
-    return bool((head.data % 1 != 0).any() and head.nnz >= _DENSE * np.prod(head.shape))
+    return bool(
+        (head.data != np.floor(head.data)).any() and head.nnz >= _DENSE * np.prod(head.shape)
+    )
 
 
 def are_small_panel(adata: AnnData) -> bool:
     """Whether an `X` of few columns is counts, which depth would rule if taken as coordinates."""
     head = _head(adata.X) if adata.n_vars >= _FEWEST_GENES else None
-    return head is not None and bool(((head.data > 0) & (head.data % 1 == 0)).all())
+    return head is not None and bool(((head.data > 0) & (head.data == np.floor(head.data))).all())
 
 
 def _head(matrix: Any) -> Csr | None:

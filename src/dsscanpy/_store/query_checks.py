@@ -58,7 +58,7 @@ def warn_of_other_values(
 def _kind(head: Csr) -> str:
     if (head.data < 0).any():
         return "centred values"
-    return "raw counts" if (head.data % 1 == 0).all() else _NORMALISED
+    return "raw counts" if (head.data == np.floor(head.data)).all() else _NORMALISED
 
 
 def _totals(head: Csr, *, logged: bool) -> Array:
