@@ -18,6 +18,7 @@ from dsscanpy._core import plan
 from dsscanpy._core.batches import alignment, gene_factors, gene_weights
 from dsscanpy._core.pca import genes as gene_model
 from dsscanpy._core.pca.blocks import summarise, tagged
+from dsscanpy._store import provenance
 
 
 @cache
@@ -120,6 +121,14 @@ def test_corrected_components_that_lost_their_values_say_so():
     adata.obs = adata.obs[[]]
     with one_warning("lacks the values"):
         ds.pp.neighbors(adata)
+
+
+def test_corrected_components_are_not_held_to_a_plain_projection(monkeypatch):
+    adata = batches.ours(study(n=300))
+    del adata.obsm["ds_pca_cells"]
+    monkeypatch.setattr(provenance, "_agree", lambda *_: False)  # a correction may move cells far
+    found = ds.tl.ingest(adata[:5], adata, obs="label", copy=True)
+    assert found.obs["label"].tolist() == adata.obs["label"][:5].tolist()
 
 
 def test_the_factors_are_those_that_made_the_batches():

@@ -9,7 +9,17 @@ import common
 import h5py
 import numpy as np
 import pytest
-from helpers import analysed, any_warnings, assert_same_results, counts, public, python
+from helpers import (
+    analysed,
+    any_warnings,
+    assert_same_results,
+    cloud,
+    counts,
+    graph_of,
+    public,
+    python,
+    with_rep,
+)
 from matplotlib.image import imread
 from scipy.io import mmwrite
 
@@ -290,6 +300,19 @@ def test_several_inputs_are_mapped_batch_by_batch():
         expected = ds.tl.ingest(adata, reference, copy=True, **options).obsm["X_ds_pca"]
         np.testing.assert_allclose(found[-1], expected, atol=1e-5)
     assert not np.allclose(*found, atol=1e-3)
+
+
+def test_several_inputs_are_mapped_on_someone_elses_representation(capsys):
+    reference = graph_of(cloud())
+    reference.write_h5ad("reference.h5ad")
+    parts = [with_rep(cloud(seed=seed)) for seed in (1, 2)]
+    for part, name in zip(parts, ("a.h5ad", "b.h5ad"), strict=True):
+        part.obs["lane"] = 1
+        part.write_h5ad(name)
+    flags = ["a.h5ad", "b.h5ad", "--reference", "reference.h5ad"]
+    expected = ds.tl.ingest(parts[1], reference, copy=True).obs["ds_density"]
+    np.testing.assert_allclose(run(*flags).obs["ds_density"][200:], expected, rtol=1e-3)
+    assert "Leave --batch-key out" in fails(capsys, *flags, "--batch-key=lane", "-o", "other.h5ad")
 
 
 def test_inputs_that_differ(capsys):

@@ -15,6 +15,16 @@ from dsscanpy import __version__
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
+# The functions' messages name keywords, for which a user of the command line needs the flags.
+_AS_FLAGS = {
+    r"`sc\.pp\.filter_cells\(adata, min_counts=1\)`": "--min-counts 1 (`sc.pp.filter_cells`)",
+    r"pass `layer=": "pass `--layer=",
+    r"`batch_key`": "--batch-key",
+    r"`vote='(.*?)'`": r"`--vote \1`",
+    r"`vote=\[\]`": "a bare `--vote`",
+    r"`align=False`": "--no-align",
+}
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -46,15 +56,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"dsscanpy: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    text = " ".join(str(message).split())
+    for call, flag in _AS_FLAGS.items():
+        text = re.sub(call, flag, text)
+    print(f"dsscanpy: {kind}: {text}", file=sys.stderr)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    text = re.sub(r"`vote='(.*?)'`", r"`--vote \1`", str(message))
-    _say(
-        "warning",
-        text.replace("`vote=[]`", "a bare `--vote`").replace("`align=False`", "--no-align"),
-    )
+    _say("warning", message)
 
 
 def _bandwidth(text: str) -> str | float:

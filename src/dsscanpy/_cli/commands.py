@@ -12,7 +12,7 @@ from dsscanpy import datasets, pl, pp, settings, tl
 from dsscanpy._cli import joining, paths
 from dsscanpy._core.pca.blocks import summarise
 from dsscanpy._io import h5ad_zarr, readers
-from dsscanpy._store import arguments, calls, count_search, keys
+from dsscanpy._store import arguments, calls, count_search, graph, keys, query
 from dsscanpy._store.graph_record import GraphRecord
 
 if TYPE_CHECKING:
@@ -37,19 +37,11 @@ def run(options: Namespace) -> None:
             reference = readers.read_reference(options.reference, stack)
         adata, batch_key = _read(options, stack)
         reading = {"layer": options.layer, "check_counts": not options.no_check_counts}
-        try:
-            if options.reference:
-                _map(adata, reference, options, batch_key, reading)
-            else:
-                _analyse(adata, vars(options) | {"batch_key": batch_key}, reading)
-        except ValueError as error:
-            msg = str(error).replace(
-                "`sc.pp.filter_cells(adata, min_counts=1)`", "--min-counts 1 (`sc.pp.filter_cells`)"
-            )
-            msg = msg.replace("pass `layer=", "pass `--layer=").replace(
-                "`batch_key`", "--batch-key"
-            )
-            raise ValueError(msg) from error
+        if options.reference:
+            aligning = _aligning(adata, reference, options, batch_key)
+            tl.ingest(adata, reference, obs=options.obs, vote=options.vote, **aligning, **reading)
+        else:
+            _analyse(adata, vars(options) | {"batch_key": batch_key}, reading)
         with paths.atomically(options.output) as partial:
             h5ad_zarr.write(adata, partial)
     if not options.quiet:
@@ -94,15 +86,17 @@ def _read(options: Namespace, stack: ExitStack) -> tuple[AnnData, list[str] | No
     )
 
 
-def _map(
-    adata: AnnData,
-    reference: AnnData,
-    options: Namespace,
-    batch_key: list[str] | None,
-    reading: dict[str, Any],
-) -> None:
-    aligning = {"align": False} if options.no_align else {"batch_key": batch_key}
-    tl.ingest(adata, reference, obs=options.obs, vote=options.vote, **aligning, **reading)
+def _aligning(
+    adata: AnnData, reference: AnnData, options: Namespace, batch_key: list[str] | None
+) -> dict[str, Any]:
+    """Several inputs are aligned one by one, unless the reference allows no alignment."""
+    if options.no_align:
+        return {"align": False}
+    if batch_key and not options.batch_key:
+        with calls.computing("the reference"):
+            if query.our_model(adata, graph.read(reference, None)) is None:
+                return {}
+    return {"batch_key": batch_key}
 
 
 def _configure(options: Namespace) -> None:

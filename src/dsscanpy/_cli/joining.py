@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
 _COLUMN = "batch"
-_FEWEST_SHARED = 0.3  # of the genes of the input with the fewest, as in mapping
+_FEWEST_SHARED = 0.3  # of the shortest list of genes; fewer point to names of different kinds
 
 
 def joined(
@@ -50,14 +50,18 @@ def joined(
 def _check_counts_are_alike(
     parts: dict[Path, AnnData], layer: str | None, *, check_counts: bool
 ) -> None:
-    places = {}
+    """If no input has counts, the step that needs them says so; a representation needs none."""
+    places, lacking = {}, {}
     for path, part in parts.items():
         try:
             given = count_search.named(part, layer)
             places[str(count_search.find(part, given, check_counts=check_counts))] = path
         except ValueError as error:
-            msg = f"In {path}: {error}"
-            raise ValueError(msg) from error
+            lacking[path] = error
+    if places and lacking:
+        path = next(iter(lacking))
+        msg = f"In {path}: {lacking[path]}"
+        raise ValueError(msg) from lacking[path]
     if len(places) > 1:
         where = ", and ".join(f"{path} in {place}" for place, path in places.items())
         msg = f"The inputs do not keep their counts alike: {where}. Save all with raw counts in X."

@@ -11,7 +11,7 @@ import pandas as pd
 
 from dsscanpy._core.pca import recovery
 from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Blocks, with_rest
-from dsscanpy._core.pca.count_detection import transformation
+from dsscanpy._core.pca.count_detection import are_whole, transformation
 from dsscanpy._core.runtime import workers
 from dsscanpy._store import keys, matrices
 
@@ -137,7 +137,7 @@ class CountSource:
     @property
     def is_whole(self) -> bool:
         """Whether it holds whole counts, as they are."""
-        return self.base is None and self.head.nnz > 0 and bool((self.head.data % 1 == 0).all())
+        return self.base is None and self.head.nnz > 0 and are_whole(self.head.data)
 
     def equals(self, other: CountSource) -> bool:
         """Judge by the first cells."""

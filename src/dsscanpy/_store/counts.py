@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Blocks, Summary, summarise
-from dsscanpy._core.pca.count_detection import transformation
+from dsscanpy._core.pca.count_detection import are_whole, transformation
 from dsscanpy._store import calls, matrices
 
 if TYPE_CHECKING:
@@ -77,15 +77,13 @@ def look_like_counts(matrix: Any) -> bool:
 
 def is_embedding(head: Csr) -> bool:
     """Whether the values are fractions with hardly a zero, as no corrected counts are."""
-    return bool(
-        (head.data != np.floor(head.data)).any() and head.nnz >= _DENSE * np.prod(head.shape)
-    )
+    return not are_whole(head.data) and bool(head.nnz >= _DENSE * np.prod(head.shape))
 
 
 def are_small_panel(adata: AnnData) -> bool:
     """Whether an `X` of few columns is counts, which depth would rule if taken as coordinates."""
     head = _head(adata.X) if adata.n_vars >= _FEWEST_GENES else None
-    return head is not None and bool(((head.data > 0) & (head.data == np.floor(head.data))).all())
+    return head is not None and bool((head.data > 0).all()) and are_whole(head.data)
 
 
 def _head(matrix: Any) -> Csr | None:

@@ -70,39 +70,52 @@ class Query:
                 adata.obsm[key] = self.components.coordinates.copy()
 
 
+def our_model(adata: AnnData, stored: Graph) -> tuple[PcaRecord, keys.PcaKeys] | None:
+    """The PCA on which these cells are projected and can be aligned, if there is one."""
+    if stored.representation is None or (source := stored.representation.source).slot != "obsm":
+        return None
+    adata_ref, where = stored.adata, provenance.by_name(stored.adata, source.key)
+    if where is None or where.obsm not in adata_ref.obsm:
+        return None
+    record = provenance.model_behind(adata_ref, where)
+    # Someone else's correction of our components has no model, but cells can be aligned to it.
+    if record is not None and (
+        where.obsm == source.key
+        or (
+            _needs_placing(adata, source.key, where)
+            and _is_a_correction(adata_ref, source.key, where)
+        )
+    ):
+        return record, where
+    return None
+
+
 def place(adata: AnnData, stored: Graph, options: Options) -> Query:
     """Project from counts where the reference's recipe is ours; else read the same slot."""
     adata_ref, reference = stored.adata, cast("Representation", stored.representation)
     source = reference.source
     if source.slot != "obsm":
         return _on_genes(adata, stored, reference, options.layer, check_counts=options.check_counts)
+    if (projection := our_model(adata, stored)) is not None:
+        return _on_components(adata, *projection, stored, options)
     where = provenance.by_name(adata_ref, source.key)
-    if where is not None and where.obsm != source.key and where.obsm in adata_ref.obsm:
-        # Someone else's correction of our components has no model, but cells can be aligned to it.
-        record = provenance.model_behind(adata_ref, where)
-        if (
-            record
-            and _needs_placing(adata, source.key, where)
-            and _is_a_correction(adata_ref, source.key, where)
-        ):
-            return _on_components(adata, record, where, stored, options)
-    if where is not None and where.obsm == source.key:
-        record = provenance.model_behind(adata_ref, where)
-        if record is not None:
-            return _on_components(adata, record, where, stored, options)
-        # Components that were only copied here are someone else's representation.
-        if (
+    # Components that were only copied here are someone else's representation.
+    if (
+        where is not None
+        and where.obsm == source.key
+        and (
             where.uns in adata_ref.uns
             or CellValues.read(adata_ref, where)
             or source.key not in adata.obsm
-        ):
-            msg = (
-                f"The reference's `obsm[{source.key!r}]` is not what `ds.pp.pca` computed on it, "
-                f"or `uns[{where.uns!r}]` is gone or another run's, so new cells cannot be "
-                "projected. Run `ds.pp.pca` and `ds.pp.neighbors` on the reference again; keep "
-                f"corrected components under a name like '{source.key}_harmony'."
-            )
-            raise ValueError(msg)
+        )
+    ):
+        msg = (
+            f"The reference's `obsm[{source.key!r}]` is not what `ds.pp.pca` computed on it, "
+            f"or `uns[{where.uns!r}]` is gone or another run's, so new cells cannot be "
+            "projected. Run `ds.pp.pca` and `ds.pp.neighbors` on the reference again; keep "
+            f"corrected components under a name like '{source.key}_harmony'."
+        )
+        raise ValueError(msg)
     if source.key not in adata.obsm:
         msg = (
             f"The reference was built on `obsm[{source.key!r}]`, which `adata` lacks (it has "

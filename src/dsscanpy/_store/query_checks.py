@@ -9,7 +9,7 @@ import numpy as np
 from dsscanpy._core.analysis import transfer
 from dsscanpy._core.geometry import copies, principal
 from dsscanpy._core.pca.blocks import SAMPLE_CELLS
-from dsscanpy._core.pca.count_detection import LARGEST_LOG
+from dsscanpy._core.pca.count_detection import LARGEST_LOG, are_whole
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._store import calls, matrices
 
@@ -58,7 +58,7 @@ def warn_of_other_values(
 def _kind(head: Csr) -> str:
     if (head.data < 0).any():
         return "centred values"
-    return "raw counts" if (head.data == np.floor(head.data)).all() else _NORMALISED
+    return "raw counts" if are_whole(head.data) else _NORMALISED
 
 
 def _totals(head: Csr, *, logged: bool) -> Array:

@@ -12,7 +12,7 @@ from dsscanpy._core.types import Array, Csr
 
 _LEAST_MASS = 1e-3  # of a row on known values; a mean over less would be of cells far away
 _MEDIAN_STEPS = 4  # of Weiszfeld's iteration: enough to reach the heavier island (empirical)
-_USUAL_NOVELTY = 0.65  # the median of cells from the reference's own batch (empirical)
+_USUAL_NOVELTY = 0.65  # just above the median of the reference's own batch, 0.58 (empirical)
 _LEAST_SPREAD = 0.1  # of the median cell's
 _EIGENVECTOR_RESIDUAL = 2e-3  # above the solvers' errors, below those of another graph's vectors
 _TELLING_LEAD = 0.15  # over the half of all places that chance gives: six standard errors

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import softmax
 
+from dsscanpy._core.geometry.distances import squared_norms
 from dsscanpy._core.geometry.partition import nearest_centre
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array, Csr
@@ -114,8 +115,8 @@ def gaussian(distances: Array, row_spacing: Array, column_spacing: Array) -> Arr
 
 def squared_distances(points: Array, others: Array) -> Array:
     """Between all of `points` and all of `others`."""
-    lengths = [np.einsum("ij,ij->i", rows, rows, dtype=float) for rows in (points, others)]
-    return np.maximum(lengths[0][:, None] + lengths[1] - 2 * points @ others.T, 0)
+    lengths = squared_norms(points)[:, None] + squared_norms(others)
+    return np.maximum(lengths - 2 * points @ others.T, 0)
 
 
 def variance(points: Array, weights: Array) -> float:
@@ -129,11 +130,11 @@ def stochastic(weights: Array) -> Array:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def members(label: Array, weights: Array | None = None, n_groups: int | None = None) -> Csr:
+def members(label: Array, weights: Array | None = None) -> Csr:
     """Groups by cells: its product with a matrix sums the rows of each group."""
     n = len(label)
     values = np.ones(n) if weights is None else weights
-    return sparse.csr_matrix((values, (label, np.arange(n))), (n_groups or label.max() + 1, n))
+    return sparse.csr_matrix((values, (label, np.arange(n))), (label.max() + 1, n))
 
 
 def rows_by_group(label: Array) -> list[Array]:

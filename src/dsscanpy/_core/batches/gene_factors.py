@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsscanpy._core.batches.anchors import members
-from dsscanpy._core.pca.blocks import Blocks, Summary, Tagged, tagged
+from dsscanpy._core.pca.blocks import Block, Blocks, Summary, Tagged, tagged
 from dsscanpy._core.pca.genes import BatchScale, Genes
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import vectorised
@@ -50,6 +50,17 @@ class Sums(NamedTuple):
                 total[groups] += part
             sums.squares[:] += squares
         return sums
+
+
+def sums_by_batch(
+    blocks: Blocks, summary: Summary, genes: Genes, batch: Array, weights: Array
+) -> Array:
+    """`Sums.by_batch` alone."""
+    sums = np.zeros((batch.max() + 1, genes.n_used))
+    tasks = tagged(blocks, summary, np.column_stack([batch, weights]))()
+    for groups, part in workers.map_blocks(_batch_sums, tasks, genes):
+        sums[groups] += part
+    return sums
 
 
 class Factors(NamedTuple):
@@ -103,17 +114,23 @@ def dividing(genes: Genes, factors: Array, batch: Array) -> Genes:
 
 
 def _sums(task: Tagged, genes: Genes) -> tuple[tuple[Array, Array], tuple[Array, Array], Array]:
-    """Only for the batches and regions that the block has."""
-    block, weights = genes.coordinates(task.rows)[0], task.tags[:, 2].copy()
+    block, (batch, region, weights) = genes.coordinates(task.rows)[0], task.tags.T
+    squared = block._replace(data=block.data**2)
+    squares = _by(np.zeros(len(weights)), squared, weights, genes)[1][0]
+    return _by(batch, block, weights, genes), _by(region, block, weights, genes), squares
 
-    def by(label: Array, values: Array) -> tuple[Array, Array]:
-        groups, local = np.unique(label.astype(np.int64), return_inverse=True)
-        out = np.zeros((len(groups), genes.n_used), dtype=np.float32)
-        _add_rows(block.indptr, block.indices, values, local, weights, out)
-        return groups, out
 
-    squares = by(np.zeros(len(weights)), block.data**2)[1][0]
-    return by(task.tags[:, 0], block.data), by(task.tags[:, 1], block.data), squares
+def _batch_sums(task: Tagged, genes: Genes) -> tuple[Array, Array]:
+    batch, weights = task.tags.T
+    return _by(batch, genes.coordinates(task.rows)[0], weights, genes)
+
+
+def _by(label: Array, block: Block, weights: Array, genes: Genes) -> tuple[Array, Array]:
+    """The groups that the block has, and the weighted sums of their rows."""
+    groups, local = np.unique(label.astype(np.int64), return_inverse=True)
+    out = np.zeros((len(groups), genes.n_used), dtype=np.float32)
+    _add_rows(block.indptr, block.indices, block.data, local, weights.copy(), out)
+    return groups, out
 
 
 @vectorised

@@ -17,7 +17,6 @@ from dsscanpy._core.batches import alignment, anchors, gene_factors, round_trip,
 from dsscanpy._core.batches.alignment import Placed
 from dsscanpy._core.batches.anchors import Anchors
 from dsscanpy._core.batches.covariates import Slopes
-from dsscanpy._core.batches.gene_factors import Sums
 from dsscanpy._core.pca import model as pca
 from dsscanpy._core.pca.blocks import Blocks, Summary, tagged
 from dsscanpy._core.runtime import workers
@@ -195,16 +194,14 @@ class NewBatches:
 
     def _ratios(self, which: list[int], weights: Array, places: Array) -> Array:
         """Of these batches' genes to those that the components give their mean `places`."""
-        model, one_region = self.model, np.zeros_like(self.batch)
-        seen = Sums.of(self.blocks, self.summary, model.genes, self.batch, one_region, weights)
+        model, batch = self.model, self.batch
+        seen = gene_factors.sums_by_batch(self.blocks, self.summary, model.genes, batch, weights)
         level = model.mean + (places / model.shrinkage) @ model.loadings.T
         level = np.maximum(level, _LEAST_LEVEL * model.mean)
-        expected = np.bincount(self.batch, weights)[which, None] * level
+        expected = np.bincount(batch, weights)[which, None] * level
         molecules = model.mean / np.maximum(_BURSTS * model.genes.sampling_variance, 1e-300)
-        factors = np.ones_like(seen.by_batch)
-        factors[which] = gene_factors.shrunken_ratios(
-            seen.by_batch[which] * molecules, expected * molecules
-        )
+        factors = np.ones_like(seen)
+        factors[which] = gene_factors.shrunken_ratios(seen[which] * molecules, expected * molecules)
         return factors
 
     def _is_alike(self, trial: _Trial) -> bool:

@@ -14,7 +14,7 @@ from dsscanpy._core.pca.blocks import Block, Blocks, Summary, Tagged, tagged
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array, Csr
 
-# All empirical. Blood's types have over 20 such genes each way; a stimulus has them one way only.
+# All empirical. Blood's types have over 20 such genes each way; a stimulus turns at most 10 off.
 _FEWEST_MARKERS = 15
 _FEWEST_WITHIN = 5  # between a batch's halves, which have fewer counts to show them
 _ONE_TYPE = 2.2  # anchors' variance in spacings; one type of blood has under 2, and all about 5

@@ -24,7 +24,7 @@ def transformation(sample: Csr) -> str | None:
     edges, values = Edges.of(sample), sample.data
     if (values < 0).any():
         return "scaled or centred"
-    if (values == np.floor(values)).all() or not np.isfinite(values).all():
+    if are_whole(values) or not np.isfinite(values).all():
         return None
     if values.max() < LARGEST_LOG:
         for base in LOG_BASES:
@@ -40,6 +40,11 @@ def transformation(sample: Csr) -> str | None:
     if unit is None and values.max() < LARGEST_LOG and _is_below_poisson(sample):
         return "log-normalised or smoothed"
     return None
+
+
+def are_whole(values: Array) -> bool:
+    """Whether no value has a fraction."""
+    return bool((values == np.floor(values)).all())
 
 
 def is_constant(totals: Array) -> bool:
