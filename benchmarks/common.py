@@ -33,6 +33,7 @@ STUDIES = {
     "pancreas": "pancreas_batches.h5ad",
     "protocols": "cellbench_protocols.h5ad",
     "rna_mix_protocols": "cellbench_rnamix.h5ad",
+    "tal1": "tal1_chimera.h5ad",
 }
 THREE_TYPES = {"b_cells": 1500, "cd56_nk": 1000, "cd14_monocytes": 500}  # of Zheng, for `redrawn`
 
@@ -55,7 +56,7 @@ def thinned(adata: AnnData, least: float = 0.15, seed: int = 0) -> AnnData:
     """Keep a log-uniform share of each cell's counts; its log goes to `obs["log_kept"]`."""
     generator, out = np.random.default_rng(seed), adata.copy()
     out.obs["log_kept"] = log_kept = generator.uniform(np.log(least), 0, adata.n_obs)
-    out.X = _sampled(out.X, np.exp(log_kept), generator)
+    out.X = sampled(out.X, np.exp(log_kept), generator)
     return out
 
 
@@ -63,8 +64,34 @@ def half_quartered(adata: AnnData, seed: int = 0) -> AnnData:
     """A random half of the cells, marked in `obs["shallow"]`, keeps a quarter of its counts."""
     generator, out = np.random.default_rng(seed), adata.copy()
     out.obs["shallow"] = shallow = generator.permutation(adata.n_obs) < adata.n_obs // 2
-    out.X = _sampled(out.X, np.where(shallow, 0.25, 1), generator)
+    out.X = sampled(out.X, np.where(shallow, 0.25, 1), generator)
     return out
+
+
+def with_conditions(
+    cells: AnnData, moved: tuple[str, ...] = (), kept: float = 1, seed: int = 0
+) -> AnnData:
+    """Half of the samples, drawn at random, are "treated" and keep a share of their counts.
+
+    The samples are the donors, or else eight random parts. The treated ones get a quarter of the
+    first of the `moved` types and three quarters of the second; `obs["truth"]` is the log2 fold.
+    """
+    generator, n = np.random.default_rng(seed), cells.n_obs
+    truth = np.zeros(n)
+    for label, sign in zip(moved, (-1, 1), strict=False):
+        truth[cells.obs["label"] == label] = sign * np.log2(3)
+    if "donor" in cells.obs:  # a cell cannot change its donor, so some are dropped
+        sample, donors = pd.factorize(cells.obs["donor"])
+        treated = (generator.permutation(len(donors)) < len(donors) // 2)[sample]
+        stays = generator.random(n) < 2 ** np.where(treated, truth, -truth)
+    else:
+        treated, stays = generator.random(n) < 1 / (1 + 2**-truth), np.ones(n, bool)
+        sample = 4 * treated + generator.integers(4, size=n)
+    out = cells.copy()
+    out.obs["sample"], out.obs["truth"] = pd.Categorical(sample.astype(str)), truth
+    out.obs["condition"] = pd.Categorical(np.where(treated, "treated", "control"))
+    out.X = sampled(out.X, np.where(treated, kept, 1), generator)
+    return out[stays].copy()
 
 
 def with_batches(adata: AnnData, batch: np.ndarray, spread: float = 0.5, seed: int = 0) -> AnnData:
@@ -79,7 +106,8 @@ def with_batches(adata: AnnData, batch: np.ndarray, spread: float = 0.5, seed: i
     return out
 
 
-def _sampled(matrix: object, kept: np.ndarray, generator: np.random.Generator) -> sparse.csr_matrix:
+def sampled(matrix: object, kept: np.ndarray, generator: np.random.Generator) -> sparse.csr_matrix:
+    """Each cell keeps each molecule with its own chance."""
     counts = sparse.csr_matrix(matrix)
     chances = np.repeat(kept, np.diff(counts.indptr))
     counts.data = generator.binomial(counts.data.astype(int), chances).astype(np.float32)

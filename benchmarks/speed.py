@@ -102,6 +102,13 @@ def studies() -> pd.DataFrame:
     return _beside_peers(cases)
 
 
+def abundance() -> pd.DataFrame:
+    """The test of 100,000 cells in 50 samples, beside building their graph."""
+    path = counts_file(100_000)
+    cases = {"`tl.abundance` / `pp.neighbors`": False, "the same, as 25 pairs": True}
+    return _beside_peers({name: measured("abundance", path, on) for name, on in cases.items()})
+
+
 def _beside_peers(cases: dict[str, dict[str, float]]) -> pd.DataFrame:
     rows = ([name, *times.values()] for name, times in cases.items())
     table = pd.DataFrame(rows, columns=["work", "ours, s", "peer, s"])
@@ -133,6 +140,6 @@ def _cold(side: str) -> float:
 
 
 if __name__ == "__main__":
-    tables = {f.__name__: f for f in (graph, pipeline, peers, studies, files, accuracy)}
+    tables = {f.__name__: f for f in (graph, pipeline, peers, studies, abundance, files, accuracy)}
     for name in sys.argv[1:] or tables:
         common.save(f"speed_{name}", tables[name]())

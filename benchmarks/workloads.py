@@ -106,6 +106,26 @@ def batch_pca(path: str) -> Figures:
     return times
 
 
+def abundance(path: str, paired: bool) -> Figures:  # noqa: FBT001
+    """50 samples, which differ in their types as donors do, so that the widest setting is taken."""
+    cells, generator = anndata.read_h5ad(path), np.random.default_rng(0)
+    chances = generator.dirichlet(np.ones(50), len(cells.obs["label"].cat.categories)).cumsum(
+        axis=1
+    )
+    sample = (generator.random((cells.n_obs, 1)) > chances[cells.obs["label"].cat.codes]).sum(
+        axis=1
+    )
+    cells.obs = cells.obs.assign(
+        sample=sample, treated=sample % 2 == 1, donor=(sample // 2).astype(str)
+    )
+    ds.pp.pca(cells)
+    design = {"sample_key": "sample", "covariates": "donor" if paired else None}
+    for adata in (cells[:_WARM_UP_CELLS].copy(), cells):
+        peer = seconds(ds.pp.neighbors, adata)
+        times = {"ours": seconds(ds.tl.abundance, adata, "treated", **design), "peer": peer}
+    return times
+
+
 def diffmap() -> Figures:
     """Each side on its own graph of the continuous data."""
     times = {}

@@ -195,6 +195,22 @@ def test_the_paths_of_large_studies():
     assert_mixed_by_type(batches.ours(study(3)))
 
 
+def test_sampled_cells_keep_their_batches_and_regions(monkeypatch):
+    kept, real = [], gene_weights.kept
+    monkeypatch.setattr(gene_weights, "kept", lambda *given: kept.append(given) or real(*given))
+    adata = study(3)
+    with plan.forced(rough_pca_cells=300):
+        corrected(adata, n_comps=5)
+    _, depth, region, batch, _ = kept[0]
+    assert 250 < len(depth) < 350
+    # The sample keeps the cells' order, so their depths show which they are.
+    cells = iter(enumerate(np.ravel(adata.X.sum(axis=1))))
+    obs = adata.obs.iloc[[next(k for k, total in cells if total == one) for one in depth]]
+    for found, name in ((batch, "batch"), (region, "label")):
+        table = pd.crosstab(found, obs[name].to_numpy())
+        assert table.max(axis=1).sum() > 0.95 * len(depth)
+
+
 @pytest.mark.parametrize("kind", ["backed", "dask", "dense"])
 @plan.forced(block_entries=50_000)
 def test_any_storage_gives_the_same(kind, tmp_path):

@@ -336,3 +336,28 @@ def test_inputs_that_differ(capsys):
     second.X = second.X.log1p()
     second.write_h5ad(paths[1])
     assert "do not keep their counts alike" in fails(capsys, *flags)
+
+
+def test_conditions_are_compared(capsys):
+    adata, number = counts(), np.arange(300) % 6
+    adata.obs = adata.obs.assign(
+        donor=(number // 2).astype(str), arm=np.where(number % 2, "x", "y")
+    )
+    adata.write_h5ad("study.h5ad")
+    flags = ["study.h5ad", "--condition-key", "arm", "--sample-key", "donor"]
+    advice = "--sample-key donor --sample-key arm --sample-covariates donor"
+    assert advice in fails(capsys, *flags, "-o", "other.h5ad")
+    assert "need --condition-key" in fails(capsys, flags[0], *flags[3:], "-o", "other.h5ad")
+    found = run(*flags[:3], *advice.split(), "--baseline", "y")
+    assert "x against y: 0 cells enriched" in capsys.readouterr().out
+    design = {"sample_key": ["donor", "arm"], "covariates": "donor", "reference": "y"}
+    expected = ds.tl.abundance(analysed(adata), "arm", **design, copy=True)
+    for name in ("ds_abundance_lfc", "ds_abundance_pvalue"):
+        np.testing.assert_allclose(found.obs[name], expected.obs[name], atol=1e-3)
+
+    for k in range(6):
+        part = counts()[number == k].copy()
+        part.obs["arm"] = "xy"[k % 2]
+        part.write_h5ad(f"{k}.h5ad")
+    found = run(*(f"{k}.h5ad" for k in range(6)), "--condition-key", "arm")
+    assert found.uns["ds_abundance"]["n_samples"] == 6

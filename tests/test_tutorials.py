@@ -22,8 +22,8 @@ NOTEBOOKS = [
 def test_notebook(path, monkeypatch):
     if path.stem == "pbmc_transition_error":
         public("zheng")  # skips, where the notebook would download
-    if path.stem == "batches":
-        public("kang")
+    if needed := {"batches": "kang", "abundance": "tal1"}.get(path.stem):
+        public(needed)
     pictures, names = [], {}
 
     def show():

@@ -22,6 +22,12 @@ _AS_FLAGS = {
     r"`batch_key`": "--batch-key",
     r"`vote='(.*?)'`": r"`--vote \1`",
     r"`vote=\[\]`": "a bare `--vote`",
+    r"`sample_key=\['([^']*)', '([^']*)'\]`, and the donor in `covariates`": (
+        r"--sample-key \1 --sample-key \2 --sample-covariates \1"
+    ),
+    r"`sample_key`": "--sample-key",
+    r"`(condition|sample)_key=('.*?')`": r"--\1-key \2",
+    r"`reference=('.*?')`": r"--baseline \1",
     r"`align=False`": "--no-align",
 }
 
@@ -119,6 +125,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--batch-key", action="append", metavar="COLUMN", help="a column that names the batches")
     add("--covariates", action="append", metavar="COLUMN", help="a numeric column to remove")
     add("--no-align", action="store_true", help="with --reference: leave the batch effect in")
+
+    add = run.add_argument_group("which cell states change between conditions").add_argument
+    add("--condition-key", metavar="COLUMN", help="a column with each sample's condition")
+    samples = "a column that names the samples (default: the inputs, if there are several)"
+    add("--sample-key", action="append", metavar="COLUMN", help=samples)
+    add("--baseline", metavar="LEVEL", help="the condition to compare with (the first)")
+    paired = "a column with one value for each sample, such as the donor of a paired design"
+    add("--sample-covariates", action="append", metavar="COLUMN", help=paired)
 
     add = run.add_argument_group("mapping and clusters").add_argument
     add("--reference", type=Path, metavar="REF", help="map the cells on this finished h5ad or zarr")

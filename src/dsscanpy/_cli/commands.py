@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,8 @@ from dsscanpy import datasets, pl, pp, settings, tl
 from dsscanpy._cli import joining, paths
 from dsscanpy._core.pca.blocks import summarise
 from dsscanpy._io import h5ad_zarr, readers
-from dsscanpy._store import arguments, calls, count_search, graph, keys, query
+from dsscanpy._store import abundance_record, arguments, calls, count_search, graph, keys, query
+from dsscanpy._store.conditions import Conditions
 from dsscanpy._store.graph_record import GraphRecord
 
 if TYPE_CHECKING:
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 _METHOD_FLAGS = (
     *("n_comps", "mask_var", "use_rep", "n_pcs", "n_neighbors", "metric", "bandwidth"),
     *("perplexity", "exact", "s", "alpha", "n_dcs", "random_state", "covariates"),
+    "condition_key",
 )
 
 
@@ -41,11 +44,15 @@ def run(options: Namespace) -> None:
             aligning = _aligning(adata, reference, options, batch_key)
             tl.ingest(adata, reference, obs=options.obs, vote=options.vote, **aligning, **reading)
         else:
+            design = _design(adata, options, batch_key)
             _analyse(adata, vars(options) | {"batch_key": batch_key}, reading)
+            if design:
+                tl.abundance(adata, **design, random_state=options.random_state)
         with paths.atomically(options.output) as partial:
             h5ad_zarr.write(adata, partial)
     if not options.quiet:
         summary = f"Mapped {adata.n_obs:,} cells" if options.reference else _summary(adata)
+        summary += _summary_of_abundance(adata) if options.condition_key else ""
         print(f"{summary}\nWrote {options.output}")
 
 
@@ -99,6 +106,23 @@ def _aligning(
     return {"batch_key": batch_key}
 
 
+def _design(adata: AnnData, options: Namespace, batch_key: list[str] | None) -> dict[str, Any]:
+    """The arguments of `tl.abundance`, checked before the long work."""
+    if not options.condition_key:
+        return {}
+    inputs = batch_key[:1] if batch_key and len(options.inputs) > 1 else None
+    design = {
+        "condition_key": options.condition_key,
+        "sample_key": options.sample_key or inputs,
+        "reference": options.baseline,
+        "covariates": options.sample_covariates,
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the test itself warns
+        Conditions.read(adata, **design)
+    return design
+
+
 def _configure(options: Namespace) -> None:
     sc.settings.n_jobs = options.n_jobs
     settings.progress = settings.progress and not options.quiet
@@ -117,6 +141,10 @@ def _check_flags(options: Namespace) -> None:
         raise ValueError(msg)
     if (options.obs or options.vote) and not options.reference:
         msg = "--obs and --vote name columns of a reference: pass --reference too."
+        raise ValueError(msg)
+    of_the_test = options.sample_key or options.baseline or options.sample_covariates
+    if of_the_test and not options.condition_key:
+        msg = "--sample-key, --baseline and --sample-covariates need --condition-key."
         raise ValueError(msg)
     if options.no_align and (options.batch_key or not options.reference):
         msg = "--no-align needs --reference, and cannot go with --batch-key."
@@ -177,3 +205,10 @@ def _summary(adata: AnnData) -> str:
     lines.append(f"density: {density.min():.2g} to {density.max():.2g}")
     values = np.round(adata.uns[keys.DIFFMAP_EVALS][:5].astype(float), 4)
     return "\n".join([*lines, f"diffusion eigenvalues: {', '.join(map(str, values))}, …"])
+
+
+def _summary_of_abundance(adata: AnnData) -> str:
+    cells, compared = abundance_record.read(adata, None, None)
+    called = cells["lfc"][cells["qvalue"] < 0.1]
+    found = f"{(called > 0).sum():,} cells enriched and {(called < 0).sum():,} depleted at q < 0.1"
+    return f"\nabundance, {compared}: {found if cells['qvalue'].notna().any() else 'not tested'}"

@@ -105,3 +105,17 @@ def _must(name: str, value: Any, allowed: str) -> str:
 def holds_numbers(column: pd.Series) -> bool:
     """Booleans are labels."""
     return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+
+
+def groups(adata: AnnData, groupby: Any) -> pd.Categorical:
+    """The labels in the column `groupby`."""
+    check_present("groupby", groupby, "adata.obs", adata.obs.columns)
+    column = adata.obs[groupby]
+    known = column.dropna()
+    if known.empty:
+        msg = f"Every value of `obs[{column.name!r}]` is missing. Choose another `groupby`."
+        raise ValueError(msg)
+    if pd.api.types.is_float_dtype(column) and known.nunique() > max(20, len(known) / 2):
+        msg = f"`obs[{column.name!r}]` is continuous. `groupby` needs labels: bin it with `pd.cut`."
+        raise ValueError(msg)
+    return pd.Categorical(column)

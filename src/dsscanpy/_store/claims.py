@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
 _GRAPH, _PCA, _DIFFMAP = "a neighbour graph", "a PCA", "a diffusion map"
+_ABUNDANCE = "a test of abundance"
 _REMEDY = "Choose another `key_added`, or delete that entry first."
 
 
@@ -62,6 +63,11 @@ def of_diffmap(adata: AnnData, key: str | None) -> None:
             )
 
 
+def of_abundance(adata: AnnData, key: str | None) -> None:
+    """Before `tl.abundance` writes."""
+    _of_uns(adata, keys.abundance(key), _ABUNDANCE)
+
+
 def of_pairs(adata: AnnData, key: str) -> None:
     """Before a matrix of cells by cells is written."""
     _of_obsp(adata, key, apart_from=None)
@@ -85,7 +91,12 @@ def of_layer(key: str, source: str | None) -> None:
 
 
 def _kind(entry: Any) -> str | None:
-    marks = {"connectivities_key": _GRAPH, "variance": _PCA, "evals": _DIFFMAP}
+    marks = {
+        "connectivities_key": _GRAPH,
+        "variance": _PCA,
+        "evals": _DIFFMAP,
+        "condition_key": _ABUNDANCE,
+    }
     found = (kind for mark, kind in marks.items() if isinstance(entry, Mapping) and mark in entry)
     return next(found, None)
 

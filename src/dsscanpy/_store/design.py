@@ -42,7 +42,7 @@ class Batches:
         if batch is not None:
             accessors.refuse_beside("batch", batch_key=batch_key)
         argument, given = ("batch_key", batch_key) if batch is None else ("batch", batch)
-        if not (columns := _columns(adata, argument, given)):
+        if not (columns := named_columns(adata, argument, given)):
             return None
         labels = [_labels(adata, argument, name) for name in columns]
         of_cell, combinations = pd.MultiIndex.from_arrays(labels).factorize()
@@ -82,7 +82,7 @@ class Covariates:
     @classmethod
     def read(cls, adata: AnnData, given: Any) -> Covariates | None:
         """None if none is given."""
-        if not (columns := _columns(adata, "covariates", given)):
+        if not (columns := named_columns(adata, "covariates", given)):
             return None
         values = np.column_stack([_numbers(adata, name) for name in columns])
         if (constant := np.ptp(values, axis=0) == 0).any():
@@ -165,7 +165,8 @@ def design_of(adata: AnnData, batches: Batches | None, covariates: Covariates | 
     )
 
 
-def _columns(adata: AnnData, argument: str, given: Any) -> tuple[str, ...]:
+def named_columns(adata: AnnData, argument: str, given: Any) -> tuple[str, ...]:
+    """The columns of `obs` that an argument names: none, one or several."""
     if given is None:
         return ()
     several = (
@@ -182,7 +183,7 @@ def _columns(adata: AnnData, argument: str, given: Any) -> tuple[str, ...]:
 
 def _labels(adata: AnnData, argument: str, name: str) -> pd.Series:
     column = adata.obs[name]
-    _refuse_missing(adata, name, column.isna().to_numpy(), "Give them a batch of their own")
+    refuse_missing(adata, name, column.isna().to_numpy(), "Give them a batch of their own")
     if arguments.holds_numbers(column) and (sign := _sign_of_a_measurement(column)):
         msg = (
             f"`{argument}` needs labels, and `obs[{name!r}]` holds {sign}. Pass a measurement in "
@@ -210,11 +211,12 @@ def _numbers(adata: AnnData, name: str) -> Array:
         )
         raise ValueError(msg)
     values = column.to_numpy(float, na_value=np.nan)
-    _refuse_missing(adata, name, ~np.isfinite(values), "Give them finite values")
+    refuse_missing(adata, name, ~np.isfinite(values), "Give them finite values")
     return values
 
 
-def _refuse_missing(adata: AnnData, name: str, missing: Array, remedy: str) -> None:
+def refuse_missing(adata: AnnData, name: str, missing: Array, remedy: str) -> None:
+    """Raise if any cell is `missing` in the column `name`."""
     if missing.any():
         msg = (
             f"`obs[{name!r}]` has missing or infinite values in {missing.sum()} cell(s), first "

@@ -163,6 +163,16 @@ def weights_of_any(adata: AnnData, neighbors_key: str | None) -> Array | Csr:
     return adata.obsp[where.connectivities]
 
 
+def sparse_weights_of_any(adata: AnnData, neighbors_key: str | None) -> Csr:
+    """The same as a sparse matrix, if a walk can follow them."""
+    weights = weights_of_any(adata, neighbors_key)
+    weights = weights if isinstance(weights, sparse.csr_matrix) else csr.canonical(weights)
+    if not (weights.nnz and 0 <= weights.data.min() <= weights.data.max() < float("inf")):
+        reason = "its weights are empty, negative or not finite"
+        raise ValueError(_stale(locate(adata, neighbors_key), reason))
+    return weights if weights.dtype.kind == "f" else csr.canonical(weights)
+
+
 def _stale(where: GraphKeys, reason: str) -> str:
     return f"The graph in `uns[{where.uns!r}]` is stale: {reason}. Run `ds.pp.neighbors` again."
 

@@ -38,6 +38,11 @@ def column(name: str, prefix: str | None = None) -> str:
     return f"{prefix or 'ds'}_{name}"
 
 
+def abundance(prefix: str | None) -> str:
+    """The record of `tl.abundance` in `uns`, and how its columns start."""
+    return column("abundance", prefix)
+
+
 def proportions_depth(layer: str) -> str:
     """The column in which `pp.normalize` keeps the totals behind `layer`."""
     return column("total_counts", None if layer == PROPORTIONS else layer)

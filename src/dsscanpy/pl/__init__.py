@@ -1,8 +1,19 @@
 """Plots. As in scanpy, each takes `ax` and `show`, and returns the axes unless it shows them."""
 
+from dsscanpy.pl._abundance import abundance
 from dsscanpy.pl._bandwidth import bandwidth
 from dsscanpy.pl._components import loadings, spectrum
 from dsscanpy.pl._scatter import diffmap, noise
 from dsscanpy.pl._transition_error import transition_error
+from dsscanpy.pl._trend import trend
 
-__all__ = ["bandwidth", "diffmap", "loadings", "noise", "spectrum", "transition_error"]
+__all__ = [
+    "abundance",
+    "bandwidth",
+    "diffmap",
+    "loadings",
+    "noise",
+    "spectrum",
+    "transition_error",
+    "trend",
+]

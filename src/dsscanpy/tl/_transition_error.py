@@ -54,11 +54,10 @@ def transition_error(
     True
     """
     arguments.check_adata(adata)
-    arguments.check_present("groupby", groupby, "adata.obs", adata.obs.columns)
     if transitions is not None and neighbors_key is not None:
         msg = "Pass `transitions` or `neighbors_key`, not both."
         raise ValueError(msg)
-    labels = _labels(adata.obs[groupby])
+    labels = arguments.groups(adata, groupby)
     if transitions is None:
         transitions = graph.weights_of_any(adata, neighbors_key)
     leaving = walks.leaving(_checked(transitions, adata), np.asarray(labels.codes))
@@ -69,17 +68,6 @@ def transition_error(
         )
     table = pd.Series(leaving).groupby(labels, observed=True).agg(error="mean", n_cells="count")
     return table.set_axis(pd.Index(list(table.index), name=groupby))
-
-
-def _labels(column: pd.Series) -> pd.Categorical:
-    known = column.dropna()
-    if known.empty:
-        msg = f"Every value of `obs[{column.name!r}]` is missing. Choose another `groupby`."
-        raise ValueError(msg)
-    if pd.api.types.is_float_dtype(column) and known.nunique() > max(20, len(known) / 2):
-        msg = f"`obs[{column.name!r}]` is continuous. `groupby` needs labels: bin it with `pd.cut`."
-        raise ValueError(msg)
-    return pd.Categorical(column)
 
 
 def _checked(transitions: Any, adata: AnnData) -> Csr:

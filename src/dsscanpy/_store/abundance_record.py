@@ -1,0 +1,92 @@
+"""What `tl.abundance` writes, and reading it back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import false_discovery_control
+
+from dsscanpy._store import arguments, keys
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from dsscanpy._core.analysis.abundance import Changes
+    from dsscanpy._core.types import Array
+    from dsscanpy._store.conditions import Conditions
+
+_STATISTICS = ("lfc", "pvalue", "qvalue")
+
+
+def write(adata: AnnData, key: str | None, conditions: Conditions, found: Changes) -> None:
+    """Replace an earlier run's columns, also those of levels that are gone."""
+    folds = found.log_folds / (np.log(2) * conditions.unit)
+    largest = np.take_along_axis(folds, np.abs(folds).argmax(axis=1)[:, None], axis=1)[:, 0]
+    columns = _columns(key, None, largest, found.p_of_any)
+    if folds.shape[1] > 1:
+        for k, level in enumerate(conditions.levels[1:]):
+            columns |= _columns(key, level, folds[:, k], found.p_values[:, k])
+    for level in _compared(adata.uns.get(keys.abundance(key))):
+        for name in adata.obs.columns.intersection(_names(key, level)):
+            del adata.obs[name]
+    for name, values in columns.items():
+        adata.obs[name] = values
+    adata.uns[keys.abundance(key)] = {
+        "format": keys.FORMAT,
+        "condition_key": conditions.column,
+        "levels": np.array(conditions.levels, dtype=object),
+        "sample_key": np.array(conditions.sample_columns, dtype=object),
+        "covariates": np.array(conditions.covariates, dtype=object),
+        "n_samples": len(conditions.experiment.design),
+        "steps": found.steps,
+        "neighborhood_size": found.neighborhood,
+        "dispersion": found.dispersion,
+        "background_share": found.unchanged,
+    }
+
+
+def read(adata: AnnData, key: str | None, level: Any) -> tuple[pd.DataFrame, str]:
+    """The cells' `lfc`, `pvalue` and `qvalue`, and in words what was compared."""
+    arguments.check_adata(adata)
+    if not is_one(record := adata.uns.get(keys.abundance(key))):
+        runs = [name.removesuffix("_abundance") for name, v in adata.uns.items() if is_one(v)]
+        remedy = f"`key` can be {runs}." if runs else "Run `ds.tl.abundance` first."
+        msg = f"There is no result in `uns[{keys.abundance(key)!r}]`. {remedy}"
+        raise ValueError(msg)
+    keys.check_format(record, f"`uns[{keys.abundance(key)!r}]`")
+    levels, level = list(record["levels"]), None if level is None else str(level)
+    if level is not None and level not in levels[1:]:
+        msg = f"`level={level!r}` was not compared with the baseline; it can be {levels[1:]}."
+        raise ValueError(msg)
+    names = _names(key, level if len(levels) > 2 else None)
+    if lost := [name for name in names if name not in adata.obs]:
+        msg = f"`obs` has lost {lost}. Run `ds.tl.abundance` again."
+        raise ValueError(msg)
+    words = f"per unit of {record['condition_key']}"
+    if levels:
+        other = level or (levels[1] if len(levels) == 2 else "the most different level")
+        words = f"{other} against {levels[0]}"
+    return adata.obs[names].set_axis(_STATISTICS, axis=1), words
+
+
+def is_one(entry: Any) -> bool:
+    """Whether an entry of `uns` is such a record."""
+    return isinstance(entry, Mapping) and "condition_key" in entry and "levels" in entry
+
+
+def _compared(entry: Any) -> list[str]:
+    """The levels that have columns of their own."""
+    return list(entry["levels"][1:]) if is_one(entry) and len(entry["levels"]) > 2 else []
+
+
+def _names(key: str | None, level: str | None) -> list[str]:
+    ending = "" if level is None else "_" + level.replace("/", "∕")  # files allow no slash
+    return [f"{keys.abundance(key)}_{name}{ending}" for name in _STATISTICS]
+
+
+def _columns(key: str | None, level: str | None, folds: Array, p: Array) -> dict[str, Array]:
+    q = p.copy() if np.isnan(p).all() else false_discovery_control(p)
+    return dict(zip(_names(key, level), (folds, p, q), strict=True))

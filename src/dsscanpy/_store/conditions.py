@@ -1,0 +1,203 @@
+"""The samples of a study with their conditions, read from `obs`, and whether they allow a test."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dsscanpy._core.analysis.abundance import Experiment
+from dsscanpy._store import arguments, calls, graph, provenance
+from dsscanpy._store.design import named_columns, refuse_missing
+from dsscanpy._store.graph_record import GraphRecord
+from dsscanpy._store.pca_record import PcaRecord
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from dsscanpy._core.types import Array
+
+_FEWEST_CELLS = 10  # in the sample of the median cell; with fewer, the column names no samples
+_CONFOUNDED = 0.9  # of a condition's variance between cells, explained by their batches
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """`levels` starts with the baseline, and is empty for numbers, whose fold is per `unit`."""
+
+    column: str
+    levels: tuple[str, ...]
+    unit: float
+    sample_columns: tuple[str, ...]
+    covariates: tuple[str, ...]
+    experiment: Experiment
+
+    @classmethod
+    def read(
+        cls, adata: AnnData, condition_key: Any, sample_key: Any, reference: Any, covariates: Any
+    ) -> Conditions:
+        """Refuse what cannot be fitted, and warn if it cannot be tested."""
+        if len(named := named_columns(adata, "condition_key", condition_key)) != 1:
+            msg = f"`condition_key` must name one column of `adata.obs`, not {condition_key!r}."
+            raise ValueError(msg)
+        column, sample_columns = named[0], named_columns(adata, "sample_key", sample_key)
+        others = named_columns(adata, "covariates", covariates)
+        samples = _Samples.read(adata, sample_columns, column)
+        values = samples.values(
+            column,
+            "A sample has one condition. If that column names donors, pass "
+            f"`sample_key={[*sample_columns, column]}`, and the donor in `covariates`.",
+        )
+        levels, unit, tested = _tested(values, reference)
+        design = np.ones((len(values), 1))
+        for name in others:
+            remedy = "A covariate describes whole samples: take its mean in each, or leave it out."
+            design = _extended(design, _covariate(samples.values(name, remedy)))
+            if _extended(design, tested).shape[1] < design.shape[1] + tested.shape[1]:
+                msg = (
+                    f"The covariate {name!r} is confounded with {column!r}: the covariates alone "
+                    "tell a sample's condition, so their effects cannot be told apart. Leave it "
+                    "out, and read the result as the effect of both."
+                )
+                raise ValueError(msg)
+        design = np.hstack([design, tested])
+        if why := _why_untestable(values, design, levels, named=bool(sample_columns)):
+            calls.warn(
+                f"There are fold changes but no p-values, because {why}. Only the differences "
+                "between samples of one condition show how large a change chance can make."
+            )
+        experiment = Experiment(samples.of_cell, design, tested.shape[1], replicated=not why)
+        return cls(column, levels, unit, sample_columns, others, experiment)
+
+    def warn_if_corrected_away(self, adata: AnnData, neighbors_key: str | None) -> None:
+        """If the graph's components were corrected for batches that follow the condition."""
+        columns = _corrected_batches(adata, neighbors_key)
+        if lost := [name for name in columns if name not in adata.obs]:
+            calls.warn(
+                f"The graph was corrected for the batches in {lost}, which `obs` no longer has. If "
+                f"they follow {self.column!r}, the correction has hidden changes."
+            )
+        if lost or not columns:
+            return
+        experiment = self.experiment
+        tested = pd.DataFrame(experiment.design[:, experiment.tested][experiment.sample])
+        batches = [adata.obs[name].to_numpy() for name in columns]
+        explained = tested.groupby(batches).transform("mean").var() / tested.var()
+        if explained.max() > _CONFOUNDED:
+            calls.warn(
+                f"The graph was corrected for the batches in {list(columns)}, which are confounded "
+                f"with {self.column!r}. That merges what the condition did to expression, so "
+                "changes in the shares of types still show, but a new state may not. To see "
+                "those, build the graph without that correction."
+            )
+
+
+@dataclass(frozen=True)
+class _Samples:
+    adata: AnnData
+    columns: tuple[str, ...]
+    of_cell: Array
+
+    @classmethod
+    def read(cls, adata: AnnData, columns: tuple[str, ...], condition: str) -> _Samples:
+        """Without `columns`, each condition is one sample."""
+        columns = columns or (condition,)
+        labels = [_complete(adata, name) for name in columns]
+        of_cell = pd.MultiIndex.from_arrays(labels).factorize()[0]
+        if not len(of_cell) or np.median(np.bincount(of_cell)[of_cell]) < _FEWEST_CELLS:
+            msg = (
+                f"{list(columns)} makes {len(set(of_cell))} samples of {adata.n_obs} cells, most "
+                f"with under {_FEWEST_CELLS} cells. `sample_key` must name the replicates, such "
+                "as donors or animals; cells are none."
+            )
+            raise ValueError(msg)
+        return cls(adata, columns, of_cell)
+
+    def values(self, name: str, remedy: str) -> pd.Series:
+        """A column's one value for each sample."""
+        column = _complete(self.adata, name)
+        first, codes = np.unique(self.of_cell, return_index=True)[1], pd.factorize(column)[0]
+        if (differs := codes != codes[first][self.of_cell]).any():
+            sample = ", ".join(map(str, self.adata.obs[list(self.columns)].iloc[differs.argmax()]))
+            msg = f"The sample {sample!r} of {list(self.columns)} spans several values of {name!r}."
+            raise ValueError(" ".join([msg, remedy]))
+        return column.iloc[first]
+
+
+def _complete(adata: AnnData, name: str) -> pd.Series:
+    column = adata.obs[name]
+    missing = column.isna().to_numpy()
+    if arguments.holds_numbers(column):
+        missing = ~np.isfinite(column.to_numpy(float, na_value=np.nan))
+    refuse_missing(adata, name, missing, "Give them values")
+    return column
+
+
+def _tested(values: pd.Series, reference: Any) -> tuple[tuple[str, ...], float, Array]:
+    """The levels, the unit of a number, and the columns of the design."""
+    if values.nunique() < 2:
+        msg = f"All cells have the same {values.name!r}, so there is nothing to compare."
+        raise ValueError(msg)
+    if arguments.holds_numbers(values) and reference is None:
+        numbers = values.to_numpy(float)
+        unit = 2 * numbers.std()  # as far as two equal groups lie apart
+        return (), unit, (numbers[:, None] - numbers.mean()) / unit
+    labels = pd.Categorical(values).remove_unused_categories()
+    names = [str(level) for level in labels.categories]
+    given = [k for k, one in enumerate(labels.categories) if reference in (one, names[k])]
+    if reference is not None and not given:
+        msg = f"`reference={reference!r}` is no value of {values.name!r}, which has {names}."
+        raise ValueError(msg)
+    baseline = given[0] if given else 0
+    rest = [k for k in range(len(names)) if k != baseline]
+    return (
+        tuple(names[k] for k in (baseline, *rest)),
+        1.0,
+        np.eye(len(names))[labels.codes][:, rest],
+    )
+
+
+def _covariate(values: pd.Series) -> Array:
+    if not arguments.holds_numbers(values):
+        return np.eye(values.nunique())[pd.factorize(values)[0]]
+    numbers, repeats = values.to_numpy(float), values.value_counts()
+    if len(repeats) > 2 and repeats.min() > 1 and (numbers % 1 == 0).all():
+        calls.warn(
+            f"The covariate {values.name!r} is taken as a measurement. If its numbers name donors "
+            "or batches, convert it with `.astype(str)`; a measurement may be divided by its mean "
+            "to silence this."
+        )
+    return (numbers[:, None] - numbers.mean()) / (numbers.std() or 1)
+
+
+def _extended(design: Array, columns: Array) -> Array:
+    """With those `columns` that say something new."""
+    for column in columns.T:
+        wider = np.column_stack([design, column])
+        design = wider if np.linalg.matrix_rank(wider, tol=1e-6) == wider.shape[1] else design
+    return design
+
+
+def _why_untestable(
+    values: pd.Series, design: Array, levels: tuple[str, ...], *, named: bool
+) -> str | None:
+    if not named:
+        return "no `sample_key` names the samples"
+    repeats = values.astype(str).value_counts()
+    if levels and repeats.min() < 2:
+        return f"the condition {repeats.idxmin()!r} has only one sample"
+    if len(design) <= design.shape[1]:
+        return f"the condition and the covariates use up all {len(design)} samples"
+    return None
+
+
+def _corrected_batches(adata: AnnData, neighbors_key: str | None) -> tuple[str, ...]:
+    """The columns that `pp.pca` corrected, if a graph of any tool was built on its components."""
+    entry = adata.uns[graph.locate(adata, neighbors_key).uns]
+    source = GraphRecord.source_of(entry)
+    key = source.key if source else entry.get("params", {}).get("use_rep")
+    where = provenance.by_name(adata, key) if isinstance(key, str) and key else None
+    record = PcaRecord.read(adata, where) if where else None
+    return record.removed.batch_columns if record else ()

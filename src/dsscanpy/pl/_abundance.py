@@ -1,0 +1,111 @@
+"""Changes in abundance, group by group."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from dsscanpy import tl
+from dsscanpy._store import abundance_record, arguments
+from dsscanpy.pl import _style
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+    from matplotlib.axes import Axes
+
+    from dsscanpy._core.types import Array
+
+_BINS, _HALF_HEIGHT = 120, 0.42  # of a swarm's outline; groups are 1 apart
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill an interval evenly
+
+
+def abundance(
+    adata: AnnData,
+    groupby: str,
+    *,
+    alpha: float = 0.1,
+    level: Any = None,
+    key: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot the fold changes of :func:`~dsscanpy.tl.abundance` as a swarm of cells for each group.
+
+    Called cells are coloured and the others grey. A black bar marks a group's mean.
+
+    Parameters
+    ----------
+    adata
+        Cells on which that function has run.
+    groupby
+        The column of ``obs`` with the groups.
+    alpha
+        A cell is called if its q-value is below this.
+    level
+        With more than two levels, the one to set against the baseline.
+    key
+        The ``key_added`` of that run.
+    ax
+        The axes to draw on.
+    show
+        Whether to show the figure; by default ``scanpy.settings.autoshow``.
+
+    Returns
+    -------
+    The axes, unless they are shown.
+
+    Examples
+    --------
+    >>> import dsscanpy as ds
+    >>> adata = ds.datasets.pbmc68k_counts()
+    >>> adata.obs["mouse"] = [k % 6 for k in range(700)]
+    >>> adata.obs["treated"] = adata.obs["mouse"] >= 3
+    >>> ds.pp.neighbors(adata)
+    >>> ds.tl.abundance(adata, "treated", sample_key="mouse")
+    >>> ax = ds.pl.abundance(adata, "bulk_labels", show=False)
+    """
+    table = tl.abundance_by(adata, groupby, alpha=alpha, level=level, key=key)
+    cells, compared = abundance_record.read(adata, key, level)
+    group = arguments.groups(adata, groupby).remove_unused_categories().codes
+    folds, q = (cells[name].to_numpy(float)[group >= 0] for name in ("lfc", "qvalue"))
+    heights, reach = _swarms(folds, group[group >= 0]), 1.05 * max(np.abs(folds).max(), 1)
+    ax = _style.axes(ax, height=max(4, 1 + 0.25 * len(table)))
+    kinds = {
+        "not tested" if np.isnan(q).all() else "not called": (~(q < alpha), _style.GREY),
+        f"depleted, q < {alpha:g}": ((q < alpha) & (folds < 0), _style.COLORS[0]),
+        f"enriched, q < {alpha:g}": ((q < alpha) & (folds >= 0), _style.COLORS[5]),
+    }
+    dots = _style.dots(len(folds))
+    handles = [ax.scatter(folds[at], heights[at], color=c, **dots) for at, c in kinds.values()]
+    places = np.arange(len(table))
+    ax.vlines(table["lfc"], places - _HALF_HEIGHT, places + _HALF_HEIGHT, color="black")
+    ax.axvline(0, color="black", linewidth=0.6, linestyle=":")
+    ax.set_yticks(places, [str(name) for name in table.index], parse_math=False)
+    ax.set(xlim=(-reach, reach), ylim=(len(table) - 0.4, -0.6))
+    ax.set_xlabel(f"log2 fold change, {compared}", parse_math=False)
+    _style.legend(
+        ax,
+        handles,
+        list(kinds),
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=3,
+        fontsize="small",
+        handletextpad=0,
+        columnspacing=0.5,
+        markerscale=np.sqrt(30 / dots["s"]),
+    )
+    return _style.finish(ax, show=show)
+
+
+def _swarms(values: Array, group: Array) -> Array:
+    """Heights that spread each group's cells as widely as they are dense."""
+    place = np.digitize(values, np.linspace(values.min(), values.max(), _BINS)[1:])
+    density = np.zeros((group.max() + 1, _BINS))
+    np.add.at(density, (group, place), 1)
+    density = gaussian_filter1d(density, 1.5, axis=1)
+    width = _HALF_HEIGHT * density / density.max(axis=1, keepdims=True)
+    turn = np.argsort(np.lexsort((values, group)))
+    return group + width[group, place] * (2 * (turn * _GOLDEN % 1) - 1)
