@@ -93,7 +93,9 @@ def test_the_counts_are_those_of_a_dense_walk():
     walk = adata.obsp["connectivities"].toarray()
     walk = np.linalg.matrix_power(walk / walk.sum(axis=1, keepdims=True), 2)
     width, treated = 1 / (walk**2).sum(axis=1), walk @ (adata.obs["condition"] == "b")
-    expected = np.log2((width * treated + 0.5) / (width * (1 - treated) + 0.5))
+    expected = np.log2(
+        (width * treated / treated.mean() + 1) / (width * (1 - treated) / (1 - treated.mean()) + 1)
+    )
     np.testing.assert_allclose(adata.obs["ds_abundance_lfc"], expected, atol=0.02)
     assert adata.uns["ds_abundance"]["neighborhood_size"] == pytest.approx(np.median(width), 0.2)
     p, q = (adata.obs[f"ds_abundance_{name}value"].to_numpy() for name in "pq")
@@ -108,6 +110,14 @@ def test_growth_of_one_type_does_not_make_the_others_fall():
     np.testing.assert_allclose(plain["lfc"], np.log2(np.array([36, *[6] * 5]) / 11), atol=0.08)
     adata.obs["known"] = adata.obs["label"] == 0
     np.testing.assert_allclose(by_type(adata, relative_to="known")["lfc"][1:], -2.585, atol=0.15)
+
+
+def test_a_condition_of_hubs_is_not_enriched_everywhere():
+    adata = study(sizes_with(np.ones(8)))
+    hubs = sparse.diags(np.where(adata.obs["condition"] == "a", 1.0, 3.0))
+    adata.obsp["connectivities"] = hubs @ adata.obsp["connectivities"] @ hubs
+    for relative_to in ("all", "unchanged"):
+        assert by_type(adata, relative_to=relative_to)["lfc"].abs().max() < 0.1
 
 
 def test_three_against_three_of_very_unequal_sizes():

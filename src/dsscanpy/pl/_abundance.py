@@ -70,7 +70,7 @@ def abundance(
     cells, compared = abundance_record.read(adata, key, level)
     group = arguments.groups(adata, groupby).remove_unused_categories().codes
     folds, q = (cells[name].to_numpy(float)[group >= 0] for name in ("lfc", "qvalue"))
-    heights, reach = _swarms(folds, group[group >= 0]), 1.05 * max(np.abs(folds).max(), 1)
+    heights, reach = _swarms(folds, group[group >= 0]), max(np.abs(folds).max(), 1)
     ax = _style.axes(ax, height=max(4, 1 + 0.25 * len(table)))
     kinds = {
         "not tested" if np.isnan(q).all() else "not called": (~(q < alpha), _style.GREY),
@@ -83,7 +83,9 @@ def abundance(
     ax.vlines(table["lfc"], places - _HALF_HEIGHT, places + _HALF_HEIGHT, color="black")
     ax.axvline(0, color="black", linewidth=0.6, linestyle=":")
     ax.set_yticks(places, [str(name) for name in table.index], parse_math=False)
-    ax.set(xlim=(-reach, reach), ylim=(len(table) - 0.4, -0.6))
+    ax.update_datalim([(-reach, 0), (reach, 0)])  # not fixed limits, which shared axes would take
+    ax.autoscale_view()
+    ax.set_ylim(len(table) - 0.4, -0.6)
     ax.set_xlabel(f"log2 fold change, {compared}", parse_math=False)
     _style.legend(
         ax,

@@ -16,6 +16,7 @@ PROBES = 32  # random columns that measure a neighbourhood; its own variance abs
 # ones blur kin types into each other, and beyond the most steps they shrink a fold by a quarter.
 _WANTED_ERROR, _FEWEST_STEPS, _MOST_STEPS = 0.2, 2, 6
 _LEAST_UNCHANGED = 0.3  # of the cells; fewer are not a background that the others stand out from
+_LEAST_WEIGHT = 0.01  # of a sample, in cells; a directed graph may give it none
 _JUDGED_CELLS = 4000  # for what all cells share: the width, the dispersion and the samples' sizes
 
 
@@ -52,19 +53,24 @@ def changes(
     """`background` marks the cells that make up a sample's size; by default they are looked for."""
     generator, sample, tested = np.random.default_rng(seed), experiment.sample, experiment.tested
     judged = generator.permutation(len(sample))[:_JUDGED_CELLS]
-    model = CountModel(experiment.design, np.bincount(sample).astype(float))
 
-    def is_wide_enough(counts: Array) -> bool:
+    def model_of(pooled: Array) -> CountModel:
+        # On our graph a sample's weight is its number of cells. On others, hubs weigh more.
+        weight = pooled[:, :-PROBES].sum(axis=0, dtype=float)
+        return CountModel(experiment.design, np.maximum(weight, _LEAST_WEIGHT))
+
+    def is_wide_enough(pooled: Array) -> bool:
+        model, counts = model_of(pooled), _counts(pooled[judged])
         variances = model.fit(counts).pearson / model.df if model.df else 1
         return bool(np.median(model.squared_errors(counts, variances, tested)) < _WANTED_ERROR**2)
 
     walk = pooling.steps_of(pooling.walk_on(weights), _marks(sample, generator))
     for taken, pooled in enumerate(walk, start=1):
         if taken == (steps or _MOST_STEPS) or (
-            steps is None and taken >= _FEWEST_STEPS and is_wide_enough(_counts(pooled[judged]))
+            steps is None and taken >= _FEWEST_STEPS and is_wide_enough(pooled)
         ):
             break
-    counts = _counts(pooled)
+    model, counts = model_of(pooled), _counts(pooled)
     del walk, pooled
     if background is None:
         sizes, share = composition.unchanged(
@@ -72,7 +78,8 @@ def changes(
         )
         sizes, share = (sizes, share) if share >= _LEAST_UNCHANGED else (model.sizes, np.nan)
     else:
-        sizes, share = np.bincount(sample, background), float(background.mean())
+        sizes = model.sizes * np.bincount(sample, background) / np.bincount(sample)
+        share = float(background.mean())
     model = replace(model, sizes=sizes).with_dispersion_of(counts[judged])
     fit = model.fit(counts)
     p_values, p_of_any = np.full((len(sample), len(tested)), np.nan), np.full(len(sample), np.nan)
