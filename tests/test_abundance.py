@@ -151,8 +151,9 @@ def test_a_number_gives_the_fold_per_unit_beside_a_covariate():
     dose, age = np.arange(8) * 10.0, np.array([0, 2, 0.5, 1, 3, 1, 2, 3.5])
     adata = study(sizes_with(2 ** (dose / 35 - age / 2), 100), condition=dose, age=age)
     assert_only_the_first_changed(by_type(adata, covariates="age"), 1 / 35)
-    adata.obs["condition"] = (adata.obs["sample"] > 3) * 5
-    assert by_type(adata, reference=5)["lfc"][0] == pytest.approx(
+    assert ds.pl.abundance(adata, "label", show=False).get_xlim()[1] < 0.1
+    adata.obs["condition"] = (adata.obs["sample"] > 3) * 5.0
+    assert by_type(adata, reference="5")["lfc"][0] == pytest.approx(
         -5 * by_type(adata)["lfc"][0], 0.01
     )
 
@@ -178,18 +179,36 @@ def test_more_levels_get_columns_that_are_saved_and_replaced(tmp_path):
     ("condition", "options", "why"),
     [
         ("abbb", {}, "'a' has only one sample"),
+        ([0, 1, 1, 1], {}, "'0' has only one sample"),
         ("aabb", {"sample_key": None}, "no `sample_key`"),
         ("aabb", {"covariates": ["x", "y"]}, "use up all 4 samples"),
     ],
 )
 def test_without_replicates_there_is_a_fold_and_no_p_value(condition, options, why):
-    folds = [1 if level == "a" else 3 for level in condition]
+    folds = [1 if level in ("a", 0) else 3 for level in condition]
     adata = study(sizes_with(folds, 150), condition=list(condition), x=list("uvuv"), y=list("uvvu"))
     with one_warning(why):
         table = by_type(adata, **options)
     assert table["lfc"][0] == pytest.approx(np.log2(3), rel=0.1)
     assert table[["qvalue", "enriched"]].isna().all(axis=None)
     assert adata.obs["ds_abundance_pvalue"].isna().all()
+
+
+def test_each_type_shows_its_most_different_level():
+    sizes = sizes_with(np.repeat([1, 3, 1 / 3], 3), 80)
+    sizes[6:, 1] *= 3
+    adata = study(sizes, condition=list("aaabbbccc"))
+    table = by_type(adata)
+    np.testing.assert_allclose(table["lfc"][:2].abs(), np.log2(3), rtol=0.12)
+    assert table[["enriched", "depleted"]].loc[0].min() == 0
+    assert table["level"][1] == "c"
+    assert ds.pl.abundance(adata, "label", show=False).get_yticklabels()[1].get_text() == "1, in c"
+
+
+def test_a_condition_that_is_nearly_one_sample_gets_a_warning():
+    sizes = np.array([[9], [0.4], [0.4], [1], [1], [1]]) * sizes_with(np.ones(6), 20)
+    with one_warning("One sample holds 92% of the cells of the condition 'a'"):
+        by_type(study(sizes, condition=list("aaabbb")))
 
 
 def test_conditions_that_do_not_mix_get_a_warning():
@@ -226,9 +245,14 @@ def test_refusals(options, message):
         ds.tl.abundance_by(adata, "label")
 
 
-def test_donors_that_are_numbered_get_a_warning():
+def test_donors_that_are_numbered_are_labels_or_get_a_warning():
+    sizes = np.random.default_rng(0).gamma(5, 10, (7, 6))
+    adata = study(sizes, donor=[1, 2, 3, 4, 1, 2, 3], condition=list("aaaabbb"))
     with one_warning("taken as a measurement"):
-        by_type(study(sizes_with(np.ones(8)), donor=[1, 2, 3, 4] * 2, **FOUR), covariates="donor")
+        by_type(adata, covariates="donor")
+    found = by_type(adata, sample_key=["sample", "donor"], covariates="donor")
+    adata.obs["donor"] = adata.obs["donor"].astype(str)
+    pd.testing.assert_frame_equal(found, by_type(adata, covariates="donor"))
 
 
 def test_a_correction_that_follows_the_condition_gets_a_warning():
@@ -241,6 +265,17 @@ def test_a_correction_that_follows_the_condition_gets_a_warning():
             by_type(adata)
     with one_warning(r"\['sample'\], which are confounded with 'condition'"):
         by_type(adata)
+
+
+def test_no_cell_varies_less_than_sampling_and_a_raised_bulk_is_lowered():
+    model = CountModel(np.column_stack([np.ones(8), np.arange(8) > 3]), np.ones(8))
+    generator, tested = np.random.default_rng(0), np.array([1])
+    seen = generator.poisson(200, (4000, 8)).astype(float)
+    shifted = seen * np.exp(generator.normal(0, 0.04, (4000, 1)) * model.design[:, 1])
+    for rows, variance in ((seen, 0.1), (shifted, 1)):
+        variances = count_model.Variances(np.full(4000, variance), 1000)
+        p = model.p_values(rows, model.fit(rows), variances, tested)
+        assert (p < 0.05).mean() == pytest.approx(0.05, abs=0.015)
 
 
 def test_the_plot_shows_each_cell_in_its_group():

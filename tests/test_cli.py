@@ -328,7 +328,7 @@ def test_inputs_that_differ(capsys):
     flags = [*paths, "-o", "other.h5ad"]
     assert "named twice" in fails(capsys, paths[0], *flags)
     assert "not a column of a/counts.h5ad" in fails(capsys, *flags, "--batch-key", "passed")
-    assert "--no-align needs --reference" in fails(capsys, *flags, "--no-align")
+    assert "--no-align needs --reference" in fails(capsys, *flags[1:], "--no-align")
     assert "cannot go with --use-rep" in fails(capsys, *flags, "--batch-key=x", "--use-rep=y")
     second.var_names = "other" + second.var_names
     second.write_h5ad(paths[1])
@@ -359,5 +359,6 @@ def test_conditions_are_compared(capsys):
         part = counts()[number == k].copy()
         part.obs["arm"] = "xy"[k % 2]
         part.write_h5ad(f"{k}.h5ad")
-    found = run(*(f"{k}.h5ad" for k in range(6)), "--condition-key", "arm")
+    found = run(*(f"{k}.h5ad" for k in range(6)), "--condition-key", "arm", "--no-align")
     assert found.uns["ds_abundance"]["n_samples"] == 6
+    assert "batches" not in found.uns["ds_pca"].get("corrections", {})

@@ -85,6 +85,20 @@ def test_the_counts_are_found_behind_logs_in_raw_and_on_disk(tmp_path):
         np.testing.assert_allclose(ds.tl.smooth(other, genes, target_sum=1), expected, rtol=1e-4)
 
 
+def test_cut_genes_change_neither_the_depth_nor_what_raw_offers():
+    adata = built()
+    genes = adata.var_names[[3, 190]]
+    expected = ds.tl.smooth(adata, genes, steps=2, target_sum=1)
+    found = ds.tl.smooth(adata[:, :20].copy(), genes[0], steps=2, target_sum=1)
+    np.testing.assert_allclose(found, expected[genes[:1]], rtol=1e-4)
+    adata.layers["counts"] = adata.X.copy()
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    adata.raw = adata
+    found = ds.tl.smooth(adata[:, :180].copy(), genes, steps=2, target_sum=1)
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
 def test_other_genes_are_never_made_dense():
     adata = built()
     wide = sparse.hstack([adata.X, sparse.csr_matrix((400, 60_000))], format="csr")

@@ -28,6 +28,7 @@ _AS_FLAGS = {
     r"`sample_key`": "--sample-key",
     r"`(condition|sample)_key=('.*?')`": r"--\1-key \2",
     r"`reference=('.*?')`": r"--baseline \1",
+    r"without that correction": "without that correction (--no-align, or no --batch-key)",
     r"`align=False`": "--no-align",
 }
 
@@ -124,7 +125,7 @@ def _parser() -> argparse.ArgumentParser:
     add = run.add_argument_group("batches (repeat a flag for several columns)").add_argument
     add("--batch-key", action="append", metavar="COLUMN", help="a column that names the batches")
     add("--covariates", action="append", metavar="COLUMN", help="a numeric column to remove")
-    add("--no-align", action="store_true", help="with --reference: leave the batch effect in")
+    add("--no-align", action="store_true", help="leave the inputs' batch effects in")
 
     add = run.add_argument_group("which cell states change between conditions").add_argument
     add("--condition-key", metavar="COLUMN", help="a column with each sample's condition")

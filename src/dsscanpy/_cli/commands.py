@@ -45,6 +45,7 @@ def run(options: Namespace) -> None:
             tl.ingest(adata, reference, obs=options.obs, vote=options.vote, **aligning, **reading)
         else:
             design = _design(adata, options, batch_key)
+            batch_key = None if options.no_align else batch_key
             _analyse(adata, vars(options) | {"batch_key": batch_key}, reading)
             if design:
                 tl.abundance(adata, **design, random_state=options.random_state)
@@ -117,6 +118,8 @@ def _design(adata: AnnData, options: Namespace, batch_key: list[str] | None) -> 
         "reference": options.baseline,
         "covariates": options.sample_covariates,
     }
+    for name in options.sample_covariates or ():
+        arguments.check_present("--sample-covariates", name, "adata.obs", adata.obs.columns)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the test itself warns
         Conditions.read(adata, **design)
@@ -146,8 +149,8 @@ def _check_flags(options: Namespace) -> None:
     if of_the_test and not options.condition_key:
         msg = "--sample-key, --baseline and --sample-covariates need --condition-key."
         raise ValueError(msg)
-    if options.no_align and (options.batch_key or not options.reference):
-        msg = "--no-align needs --reference, and cannot go with --batch-key."
+    if options.no_align and (options.batch_key or not (options.reference or options.inputs[1:])):
+        msg = "--no-align needs --reference or several inputs, and cannot go with --batch-key."
         raise ValueError(msg)
     for name, low in (("n_neighbors", 2), ("n_dcs", 1), ("n_pcs", 1)):
         if name in given:
@@ -208,7 +211,7 @@ def _summary(adata: AnnData) -> str:
 
 
 def _summary_of_abundance(adata: AnnData) -> str:
-    cells, compared = abundance_record.read(adata, None, None)
+    cells, compared, _ = abundance_record.read(adata, None, None)
     called = cells["lfc"][cells["qvalue"] < 0.1]
     found = f"{(called > 0).sum():,} cells enriched and {(called < 0).sum():,} depleted at q < 0.1"
     return f"\nabundance, {compared}: {found if cells['qvalue'].notna().any() else 'not tested'}"

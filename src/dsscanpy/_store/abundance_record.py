@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -48,8 +48,16 @@ def write(adata: AnnData, key: str | None, conditions: Conditions, found: Change
     }
 
 
-def read(adata: AnnData, key: str | None, level: Any) -> tuple[pd.DataFrame, str]:
-    """The cells' `lfc`, `pvalue` and `qvalue`, and in words what was compared."""
+class Result(NamedTuple):
+    """The cells' `lfc`, `pvalue` and `qvalue`; in words, what was compared; and the levels."""
+
+    cells: pd.DataFrame
+    compared: str
+    levels: list[str]
+
+
+def read(adata: AnnData, key: str | None, level: Any) -> Result:
+    """Of one level, or else the usual columns."""
     arguments.check_adata(adata)
     if not is_one(record := adata.uns.get(keys.abundance(key))):
         runs = [name.removesuffix("_abundance") for name, v in adata.uns.items() if is_one(v)]
@@ -69,7 +77,23 @@ def read(adata: AnnData, key: str | None, level: Any) -> tuple[pd.DataFrame, str
     if levels:
         other = level or (levels[1] if len(levels) == 2 else "the most different level")
         words = f"{other} against {levels[0]}"
-    return adata.obs[names].set_axis(_STATISTICS, axis=1), words
+    return Result(adata.obs[names].set_axis(_STATISTICS, axis=1), words, levels)
+
+
+def read_by_group(adata: AnnData, key: str | None, level: Any, groupby: str) -> Result:
+    """With a column `group`. Among several levels, each group takes its most different `level`."""
+    found = read(adata, key, level)
+    group = arguments.groups(adata, groupby).remove_unused_categories()
+    cells = found.cells.assign(group=group)
+    if level is None and len(found.levels) > 2:
+        values = np.stack([read(adata, key, one).cells.to_numpy() for one in found.levels[1:]])
+        means = pd.DataFrame(values[:, :, 0].T).groupby(group, observed=True).mean()
+        chosen = means.abs().to_numpy().argmax(axis=1)[group.codes]
+        lfc, _, q = values[chosen, np.arange(len(chosen))].T
+        # The level was picked for its size, so the test of any difference must agree.
+        q, names = np.maximum(q, cells["qvalue"].to_numpy()), np.array(found.levels[1:])
+        cells = cells.assign(lfc=lfc, qvalue=q, level=names[chosen])
+    return found._replace(cells=cells[group.codes >= 0])
 
 
 def is_one(entry: Any) -> bool:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array
 
 _FEWEST_CELLS = 10  # in the sample of the median cell; with fewer, the column names no samples
+_ONE_SAMPLE = 0.85  # of a condition's cells; tests hold at 83%, and fail at 93% (empirical)
 _CONFOUNDED = 0.9  # of a condition's variance between cells, explained by their batches
 
 
@@ -54,7 +55,8 @@ class Conditions:
         design = np.ones((len(values), 1))
         for name in others:
             remedy = "A covariate describes whole samples: take its mean in each, or leave it out."
-            design = _extended(design, _covariate(samples.values(name, remedy)))
+            given = _covariate(samples.values(name, remedy), labels=name in sample_columns)
+            design = _extended(design, given)
             if _extended(design, tested).shape[1] < design.shape[1] + tested.shape[1]:
                 msg = (
                     f"The covariate {name!r} is confounded with {column!r}: the covariates alone "
@@ -68,6 +70,8 @@ class Conditions:
                 f"There are fold changes but no p-values, because {why}. Only the differences "
                 "between samples of one condition show how large a change chance can make."
             )
+        elif levels:
+            _warn_of_one_large_sample(values, np.bincount(samples.of_cell))
         experiment = Experiment(samples.of_cell, design, tested.shape[1], replicated=not why)
         return cls(column, levels, unit, sample_columns, others, experiment)
 
@@ -146,7 +150,8 @@ def _tested(values: pd.Series, reference: Any) -> tuple[tuple[str, ...], float, 
         return (), unit, (numbers[:, None] - numbers.mean()) / unit
     labels = pd.Categorical(values).remove_unused_categories()
     names = [str(level) for level in labels.categories]
-    given = [k for k, one in enumerate(labels.categories) if reference in (one, names[k])]
+    spellings = [(one, str(one), str(one).removesuffix(".0")) for one in labels.categories]
+    given = [k for k, known in enumerate(spellings) if reference in known]
     if reference is not None and not given:
         msg = f"`reference={reference!r}` is no value of {values.name!r}, which has {names}."
         raise ValueError(msg)
@@ -159,14 +164,14 @@ def _tested(values: pd.Series, reference: Any) -> tuple[tuple[str, ...], float, 
     )
 
 
-def _covariate(values: pd.Series) -> Array:
-    if not arguments.holds_numbers(values):
+def _covariate(values: pd.Series, *, labels: bool) -> Array:
+    if labels or not arguments.holds_numbers(values):
         return np.eye(values.nunique())[pd.factorize(values)[0]]
     numbers, repeats = values.to_numpy(float), values.value_counts()
-    if len(repeats) > 2 and repeats.min() > 1 and (numbers % 1 == 0).all():
+    if len(repeats) > 2 and repeats.median() > 1 and (numbers % 1 == 0).all():
         calls.warn(
             f"The covariate {values.name!r} is taken as a measurement. If its numbers name donors "
-            "or batches, convert it with `.astype(str)`; a measurement may be divided by its mean "
+            "or batches, name it in `sample_key` too. A measurement may be divided by its mean "
             "to silence this."
         )
     return (numbers[:, None] - numbers.mean()) / (numbers.std() or 1)
@@ -186,11 +191,22 @@ def _why_untestable(
     if not named:
         return "no `sample_key` names the samples"
     repeats = values.astype(str).value_counts()
-    if levels and repeats.min() < 2:
-        return f"the condition {repeats.idxmin()!r} has only one sample"
+    if (levels or len(repeats) == 2) and repeats.min() < 2:
+        remedy = " (leave its cells out to test the others)" if len(repeats) > 2 else ""
+        return f"the condition {repeats.idxmin()!r} has only one sample{remedy}"
     if len(design) <= design.shape[1]:
         return f"the condition and the covariates use up all {len(design)} samples"
     return None
+
+
+def _warn_of_one_large_sample(values: pd.Series, sizes: Array) -> None:
+    by_level = pd.Series(sizes).groupby(values.astype(str).to_numpy())
+    if (largest := by_level.max() / by_level.sum()).max() > _ONE_SAMPLE:
+        calls.warn(
+            f"One sample holds {largest.max():.0%} of the cells of the condition "
+            f"{largest.idxmax()!r}. The others hardly show how much samples differ, so the "
+            "p-values may be too small. Trust only very clear changes."
+        )
 
 
 def _corrected_batches(adata: AnnData, neighbors_key: str | None) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ from scipy import sparse
 from dsscanpy._core.pca.blocks import Block
 from dsscanpy._core.runtime import memory, workers
 from dsscanpy._store import calls, count_search, counts
+from dsscanpy._store.count_source import CountSource
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -33,6 +34,10 @@ class GeneCounts(NamedTuple):
         """From wherever `pp.pca` would take the counts."""
         found = count_search.find(adata, count_search.named(adata, layer), check_counts=check)
         names = _names(genes)
+        has_raw = getattr(adata, "raw", None) is not None
+        if layer is None and not names.isin(found.var.index).all() and has_raw:
+            found = CountSource.of_raw(adata).usable() or found
+        found = count_search.with_totals(adata, found)  # genes may have been cut without a mark
         places = _places(names, found.var.index, found.name)
         memory.require(
             4 * adata.n_obs * len(names), f"A table of {len(names)} genes", "Ask for fewer."

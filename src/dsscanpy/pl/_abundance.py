@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from dsscanpy import tl
-from dsscanpy._store import abundance_record, arguments
+from dsscanpy._store import abundance_record
 from dsscanpy.pl import _style
 
 if TYPE_CHECKING:
@@ -44,7 +44,8 @@ def abundance(
     alpha
         A cell is called if its q-value is below this.
     level
-        With more than two levels, the one to set against the baseline.
+        With more than two levels, the one to set against the baseline. By default each group
+        shows the level in which it differs most, and names it.
     key
         The ``key_added`` of that run.
     ax
@@ -67,10 +68,13 @@ def abundance(
     >>> ax = ds.pl.abundance(adata, "bulk_labels", show=False)
     """
     table = tl.abundance_by(adata, groupby, alpha=alpha, level=level, key=key)
-    cells, compared = abundance_record.read(adata, key, level)
-    group = arguments.groups(adata, groupby).remove_unused_categories().codes
-    folds, q = (cells[name].to_numpy(float)[group >= 0] for name in ("lfc", "qvalue"))
-    heights, reach = _swarms(folds, group[group >= 0]), max(np.abs(folds).max(), 1)
+    cells, compared, levels = abundance_record.read_by_group(adata, key, level, groupby)
+    folds, q = (cells[name].to_numpy(float) for name in ("lfc", "qvalue"))
+    heights = _swarms(folds, cells["group"].cat.codes.to_numpy())
+    reach = max(np.abs(folds).max(), 1 if levels else 0)  # a fold per unit may be tiny
+    names = [str(name) for name in table.index]
+    if "level" in table:
+        names = [f"{name}, in {one}" for name, one in zip(names, table["level"], strict=True)]
     ax = _style.axes(ax, height=max(4, 1 + 0.25 * len(table)))
     kinds = {
         "not tested" if np.isnan(q).all() else "not called": (~(q < alpha), _style.GREY),
@@ -82,7 +86,7 @@ def abundance(
     places = np.arange(len(table))
     ax.vlines(table["lfc"], places - _HALF_HEIGHT, places + _HALF_HEIGHT, color="black")
     ax.axvline(0, color="black", linewidth=0.6, linestyle=":")
-    ax.set_yticks(places, [str(name) for name in table.index], parse_math=False)
+    ax.set_yticks(places, names, parse_math=False)
     ax.update_datalim([(-reach, 0), (reach, 0)])  # not fixed limits, which shared axes would take
     ax.autoscale_view()
     ax.set_ylim(len(table) - 0.4, -0.6)

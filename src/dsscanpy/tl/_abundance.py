@@ -136,7 +136,8 @@ def abundance_by(
     alpha
         A cell is called if its q-value is below this.
     level
-        With more than two levels, the one to set against the baseline.
+        With more than two levels, the one to set against the baseline. By default each group
+        shows the level in which it differs most, and names it.
     key
         The ``key_added`` of that run.
 
@@ -156,16 +157,17 @@ def abundance_by(
     >>> float(ds.tl.abundance_by(adata, "bulk_labels")["enriched"].max())
     0.0
     """
-    cells = abundance_record.read(adata, key, level)[0]
+    cells = abundance_record.read_by_group(adata, key, level, groupby).cells
     arguments.check_between("alpha", alpha, 0, 1)
     called = (cells["qvalue"] < alpha).astype(float).where(cells["qvalue"].notna())
     cells = cells.assign(enriched=called * (cells["lfc"] > 0), depleted=called * (cells["lfc"] < 0))
-    table = cells.groupby(arguments.groups(adata, groupby), observed=True).agg(
+    table = cells.groupby("group", observed=True).agg(
         n_cells=("lfc", "size"),
         lfc=("lfc", "mean"),
         qvalue=("qvalue", "median"),
         enriched=("enriched", "mean"),
         depleted=("depleted", "mean"),
+        **({"level": ("level", "first")} if "level" in cells else {}),
     )
     return table.set_axis(pd.Index(list(table.index), name=groupby))
 
