@@ -50,19 +50,21 @@ def assert_only_the_first_changed(table, lfc):
     assert table[["enriched", "depleted"]][1:].to_numpy().max() < 0.1
 
 
-def test_the_fit_is_that_of_statsmodels():
+@pytest.mark.parametrize("n_donors", [0, 5])
+def test_the_fit_is_that_of_statsmodels(n_donors):
     glm = pytest.importorskip("statsmodels.api")
     generator = np.random.default_rng(0)
-    design = np.column_stack([np.ones(9), generator.normal(size=9), np.arange(9) % 2])
-    sizes, seen = generator.uniform(1, 9, 9), generator.gamma(2, 8, (5, 9))
+    donors = np.eye(6)[np.arange(12) // 2, :n_donors]
+    design = np.column_stack([np.ones(12), generator.normal(size=12), donors, np.arange(12) % 2])
+    sizes, seen = generator.uniform(1, 9, 12), generator.gamma(2, 8, (5, 12))
     seen[0, 1::2] = 0
     model = CountModel(design, sizes, 0.2)
-    fit, smaller = model.fit(seen), CountModel(design[:, :2], sizes, 0.2).fit(seen)
+    fit, smaller = model.fit(seen), CountModel(design[:, :-1], sizes, 0.2).fit(seen)
     for k, row in enumerate(seen + sizes / sizes.sum()):
         family = glm.families.NegativeBinomial(alpha=0.2)
         peer, without = (
             glm.GLM(row, columns, family, exposure=sizes / sizes.sum()).fit(tol=1e-12)
-            for columns in (design, design[:, :2])
+            for columns in (design, design[:, :-1])
         )
         np.testing.assert_allclose(fit.coefficients[k], peer.params, atol=1e-4)
         assert fit.pearson[k] == pytest.approx(peer.pearson_chi2, rel=1e-3)

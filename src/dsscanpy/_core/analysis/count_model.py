@@ -23,6 +23,7 @@ _BULK, _BULK_STEPS = 0.99, 4  # the share of unchanged rows that count as the bu
 _MOST_INFLATION = 2.0  # a fourfold difference in depth leaves about 1.5; more is real change
 _SETTLED = 1e-3  # the last Newton step on a log mean; the error left is about its square
 _MOST_STEPS = 60  # a damped step moves a log mean by about 1, and none is beyond 30
+_RARE = 0.2  # of the samples: a column that so few have is a donor's, and not a condition's
 _ROWS = 2048  # in a block: some milliseconds of work
 
 
@@ -56,14 +57,20 @@ class CountModel:
 
     def fit(self, counts: Array) -> Fit:
         """Maximise each row's likelihood."""
-        design, shares = sparse.csr_matrix(self.design), self.sizes / self.sizes.sum()
-        given = design.indptr, design.indices, design.data, design.shape[1], shares, PRIOR_CELLS
+        # Donors share no sample, so with their columns first, most of the curvature stays 0.
+        order = np.argsort(np.mean(self.design != 0, axis=0) > _RARE, kind="stable")
+        design, shares = sparse.csr_matrix(self.design[:, order]), self.sizes / self.sizes.sum()
+        first = (abs(design).T @ abs(design)).toarray().astype(bool).argmax(axis=1)
+        given = design.indptr, design.indices, design.data, first, shares, PRIOR_CELLS
 
         def block(rows: slice) -> tuple[Array, Array, Array]:
             return _fit(counts[rows], *given, self.dispersion)
 
         parts = workers.map_local(block, workers.spans(len(counts), _ROWS))
-        return Fit(*map(np.concatenate, zip(*parts, strict=True)))
+        changes, likelihood, pearson = map(np.concatenate, zip(*parts, strict=True))
+        coefficients = changes[:, np.argsort(order)]
+        coefficients[:, 0] += np.log(counts.sum(axis=1, dtype=float) + PRIOR_CELLS)
+        return Fit(coefficients, likelihood, pearson)
 
     def squared_errors(self, counts: Array, variances: Array | float, tested: Array) -> Array:
         """By row, roughly, of the `tested` coefficient that is least well known."""
@@ -134,13 +141,13 @@ def _fit(
     indptr: Array,
     columns: Array,
     entries: Array,
-    width: int,
+    first: Array,
     shares: Array,
     prior: float,
     dispersion: float,
 ) -> tuple[Array, Array, Array]:
-    """Newton's method. The design is sparse, because a paired one is mostly zeros."""
-    n, n_samples = counts.shape
+    """Newton's method, from each row's mean. The design is sparse, as a paired one is."""
+    (n, n_samples), width = counts.shape, len(first)
     coefficients, likelihood, pearson = np.zeros((n, width)), np.zeros(n), np.zeros(n)
     seen, mean, change = np.empty(n_samples), np.empty(n_samples), np.empty(n_samples)
     step, curvature, log_mean = np.empty(width), np.empty((width, width)), np.empty(n_samples)
@@ -149,7 +156,7 @@ def _fit(
         for s in range(n_samples):
             seen[s] = counts[i, s] + prior * shares[s]
         total = seen.sum()
-        coefficients[i, 0] = start = np.log(total)
+        start = np.log(total)
         for s in range(n_samples):
             mean[s], log_mean[s] = total * shares[s], start + log_shares[s]
         for _ in range(_MOST_STEPS):
@@ -161,7 +168,7 @@ def _fit(
                     step[columns[a]] += entries[a] * (seen[s] - mean[s]) * damping
                     for b in range(indptr[s], a + 1):
                         curvature[columns[a], columns[b]] += weight * entries[a] * entries[b]
-            _solve(curvature, step)
+            _solve(curvature, first, step)
             longest = 1e-300
             for s in range(n_samples):
                 change[s] = 0
@@ -185,18 +192,18 @@ def _fit(
 
 
 @vectorised
-def _solve(lower: Array, right: Array) -> None:
-    """By Cholesky, in place. A call of LAPACK would cost more than these few products."""
+def _solve(lower: Array, first: Array, right: Array) -> None:
+    """By Cholesky, in place, where row `j` is 0 before `first[j]`. LAPACK would use every 0."""
     for j in range(len(right)):
-        for k in range(j + 1):
+        for k in range(first[j], j + 1):
             rest = lower[j, k]
-            for m in range(k):
+            for m in range(max(first[j], first[k]), k):
                 rest -= lower[j, m] * lower[k, m]
             lower[j, k] = rest / lower[k, k] if k < j else np.sqrt(max(rest, 1e-12))
-        for m in range(j):
+        for m in range(first[j], j):
             right[j] -= lower[j, m] * right[m]
         right[j] /= lower[j, j]
     for j in range(len(right) - 1, -1, -1):
         right[j] /= lower[j, j]
-        for m in range(j):
+        for m in range(first[j], j):
             right[m] -= lower[j, m] * right[j]
