@@ -106,6 +106,12 @@ def test_saved_batches_and_covariates_place_new_cells_as_they_did():
     ds.pp.neighbors(saved)  # would warn, were the batches' correction not read
 
 
+def test_a_saved_test_of_abundance_is_read_by_level():
+    saved = anndata.read_h5ad(FORMAT_2.with_stem("format_2_abundance"))
+    folds = [ds.tl.abundance_by(saved, "label", level=level)["lfc"] for level in "bc"]
+    np.testing.assert_allclose(folds, [[0, 0, 0], [-2, 0, 0]], atol=0.2)  # as it was simulated
+
+
 def test_format_1_restores_its_dropped_columns_and_notices_an_edit():
     saved = anndata.read_h5ad(FORMAT_1)
     adata = saved.copy()

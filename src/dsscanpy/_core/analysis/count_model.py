@@ -1,7 +1,7 @@
-"""A quasi-likelihood test of counts by sample, with moderated variances (Lund et al. 2012).
+"""A quasi-likelihood test of counts by sample, with moderated variances, as in edgeR.
 
 Each row of counts has a log-linear mean `m`, and the variance `v (m + dispersion m²)`. All rows
-share the dispersion. Each has its own `v`, which is shrunk towards that of the others (Smyth 2004).
+share the dispersion. Each has its own `v`, which is shrunk towards the others', as in limma.
 """
 
 from __future__ import annotations
@@ -125,7 +125,7 @@ def moderated(variances: Array, df: int) -> Variances:
 
 
 def inflation(ratios: Array, df: int, residual_df: float) -> float:
-    """By how much the bulk of F ratios exceeds its theory: an empirical null (Efron 2004)."""
+    """By how much the bulk of F ratios exceeds its theory: an empirical null."""
     middle, edge = special.fdtri(df, residual_df, [_BULK / 2, _BULK])
     factor = 1.0
     for _ in range(_BULK_STEPS):
