@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dsscanpy._core.runtime import workers
-from dsscanpy._core.runtime.compilation import vectorised
+from dsscanpy._core.runtime.compilation import compiled, vectorised
 from dsscanpy._core.search import brute_force, heaps
 from dsscanpy._core.search.heaps import offer
 from dsscanpy._core.search.ranking import Found, Ranking
@@ -73,9 +73,23 @@ def _probes(points: Array, lists: Lists, home: int, count: int) -> Array:
     scores[:, 0] = -np.inf
     if count >= len(near):
         return near[np.argsort(scores, axis=1)]
-    best = np.argpartition(scores, count, axis=1)[:, :count]
-    order = np.argsort(np.take_along_axis(scores, best, axis=1), axis=1)
-    return near[np.take_along_axis(best, order, axis=1)]
+    return near[_smallest(scores, count)]
+
+
+@compiled
+def _smallest(scores: Array, count: int) -> Array:
+    """Each row's `count` lowest columns, in order. Columns come roughly sorted, so few move."""
+    out, best = np.empty((len(scores), count), np.int32), np.empty(count, scores.dtype)
+    for i in range(len(scores)):
+        row, columns = scores[i], out[i]
+        for j in range(len(row)):
+            if j < count or row[j] < best[-1]:
+                at = min(j, count - 1)
+                while at and row[j] < best[at - 1]:
+                    best[at], columns[at] = best[at - 1], columns[at - 1]
+                    at -= 1
+                best[at], columns[at] = row[j], j
+    return out
 
 
 def _scan_homes(
