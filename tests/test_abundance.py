@@ -207,10 +207,11 @@ def test_each_type_shows_its_most_different_level():
     assert ds.pl.abundance(adata, "label", show=False).get_yticklabels()[1].get_text() == "1, in c"
 
 
-def test_a_condition_that_is_nearly_one_sample_gets_a_warning():
+@pytest.mark.parametrize("condition", [list("aaabbb"), [0, 0, 0, 1, 1, 1]])
+def test_a_condition_that_is_nearly_one_sample_gets_a_warning(condition):
     sizes = np.array([[9], [0.4], [0.4], [1], [1], [1]]) * sizes_with(np.ones(6), 20)
-    with one_warning("One sample holds 92% of the cells of the condition 'a'"):
-        by_type(study(sizes, condition=list("aaabbb")))
+    with one_warning(f"One sample holds 92% of the cells of the condition '{condition[0]}'"):
+        by_type(study(sizes, condition=condition))
 
 
 def test_conditions_that_do_not_mix_get_a_warning():

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _AS_FLAGS = {
     r"`sc\.pp\.filter_cells\(adata, min_counts=1\)`": "--min-counts 1 (`sc.pp.filter_cells`)",
     r"pass `layer=": "pass `--layer=",
+    r"without `batch_key`": "with --no-align, or without --batch-key",
     r"`batch_key`": "--batch-key",
     r"`vote='(.*?)'`": r"`--vote \1`",
     r"`vote=\[\]`": "a bare `--vote`",
@@ -28,7 +29,6 @@ _AS_FLAGS = {
     r"`sample_key`": "--sample-key",
     r"`(condition|sample)_key=('.*?')`": r"--\1-key \2",
     r"`reference=('.*?')`": r"--baseline \1",
-    r"without that correction": "without that correction (--no-align, or no --batch-key)",
     r"`align=False`": "--no-align",
 }
 

@@ -44,7 +44,7 @@ def write(adata: AnnData, key: str | None, conditions: Conditions, found: Change
         "steps": found.steps,
         "neighborhood_size": found.neighborhood,
         "dispersion": found.dispersion,
-        "background_share": found.unchanged,
+        "background_share": np.nan if found.unchanged is None else found.unchanged,
     }
 
 
@@ -94,6 +94,22 @@ def read_by_group(adata: AnnData, key: str | None, level: Any, groupby: str) -> 
         q, names = np.maximum(q, cells["qvalue"].to_numpy()), np.array(found.levels[1:])
         cells = cells.assign(lfc=lfc, qvalue=q, level=names[chosen])
     return found._replace(cells=cells[group.codes >= 0])
+
+
+def by_group(cells: pd.DataFrame, groupby: str, alpha: float) -> pd.DataFrame:
+    """One row for each group of `read_by_group`."""
+    arguments.check_between("alpha", alpha, 0, 1)
+    called = (cells["qvalue"] < alpha).astype(float).where(cells["qvalue"].notna())
+    cells = cells.assign(enriched=called * (cells["lfc"] > 0), depleted=called * (cells["lfc"] < 0))
+    table = cells.groupby("group", observed=True).agg(
+        n_cells=("lfc", "size"),
+        lfc=("lfc", "mean"),
+        qvalue=("qvalue", "median"),
+        enriched=("enriched", "mean"),
+        depleted=("depleted", "mean"),
+        **({"level": ("level", "first")} if "level" in cells else {}),
+    )
+    return table.set_axis(pd.Index(list(table.index), name=groupby))
 
 
 def is_one(entry: Any) -> bool:

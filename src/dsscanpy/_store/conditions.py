@@ -65,13 +65,15 @@ class Conditions:
                 )
                 raise ValueError(msg)
         design = np.hstack([design, tested])
-        if why := _why_untestable(values, design, levels, named=bool(sample_columns)):
+        # Two distinct numbers, such as 0 and 1, are two groups.
+        groups = values.astype(str) if levels or values.nunique() == 2 else None
+        if why := _why_untestable(groups, design, named=bool(sample_columns)):
             calls.warn(
                 f"There are fold changes but no p-values, because {why}. Only the differences "
                 "between samples of one condition show how large a change chance can make."
             )
-        elif levels:
-            _warn_of_one_large_sample(values, np.bincount(samples.of_cell))
+        elif groups is not None:
+            _warn_of_one_large_sample(groups, np.bincount(samples.of_cell))
         experiment = Experiment(samples.of_cell, design, tested.shape[1], replicated=not why)
         return cls(column, levels, unit, sample_columns, others, experiment)
 
@@ -94,7 +96,7 @@ class Conditions:
                 f"The graph was corrected for the batches in {list(columns)}, which are confounded "
                 f"with {self.column!r}. That merges what the condition did to expression, so "
                 "changes in the shares of types still show, but a new state may not. To see "
-                "those, build the graph without that correction."
+                "those, build the graph without `batch_key`."
             )
 
 
@@ -185,13 +187,10 @@ def _extended(design: Array, columns: Array) -> Array:
     return design
 
 
-def _why_untestable(
-    values: pd.Series, design: Array, levels: tuple[str, ...], *, named: bool
-) -> str | None:
+def _why_untestable(groups: pd.Series | None, design: Array, *, named: bool) -> str | None:
     if not named:
         return "no `sample_key` names the samples"
-    repeats = values.astype(str).value_counts()
-    if (levels or len(repeats) == 2) and repeats.min() < 2:
+    if groups is not None and (repeats := groups.value_counts()).min() < 2:
         remedy = " (leave its cells out to test the others)" if len(repeats) > 2 else ""
         return f"the condition {repeats.idxmin()!r} has only one sample{remedy}"
     if len(design) <= design.shape[1]:
@@ -199,8 +198,8 @@ def _why_untestable(
     return None
 
 
-def _warn_of_one_large_sample(values: pd.Series, sizes: Array) -> None:
-    by_level = pd.Series(sizes).groupby(values.astype(str).to_numpy())
+def _warn_of_one_large_sample(groups: pd.Series, sizes: Array) -> None:
+    by_level = pd.Series(sizes).groupby(groups.to_numpy())
     if (largest := by_level.max() / by_level.sum()).max() > _ONE_SAMPLE:
         calls.warn(
             f"One sample holds {largest.max():.0%} of the cells of the condition "

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from dsscanpy import tl
 from dsscanpy._store import abundance_record
 from dsscanpy.pl import _style
 
@@ -67,8 +66,8 @@ def abundance(
     >>> ds.tl.abundance(adata, "treated", sample_key="mouse")
     >>> ax = ds.pl.abundance(adata, "bulk_labels", show=False)
     """
-    table = tl.abundance_by(adata, groupby, alpha=alpha, level=level, key=key)
     cells, compared, levels = abundance_record.read_by_group(adata, key, level, groupby)
+    table = abundance_record.by_group(cells, groupby, alpha)
     folds, q = (cells[name].to_numpy(float) for name in ("lfc", "qvalue"))
     heights = _swarms(folds, cells["group"].cat.codes.to_numpy())
     reach = max(np.abs(folds).max(), 1 if levels else 0)  # a fold per unit may be tiny

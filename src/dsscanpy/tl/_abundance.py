@@ -110,7 +110,7 @@ def abundance(
         )
         found = changes(weights, experiment, steps, background, seed)
         calls.note(f"{found.steps} steps, which reach about {found.neighborhood:.0f} cells")
-        if np.isnan(found.unchanged):
+        if found.unchanged is None:
             calls.warn(
                 "Most states change, so the fold changes are of shares of all cells "
                 "(`relative_to='all'`). If the conditions hardly mix on the graph, the result "
@@ -158,18 +158,7 @@ def abundance_by(
     0.0
     """
     cells = abundance_record.read_by_group(adata, key, level, groupby).cells
-    arguments.check_between("alpha", alpha, 0, 1)
-    called = (cells["qvalue"] < alpha).astype(float).where(cells["qvalue"].notna())
-    cells = cells.assign(enriched=called * (cells["lfc"] > 0), depleted=called * (cells["lfc"] < 0))
-    table = cells.groupby("group", observed=True).agg(
-        n_cells=("lfc", "size"),
-        lfc=("lfc", "mean"),
-        qvalue=("qvalue", "median"),
-        enriched=("enriched", "mean"),
-        depleted=("depleted", "mean"),
-        **({"level": ("level", "first")} if "level" in cells else {}),
-    )
-    return table.set_axis(pd.Index(list(table.index), name=groupby))
+    return abundance_record.by_group(cells, groupby, alpha)
 
 
 def _background(adata: AnnData, relative_to: Any, sample: Array) -> Array | None:

@@ -44,7 +44,7 @@ class Changes(NamedTuple):
     steps: int
     neighborhood: float  # the median cell's, in cells
     dispersion: float
-    unchanged: float  # the share of the cells that the samples' sizes were counted on
+    unchanged: float | None  # the share of the cells that the samples' sizes were counted on
 
 
 def changes(
@@ -76,7 +76,7 @@ def changes(
         sizes, share = composition.unchanged(
             model.with_dispersion_of(counts[judged]), counts[judged], tested
         )
-        sizes, share = (sizes, share) if share >= _LEAST_UNCHANGED else (model.sizes, np.nan)
+        sizes, share = (sizes, share) if share >= _LEAST_UNCHANGED else (model.sizes, None)
     else:
         sizes = model.sizes * np.bincount(sample, background) / np.bincount(sample)
         share = float(background.mean())

@@ -7,6 +7,7 @@ share the dispersion. Each has its own `v`, which is shrunk towards the others',
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -88,6 +89,7 @@ class CountModel:
             return self
         usual = special.chdtri(self.df, 0.5)
 
+        @cache  # `brentq` asks for both ends again
         def excess(log_dispersion: float) -> float:
             fit = replace(self, dispersion=np.exp(log_dispersion)).fit(counts)
             return float(np.median(fit.pearson) - usual)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
+from dsscanpy._core.analysis import walks
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import vectorised
 from dsscanpy._core.sparse.edges import Edges
@@ -20,9 +21,7 @@ def walk_on(weights: Csr) -> Csr:
     """With rows that sum to 1. A cell without neighbours stays where it is."""
     if not (sums := Edges.of(weights).row_sums(weights.data)).all():
         weights = weights + sparse.diags((sums == 0).astype(weights.dtype), format="csr")
-    edges = Edges.of(weights)
-    shares = weights.data / np.repeat(np.where(sums > 0, sums, 1), edges.degree)
-    return edges.matrix(shares.astype(np.float32))
+    return walks.robust(weights, None).astype(np.float32)
 
 
 def steps_of(walk: Csr, values: Array) -> Iterator[Array]:

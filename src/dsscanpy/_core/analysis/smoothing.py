@@ -27,7 +27,9 @@ def sharing(weights: Csr) -> Csr:
     matrix = sparse.csr_matrix(kept + (walk + walk.T) / 2)
     edges, factor = Edges.of(matrix), np.ones(walk.shape[0])
     for _ in range(_SWEEPS):
-        factor = np.sqrt(factor / (matrix @ factor))
+        factor, last = np.sqrt(factor / (matrix @ factor)), factor
+        if np.allclose(factor, last):
+            break
     values = matrix.data * np.repeat(factor, edges.degree) / (matrix @ factor)[matrix.indices]
     return edges.matrix(values.astype(np.float32))
 
