@@ -25,7 +25,7 @@ from scipy.io import mmwrite
 
 import dsscanpy as ds
 from dsscanpy._cli import main
-from dsscanpy._io import h5ad_zarr
+from dsscanpy._io import h5ad_writer
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Writing zarr v2", "always::UserWarning:(test_|helpers)"
@@ -260,7 +260,7 @@ def test_an_interrupted_write_leaves_no_file(capsys, monkeypatch):
         raise KeyboardInterrupt
 
     counts().write_h5ad("in.h5ad")
-    monkeypatch.setattr(h5ad_zarr, "write", interrupted)
+    monkeypatch.setattr(h5ad_writer, "write", interrupted)
     assert "interrupted" in fails(capsys, "in.h5ad", "-o", "out.h5ad")
 
 

@@ -6,11 +6,14 @@ import argparse
 import re
 import signal
 import sys
+import threading
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
+import dsscanpy
 from dsscanpy import __version__
+from dsscanpy._cli import terminal
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -30,6 +33,11 @@ _AS_FLAGS = {
     r"`(condition|sample)_key=('.*?')`": r"--\1-key \2",
     r"`reference=('.*?')`": r"--baseline \1",
     r"`align=False`": "--no-align",
+    r"`(cells_in|genome|member|modality)='(.*?)'`": r"--\1 \2",
+    r"`(genome|member|modality|keep|set_aside)=`": r"--\1",
+    r"--(cells|set)_(in|aside)": r"--\1-\2",
+    r"`check_counts=False`": "--no-check-counts",
+    r"Pass `mask_var`": "Pass --mask-var",
 }
 
 
@@ -41,15 +49,16 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and turn what can go wrong into one line and an exit code."""
     options = _parser().parse_args(argv)
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as on Ctrl-C
+    before = {number: signal.signal(number, _stop) for number in _stopping_signals()}
     try:
         from dsscanpy._cli import paths
 
         paths.check(options)
-        from dsscanpy._cli import commands
-
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            _ = dsscanpy.pp  # its import says what to do in a read-only installation
+            from dsscanpy._cli import commands
+
             getattr(commands, options.command)(options)
     except (ValueError, TypeError, OSError, MemoryError) as error:
         _say("error", str(error) or type(error).__name__)
@@ -58,15 +67,31 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", "interrupted; nothing was written")
         return 130
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for number, handler in before.items():
+            signal.signal(number, handler)
     return 0
+
+
+def _stopping_signals() -> list[int]:
+    """Those of a scheduler and of a closed terminal, unless `nohup` has the latter ignored."""
+    if threading.current_thread() is not threading.main_thread():
+        return []
+    known = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    return [number for number in known if signal.getsignal(number) not in (signal.SIG_IGN, None)]
+
+
+def _stop(*_: Any) -> NoReturn:
+    """Clean up as on Ctrl-C, and let no second signal cut that short."""
+    for number in _stopping_signals():
+        signal.signal(number, signal.SIG_IGN)
+    raise KeyboardInterrupt
 
 
 def _say(kind: str, message: object) -> None:
     text = " ".join(str(message).split())
     for call, flag in _AS_FLAGS.items():
         text = re.sub(call, flag, text)
-    print(f"dsscanpy: {kind}: {text}", file=sys.stderr)
+    terminal.show(f"dsscanpy: {kind}: {text}", sys.stderr)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -90,7 +115,7 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("-o", "--output", type=Path, help="the figure (default: dsscanpy_demo.png)")
     summary = "from raw counts to graph, noise, density and diffusion map"
     run = commands.add_parser("run", help=summary, description=summary)
-    kinds = "h5ad, zarr, 10x h5, a 10x folder or its matrix.mtx, or a CSV or TSV table"
+    kinds = "h5ad, h5mu, loom, zarr, 10x h5, a matrix.mtx or its folder, a table, or an archive"
     several = "; several are joined, as the batches of one run"
     run.add_argument("inputs", type=Path, nargs="+", metavar="INPUT", help=kinds + several)
     run.add_argument("-o", "--output", type=Path, required=True, metavar="OUT.h5ad")
@@ -104,6 +129,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--layer", help="the layer with the counts; by default they are looked for")
     add("--cells-in", choices=("rows", "columns"), help="where a table has its cells")
     add("--genome", help="the genome to take from a 10x file with several")
+    add("--member", metavar="TEXT", help="part of the path of the matrix to take from several")
+    add("--modality", help="the modality to take from a MuData (the RNA)")
+    add("--set-aside", action="append", metavar="NAME", help="a row or column that holds no counts")
+    add("--keep", action="append", metavar="NAME", help="a row or column that does hold counts")
     add("--min-counts", type=int, default=0, metavar="N", help="drop cells with fewer counts")
     add("--no-check-counts", action="store_true", help="accept values that do not look like counts")
 

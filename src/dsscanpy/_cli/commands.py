@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
@@ -10,15 +11,18 @@ import numpy as np
 import scanpy as sc
 
 from dsscanpy import datasets, pl, pp, settings, tl
-from dsscanpy._cli import joining, paths
+from dsscanpy._cli import joining, paths, terminal
+from dsscanpy._core import plan
 from dsscanpy._core.pca.blocks import summarise
-from dsscanpy._io import h5ad_zarr, readers
+from dsscanpy._io import h5ad_writer, h5ad_zarr, readers
+from dsscanpy._io.request import Request
 from dsscanpy._store import abundance_record, arguments, calls, count_search, graph, keys, query
 from dsscanpy._store.conditions import Conditions
 from dsscanpy._store.graph_record import GraphRecord
 
 if TYPE_CHECKING:
     from argparse import Namespace
+    from pathlib import Path
 
     from anndata import AnnData
 
@@ -36,8 +40,9 @@ def run(options: Namespace) -> None:
     with ExitStack() as stack:
         if options.scheduler:
             stack.enter_context(_connect(options.scheduler))
+            stack.enter_context(plan.forced(local_cells=0))  # the cluster was asked for by name
         if options.reference:
-            reference = readers.read_reference(options.reference, stack)
+            reference = _reference(options.reference, stack)
         adata, batch_key = _read(options, stack)
         reading = {"layer": options.layer, "check_counts": not options.no_check_counts}
         if options.reference:
@@ -50,11 +55,11 @@ def run(options: Namespace) -> None:
             if design:
                 tl.abundance(adata, **design, random_state=options.random_state)
         with paths.atomically(options.output) as partial:
-            h5ad_zarr.write(adata, partial)
+            h5ad_writer.write(adata, partial)
     if not options.quiet:
         summary = f"Mapped {adata.n_obs:,} cells" if options.reference else _summary(adata)
         summary += _summary_of_abundance(adata) if options.condition_key else ""
-        print(f"{summary}\nWrote {options.output}")
+        terminal.show(f"{summary}\nWrote {options.output}", sys.stdout)
 
 
 def demo(options: Namespace) -> None:
@@ -75,14 +80,17 @@ def demo(options: Namespace) -> None:
     with paths.atomically(options.output) as partial:
         figure.savefig(partial, dpi=130)
     if not options.quiet:
-        print(f"{_summary(adata)}\nWrote {options.output}")
+        terminal.show(f"{_summary(adata)}\nWrote {options.output}", sys.stdout)
 
 
 def _read(options: Namespace, stack: ExitStack) -> tuple[AnnData, list[str] | None]:
     """The cells, and the columns that name their batches."""
     parts = {}
     for path in options.inputs:
-        adata = readers.read(path, stack, cells_in=options.cells_in, genome=options.genome)
+        choices = (options.cells_in, options.genome, options.member, options.modality)
+        lines = tuple(options.set_aside or ()), tuple(options.keep or ())
+        with calls.computing(f"the cells of {path.name}"):
+            adata = readers.read(path, Request(stack, *choices, *lines))
         parts[path] = adata = _filtered(adata, options) if options.min_counts else adata
     if len(parts) == 1:
         return adata, options.batch_key
@@ -92,6 +100,16 @@ def _read(options: Namespace, stack: ExitStack) -> tuple[AnnData, list[str] | No
         options.layer,
         check_counts=not options.no_check_counts,
     )
+
+
+def _reference(path: Path, stack: ExitStack) -> AnnData:
+    reference = readers.read(path, Request(stack))
+    if keys.NEIGHBORS not in reference.uns:
+        msg = (
+            f"--reference must be an h5ad or zarr that `dsscanpy run` finished, and {path} is not."
+        )
+        raise ValueError(msg)
+    return reference
 
 
 def _aligning(
@@ -180,7 +198,7 @@ def _analyse(adata: AnnData, flags: dict[str, Any], reading: dict[str, Any]) -> 
 
 def _filtered(adata: AnnData, options: Namespace) -> AnnData:
     min_counts, given = options.min_counts, count_search.named(adata, options.layer)
-    with calls.computing("depths"):
+    with calls.computing("depths", adata, passes=1):
         found = count_search.find(adata, given, check_counts=not options.no_check_counts)
         drop = summarise(found.blocks(), found.expressed).depth < min_counts
     if not drop.any():
@@ -195,7 +213,10 @@ def _connect(address: str) -> Any:
     except ImportError as error:
         msg = "--scheduler needs Dask: install dsscanpy with its `dask` extra."
         raise ValueError(msg) from error
-    return Client(address)
+    client = Client(address)
+    if not client.nthreads():
+        calls.warn(f"{address} has no worker yet. Until one joins, the work is done here.")
+    return client
 
 
 def _summary(adata: AnnData) -> str:
@@ -207,7 +228,7 @@ def _summary(adata: AnnData) -> str:
         lines.append(f"noise: follows 1/depth at Spearman {-noise.corr(depth, 'spearman'):.2f}")
     lines.append(f"density: {density.min():.2g} to {density.max():.2g}")
     values = np.round(adata.uns[keys.DIFFMAP_EVALS][:5].astype(float), 4)
-    return "\n".join([*lines, f"diffusion eigenvalues: {', '.join(map(str, values))}, …"])
+    return "\n".join([*lines, f"diffusion eigenvalues: {', '.join(map(str, values))}, ..."])
 
 
 def _summary_of_abundance(adata: AnnData) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import os
+import secrets
 import tempfile
 from contextlib import contextmanager
 from pathlib import Path
@@ -51,9 +51,16 @@ def check(options: Namespace) -> None:
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
     """Yield a name beside `path`, which becomes `path` if the block ends well."""
-    partial = path.with_name(f".{os.getpid()}.partial{path.suffix}")
+    # Not the process's number, which two containers can share.
+    partial = path.with_name(f".{secrets.token_hex(8)}.partial{path.suffix}")
     try:
         yield partial
         partial.replace(path)
+    except OSError as error:
+        msg = (
+            f"Cannot write {path}: {error.strerror or error}. Free some space, or choose another "
+            "folder; nothing was written."
+        )
+        raise OSError(msg) from error
     finally:
         partial.unlink(missing_ok=True)

@@ -79,6 +79,8 @@ class Limits:
     block_entries: int = 2_000_000
     # Entries of a matrix on disk up to which its proportions are kept in memory (130 MB).
     loaded_proportions: int = 16_000_000
+    # Up to here cells in memory are done sooner than they are sent to a Dask cluster.
+    local_cells: int = 10_000
 
 
 _limits: ContextVar[Limits] = ContextVar("dsscanpy_limits", default=Limits())  # noqa: B039
@@ -91,7 +93,7 @@ def limits() -> Limits:
 
 @contextmanager
 def forced(**thresholds: int) -> Iterator[None]:
-    """Use other thresholds in the enclosed calls, for tests and benchmarks."""
+    """Use other thresholds in the enclosed calls, for tests, benchmarks and `--scheduler`."""
     token = _limits.set(replace(limits(), **thresholds))
     try:
         yield

@@ -1,1 +1,1 @@
-"""Reading and writing files: h5ad and zarr, 10x's layouts, and tables."""
+"""Reading and writing files: AnnData's containers, 10x's and other sparse layouts, and tables."""

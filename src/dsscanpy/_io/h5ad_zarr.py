@@ -1,95 +1,109 @@
-"""Reading h5ad and zarr with the large matrices left on disk, and writing h5ad from that."""
+"""Reading h5ad, h5mu and zarr, with the large matrices left on disk."""
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import anndata
-import h5py
-import numpy as np
 from anndata import AnnData
-from anndata.io import read_elem, sparse_dataset, write_elem
+from anndata.io import read_elem, sparse_dataset
 
-from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime import memory
+from dsscanpy._io.request import Request, UnreadableError, listed
+from dsscanpy._store import keys
 
 if TYPE_CHECKING:
-    from contextlib import ExitStack
     from pathlib import Path
 
-_SMALL = ("obs", "var", "uns", "obsm", "varm", "obsp", "varp")
-_COPIED_ENTRIES = 8_000_000  # at a time, so that copying takes tens of MB
+SMALL = ("obs", "var", "uns", "obsm", "varm", "obsp", "varp")
 
 
-class _Opened(AnnData):
-    """An AnnData whose `X`, layers and `raw` are still in the store that it was read from."""
-
-    store: Any
-
-
-def read(path: Path, stack: ExitStack) -> AnnData:
-    """Open an h5ad file or a zarr store for as long as `stack` lasts."""
-    if path.is_dir():
-        import zarr
-
-        store = zarr.open_group(path, mode="r")
-    else:
-        store = stack.enter_context(h5py.File(path, "r"))
+def read(path: Path, store: Any, request: Request) -> AnnData:
+    """From an open HDF5 file or zarr group."""
+    if "mod" in store:
+        return _modality(store, request)
     if store.attrs.get("encoding-type") != "anndata":  # written before anndata 0.8
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
-    layers = store["layers"] if "layers" in store else {}  # noqa: SIM401
-    adata = _Opened(
-        _on_disk(store["X"]) if "X" in store else None,
-        layers={name: _on_disk(layers[name]) for name in layers},
-        **{name: read_elem(store[name]) for name in _SMALL if name in store},
-    )
-    adata.store = store
-    return adata
+        _require_room(store)
+        return anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
+    return _opened(store)
 
 
 def loaded(adata: AnnData) -> AnnData:
     """With everything in memory."""
-    return read_elem(adata.store) if isinstance(adata, _Opened) else adata
+    large = {name: layer for name, layer in adata.layers.items() if name is not None}
+    main, raw = adata.X, None if adata.raw is None else adata.raw.X
+    if not (stored := [m for m in map(source, (main, raw, *large.values())) if m is not None]):
+        return adata
+    _require_room(*stored)
+
+    def load(matrix: Any) -> Any:
+        return matrix if (found := source(matrix)) is None else read_elem(found)
+
+    return assembled(adata, load(main), {k: load(v) for k, v in large.items()}, load(raw))
 
 
-def write(adata: AnnData, path: Path) -> None:
-    """Write an h5ad file, streaming whatever is still on disk."""
-    with anndata.settings.override(allow_write_nullable_strings=True):
-        if not isinstance(adata, _Opened):
-            adata.write_h5ad(path)
-            return
-        small = {name: getattr(adata, name) for name in _SMALL}
-        AnnData(**{k: v if k in ("obs", "var") else dict(v) for k, v in small.items()}).write_h5ad(
-            path
+def assembled(adata: AnnData, main: Any, layers: dict[str, Any], raw: Any) -> AnnData:
+    """The small parts of `adata`, with these matrices."""
+    small = {name: getattr(adata, name) for name in SMALL}
+    parts = {name: v if name in ("obs", "var") else dict(v) for name, v in small.items()}
+    if raw is not None:
+        parts["raw"] = {"X": raw, "var": adata.raw.var, "varm": dict(adata.raw.varm)}
+    return AnnData(main, layers=layers, **parts)
+
+
+def source(matrix: Any) -> Any:
+    """The group or array that a matrix is read from; None if it is in memory."""
+    if hasattr(matrix, "group"):
+        return matrix.group
+    return matrix if hasattr(matrix, "attrs") else None
+
+
+def _opened(store: Any) -> AnnData:
+    _require_room(*(store[name] for name in SMALL if name in store))
+    parts = {name: read_elem(store[name]) for name in SMALL if name in store}
+    layers = store["layers"] if "layers" in store else {}  # noqa: SIM401
+    raw = store["raw"] if "raw" in store else None  # noqa: SIM401
+    if raw is not None and not hasattr(raw, "dtype") and "X" in raw:
+        small = {name: read_elem(raw[name]) for name in ("var", "varm") if name in raw}
+        parts["raw"] = {"X": _on_disk(raw["X"]), **small}
+    main = _on_disk(store["X"]) if "X" in store else None
+    return AnnData(main, layers={name: _on_disk(layers[name]) for name in layers}, **parts)
+
+
+def _modality(store: Any, request: Request) -> AnnData:
+    """One modality of a MuData, with the columns that describe all of them."""
+    present = sorted(store["mod"])
+    usual = [name for name in present if name.lower() in keys.RNA_MODALITIES or len(present) == 1]
+    chosen = request.modality or (usual[0] if len(usual) == 1 else None)
+    if chosen not in present:
+        msg = f"it is a MuData with the modalities {listed(present)}. Choose one with `modality=`."
+        raise UnreadableError(msg)
+    if request.modality is None and (others := [name for name in present if name != chosen]):
+        request.notes.append(
+            f"It is a MuData, of which {chosen!r} is read and not {listed(others)}. Choose another "
+            "with `modality=`."
         )
-        with h5py.File(path, "r+") as file:
-            for name in ("X", "layers", "raw"):
-                if name in adata.store:
-                    file.pop(name, None)
-                    _copy(adata.store[name], file, name)
+    adata = _opened(store["mod"][chosen])
+    shared = read_elem(store["obs"]) if "obs" in store else adata.obs
+    if shared.index.is_unique and adata.obs_names.isin(shared.index).all():
+        for name in shared.columns.difference(adata.obs.columns, sort=False):
+            if name.partition(":")[0] not in present:
+                adata.obs[name] = shared[name].loc[adata.obs_names].array
+    return adata
 
 
 def _on_disk(element: Any) -> Any:
+    if element.attrs.get("encoding-type") == "null":
+        return None
     return element if hasattr(element, "dtype") else sparse_dataset(element)
 
 
-def _copy(element: Any, parent: h5py.Group, name: str) -> None:
-    kind = element.attrs.get("encoding-type")
-    if isinstance(element, h5py.HLObject):
-        parent.copy(element, name)
-    elif kind in ("dict", "raw", "csr_matrix", "csc_matrix"):
-        group = parent.create_group(name)
-        group.attrs.update(element.attrs)
-        for member in element:
-            _copy(element[member], group, member)
-    elif kind in ("array", None) and element.ndim and element.dtype.kind in "biuf":
-        array = parent.create_dataset(name, element.shape, element.dtype)
-        array.attrs.update(element.attrs)
-        for rows in workers.spans(
-            element.shape[0], _COPIED_ENTRIES // max(1, int(np.prod(element.shape[1:])))
-        ):
-            array[rows] = element[rows]
-    elif kind != "null":
-        write_elem(parent, name, read_elem(element))
+def _require_room(*elements: Any) -> None:
+    remedy = "Leave the counts on disk: `dsscanpy run` does so with one input of h5ad or zarr."
+    memory.require(sum(map(_n_bytes, elements)), "Loading it", remedy)
+
+
+def _n_bytes(element: Any) -> int:
+    if hasattr(element, "dtype"):
+        return int(element.size or 0) * element.dtype.itemsize
+    return sum(_n_bytes(element[name]) for name in element)

@@ -2,76 +2,141 @@
 
 from __future__ import annotations
 
+import errno
+import re
+import tempfile
 import warnings
 from typing import TYPE_CHECKING
 
 import h5py
-import scanpy as sc
 
-from dsscanpy._io import h5ad_zarr, tables, tenx, text
+from dsscanpy._core.runtime.memory import NoRoomError
+from dsscanpy._io import archives, folders, h5ad_zarr, loom, tables, tenx, text, triplets, writable
+from dsscanpy._io.request import Request, UnreadableError, listed
+from dsscanpy._store import calls
 
 if TYPE_CHECKING:
-    from contextlib import ExitStack
     from pathlib import Path
 
     from anndata import AnnData
 
-_KINDS = "an h5ad, zarr, 10x h5 or 10x mtx input, or a CSV or TSV table of counts"
+_KINDS = "an h5ad, h5mu, zarr, loom, 10x h5 or Matrix Market input, or a table of counts"
+_HEAD_BYTES = 4096
+_MOST_LAYERS = 8  # of folders and packing; GEO's tar of gzipped tars has five
+_EXPORT = "Export the counts as h5ad or Matrix Market"
+# Formats that hold counts but are not read, by how they start.
+_FOREIGN = {
+    rb"(RD[XA]\d\n)?[XA]\n[\0\d]": f"an R object. {_EXPORT}, for instance with anndataR",
+    rb"PK\x03\x04.*?(\[Content_Types\]|xl/|docProps/|opendocument)": "a workbook. Save it as CSV",
+    rb"\xd0\xcf\x11\xe0": "an Excel workbook. Save it as CSV",
+    rb"PAR1|ARROW1": "a Parquet or Arrow table. Save it as CSV",
+    rb"BAM\x01|@\S.*?\n[ACGTN]+\r?\n\+": "a file of reads. Count them first, as Cell Ranger does",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!": "packed with zstd, 7-Zip or RAR. Unpack it first",
+    rb"(?i:\s*<(!doctype )?html)": "a web page, as a failed download leaves. Fetch the file again",
+    rb"version https://git-lfs": "a pointer of Git LFS. Fetch the file with `git lfs pull`",
+    rb"\Z": "empty. Fetch it again",
+}
 
 
-def read(
-    path: Path, stack: ExitStack, *, cells_in: str | None = None, genome: str | None = None
-) -> AnnData:
+def read(path: Path, request: Request) -> AnnData:
     """Read any supported input; whatever goes wrong becomes one ValueError."""
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*names are not unique")
-            return _read(path, stack, cells_in, genome)
-    except text.UnreadableError as error:
+            warnings.simplefilter("ignore")  # of old formats and odd names, which are mended here
+            found, rest = _located(path, request)
+            adata = _read_file(found, rest)
+            request.notes.extend(writable.mend(adata))
+    except UnreadableError as error:
         msg = f"Cannot read {path}: {error}"
         raise ValueError(msg) from error
+    except (NoRoomError, MemoryError):
+        raise
     except Exception as error:  # each format's library has errors of its own
-        msg = (
-            f"Cannot read {path}: it is cut off, damaged or of another kind "
-            f"({type(error).__name__}: {error}). Expected {_KINDS}."
-        )
+        msg = f"Cannot read {path}: {_cause(error)}"
         raise ValueError(msg) from error
+    for note in request.notes:
+        calls.warn(f"In {path}: {note}")
+    return adata
 
 
-def read_reference(path: Path, stack: ExitStack) -> AnnData:
-    """Read a finished analysis."""
-    if not (_is_zarr(path) or h5py.is_hdf5(path)):
-        msg = (
-            f"--reference must be an h5ad or zarr that `dsscanpy run` finished, and {path} is not."
+def _cause(error: Exception) -> str:
+    code = getattr(error, "errno", None)
+    if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return (
+            f"there is no room to unpack it in {tempfile.gettempdir()}. Unpack it yourself, or set "
+            "TMPDIR to a folder with room."
         )
-        raise ValueError(msg)
-    return read(path, stack)
+    if code in (errno.EACCES, errno.EPERM, errno.ENOENT):
+        return f"{error}. Check the permissions and links."
+    if code == errno.EAGAIN:
+        return "another program has it open for writing. Close it there."
+    return (
+        f"it is cut off, damaged or of another kind ({type(error).__name__}: {error}). "
+        f"Expected {_KINDS}."
+    )
 
 
-def _read(path: Path, stack: ExitStack, cells_in: str | None, genome: str | None) -> AnnData:
-    if _is_zarr(path):
-        return h5ad_zarr.read(path, stack)
-    if path.is_dir() or ".mtx" in path.name.lower():
-        return tenx.read_folder(path, genome)
-    if h5py.is_hdf5(path) or path.suffix.lower() in (".h5", ".h5ad"):
-        with h5py.File(path, "r") as file:
-            groups = list(file)
-            genomes = [
-                g for g in groups if isinstance(file[g], h5py.Group) and "barcodes" in file[g]
-            ]
-        if "obs" in groups:
-            return h5ad_zarr.read(path, stack)
-        if not genomes:
-            msg = f"it is an HDF5 file with {groups}, but not {_KINDS}."
-            raise text.UnreadableError(msg)
-        if genomes != ["matrix"]:
-            genome = tenx.one_of(genomes, genome)
-        scanpy_io = getattr(sc, "io", sc)  # a module of its own from scanpy 1.13 on
-        adata = scanpy_io.read_10x_h5(path, genome=genome, gex_only=False)
-        adata.var_names_make_unique()
-        return adata
-    return tables.read(path, cells_in)
+def _located(path: Path, request: Request) -> tuple[Path, Request]:
+    """The file or store behind any folders and packing, and what is still asked of it."""
+    for _ in range(_MOST_LAYERS):
+        if folders.is_zarr(path):
+            break
+        if path.is_dir():
+            path, request = folders.choose(path, request)
+            continue
+        head = _head(path)
+        if kind := next((k for mark, k in _FOREIGN.items() if re.match(mark, head, re.S)), None):
+            msg = f"it is {kind}."
+            raise UnreadableError(msg)
+        if not archives.is_packed(path, head):
+            break
+        path = archives.unpacked(path, head, request.stack)
+    return path, request
 
 
-def _is_zarr(path: Path) -> bool:
-    return path.is_dir() and any((path / name).exists() for name in ("zarr.json", ".zgroup"))
+def _read_file(path: Path, request: Request) -> AnnData:
+    adata, request = _by_kind(path, request)
+    if request.member is not None:
+        request.notes.append("It is no folder or archive, so `member=` is ignored.")
+    if request.genome is not None:
+        genes = tenx.genes_of(adata, request.genome, request)
+        adata = adata if genes.all() else h5ad_zarr.loaded(adata)[:, genes].copy()
+    return adata
+
+
+def _by_kind(path: Path, request: Request) -> tuple[AnnData, Request]:
+    if path.is_dir():
+        import zarr
+
+        store = zarr.open_group(path, mode="r")
+    elif h5py.is_hdf5(path) or path.suffix.lower() in (".h5", ".h5ad", ".h5mu", ".loom"):
+        store = request.stack.enter_context(h5py.File(path, "r"))
+    else:
+        banner = _head(path).replace(b"\0", b"").lower()  # in any encoding
+        is_matrix = b"%%matrixmarket" in banner or ".mtx" in path.name.lower()
+        return _distinct((triplets if is_matrix else tables).read(path, request)), request
+    if "obs" in store or "mod" in store:
+        return h5ad_zarr.read(path, store, request), request
+    if not path.is_dir() and loom.is_one(store):
+        return _distinct(loom.read(store)), request
+    if not path.is_dir() and tenx.matrices(store):
+        adata, request = tenx.read(path, store, request)
+        return _distinct(adata), request
+    if "assays" in store:
+        msg = f"it is an h5Seurat file. {_EXPORT}, for instance with SeuratDisk's `Convert`."
+    elif "umi" in store:
+        msg = "it is Cell Ranger's list of molecules. Take filtered_feature_bc_matrix.h5."
+    else:
+        msg = f"it is an HDF5 file or zarr store with {listed(store) or 'nothing'}, not {_KINDS}."
+    raise UnreadableError(msg)
+
+
+def _head(path: Path) -> bytes:
+    with text.open_bytes(path) as file:
+        return file.read(_HEAD_BYTES)
+
+
+def _distinct(adata: AnnData) -> AnnData:
+    """Symbols repeat in every genome. An AnnData's own names are left as they were saved."""
+    adata.var_names_make_unique()
+    return adata

@@ -1,99 +1,66 @@
-"""10x Matrix Market folders, as Cell Ranger writes them and as GEO serves them."""
+"""Cell Ranger's HDF5 files, and its way to name the genes of several genomes."""
 
 from __future__ import annotations
 
-import csv
-import re
-from io import BytesIO
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import pandas as pd
-from anndata import AnnData
+import h5py
+import numpy as np
+import scanpy as sc
 
-from dsscanpy._io import matrix_market
-from dsscanpy._io.text import UnreadableError, open_text
+from dsscanpy._core.runtime import memory
+from dsscanpy._io.request import Request, UnreadableError, listed
+from dsscanpy._store import features
 
 if TYPE_CHECKING:
     from pathlib import Path
 
-    from dsscanpy._core.types import Csr
+    from anndata import AnnData
 
-_MATRIX = re.compile(r"(?P<prefix>.*?)(matrix)?\.mtx(\.gz)?", re.IGNORECASE)
+    from dsscanpy._core.types import Array
 
-
-def read_folder(path: Path, genome: str | None) -> AnnData:
-    """Read a folder with one sample, or the sample whose matrix `path` is."""
-    matrix = _find_matrix(path, genome) if path.is_dir() else path
-    named = _MATRIX.fullmatch(matrix.name)
-    prefix = named["prefix"] if named else ""
-    counts = _read_matrix(matrix)
-    genes = _read_list(matrix.parent, prefix, "features|genes")
-    cells = _read_list(matrix.parent, prefix, "barcodes")
-    if counts.shape != (len(cells), len(genes)):
-        msg = (
-            f"{matrix.name} has {counts.shape[1]} genes and {counts.shape[0]} cells, but the lists "
-            f"beside it have {len(genes)} and {len(cells)} lines. Fetch the three files again; the "
-            "lists must have no header."
-        )
-        raise UnreadableError(msg)
-    width = min(len(row) for row in genes)
-    var = pd.DataFrame(
-        {"gene_ids": [row[0] for row in genes]}, index=[row[min(1, width - 1)] for row in genes]
-    )
-    if width > 2:
-        var["feature_types"] = pd.Categorical([row[2] for row in genes])
-    obs = pd.DataFrame(index=[row[0] for row in cells])
-    adata = AnnData(counts, obs=obs, var=var)
-    adata.var_names_make_unique()
-    return adata
+_MOST_GENOMES = 8  # more prefixes than this are no genomes
+_BYTES_PER_ENTRY = 16  # a count as stored and as a float, and an index of 64 bits
 
 
-def one_of(genomes: list[str], genome: str | None) -> str:
-    """The chosen genome, or the only one."""
-    if genome is None and len(genomes) == 1:
-        return genomes[0]
-    if genome not in genomes:
-        msg = f"it holds the genomes {genomes}. Choose one with --genome."
-        raise UnreadableError(msg)
-    return str(genome)
+def matrices(file: h5py.File) -> list[str]:
+    """The groups with counts: `matrix` in version 3, and one for each genome in version 2."""
+    return [name for name, item in file.items() if isinstance(item, h5py.Group) and "indptr" in item
+            and "barcodes" in item]  # fmt: skip
 
 
-def _find_matrix(folder: Path, genome: str | None) -> Path:
-    for pattern in ("*", "*/*"):  # Cell Ranger 2 has one subfolder per genome
-        files = (p for p in sorted(folder.glob(pattern)) if not p.name.startswith("."))
-        found = list(
-            {str(p).removesuffix(".gz"): p for p in files if _MATRIX.fullmatch(p.name)}.values()
-        )
-        if len(subfolders := sorted({p.parent.name for p in found})) > 1:
-            found = [p for p in found if p.parent.name == one_of(subfolders, genome)]
-        if len(found) == 1:
-            return found[0]
-        if found:
-            msg = f"it holds several samples, {[p.name for p in found]}. Pass one of these files."
-            raise UnreadableError(msg)
-    msg = "it is a folder with no matrix.mtx, and not a zarr store. Check the path."
-    raise UnreadableError(msg)
+def read(path: Path, file: h5py.File, request: Request) -> tuple[AnnData, Request]:
+    """The cells, and what is still asked of them."""
+    groups, genome = matrices(file), None
+    if groups != ["matrix"]:
+        if request.genome not in groups and (request.genome is not None or len(groups) > 1):
+            raise UnreadableError(_choose(groups))
+        genome, request = request.genome or groups[0], replace(request, genome=None)
+    n_entries = len(file[genome or "matrix"]["data"])
+    memory.require(_BYTES_PER_ENTRY * n_entries, path.name, "Use a larger machine.")
+    scanpy_io = getattr(sc, "io", sc)  # a module of its own from scanpy 1.13 on
+    return scanpy_io.read_10x_h5(path, genome=genome, gex_only=False), request
 
 
-def _read_matrix(path: Path) -> Csr:
-    # SciPy's parser can hang on a stream that fails or is not bytes, so it gets checked bytes.
-    with open_text(path) as file:
-        content = file.read().strip().encode()
-    if not content.startswith(b"%%MatrixMarket"):
-        msg = f"{path.name} does not start as a Matrix Market file does. Fetch it again."
-        raise UnreadableError(msg)
-    return matrix_market.read_counts(BytesIO(content + b"\n"))
+def genes_of(adata: AnnData, genome: str, request: Request) -> Array:
+    """Mark the genes of one genome, by `var["genome"]` or by prefixes such as `mm10___`."""
+    var = adata.var
+    if "genome" in var:
+        labels = var["genome"].astype(object).fillna("").to_numpy(str)
+        chosen, known = labels == genome, sorted(set(labels) - {""})
+    else:
+        chosen = np.asarray(var.index.str.startswith(genome + "_"), dtype=bool)
+        genes = var.index[~features.other_than_genes(var)]
+        known = sorted({name.partition("_")[0] if "_" in name else "" for name in genes})
+        known = known if 1 < len(known) <= _MOST_GENOMES and all(known) else []
+    if chosen.any():
+        return chosen
+    if known:
+        raise UnreadableError(_choose(known))
+    request.notes.append(f"It names no genomes, so `genome={genome!r}` is ignored.")
+    return ~chosen
 
 
-def _read_list(folder: Path, prefix: str, kind: str) -> list[list[str]]:
-    name = re.compile(rf"{re.escape(prefix)}[._-]?({kind})\.(tsv|txt|csv)(\.gz)?", re.IGNORECASE)
-    path = next((p for p in sorted(folder.iterdir()) if name.fullmatch(p.name)), None)
-    if path is None:
-        msg = (
-            f"{prefix}{kind.split('|')[0]}.tsv is missing from {folder}. Put it beside the matrix."
-        )
-        raise UnreadableError(msg)
-    with open_text(path) as file:
-        lines = [line for line in file if line.strip("\t,; \n")]
-    separator = next((s for s in "\t,;" if all(s in line for line in lines)), "\t")
-    return [[field.strip() for field in row] for row in csv.reader(lines, delimiter=separator)]
+def _choose(genomes: list[str]) -> str:
+    return f"it holds the genomes {listed(genomes)}. Choose one with `genome=`."

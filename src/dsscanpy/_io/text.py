@@ -1,27 +1,44 @@
-"""Opening text files, however they were saved."""
+"""Opening text files, however they were saved, and cutting their lines into fields."""
 
 from __future__ import annotations
 
+import bz2
 import codecs
+import csv
 import gzip
 import io
-from typing import TYPE_CHECKING, BinaryIO, TextIO, cast
+import lzma
+import os
+import re
+from contextlib import suppress
+from typing import IO, TYPE_CHECKING, Any, BinaryIO, TextIO
+
+from dsscanpy._core.runtime import progress
+from dsscanpy._io.request import UnreadableError
 
 if TYPE_CHECKING:
     from pathlib import Path
 
 _SNIFFED_BYTES = 1 << 20  # a binary file shows a zero byte long before this
+_COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
+_COMPRESSED_ENDING = re.compile(r"(\.(gz|bz2|xz))+$", re.IGNORECASE)
 
 
-class UnreadableError(Exception):
-    """A problem with an input file, in words for the user."""
+def compression(path: Path) -> Any:
+    """The module that unpacks this file, judged by its content; None if it is not compressed."""
+    with path.open("rb") as file:
+        head = file.read(8)
+    return next((module for mark, module in _COMPRESSIONS.items() if re.match(mark, head)), None)
+
+
+def plain_name(path: Path) -> str:
+    """The file's name without `.gz` and the like."""
+    return _COMPRESSED_ENDING.sub("", path.name)
 
 
 def open_bytes(path: Path) -> BinaryIO:
-    """Open a file, unzipping it if its content is gzip, whatever its name."""
-    with path.open("rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    return cast("BinaryIO", gzip.open(path)) if zipped else path.open("rb")
+    """Open a file, unpacking it as it is read."""
+    return (compression(path) or io).open(path, "rb")
 
 
 def open_text(path: Path) -> TextIO:
@@ -31,9 +48,29 @@ def open_text(path: Path) -> TextIO:
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return io.TextIOWrapper(open_bytes(path), "utf-16")
     if b"\0" in head:
-        msg = "it is not text, nor an h5ad, zarr or 10x input. Convert it to one of those."
+        msg = (
+            f"{path.name} is not text, nor an h5ad, zarr or 10x input. Convert it to one of those."
+        )
         raise UnreadableError(msg)
     return io.TextIOWrapper(open_bytes(path), "utf-8-sig", errors="dsscanpy-windows")
+
+
+def report(file: IO[str]) -> None:
+    """Show how far a file is read; of a compressed one, how far its packed bytes are."""
+    with suppress(OSError):  # it is in memory
+        place = file.fileno()
+        progress.reach(os.lseek(place, 0, os.SEEK_CUR) / max(1, os.fstat(place).st_size))
+
+
+def fields(line: str, separator: str) -> list[str]:
+    """Without the empty ones that spreadsheets add at the end."""
+    line = line.strip() if separator == " " else line.rstrip(separator + " \n")
+    if '"' not in line:
+        return line.split(separator if separator != " " else None) or [""]
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:  # a field of endless length: this is not the separator
+        return [line]
 
 
 def _as_windows(error: UnicodeError) -> tuple[str, int]:

@@ -7,29 +7,33 @@ import sys
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numba
 import scanpy as sc
+from anndata import AnnData
 
-from dsscanpy._core.runtime import workers
+from dsscanpy._core.plan import limits
+from dsscanpy._core.runtime import dask_client, progress, workers
 from dsscanpy._settings import settings
-from dsscanpy._store import arguments
+from dsscanpy._store import arguments, matrices
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
-
-    from anndata import AnnData
 
 _PACKAGE = str(Path(__file__).parent.parent) + os.sep
 
 
 @contextmanager
-def computing(what: str) -> Iterator[None]:
-    """Run the enclosed work as `sc.settings` says, and on the current Dask client if any."""
+def computing(what: str, adata: AnnData | None = None, passes: int = 2) -> Iterator[None]:
+    """Run the enclosed work as `sc.settings` says, and on a Dask client if `adata` is worth it.
+
+    `passes` over the blocks are usual, outside the parts that tell the progress of their own.
+    """
     start = sc.logging.info(f"computing {what}")
-    progress = settings.progress and sc.settings.verbosity > 0
-    with workers.running(threads(), progress=progress, client=_client()), workers.stage(what):
+    shown = settings.progress and sc.settings.verbosity > 0
+    client = dask_client.current() if settings.use_dask and _is_large(adata) else None
+    with workers.running(threads(), client=client), progress.shown(what, passes, enabled=shown):
         yield
     sc.logging.info("    finished", time=start)
 
@@ -75,12 +79,13 @@ def threads() -> int:
     return max(1, min(cores, n_jobs if n_jobs > 0 else cores + 1 + n_jobs))
 
 
-def _client() -> Any:
-    distributed = sys.modules.get("distributed")  # no client exists unless it was imported
-    if distributed is None:
-        return None
-    try:
-        client = distributed.default_client()
-    except ValueError:
-        return None
-    return client if client.status == "running" else None
+def _is_large(adata: AnnData | None) -> bool:
+    """Many cells, or a matrix that the workers can read by themselves."""
+    if adata is None or adata.n_obs > limits().local_cells:
+        return adata is not None
+    # The matrices of a view would be cut out only to be looked at.
+    whole = adata._adata_ref if isinstance(adata, AnnData) and adata.is_view else adata
+    if not isinstance(whole, AnnData) or whole.isbacked:
+        return False
+    held = (whole.X, getattr(whole.raw, "X", None), *whole.layers.values(), *whole.obsm.values())
+    return any(map(matrices.is_lazy, held))

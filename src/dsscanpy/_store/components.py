@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from dsscanpy._store.count_source import CountSource
 
 DEFAULT_COMPONENTS = 50  # as in scanpy
+PASSES = 14  # over the counts, usually
+_NAMED = 3  # features in a message
 _ROUNDING = 1e-6  # of the mean cell's length: a range of components that float32 alone explains
 
 
@@ -161,8 +163,9 @@ def _features(adata: AnnData, found: CountSource, mask: Array | None) -> tuple[A
         raise ValueError(msg)
     if not genes.all():
         calls.warn(
-            f"{(~genes).sum()} features that are not gene expression (antibodies, guides, "
-            f"peaks) are left out for all {adata.n_obs} cells. Pass `mask_var` to choose yourself."
+            f"{(~genes).sum()} features that are not gene expression (antibodies, guides, peaks, "
+            f"controls or counters) are left out for all {adata.n_obs} cells, such as "
+            f"{list(names[~genes][:_NAMED])}. Pass `mask_var` to choose yourself."
         )
     return genes & kept, genes & kept & (names != keys.OTHER_GENES)
 

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dsscanpy._core.pca import recovery
-from dsscanpy._core.pca.blocks import SAMPLE_CELLS
 from dsscanpy._core.pca.count_detection import is_constant
-from dsscanpy._store import calls, keys
+from dsscanpy._store import calls, keys, matrices
 from dsscanpy._store.count_source import SAME, CountSource
 
 if TYPE_CHECKING:
@@ -54,7 +53,7 @@ def find(
         return given or CountSource.of(adata, None)
     if is_flagged(found.var) or _divided_by_totals(adata, found):
         found = with_totals(adata, found)
-    return replace(found)  # without the first cells, which it keeps for judging
+    return replace(found)  # without the sample of cells, which it keeps for judging
 
 
 def search(adata: AnnData, *, use_raw: bool = True, strict: bool = True) -> CountSource | None:
@@ -107,9 +106,9 @@ def with_totals(adata: AnnData, found: CountSource) -> CountSource:
     """With the totals of `obs` as the depth, if they are more than these genes' own."""
     if found.totals is not None or (listed := listed_totals(adata)) is None:
         return found
-    (column, totals), left = listed, found.head_totals
-    first = totals[: len(left)]
-    if not (first >= (1 - SAME) * left).all() or first.sum() <= left.sum():
+    (column, totals), left = listed, found.sample_totals
+    given = found.sampled(totals)
+    if not (given >= (1 - SAME) * left).all() or given.sum() <= left.sum():
         return found
     calls.note(f"`{found.name}` holds only some genes: taking depth from `obs[{column!r}]`")
     return replace(found, totals=totals)
@@ -121,8 +120,8 @@ def warn_if_cut(adata: AnnData, found: CountSource) -> None:
         return
     share = np.nan
     if listed := listed_totals(adata):
-        left = found.first(SAMPLE_CELLS).head_totals
-        share = np.median(left / np.maximum(listed[1][: len(left)], 1))
+        left = found.sample_totals
+        share = np.median(left / np.maximum(found.sampled(listed[1]), 1))
     if listed and share < _MUCH_LESS and not is_flagged(found.var):
         calls.warn(
             f"`{found.name}` holds only {share:.0%} of `obs[{listed[0]!r}]`, and depth is taken "
@@ -149,7 +148,7 @@ def _of_raw(adata: AnnData) -> CountSource | None:
         return None
     if is_flagged(adata.var) or len(raw.var) <= adata.n_vars:
         return raw
-    kept, totals = raw.var.index.isin(adata.var_names), np.ravel(raw.head.sum(axis=0))
+    kept, totals = raw.var.index.isin(adata.var_names), np.ravel(raw.sample.sum(axis=0))
     few_genes = adata.n_vars < _MOST_GENES * np.count_nonzero(totals)
     if few_genes and np.nansum(totals[kept]) < _MOST_COUNTS * np.nansum(totals):
         return raw
@@ -163,8 +162,8 @@ def _divided_by_totals(adata: AnnData, found: CountSource) -> bool:
     main = CountSource.of(adata, None).usable()
     if main is None or main.base is None or not main.equals(found):
         return False
-    units = _normalised_totals(main) / np.maximum(main.head_totals, 1)
-    return is_constant((units * listed[1][: len(units)])[units > 0])
+    units = _normalised_totals(main) / np.maximum(main.sample_totals, 1)
+    return is_constant((units * main.sampled(listed[1]))[units > 0])
 
 
 def _has_one_total(found: CountSource) -> bool:
@@ -172,5 +171,5 @@ def _has_one_total(found: CountSource) -> bool:
 
 
 def _normalised_totals(found: CountSource) -> Array:
-    values = found.first(SAMPLE_CELLS).matrix[:, found.expressed]
+    values = matrices.sample(found.matrix)[:, found.expressed[: len(found.var)]]
     return recovery.totals_before_the_log(values, found.base or recovery.NO_LOG)

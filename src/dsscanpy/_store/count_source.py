@@ -11,17 +11,15 @@ import pandas as pd
 
 from dsscanpy._core.pca import recovery
 from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Blocks, with_rest
-from dsscanpy._core.pca.count_detection import are_whole, transformation
+from dsscanpy._core.pca.count_detection import are_whole, is_reversible, transformation
 from dsscanpy._core.runtime import workers
-from dsscanpy._store import keys, matrices
+from dsscanpy._store import features, keys, matrices
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array, Csr
 
-_NOT_EXPRESSION = ("antibody", "antigen", "adt", "crispr", "guide", "peak", "atac", "multiplex",
-                   "custom", "hto", "protein expression")  # fmt: skip
 SAME = 1e-2  # relative: what recovering counts from a rounded file can be off by
 
 
@@ -67,21 +65,17 @@ class CountSource:
             else self.var.index.append(pd.Index([keys.OTHER_GENES]))
         )
 
-    @property
+    @cached_property
     def expressed(self) -> Array:
-        """Mark the blocks' columns that are genes, and not antibodies, guides or peaks."""
-        genes = np.ones(len(self.gene_names), dtype=bool)
-        if column := next((name for name in keys.FEATURE_TYPES if name in self.var), None):
-            kinds = self.var[column].astype(str).str.lower()
-            other = kinds.str.contains("|".join(_NOT_EXPRESSION)).to_numpy(bool, na_value=False)
-            genes[: len(other)] = ~other
-        return genes
+        """Mark the blocks' columns that are genes, and not antibodies, guides or controls."""
+        genes = ~features.other_than_genes(self.var)
+        return genes if self.totals is None else np.append(genes, True)
 
     @cached_property
-    def head(self) -> Csr:
-        """The first cells' values, or the counts behind them."""
+    def sample(self) -> Csr:
+        """The values of a sample of cells, or the counts behind them."""
         matrices.check_numeric(self.matrix, self.name)
-        values = matrices.rows(self.matrix, slice(SAMPLE_CELLS))
+        values = matrices.sample(self.matrix)
         if self.base is None:
             return values
         return _restored(values, self.base, self.expressed[: len(self.var)], None).matrix(
@@ -89,9 +83,13 @@ class CountSource:
         )
 
     @property
-    def head_totals(self) -> Array:
-        """The first cells' counts of these genes."""
-        return self.head @ self.expressed[: len(self.var)].astype(float)
+    def sample_totals(self) -> Array:
+        """That sample's counts of these genes."""
+        return self.sample @ self.expressed[: len(self.var)].astype(float)
+
+    def sampled(self, values: Array) -> Array:
+        """Of one value for each cell, those of that sample."""
+        return values[matrices.judged_rows(self.matrix)]
 
     def first(self, n: int) -> CountSource:
         """Only the first `n` cells."""
@@ -128,22 +126,24 @@ class CountSource:
         """Itself if it holds counts, or with the log to undo; None if neither."""
         if np.dtype(self.matrix.dtype).kind not in "biuf":
             return None
-        genes = self.head if self.expressed.all() else self.head[:, self.expressed]
-        if transformation(genes) is None:
+        genes = self.sample if self.expressed.all() else self.sample[:, self.expressed]
+        if (seen := transformation(genes)) is None:
             return self
-        base = recovery.base_of(genes)
+        base = recovery.base_of(genes) if is_reversible(seen) else None
         return None if base is None else replace(self, base=base)
 
     @property
     def is_whole(self) -> bool:
         """Whether it holds whole counts, as they are."""
-        return self.base is None and self.head.nnz > 0 and are_whole(self.head.data)
+        return self.base is None and self.sample.nnz > 0 and are_whole(self.sample.data)
 
     def equals(self, other: CountSource) -> bool:
-        """Judge by the first cells."""
-        if self.head.shape != other.head.shape:
+        """Judge by a sample of cells."""
+        if self.matrix.shape != other.matrix.shape:
             return False
-        return bool(abs(self.head - other.head).sum() <= SAME * self.head.sum())
+        if matrices.is_lazy(self.matrix) != matrices.is_lazy(other.matrix):  # other samples
+            return self.first(SAMPLE_CELLS).equals(other.first(SAMPLE_CELLS))
+        return bool(abs(self.sample - other.sample).sum() <= SAME * self.sample.sum())
 
 
 def _restored(rows: Any, base: float | None, genes: Array, totals: Array | None) -> Any:

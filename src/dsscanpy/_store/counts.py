@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Blocks, Summary, summarise
+from dsscanpy._core.pca.blocks import Blocks, Summary, summarise
 from dsscanpy._core.pca.count_detection import are_whole, transformation
 from dsscanpy._store import calls, matrices
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from dsscanpy._store.count_source import CountSource
 
 _FEWEST_GENES = 4  # whole numbers in up to three columns are positions more often than counts
+_ROUNDED = 0.01  # of a total: what rounding each gene can change
 _DENSE = 0.9  # of the entries; even deep counts have more zeros
 
 
@@ -43,16 +44,13 @@ def read(adata: AnnData, source: CountSource, counted: Array, *, check_counts: b
     if source.base is not None and len(lost := np.flatnonzero(np.isnan(summary.depth))):
         msg = (
             f"The counts of {len(lost)} cell(s), first {adata.obs_names[lost[0]]!r}, cannot be "
-            f"recovered from `{name}`: their values are not normalised counts like the first "
-            "cells'. Reload the counts, and keep them in `adata.layers['counts']`."
+            f"recovered from `{name}`: it is a mix of cells that were normalised in different "
+            "ways, or not at all. Reload the counts, and keep them in `adata.layers['counts']`."
         )
         raise ValueError(msg)
     matrices.refuse_not_finite(np.isfinite(summary.depth), name, adata.obs_names)
-    seen = "scaled or centred" if summary.smallest < 0 else None
-    if seen is None and check_counts and summary.n_fractional:
-        seen = transformation(summary.sample)
-    if seen is not None:
-        raise ValueError(_not_counts(adata, name, seen, summary))
+    if seen := _what_was_done(summary, check=check_counts):
+        raise ValueError(_not_counts(adata, source, seen, summary))
     if len(empty := np.flatnonzero(summary.depth == 0)):
         msg = (
             f"{len(empty)} cell(s) have no counts in `{name}`, first "
@@ -60,52 +58,69 @@ def read(adata: AnnData, source: CountSource, counted: Array, *, check_counts: b
             "`sc.pp.filter_cells(adata, min_counts=1)`."
         )
         raise ValueError(msg)
-    if check_counts and summary.n_fractional:
+    if check_counts and summary.fractional.any():
         calls.warn(
-            f"{summary.n_fractional} cell(s) in `{name}` have counts that are not whole numbers. "
-            "That is fine after ambient RNA correction; `check_counts=False` silences this. If "
-            "the values were transformed, name the counts with `layer=`."
+            f"{summary.fractional.sum()} cell(s) in `{name}` have counts that are not whole "
+            "numbers. That is expected after ambient RNA correction; `check_counts=False` silences "
+            "this. If the values were transformed, name the counts with `layer=`."
+        )
+    elif check_counts and np.allclose(summary.depth, 1e6, rtol=_ROUNDED):
+        calls.warn(
+            f"Every cell in `{name}` sums to a million, so these are rounded TPM or CPM, and not "
+            "counts. The noise is then far too high. Use the raw counts."
         )
     return Counts(matrix, blocks, counted, summary)
 
 
+def _what_was_done(summary: Summary, *, check: bool) -> str | None:
+    if summary.smallest < 0:
+        return "scaled or centred"
+    if not (check and summary.fractional.any()):
+        return None
+    whole = ~summary.fractional & (summary.depth > 0)
+    return transformation(summary.sample, whole_share=float(whole.mean()))
+
+
 def look_like_counts(matrix: Any) -> bool:
-    """Judge by the first cells."""
-    head = _head(matrix)
-    return head is not None and transformation(head) is None and not is_embedding(head)
+    """Judge by a sample of cells."""
+    sample = _sample(matrix)
+    return sample is not None and transformation(sample) is None and not is_embedding(sample)
 
 
-def is_embedding(head: Csr) -> bool:
+def is_embedding(sample: Csr) -> bool:
     """Whether the values are fractions with hardly a zero, as no corrected counts are."""
-    return not are_whole(head.data) and bool(head.nnz >= _DENSE * np.prod(head.shape))
+    return not are_whole(sample.data) and bool(sample.nnz >= _DENSE * np.prod(sample.shape))
 
 
 def are_small_panel(adata: AnnData) -> bool:
     """Whether an `X` of few columns is counts, which depth would rule if taken as coordinates."""
-    head = _head(adata.X) if adata.n_vars >= _FEWEST_GENES else None
-    return head is not None and bool((head.data > 0).all()) and are_whole(head.data)
+    sample = _sample(adata.X) if adata.n_vars >= _FEWEST_GENES else None
+    return sample is not None and bool((sample.data > 0).all()) and are_whole(sample.data)
 
 
-def _head(matrix: Any) -> Csr | None:
+def _sample(matrix: Any) -> Csr | None:
     if matrix is None or np.dtype(matrix.dtype).kind not in "biuf":
         return None
-    return matrices.rows(matrix, slice(SAMPLE_CELLS))
+    return matrices.sample(matrix)
 
 
-def _not_counts(adata: AnnData, name: str, seen: str, summary: Summary) -> str:
-    candidates = {f"pass `layer={k!r}`": v for k, v in adata.layers.items() if k is not None}
-    candidates["leave `layer` out to use `adata.X`"] = adata.X
+def _not_counts(adata: AnnData, source: CountSource, seen: str, summary: Summary) -> str:
+    places = [
+        (f"adata.layers[{k!r}]", f"pass `layer={k!r}`", v) for k, v in adata.layers.items() if k
+    ]
+    places.append(("adata.X", "leave `layer` out to use `adata.X`", adata.X))
     if adata.raw is not None:
-        candidates["use `adata.raw.to_adata()`"] = adata.raw.X
-    found = next((how for how, matrix in candidates.items() if look_like_counts(matrix)), None)
+        places.append(("adata.raw.X", "use `adata.raw.to_adata()`", adata.raw.X))
+    found = next((how for at, how, x in places if at != source.name and look_like_counts(x)), None)
     values = (
         f"it has negative values, down to {summary.smallest:.3g}"
         if summary.smallest < 0
-        else f"its values are not whole numbers, and reach {summary.sample.max():.3g}"
+        else f"its values are not whole numbers in {summary.fractional.sum()} of {adata.n_obs} cells, "
+        f"first in {adata.obs_names[summary.fractional.argmax()]!r}"
     )
     remedy = (
         f"Counts seem to be there: {found}."
         if found
         else "No layer looks like counts: reload them, and keep them in `adata.layers['counts']`."
     )
-    return f"Raw counts are needed, but `{name}` looks {seen}: {values}. {remedy}"
+    return f"Raw counts are needed, but `{source.name}` looks {seen}: {values}. {remedy}"

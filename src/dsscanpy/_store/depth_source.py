@@ -24,7 +24,6 @@ COUNTS, VARIABLE_COUNTS, GENES, NOISE = (
     "detected genes",
     "noise",
 )
-_RNA = ("rna", "gex")
 _FEWEST_GENES = 10  # whole numbers in fewer columns are as often positions as counts
 _ZEROS = 0.2  # of scaled values: so many tie at their gene's lowest only if those were zeros
 
@@ -81,7 +80,7 @@ def like(adata: AnnData, measure: str) -> Depth | None:
 def _of_modality(adata: AnnData) -> Depth | None:
     """In a MuData, that of the RNA, if all cells have it."""
     for name, cells in getattr(adata, "mod", {}).items():
-        if name.lower() in _RNA and cells.obs_names.equals(adata.obs_names):
+        if name.lower() in keys.RNA_MODALITIES and cells.obs_names.equals(adata.obs_names):
             return find(cells)
     return None
 
@@ -92,7 +91,7 @@ def _of_counts(adata: AnnData, *, listed: bool = True) -> Depth | None:
     source = count_search.search(adata, strict=False)
     if source is None or len(source.var) < _FEWEST_GENES:
         return None
-    if source.base is None and counts.is_embedding(source.head):
+    if source.base is None and counts.is_embedding(source.sample):
         return None
     measure = VARIABLE_COUNTS if count_search.is_flagged(source.var) else COUNTS
     return Depth.of(source.own_totals(), measure, str(source))

@@ -129,6 +129,7 @@ def locate(adata: AnnData, neighbors_key: str | None) -> GraphKeys:
         where = GraphKeys(where.uns, str(entry["connectivities_key"]), entry.get("distances_key"))
     if where.connectivities not in adata.obsp:
         raise ValueError(_stale(where, f"`obsp[{where.connectivities!r}]` is gone"))
+    matrices.refuse_gpu(adata.obsp[where.connectivities], f"adata.obsp[{where.connectivities!r}]")
     return where
 
 

@@ -13,6 +13,7 @@ from dsscanpy._core.affinity import depth as depth_term
 from dsscanpy._core.geometry import principal
 from dsscanpy._core.geometry.distinct_cells import DistinctCells
 from dsscanpy._core.plan import Plan, Task
+from dsscanpy._core.runtime import progress
 from dsscanpy._store import (
     arguments,
     calls,
@@ -63,6 +64,7 @@ class Coordinates:
         ours = self.made_by is not None or self.representation.source.key == keys.PCA
         return ours or self.depth is not None or bool(self.adjustment)
 
+    @progress.part(0.1, passes=4)
     def discounting_depth(self, adata: AnnData, wanted: Wanted) -> Coordinates:
         """As the adaptive graph takes them. In our own, depth moves no cell."""
         if self.made_by is None and self.representation.source.key != keys.PCA:
@@ -169,7 +171,8 @@ def _warn_of_joined_pcas(found: Representation) -> None:
 def _with_our_pca(adata: AnnData, n_pcs: int | None, metric: str, seed: int) -> Coordinates:
     calls.note("`adata.X` holds counts and there is no PCA: running `ds.pp.pca`")
     claims.of_pca(adata, where := keys.PcaKeys.of(None))
-    pca = components.compute(adata, n_pcs, where, seed=seed)
+    with progress.part(0.75, components.PASSES):
+        pca = components.compute(adata, n_pcs, where, seed=seed)
     source = Source("obsm", keys.PCA, min(n_pcs or 0, pca.coordinates.shape[1]), metric)
     found = representation.read(adata, source, pca.coordinates)
     return Coordinates(found, Origin(pca.values, pca.where), pca)

@@ -26,7 +26,7 @@ DIFFMAP = "X_diffmap"
 DIFFMAP_EVALS = "diffmap_evals"
 UMAPS = ("X_umap", "umap")  # the second under scanpy's V2 preset, as is the next
 PRESET_DIFFMAP = "diffmap"
-FEATURE_TYPES = ("feature_types", "feature_type")
+RNA_MODALITIES = ("rna", "gex", "gene expression")  # of a MuData, in any case
 # As scanpy and Seurat name them.
 TOTAL_COUNTS = ("total_counts", "n_counts", "nCount_RNA", "nUMI", "ds_total_counts")
 DETECTED_GENES = ("n_genes_by_counts", "n_genes", "nFeature_RNA")

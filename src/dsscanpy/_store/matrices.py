@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dsscanpy._core.pca.blocks import Block, Blocks
+from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Block, Blocks
 from dsscanpy._core.plan import limits
-from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime import memory, progress, workers
 from dsscanpy._core.sparse import csr
 from dsscanpy._store import arguments
 
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array, Csr
+
+_BYTES_PER_ENTRY = 12  # of a sparse matrix: a value, and an index of up to 64 bits
 
 
 def slot(adata: AnnData, layer: str | None) -> tuple[Any, str]:
@@ -53,8 +55,20 @@ def is_in_memory(matrix: Any) -> bool:
     return isinstance(matrix, np.ndarray) or sparse.issparse(matrix)
 
 
+def refuse_gpu(matrix: Any, name: str) -> None:
+    """CuPy's arrays, also inside a Dask array."""
+    inner = getattr(matrix, "_meta", matrix) if is_lazy(matrix) else matrix
+    if any(kind.__module__.startswith("cupy") for kind in type(inner).__mro__):
+        msg = (
+            f"`{name}` is a CuPy array on the GPU, and dsscanpy works on the CPU. Move it there "
+            "with its `.get()`, or with `rsc.get.anndata_to_CPU(adata, convert_all=True)`."
+        )
+        raise TypeError(msg)
+
+
 def check_numeric(matrix: Any, name: str) -> None:
     """It must be a two-dimensional array of real numbers."""
+    refuse_gpu(matrix, name)
     if len(matrix.shape) != 2 or np.dtype(matrix.dtype).kind not in "biuf":
         msg = (
             f"`{name}` must be a matrix of real numbers, but has shape {matrix.shape} and dtype "
@@ -83,12 +97,14 @@ def block_spans(matrix: Any) -> list[slice]:
 
 def blocks(matrix: Any) -> Blocks:
     """Runs of rows. Files and Dask arrays are read again on each pass, and never gathered."""
+    progress.expect(len(spans := block_spans(matrix)))
     if is_lazy(matrix):
         whole = matrix.rechunk({1: -1}) if matrix.numblocks[1] > 1 else matrix
         delayed = whole.to_delayed().ravel().tolist()
         return lambda: (part for part, size in zip(delayed, whole.chunks[0], strict=True) if size)
-    spans = block_spans(matrix)
     if getattr(matrix, "format", "csr") != "csr":  # rows cannot be cut cheaply from columns
+        size = _BYTES_PER_ENTRY * n_entries(matrix) * (1 if is_in_memory(matrix) else 2)
+        memory.require(size, "A copy by rows of a matrix by columns", "Store it as CSR.")
         matrix = (matrix.to_memory() if hasattr(matrix, "to_memory") else matrix).tocsr()
     if sparse.issparse(matrix) and csr.is_canonical(matrix.indptr, matrix.indices):
         return lambda: _views(matrix, spans)
@@ -97,6 +113,7 @@ def blocks(matrix: Any) -> Blocks:
 
 def in_memory(matrix: Any, name: str, n_columns: int | None = None) -> Array | Csr:
     """The first columns as a C-ordered float array or canonical CSR; it may share the buffer."""
+    refuse_gpu(matrix, name)
     if isinstance(matrix, pd.DataFrame):
         if not all(pd.api.types.is_numeric_dtype(dtype) for dtype in matrix.dtypes):
             msg = f"`{name}` has columns that are not numbers. Keep only the numeric ones."
@@ -104,7 +121,7 @@ def in_memory(matrix: Any, name: str, n_columns: int | None = None) -> Array | C
         single = (matrix.dtypes == np.float32).all()
         matrix = matrix.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
     elif is_lazy(matrix):
-        matrix = matrix.compute()
+        matrix = workers.computed(matrix)
     elif hasattr(matrix, "to_memory"):
         matrix = matrix.to_memory()
     if not sparse.issparse(matrix):
@@ -117,8 +134,21 @@ def in_memory(matrix: Any, name: str, n_columns: int | None = None) -> Array | C
     return np.ascontiguousarray(matrix[:, :n_columns], dtype=csr.float_type(matrix.dtype))
 
 
+def judged_rows(matrix: Any) -> slice | Array:
+    """A sample from all over the matrix; of a Dask array the first, not to load every chunk."""
+    if is_lazy(matrix) or matrix.shape[0] <= SAMPLE_CELLS:
+        return slice(SAMPLE_CELLS)
+    return np.arange(SAMPLE_CELLS) * matrix.shape[0] // SAMPLE_CELLS
+
+
+def sample(matrix: Any) -> Csr:
+    """The `judged_rows`."""
+    return rows(matrix, judged_rows(matrix))
+
+
 def rows(matrix: Any, chosen: slice | Array) -> Csr:
     """A few rows, in order, from memory or from disk."""
+    refuse_gpu(matrix, "adata.X")
     if getattr(matrix, "format", "csr") not in ("csr", "csc"):
         matrix = matrix.tocsr()
     return csr.canonical(in_memory(matrix[chosen], "X"))

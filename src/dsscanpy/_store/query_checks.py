@@ -8,7 +8,6 @@ import numpy as np
 
 from dsscanpy._core.analysis import transfer
 from dsscanpy._core.geometry import copies, principal
-from dsscanpy._core.pca.blocks import SAMPLE_CELLS
 from dsscanpy._core.pca.count_detection import LARGEST_LOG, are_whole
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._store import calls, matrices
@@ -33,8 +32,8 @@ def warn_of_other_values(
     new: Array | Csr, name: str, reference: Array | Csr, its_name: str, places: Array
 ) -> None:
     """Values of genes can be compared only if prepared alike. `places` matches the genes."""
-    ours = matrices.rows(new, slice(SAMPLE_CELLS))[:, places >= 0]
-    theirs = matrices.rows(reference, slice(SAMPLE_CELLS))[:, places[places >= 0]]
+    ours = matrices.sample(new)[:, places >= 0]
+    theirs = matrices.sample(reference)[:, places[places >= 0]]
     kinds = _kind(ours), _kind(theirs)
     if kinds[0] == kinds[1] == _NORMALISED:
         logged = theirs.max() < LARGEST_LOG

@@ -5,7 +5,7 @@ from __future__ import annotations
 import tarfile
 import zlib
 from importlib.resources import files
-from io import BytesIO
+from io import BytesIO, TextIOWrapper
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,7 @@ import anndata
 import numpy as np
 import pandas as pd
 
-from dsscanpy._io import matrix_market
+from dsscanpy._io.matrix_market import Matrix
 from dsscanpy._settings import settings
 from dsscanpy._store import arguments
 
@@ -119,7 +119,8 @@ def _read(path: Path, shape: tuple[int, int]) -> anndata.AnnData:
                 for member in archive
                 if _FOLDER in member.name and (stream := archive.extractfile(member))
             }
-        counts = matrix_market.read_counts(content["matrix.mtx"])
+        matrix = Matrix.open(TextIOWrapper(content["matrix.mtx"], "utf-8"), "matrix.mtx")
+        counts = matrix.read().T.tocsr()
         genes, cells = (
             pd.read_csv(content[f"{name}.tsv"], sep="\t", header=None, keep_default_na=False)
             for name in ("genes", "barcodes")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from dsscanpy._store import abundance_record
+from dsscanpy._store import abundance_record, lazy
 from dsscanpy.pl import _style
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ _BINS, _HALF_HEIGHT = 120, 0.42  # of a swarm's outline; groups are 1 apart
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fill an interval evenly
 
 
+@lazy.accepted
 def abundance(
     adata: AnnData,
     groupby: str,

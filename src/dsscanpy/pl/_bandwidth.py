@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dsscanpy._store import arguments, calls, graph, kept_solves
+from dsscanpy._store import arguments, calls, graph, kept_solves, lazy
 from dsscanpy.pl import _style
 
 if TYPE_CHECKING:
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@lazy.accepted
 def bandwidth(
     adata: AnnData,
     bandwidths: Iterable[float] | None = None,
@@ -56,7 +57,7 @@ def bandwidth(
     chosen = [] if bandwidths is None else list(bandwidths)
     for value in chosen:
         arguments.check_positive("bandwidths", value)
-    with calls.computing("row perplexities"):
+    with calls.computing("row perplexities", adata, passes=12):
         stored = graph.read(adata, neighbors_key)
         current = kept_solves.scaling_of(stored).bandwidth
         x = np.sort(chosen) if chosen else current * 2.0 ** np.arange(-3, 4)

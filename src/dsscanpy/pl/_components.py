@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import matplotlib.pyplot as plt
 import numpy as np
 
-from dsscanpy._store import arguments, keys
+from dsscanpy._store import arguments, keys, lazy
 from dsscanpy._store.pca_record import PcaRecord
 from dsscanpy.pl import _style
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _PANELS_PER_ROW = 4
 
 
+@lazy.accepted
 def spectrum(
     adata: AnnData, *, key: str | None = None, ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
@@ -75,6 +76,7 @@ def spectrum(
     return _style.finish(ax, show=show)
 
 
+@lazy.accepted
 def loadings(
     adata: AnnData,
     components: int | Sequence[int] | str | None = None,

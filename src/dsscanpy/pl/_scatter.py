@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from dsscanpy._store import arguments, keys, results
+from dsscanpy._store import arguments, keys, lazy, results
 from dsscanpy.pl import _style
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@lazy.accepted
 def noise(
     adata: AnnData,
     *,
@@ -75,6 +76,7 @@ def noise(
     return _style.finish(ax, show=show)
 
 
+@lazy.accepted
 def diffmap(
     adata: AnnData,
     *,

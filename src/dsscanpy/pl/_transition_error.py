@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dsscanpy import tl
+from dsscanpy._store import lazy
 from dsscanpy.pl import _style
 
 if TYPE_CHECKING:
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@lazy.accepted
 def transition_error(
     adata: AnnData,
     groupby: str,

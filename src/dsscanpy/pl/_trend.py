@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.ndimage import gaussian_filter1d
 
 from dsscanpy import tl
-from dsscanpy._store import arguments
+from dsscanpy._store import arguments, lazy
 from dsscanpy.pl import _style
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ _POINTS = 40  # of a curve, each for equally many cells
 _LINES = ("-", "--", ":", "-.")
 
 
+@lazy.accepted
 def trend(
     adata: AnnData,
     genes: str | Iterable[str],

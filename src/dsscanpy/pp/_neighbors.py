@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, Literal
 
-from dsscanpy._store import accessors, arguments, calls
+from dsscanpy._store import accessors, arguments, calls, lazy
 from dsscanpy.pp._neighbors_options import Options, check_scanpys_own, check_surroundings
 from dsscanpy.pp._neighbors_solve import NeighborsResult, solve
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Seed
 
 
+@lazy.accepted
 def neighbors(
     adata: AnnData,
     n_neighbors: int = 15,
@@ -128,7 +129,7 @@ def neighbors(
     options = Options(n_neighbors, n_pcs, use_rep, layer, distances, metric, depth, bandwidth,
                       perplexity, exact, tol, transformer, seed)  # fmt: skip
     check_surroundings(adata, where)
-    with calls.computing("neighbors"):
+    with calls.computing("neighbors", adata):
         given = options.read(adata)
         cells = given.cells(adata, options.plan(given), seed)
         graph = solve(given, cells, options.request(given, cells), options.settings)

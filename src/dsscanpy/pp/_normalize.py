@@ -12,7 +12,7 @@ from scipy import sparse
 from dsscanpy._core.pca.blocks import proportions
 from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import workers
-from dsscanpy._store import accessors, calls, claims, counts, keys, matrices, totals
+from dsscanpy._store import accessors, calls, claims, counts, keys, lazy, matrices, totals
 from dsscanpy._store.count_source import CountSource
 
 if TYPE_CHECKING:
@@ -31,6 +31,7 @@ class NormalizeResult(NamedTuple):
     norm_factor: Array
 
 
+@lazy.accepted
 def normalize(
     adata: AnnData,
     *,
@@ -91,7 +92,7 @@ def normalize(
         msg = "`out='X'` would overwrite the counts in the file. Write to a layer instead."
         raise ValueError(msg)
     claims.of_layer(name, layer)
-    with calls.computing("proportions"):
+    with calls.computing("proportions", adata):
         counted = np.ones(adata.n_vars, bool)
         source = counts.read(
             adata, CountSource.of(adata, layer), counted, check_counts=check_counts

@@ -14,6 +14,7 @@ from dsscanpy._store import (
     components,
     count_search,
     keys,
+    lazy,
     provenance,
 )
 from dsscanpy._store.count_source import CountSource
@@ -36,6 +37,7 @@ class PcaResult(NamedTuple):
     loadings: Array
 
 
+@lazy.accepted
 def pca(
     adata: AnnData,
     n_comps: int | None = components.DEFAULT_COMPONENTS,
@@ -139,7 +141,7 @@ def pca(
     if out is not True:
         claims.of_pca(adata, where)
         provenance.warn_of_stale_forms(adata, where)
-    with calls.computing("principal components"):
+    with calls.computing("principal components", adata, passes=components.PASSES):
         result = components.compute(
             adata,
             n_comps,

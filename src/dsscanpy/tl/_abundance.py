@@ -9,7 +9,7 @@ import pandas as pd
 
 from dsscanpy._core.analysis.abundance import PROBES, changes
 from dsscanpy._core.runtime import memory
-from dsscanpy._store import abundance_record, arguments, calls, claims, graph
+from dsscanpy._store import abundance_record, arguments, calls, claims, graph, lazy
 from dsscanpy._store.conditions import Conditions
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _BYTES = 12  # for each cell and sample: three float32 matrices
 
 
+@lazy.accepted
 def abundance(
     adata: AnnData,
     condition_key: str,
@@ -96,7 +97,7 @@ def abundance(
     if steps is not None:
         arguments.check_integer("steps", steps, low=1)
     seed = arguments.seed(random_state, rng)
-    with calls.computing("differential abundance"):
+    with calls.computing("differential abundance", adata):
         weights = graph.sparse_weights_of_any(adata, neighbors_key)
         conditions = Conditions.read(adata, condition_key, sample_key, reference, covariates)
         experiment = conditions.experiment
@@ -122,6 +123,7 @@ def abundance(
     return adata if copy else None
 
 
+@lazy.accepted
 def abundance_by(
     adata: AnnData, groupby: str, *, alpha: float = 0.1, level: Any = None, key: str | None = None
 ) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from scipy import sparse
 from dsscanpy._core import search
 from dsscanpy._core.runtime import memory
 from dsscanpy._core.search.ranking import Ranking
-from dsscanpy._store import arguments, calls, claims, graph, kept_solves, keys
+from dsscanpy._store import arguments, calls, claims, graph, kept_solves, keys, lazy
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _BYTES_PER_ENTRY = 50  # a column and a score, in the few copies that sorting makes
 
 
+@lazy.accepted
 def corrected_distances(
     adata: AnnData,
     n_neighbors: int | None = None,
@@ -73,7 +74,7 @@ def corrected_distances(
     if n_neighbors is not None:
         arguments.check_integer("n_neighbors", n_neighbors, low=1)
     claims.of_pairs(adata, key_added or keys.CORRECTED)
-    with calls.computing("corrected distances"):
+    with calls.computing("corrected distances", adata):
         stored = graph.read(adata, neighbors_key)
         cells = stored.cells
         if n_neighbors is not None and n_neighbors >= cells.n:

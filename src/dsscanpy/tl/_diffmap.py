@@ -7,7 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dsscanpy._core.analysis import diffusion
-from dsscanpy._store import accessors, arguments, calls, claims, graph, kept_solves, keys, results
+from dsscanpy._store import (
+    accessors,
+    arguments,
+    calls,
+    claims,
+    graph,
+    kept_solves,
+    keys,
+    lazy,
+    results,
+)
 from dsscanpy._store.graph_record import DiffmapRun
 
 if TYPE_CHECKING:
@@ -20,6 +30,7 @@ _DPT_STATIONARY = 0.9994  # scanpy's own cut-off
 _LISTED_PIECES = 8  # keeps the warning to a few lines
 
 
+@lazy.accepted
 def diffmap(
     adata: AnnData,
     n_comps: int = 15,
@@ -85,7 +96,7 @@ def diffmap(
     kept_solves.check_arguments(s)
     seed = arguments.seed(random_state, rng)
     key_added = accessors.embedding_key(out, key_added, copy=copy)
-    with calls.computing("diffusion map"):
+    with calls.computing("diffusion map", adata):
         stored = graph.read(adata, accessors.neighbors_key(adata, use, neighbors_key))
         if out is not True:
             claims.of_diffmap(adata, key_added)
@@ -108,7 +119,7 @@ def diffmap(
 def _warn_of_troubles(found: diffusion.Spectrum, weights: Csr, *, adaptive: bool) -> None:
     troubles, pieces = [], diffusion.loose_pieces(weights)
     if len(pieces) > 1:
-        sizes = ", ".join(map(str, pieces[:_LISTED_PIECES])) + ", …" * (
+        sizes = ", ".join(map(str, pieces[:_LISTED_PIECES])) + ", ..." * (
             len(pieces) > _LISTED_PIECES
         )
         troubles.append(

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Literal
 
-from dsscanpy._store import arguments, calls, claims, graph, kept_solves, keys, results
+from dsscanpy._store import arguments, calls, claims, graph, kept_solves, keys, lazy, results
 from dsscanpy._store.graph_record import EstimatorRun
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
 
+@lazy.accepted
 def noise(
     adata: AnnData,
     *,
@@ -60,7 +61,7 @@ def noise(
     """
     calls.check_writable(adata, copy=copy, key_added=key_added)
     kept_solves.check_arguments(s, bandwidth, dim)
-    with calls.computing("noise"):
+    with calls.computing("noise", adata):
         stored = graph.read(adata, neighbors_key)
         estimates, found = kept_solves.estimates(stored, s, bandwidth), stored.representation
         beyond = results.outside(adata, found, stored.origin())
@@ -72,6 +73,7 @@ def noise(
     return adata if copy else None
 
 
+@lazy.accepted
 def density(
     adata: AnnData,
     *,
@@ -125,7 +127,7 @@ def density(
     kept_solves.check_arguments(s, bandwidth, dim)
     arguments.check_choice("normalization", normalization, ("robust", "traditional"))
     claims.of_column(adata, column := key_added or keys.column("density"))
-    with calls.computing("density"):
+    with calls.computing("density", adata):
         stored = graph.read(adata, neighbors_key)
         epsilon = kept_solves.scaling_of(stored, bandwidth).bandwidth
         run = EstimatorRun(s, epsilon, dim, key_added, normalization)

@@ -19,6 +19,7 @@ from dsscanpy._store import (
     graph,
     kept_solves,
     keys,
+    lazy,
     query,
     query_checks,
     query_novelty,
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 _SAME_SCALE = 0.1  # relative; two sampled solves of the same cells differ by a few percent
 
 
+@lazy.accepted
 def ingest(
     adata: AnnData,
     adata_ref: AnnData,
@@ -130,7 +132,7 @@ def ingest(
         msg = f"Carrying over {both[0]!r} would overwrite the new cells' batches. Rename either."
         raise ValueError(msg)
 
-    with calls.computing("the mapping of new cells"):
+    with calls.computing("the mapping of new cells", max(adata, adata_ref, key=len), passes=10):
         stored = graph.read(adata_ref, neighbors_key)
         if stored.representation is None:
             msg = "A reference built from `distances=` has no coordinates to map on. Use `use_rep`."

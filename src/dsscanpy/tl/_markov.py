@@ -14,7 +14,7 @@ from dsscanpy._core.geometry.order import CellOrder
 from dsscanpy._core.plan import Plan, limits
 from dsscanpy._core.runtime import memory
 from dsscanpy._core.sparse.edges import Edges
-from dsscanpy._store import arguments, calls, graph, kept_solves
+from dsscanpy._store import arguments, calls, graph, kept_solves, lazy
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -24,6 +24,7 @@ _NEGLIGIBLE = 1e-30  # no walk ever takes such a step, and dropping it keeps the
 _BYTES_PER_PAIR = 36  # three matrices at once, with a float64 and a column each
 
 
+@lazy.accepted
 def transition_matrix(
     adata: AnnData,
     *,
@@ -65,13 +66,14 @@ def transition_matrix(
     700
     """
     _check(alpha, s, normalization)
-    with calls.computing("transition matrix"):
+    with calls.computing("transition matrix", adata):
         stored = graph.read(adata, neighbors_key)
         if normalization == "traditional":
             _require_one_bandwidth(stored, "`normalization='traditional'`")
         return _transitions(stored, alpha, s, normalization)
 
 
+@lazy.accepted
 def laplacian(
     adata: AnnData,
     *,
@@ -110,7 +112,7 @@ def laplacian(
     40.0
     """
     _check(alpha, s, normalization)
-    with calls.computing("Laplacian"):
+    with calls.computing("Laplacian", adata):
         stored = graph.read(adata, neighbors_key)
         _require_one_bandwidth(stored, "The Laplacian")
         transitions = _transitions(stored, alpha, s, normalization)

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from dsscanpy._core.analysis import smoothing
-from dsscanpy._store import arguments, calls, graph
+from dsscanpy._store import arguments, calls, graph, lazy
 from dsscanpy._store.gene_counts import GeneCounts
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Seed
 
 
+@lazy.accepted
 def smooth(
     adata: AnnData,
     genes: str | Iterable[str],
@@ -79,7 +80,7 @@ def smooth(
         arguments.check_integer("steps", steps, low=0)
     arguments.check_positive("target_sum", target_sum, optional=True)
     seed = arguments.seed(random_state, rng)
-    with calls.computing("smoothed expression"):
+    with calls.computing("smoothed expression", adata):
         step = smoothing.sharing(graph.sparse_weights_of_any(adata, neighbors_key))
         names, counts, depth = GeneCounts.read(adata, genes, layer, check=check_counts)
         steps = smoothing.best_steps(step, counts, depth, seed) if steps is None else steps

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dsscanpy._core.analysis import walks
 from dsscanpy._core.sparse import csr
-from dsscanpy._store import arguments, calls, graph, matrices
+from dsscanpy._store import arguments, calls, graph, lazy, matrices
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Csr
 
 
+@lazy.accepted
 def transition_error(
     adata: AnnData,
     groupby: str,

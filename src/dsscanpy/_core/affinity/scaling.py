@@ -16,6 +16,7 @@ from dsscanpy._core.affinity import initial_potential, moments, row_sums
 from dsscanpy._core.affinity.kernel import Kernel
 from dsscanpy._core.affinity.moments import Moments
 from dsscanpy._core.geometry.distances import GivenEdges
+from dsscanpy._core.runtime import progress
 from dsscanpy._core.sparse.balance import balance
 from dsscanpy._core.sparse.edges import LOG_HUGE, Edges
 from dsscanpy._core.types import Array
@@ -91,6 +92,7 @@ def widest_perplexity(cells: DistinctCells) -> float:
     return max(LEAST_PERPLEXITY, float(np.exp(np.median(entropy))) / 2)
 
 
+@progress.part(0.8, passes=10)
 def solve(
     cells: DistinctCells, bandwidth: float | None, perplexity: float | None, tolerance: float
 ) -> Scaling:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dsscanpy._core.affinity.depth import MOST_REPULSION
-from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime import progress, workers
 from dsscanpy._core.runtime.compilation import compiled, vectorised
 from dsscanpy._core.runtime.simd import exp_nonpositive
 from dsscanpy._core.search.ranking import Ranking
@@ -81,6 +81,7 @@ class Rows:
         workers.run_local(fill, edges.spans)
         return out
 
+    @progress.part(0.15, passes=12, local=True)
     def sweep(self, times: int, *, adapt: bool = True) -> Array:
         """Update all rows at once, `times` times; return the last log row sums seen."""
         edges, log_sums, updated = self.edges, np.empty(self.edges.n), self.cells.copy()

@@ -9,6 +9,7 @@ import numpy as np
 
 from dsscanpy._core.analysis import composition, pooling
 from dsscanpy._core.analysis.count_model import CountModel, moderated
+from dsscanpy._core.runtime import progress
 from dsscanpy._core.types import Array, Csr
 
 PROBES = 32  # random columns that measure a neighbourhood; its own variance absorbs their error
@@ -47,6 +48,7 @@ class Changes(NamedTuple):
     unchanged: float | None  # the share of the cells that the samples' sizes were counted on
 
 
+@progress.part(0.95, passes=40, local=True)
 def changes(
     weights: Csr, experiment: Experiment, steps: int | None, background: Array | None, seed: int
 ) -> Changes:
@@ -72,6 +74,7 @@ def changes(
             break
     model, counts = model_of(pooled), _counts(pooled)
     del walk, pooled
+    share: float | None
     if background is None:
         sizes, share = composition.unchanged(
             model.with_dispersion_of(counts[judged]), counts[judged], tested

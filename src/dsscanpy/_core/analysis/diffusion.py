@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from dsscanpy._core.analysis import eigensolver
 from dsscanpy._core.geometry.order import CellOrder
 from dsscanpy._core.plan import SpectrumPlan
+from dsscanpy._core.runtime import progress
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
@@ -32,6 +33,7 @@ class Spectrum:
         return np.array([1 / np.sum(np.square(v * v), dtype=float) for v in self.vectors.T])
 
 
+@progress.part(0.95, passes=100, local=True)
 def spectrum(weights: Csr, factors: Array | None, n_comps: int, seed: int) -> Spectrum:
     """For the walk on `factors_i W_ij factors_j`. Eigenvalue 1 comes once per piece."""
     n = weights.shape[0]

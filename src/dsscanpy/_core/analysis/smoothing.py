@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dsscanpy._core.analysis import pooling
-from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime import progress, workers
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
@@ -34,6 +34,7 @@ def sharing(weights: Csr) -> Csr:
     return edges.matrix(values.astype(np.float32))
 
 
+@progress.part(0.8, passes=8, local=True)
 def smoothed(step: Csr, counts: Csr, steps: int) -> Array:
     """`counts` after so many steps, as a dense matrix."""
     out, by_gene = np.empty(counts.shape, dtype=np.float32), sparse.csc_matrix(counts)
@@ -45,6 +46,7 @@ def smoothed(step: Csr, counts: Csr, steps: int) -> Array:
     return out
 
 
+@progress.part(0.6, passes=8, local=True)
 def best_steps(step: Csr, counts: Csr, depth: Array, seed: int) -> int:
     """The number of steps after which most molecules predict the others best."""
     generator = np.random.default_rng(seed)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
-from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime import progress, workers
 from dsscanpy._core.types import Array
 
 _OVERSIZE = 1.5  # a list up to this many times the wanted size is nearer to it than its halves
@@ -44,6 +44,7 @@ class Lists:
         return np.argsort(distance).astype(np.int32)
 
 
+@progress.part(0.08, passes=4, local=True)
 def partition(points: Array, list_size: int, seed: int) -> tuple[Array, Array, Lists]:
     """Return an order in which each list is contiguous, the points in it, and the lists."""
     groups = [np.random.default_rng(seed).permutation(len(points))]

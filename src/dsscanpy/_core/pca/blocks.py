@@ -64,29 +64,52 @@ class Summary:
     depth_totals: Array  # Σ count × depth: tells apart genes with equal totals
     squares: Array  # Σ count² / depth
     smallest: float
-    n_fractional: int  # cells
-    sample: Csr
+    fractional: Array  # marks the cells with values that are not whole
+    sample: Csr  # of those, evenly
     block_sizes: tuple[int, ...]
 
 
 def summarise(blocks: Blocks, counted: Array) -> Summary:
     """Sum the counts by cell and by gene."""
     genes = np.zeros((4, len(counted)))
-    samples: list[Csr] = []
-    depths: list[Array] = []
-    smallest, n_fractional = 0.0, 0
-    for depth, by_gene, least, fractional, head in workers.map_blocks(_summary, blocks(), counted):
-        if sum(part.shape[0] for part in samples) < SAMPLE_CELLS:
-            samples.append(head)
+    depths, marks, smallest, sample = [], [], 0.0, _Sample(int(counted.sum()))
+    for depth, by_gene, least, fractional, some in workers.map_blocks(_summary, blocks(), counted):
+        sample.add(some, int(fractional.sum()))
         depths.append(depth)
+        marks.append(fractional)
         genes += by_gene
-        smallest, n_fractional = min(smallest, least), n_fractional + fractional
-    sample = sparse.vstack(samples, format="csr")[:SAMPLE_CELLS]
+        smallest = min(smallest, least)
     totals, n_cells, depth_totals, squares = genes
-    depth, sizes = np.concatenate(depths), tuple(map(len, depths))
-    return Summary(
-        depth, totals, n_cells, depth_totals, squares, smallest, n_fractional, sample, sizes
+    depth, fractional, sizes = (
+        np.concatenate(depths),
+        np.concatenate(marks),
+        tuple(map(len, depths)),
     )
+    return Summary(
+        depth, totals, n_cells, depth_totals, squares, smallest, fractional, sample.rows(), sizes
+    )
+
+
+class _Sample:
+    """Every so-manyth row of a stream of unknown length."""
+
+    def __init__(self, width: int) -> None:
+        self.parts = [sparse.csr_matrix((0, width), dtype=np.float32)]
+        self.seen, self.held, self.step = 0, 0, 1
+
+    def add(self, some: Csr, n: int) -> None:
+        """`some` are evenly spaced among the `n` next rows."""
+        wanted = np.arange(-self.seen % self.step, n, self.step)
+        self.seen += n
+        if len(wanted):
+            self.parts.append(some[np.unique(wanted * some.shape[0] // n)])
+            self.held += self.parts[-1].shape[0]
+        while self.held > 2 * SAMPLE_CELLS:
+            self.parts, self.step = [self.rows()[::2]], 2 * self.step
+            self.held = self.parts[0].shape[0]
+
+    def rows(self) -> Csr:
+        return sparse.vstack(self.parts, format="csr")
 
 
 def tagged(blocks: Blocks, summary: Summary, tags: Array) -> Blocks:
@@ -118,19 +141,20 @@ def with_rest(rows: Any, counted: Array, totals: Array) -> Block:
     return Block.of(sparse.hstack([matrix, sparse.csr_matrix(rest[:, None])], format="csr"))
 
 
-def _summary(rows: Any, counted: Array) -> tuple[Array, Array, float, int, Csr]:
+def _summary(rows: Any, counted: Array) -> tuple[Array, Array, float, Array, Csr]:
     block = Block.of(rows)
     depth, by_gene, smallest, fractional = _sums(*block, counted)
-    head = block._replace(indptr=block.indptr[: SAMPLE_CELLS + 1]).matrix(len(counted))
-    return depth, by_gene.T, smallest, fractional, head[:, counted]
+    rows = np.flatnonzero(fractional)
+    some = block.matrix(len(counted))[rows[:: 1 + len(rows) // (2 * SAMPLE_CELLS)]]
+    return depth, by_gene.T, smallest, fractional, some[:, counted]
 
 
 @compiled
 def _sums(
     indptr: Array, indices: Array, data: Array, counted: Array
-) -> tuple[Array, Array, float, int]:
+) -> tuple[Array, Array, float, Array]:
     depth, by_gene = np.zeros(len(indptr) - 1), np.zeros((len(counted), 4))
-    smallest, fractional = 0.0, 0
+    smallest, fractional = 0.0, np.zeros(len(depth), dtype=np.bool_)
     for i in range(len(depth)):
         total, whole = 0.0, True
         for at in range(indptr[i], indptr[i + 1]):
@@ -139,7 +163,7 @@ def _sums(
                 whole &= data[at] == np.floor(data[at])
                 smallest = min(smallest, data[at])
         depth[i] = total
-        fractional += not whole
+        fractional[i] = not whole
         inverse = 1 / total
         for at in range(indptr[i], indptr[i + 1]):
             gene = by_gene[indices[at]]

@@ -14,10 +14,20 @@ _NARROWED = 0.7  # size factors shrink the spread of log totals by more than thi
 _LARGEST_MULTIPLE = 50  # beyond it, rounded files no longer show whether a multiple is whole
 _FEWEST_VALUES = 20  # from fewer, no verdict
 _BELOW_POISSON = 0.4  # variance over mean: 1 or more for counts, far less for logs (empirical)
+_FEWEST_CELLS, _RUN = 20, 200  # that are judged apart from the others, and side by side
+# All empirical. Counts that a quantifier estimates are mostly whole, and their totals differ more.
+_MOSTLY_FRACTIONS, _PER_MILLION, _EVEN = 0.2, (1e5, 3e6), 0.3
+_BY_CHANCE = 0.05  # of the cells: those whose size factor is 1 stay whole
+_FALLING = 0.6  # of the slope, and of the correlation
+_PER_LENGTH = "normalised by depth and gene length, as FPKM and TPM are"
+_MIX = "like a mix of counts and of cells that are"
 
 
-def transformation(sample: Csr) -> str | None:
-    """What was done to these cells' values; None for counts, even ones corrected to fractions."""
+def transformation(sample: Csr, *, whole_share: float = 0) -> str | None:
+    """What was done to these cells' values; None for counts, even ones corrected to fractions.
+
+    `whole_share` is that of the cells with only whole numbers, if the sample leaves those out.
+    """
     sample = sample.astype(np.float64)
     sample.eliminate_zeros()
     sample = sample[np.diff(sample.indptr) > 0]
@@ -26,20 +36,46 @@ def transformation(sample: Csr) -> str | None:
         return "scaled or centred"
     if are_whole(values) or not np.isfinite(values).all():
         return None
+    fractional = edges.row_sums(values != np.floor(values)) > 0
+    small = edges.row_maxima(values) < LARGEST_LOG
+    # Joined studies may each have been prepared in another way. Logs are small, wherever they are.
+    runs = np.cumsum(fractional) // _RUN
+    groups = [fractional & mark for mark in (small, ~small, *(runs == k for k in set(runs)))]
+    beside_counts = max(whole_share, 1 - float(fractional.mean())) > _BY_CHANCE
+    few = beside_counts and int(fractional.sum()) < _FEWEST_CELLS
+    if seen := _of_one_kind(sample[fractional], sure=few):
+        return f"{_MIX} {seen}" if beside_counts else seen
+    found = (_of_one_kind(sample[group]) for group in groups if group.sum() >= _FEWEST_CELLS)
+    return next((f"{_MIX} {seen}" for seen in found if seen), None)
+
+
+def _of_one_kind(sample: Csr, *, sure: bool = False) -> str | None:
+    """The same for cells with fractions that were all treated alike. `sure` suits very few."""
+    edges, values = Edges.of(sample), sample.data
     if values.max() < LARGEST_LOG:
         for base in LOG_BASES:
             undone = np.expm1(values * np.log(base))
-            if is_constant(edges.row_sums(undone)) or _unit(edges, undone) is not None:
+            if (is_constant(edges.row_sums(undone)) and not sure) or _unit(
+                edges, undone
+            ) is not None:
                 return "log-normalised"
-    totals = edges.row_sums(values)
+    if sure:
+        return None
+    totals, unit = edges.row_sums(values), _unit(edges, values)
+    if unit is None and _is_per_length(edges, values):
+        return _PER_LENGTH
     if is_constant(totals):
         return "normalised to one total"
-    unit = _unit(edges, values)
     if unit is not None and np.log(totals).std() < _NARROWED * np.log(totals / unit).std():
         return "divided by size factors"
     if unit is None and values.max() < LARGEST_LOG and _is_below_poisson(sample):
         return "log-normalised or smoothed"
     return None
+
+
+def is_reversible(seen: str) -> bool:
+    """Whether one formula may give the counts back."""
+    return seen != _PER_LENGTH and not seen.startswith(_MIX)
 
 
 def are_whole(values: Array) -> bool:
@@ -61,6 +97,21 @@ def _unit(edges: Edges, values: Array) -> Array | None:
         len(telling) >= _FEWEST_VALUES and np.mean(np.abs(telling - telling.round()) < 0.01) > 0.8
     )
     return unit if whole else None
+
+
+def _is_per_length(edges: Edges, values: Array) -> bool:
+    """Dividing by the genes' lengths leaves no unit. Dividing by depth still shows."""
+    if np.mean(values == np.floor(values)) > _MOSTLY_FRACTIONS or values.max() < LARGEST_LOG:
+        return False
+    totals, detected = np.log(edges.row_sums(values)), np.log(edges.degree)
+    if _PER_MILLION[0] < np.exp(np.median(totals)) < _PER_MILLION[1] and totals.std() < _EVEN:
+        return True
+    if edges.n < _FEWEST_CELLS or not detected.std() > 0:
+        return False
+    # In counts, a cell that shows more genes has no lower values. Here it has.
+    usual = edges.row_sums(np.log(values)) / edges.degree
+    covariance = np.cov(detected, usual)[0, 1]
+    return bool(covariance < -_FALLING * detected.std() * max(detected.std(), usual.std()))
 
 
 def _is_below_poisson(sample: Csr) -> bool:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import hashlib
+import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+
+from dsscanpy._settings import CACHE_REMEDY
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -29,17 +32,38 @@ def with_arithmetic(liberties: set[str]) -> Callable[[_F], _F]:
     options = {"nogil": True, "error_model": "numpy", "fastmath": liberties or False}
 
     def decorate(function: _F) -> _F:
-        loop = numba.njit(**options, cache=True)(function)
-        # Numba stamps cached code with the function's own file, but the code also holds what it
-        # calls in other files. So the stamp gets the digest of them all.
         try:
-            index = loop._cache._cache_file
-            index._source_stamp = (index._source_stamp, _digest_of_the_core())
+            loop = numba.njit(**options, cache=True)(function)
+            _guard(loop._cache)
         except AttributeError:  # a numba that keeps its stamp elsewhere: slow beats stale
+            loop = numba.njit(**options)(function)
+        except RuntimeError:  # no folder can be written to
+            _hint()
             loop = numba.njit(**options)(function)
         return cast("_F", loop)
 
     return decorate
+
+
+def _guard(kept: Any) -> None:
+    # Numba stamps cached code with the function's own file, but the code also holds what it
+    # calls in other files. So the stamp gets the digest of them all.
+    index, save = kept._cache_file, kept.save_overload
+    index._source_stamp = (index._source_stamp, _digest_of_the_core())
+
+    def save_if_possible(*compiled_code: Any) -> None:
+        try:
+            save(*compiled_code)
+        except OSError:  # a full disk is no reason to lose the result
+            _hint()
+
+    kept.save_overload = save_if_possible
+
+
+@cache
+def _hint() -> None:
+    warnings.warn(f"Compiled code cannot be kept, so each run starts slowly. {CACHE_REMEDY}",
+                  stacklevel=2)  # fmt: skip
 
 
 @cache

@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+import sys
+import threading
+import time
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
@@ -9,6 +14,31 @@ if TYPE_CHECKING:
     from collections.abc import Callable
 
 _TASKS_PER_THREAD = 3  # in flight, so that no worker idles while results travel
+_LOOK_SECONDS = 1.0  # between two looks at who has joined or left
+_ANSWER_SECONDS = 3.0  # a client's own thread answers in a millisecond
+
+
+def current() -> Any:
+    """The default client, unless this thread would wait for ever on it; else None."""
+    distributed = sys.modules.get("distributed")  # no client exists unless it was imported
+    if distributed is None:
+        return None
+    with suppress(ValueError):
+        distributed.get_worker()
+        return None  # in a task, which holds a thread that its blocks would wait for
+    try:
+        client = distributed.default_client()
+    except ValueError:
+        return None
+    usable = client.status == "running" and not client.asynchronous and _has_its_thread(client)
+    return client if usable else None
+
+
+def _has_its_thread(client: Any) -> bool:
+    """A forked child inherits the client, but not the thread that talks to the scheduler."""
+    answered = threading.Event()
+    client.loop.add_callback(answered.set)
+    return answered.wait(_ANSWER_SECONDS)
 
 
 class Resident:
@@ -30,26 +60,66 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*(a.value if isinstance(a, _Sealed) else a for a in arguments))
 
 
+@dataclass(frozen=True)
+class _Sent:
+    """A task on the cluster, which is done here after all if the last worker goes."""
+
+    future: Any
+    cluster: DaskWorkers
+    here: Callable[[], Any]
+
+    def result(self) -> Any:
+        from distributed import wait
+
+        while not self.future.done():
+            if not self.cluster.threads:
+                self.cancel()
+                return self.here().result()
+            with suppress(TimeoutError):
+                wait(self.future, timeout=_LOOK_SECONDS)
+        return self.future.result()
+
+    def cancel(self) -> None:
+        self.future.cancel()
+
+
 class DaskWorkers:
     """Submits blocks so that the scheduler can redo whatever a lost worker held."""
 
     def __init__(self, client: Any) -> None:
         self._client = client
         self._sent: WeakKeyDictionary[Resident, Any] = WeakKeyDictionary()
-        self.window = _TASKS_PER_THREAD * max(1, sum(client.nthreads().values()))
+        self._threads, self._looked = 0, -float("inf")
+
+    @property
+    def threads(self) -> int:
+        """Of the workers that are there now."""
+        if time.monotonic() - self._looked > _LOOK_SECONDS:
+            self._threads, self._looked = sum(self._client.nthreads().values()), time.monotonic()
+        return self._threads
+
+    @property
+    def window(self) -> int:
+        """How many tasks to keep in flight."""
+        return _TASKS_PER_THREAD * self.threads
 
     def submitter(
-        self, function: Callable[..., Any], shared: tuple[Any, ...]
+        self, function: Callable[..., Any], shared: tuple[Any, ...], here: Callable[[Any], Any]
     ) -> Callable[[Any], Any]:
-        """Send `shared` once, and return a function that submits one task."""
+        """A function that submits one task, or hands it to `here` while there is no worker."""
         import dask
 
-        futures = [self._share(value) for value in shared]
+        futures: list[Any] = []
 
         def submit(task: Any) -> Any:
+            if not self.threads:
+                return here(task)
+            futures[:] = futures or [self._share(value) for value in shared]
             if dask.is_dask_collection(task):
-                return self._client.compute(dask.delayed(_call)(function, task, *futures))
-            return self._submit(_call, function, _Sealed(task), *futures)
+                future = self._client.compute(dask.delayed(_call)(function, task, *futures))
+            else:
+                future = self._submit(_call, function, _Sealed(task), *futures)
+            return _Sent(future, self, lambda: here(task))
 
         return submit
 

@@ -3,32 +3,69 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import psutil
 
-# Where a container's limit is, under cgroups version 2 and version 1.
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# By the controllers that a line of `_OWN_GROUPS` names, none in version 2: the folder, the file
+# with the limit, and the lines of `memory.stat` with what the kernel cannot take back.
+_VERSIONS = {
+    "": ("", "memory.max", ("anon", "shmem")),
+    "memory": ("memory", "memory.limit_in_bytes", ("total_rss", "total_shmem")),
+}
+_NEGLIGIBLE = 1 << 20  # bytes that are not worth a look at the limits
+
+
+class NoRoomError(ValueError):
+    """Work that was refused for want of memory."""
 
 
 def available() -> int:
-    """Bytes this process may still take: the least of the machine's, its own and its cgroup's."""
+    """Bytes this process may still take: the least of the machine's, its own and its cgroups'."""
     process = psutil.Process()
     used = process.memory_info()
-    room = [psutil.virtual_memory().available]
-    for name in ("RLIMIT_AS", "RLIMIT_DATA"):
+    room = [psutil.virtual_memory().available, *_in_groups(used.rss)]
+    for name, taken in (("RLIMIT_AS", used.vms), ("RLIMIT_DATA", getattr(used, "data", used.rss))):
         if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) > 0:
-            room.append(limit - (used.vms if name == "RLIMIT_AS" else used.rss))
-    for path in map(Path, _CGROUP_LIMITS):
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            room.append(int(text) - used.rss)
+            room.append(limit - taken)
     return max(0, int(min(room)))
 
 
 def require(n_bytes: float, what: str, remedy: str) -> None:
     """Raise a ValueError with the estimate and `remedy` unless `n_bytes` are available."""
-    if n_bytes > (room := available()):
+    if n_bytes > _NEGLIGIBLE and n_bytes > (room := available()):
         msg = (
-            f"{what} needs about {n_bytes / 2**30:,.1f} GiB of memory, "
-            f"and {room / 2**30:,.1f} GiB are available. {remedy}"
+            f"{what} needs about {_size(n_bytes)} of memory, and {_size(room)} are available. "
+            f"{remedy}"
         )
-        raise ValueError(msg)
+        raise NoRoomError(msg)
+
+
+def _size(n_bytes: float) -> str:
+    return f"{n_bytes / 2**30:,.{1 if n_bytes >= 2**30 else 2}f} GiB"
+
+
+def _in_groups(resident: int) -> Iterator[int]:
+    """What is left in this process's cgroup and in each above it. Slurm limits a job's parent."""
+    own = {"": "/", "memory": "/"}  # a container may show only its own group, as the root
+    for line in _lines(_OWN_GROUPS):
+        _, controllers, path = line.split(":", 2)
+        own |= dict.fromkeys(controllers.split(","), path)
+    for controller, (folder, limit_file, kinds) in _VERSIONS.items():
+        place = Path(own[controller].lstrip("/"))
+        for group in (_GROUPS / folder / above for above in (place, *place.parents)):
+            if (limit := "".join(_lines(group / limit_file))).isdigit():
+                counters = dict(line.split()[:2] for line in _lines(group / "memory.stat"))
+                taken = sum(int(counters.get(kind, 0)) for kind in kinds)
+                yield int(limit) - (taken or resident)
+
+
+def _lines(path: Path) -> list[str]:
+    try:
+        return path.read_text().strip().splitlines()
+    except OSError:
+        return []

@@ -1,0 +1,123 @@
+"""Writing h5ad, streaming whatever is still on disk, so that a failure is one plain error.
+
+HDF5 does not survive a write that fails: closing the file then crashes the process. So it writes
+through Python, and is never told. The failure is raised once it has closed the file.
+"""
+
+from __future__ import annotations
+
+import io
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any
+
+import anndata
+import h5py
+import numpy as np
+from anndata.io import write_elem
+
+from dsscanpy._core.runtime import workers
+from dsscanpy._io import h5ad_zarr
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from anndata import AnnData
+
+_COPIED_ENTRIES = 8_000_000  # at a time, so that copying takes tens of MB
+_REMEMBERED_BYTES = 1 << 20  # HDF5 reads back only its bookkeeping, which comes in smaller pieces
+
+
+class _Sink(io.FileIO):
+    """A file that stops writing at the first `failure`, but still reads back what it was given."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self.failure: BaseException | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
+
+    def write(self, data: Any) -> int:
+        start, view = self.tell(), memoryview(data).cast("B")
+        try:
+            while self.failure is None and (done := self.tell() - start) < len(view):
+                super().write(view[done:])
+        except OSError as error:
+            self.failure = error
+        if self.failure is not None and len(view) <= _REMEMBERED_BYTES:
+            self._unwritten.append((start, bytes(view)))
+        self.seek(start + len(view))
+        return len(view)
+
+    def readinto(self, buffer: Any) -> int:
+        start, view = self.tell(), memoryview(buffer).cast("B")
+        n_read = super().readinto(view) or 0
+        view[n_read:] = bytes(len(view) - n_read)
+        for at, data in self._unwritten:
+            low, high = max(start, at), min(start + len(view), at + len(data))
+            if low < high:
+                view[low - start : high - start] = data[low - at : high - at]
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+    def check(self) -> None:
+        """Raise the failure, outside HDF5's own calls."""
+        if self.failure is not None:
+            raise self.failure
+
+
+def write(adata: AnnData, path: Path) -> None:
+    """Write `adata`, whose matrices may be in an open store."""
+    # On a thread, because Ctrl-C is raised in the main one, and would be a failed write there.
+    with _Sink(path) as sink, ThreadPoolExecutor(1) as pool:
+        try:
+            pool.submit(_write, adata, sink).result()
+        except BaseException as error:
+            sink.failure = sink.failure or error
+        pool.shutdown()
+        sink.check()
+        os.fsync(sink.fileno())  # a network disk reports a quota only now
+
+
+def _write(adata: AnnData, sink: _Sink) -> None:
+    small = h5ad_zarr.assembled(adata, None, {}, None)
+    small.strings_to_categoricals()
+    large = {f"layers/{key}": layer for key, layer in adata.layers.items() if key is not None}
+    large["X"] = adata.X
+    with anndata.settings.override(allow_write_nullable_strings=True), h5py.File(sink, "w") as file:
+        write_elem(file, "/", small)
+        for name in ("X", "raw"):  # some versions of anndata note that they are empty
+            file.pop(name, None)
+        if adata.raw is not None:
+            write_elem(file, "raw", {"var": adata.raw.var, "varm": dict(adata.raw.varm)})
+            file["raw"].attrs["encoding-type"], large["raw/X"] = "raw", adata.raw.X
+        for place, matrix in large.items():
+            sink.check()
+            folder, _, name = place.rpartition("/")
+            if (stored := h5ad_zarr.source(matrix)) is not None:
+                _copy(stored, file[folder or "/"], name, sink)
+            elif matrix is not None:
+                write_elem(file[folder or "/"], name, matrix)
+
+
+def _copy(element: Any, parent: h5py.Group, name: str, sink: _Sink) -> None:
+    if not hasattr(element, "dtype"):
+        copy = parent.create_group(name)
+        for member in element:
+            _copy(element[member], copy, member, sink)
+    else:
+        packing = {}
+        if getattr(element, "compression", None) in ("gzip", "lzf"):
+            options = ("chunks", "compression", "compression_opts", "shuffle", "maxshape")
+            packing = {option: getattr(element, option) for option in options}
+        copy = parent.create_dataset(name, element.shape, element.dtype, **packing)
+        width = max(1, int(np.prod(element.shape[1:])))
+        for rows in workers.spans(element.shape[0], _COPIED_ENTRIES // width):
+            sink.check()
+            copy[rows] = element[rows]
+    copy.attrs.update(element.attrs)

@@ -1,0 +1,124 @@
+"""The lists of genes and cells that go with a Matrix Market file."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from dsscanpy._io import names, strays, table_layout, text
+from dsscanpy._io.request import UnreadableError
+from dsscanpy._store import features
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+_HEADING = re.compile(r"x|V\d|bc_wells|sample|genome|\w*barcode\w*", re.IGNORECASE)
+_SYMBOLS = re.compile(r"(\w+[_. ]?)?(name|symbol)s?|genes?|features?", re.IGNORECASE)
+_IDS = re.compile(r"((gene|feature|ensembl)[_. ]?)*ids?|ensembl", re.IGNORECASE)
+_BARCODES = re.compile(r"\w*barcodes?|bc_wells|cells?([_. ]?(id|name|index))?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class NameList:
+    """The fields of each line. The first line may be a header, which the matrix's size settles."""
+
+    path: Path
+    rows: list[list[str]]
+
+    @classmethod
+    def read(cls, path: Path) -> NameList:
+        """With any separator."""
+        with text.open_text(path) as file:
+            lines = [line for line in file if line.strip("\t,; \n")]
+        if not lines:
+            msg = f"{path.name} is empty. Fetch it again."
+            raise UnreadableError(msg)
+        below = lines[1:] or lines
+        separator = next((s for s in "\t,;" if 2 * sum(s in x for x in below) > len(below)), None)
+        # R separates by spaces, after a row's number or in quotes; a name may hold spaces too.
+        spaced = all(re.match(rf'("[^"]*"|\d+|{names.GENE_ID.pattern})\S* \S', x) for x in below)
+        separator = separator or (" " if spaced else "\t")
+        return cls(path, [[f.strip() for f in text.fields(x, separator)] for x in lines])
+
+    @property
+    def lengths(self) -> list[int]:
+        """How many names it may hold: a header such as `x` or `0` could be a name too."""
+        first, n = self.rows[0], len(self.rows)
+        own = [field for field in first if n == 1 or field not in self.rows[1]]
+        if any(names.is_corner(f) or (_HEADING.fullmatch(f) and f != "x") for f in own[:1]):
+            return [n - 1]
+        odd = any(
+            not pattern.search(" ".join(first))
+            and all(pattern.search(" ".join(row)) for row in self.rows[1:])
+            for pattern in (names.BARCODE, names.GENE_ID)
+        )
+        numbers = names.are_row_numbers([f for f in first if f])  # as pandas names its columns
+        short = n > 1 and (len(first) == len(self.rows[1]) - 1 or not first[0])
+        headed = any(_HEADING.fullmatch(f) or names.is_corner(f) for f in own)
+        return [n, n - 1] if odd or numbers or short or headed else [n]
+
+    @property
+    def looks(self) -> int:
+        """`names.CELLS`, `names.GENES` or 0, by the first two columns."""
+        return names.looks([r[0] for r in self.rows]) or names.looks([r[:2][-1] for r in self.rows])
+
+    def as_cells(self, n: int) -> pd.DataFrame:
+        """For `obs`."""
+        columns = self._columns(n)
+        distinct = [key for key, values in columns.items() if len(set(values)) == n]
+        named = [key for key in distinct if _BARCODES.fullmatch(key)]
+        looking = [key for key in distinct if names.looks(columns[key]) == names.CELLS]
+        first = next(iter(columns))
+        key = first if names.looks(columns[first]) else [*looking, *named, *distinct, first][0]
+        return _frame(columns.pop(key), columns)
+
+    def as_genes(self, n: int) -> pd.DataFrame:
+        """For `var`, by symbol, with 10x's columns `gene_ids` and `feature_types`."""
+        columns = self._columns(n)
+        first = next(iter(columns))
+        kinds = next((k for k, v in columns.items() if k != first and features.are_kinds(v)), None)
+        worded = [
+            key
+            for key, values in columns.items()
+            if key != kinds and 2 * len(set(filter(table_layout.is_text, values))) > n
+        ]
+        ids = [k for k in columns if _IDS.fullmatch(k) or names.GENE_ID.match(columns[k][0])]
+        symbols = [key for key in worded if _SYMBOLS.fullmatch(key)]
+        id_key = (ids or [first])[0]
+        name_key = [*symbols, *(key for key in worded[:2] if key != id_key), id_key][0]
+        index = [name or id_ for name, id_ in zip(columns[name_key], columns[id_key], strict=True)]
+        rest = {k: v for k, v in columns.items() if k not in (id_key, name_key, kinds)}
+        var = _frame(index, rest)
+        var.insert(0, "gene_ids", columns[id_key], allow_duplicates=True)
+        if kinds is not None:
+            var["feature_types"] = pd.Categorical(columns[kinds])
+        return var
+
+    def _columns(self, n: int) -> dict[str, list[str]]:
+        """By heading, without the rows' numbers."""
+        rows, header = self.rows[-n:], self.rows[0] if len(self.rows) > n else []
+        width = max(len(header), *map(len, rows))
+        if not header and 0 < (lone := sum(len(row) == 1 for row in rows)) < n / 2:
+            msg = (
+                f"{lone} line(s) of {self.path.name} have one field, and the others more. Mend it."
+            )
+            raise UnreadableError(msg)
+        header = [""] * (width - len(header)) + header
+        columns = {}
+        for k, heading in enumerate(header):
+            key = heading if heading and heading not in columns else f"column_{k + 1}"
+            columns[key] = [row[k] if k < len(row) else "" for row in rows]
+        first, *others = columns
+        if any(len(set(columns[key])) > n / 2 for key in others) and names.are_row_numbers(
+            columns[first]
+        ):
+            del columns[first]
+        return columns
+
+
+def _frame(index: list[str], columns: dict[str, list[str]]) -> pd.DataFrame:
+    values = {key: strays.typed(column) for key, column in columns.items()}
+    return pd.DataFrame(values, index=pd.RangeIndex(len(index))).set_axis(index)

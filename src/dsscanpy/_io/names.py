@@ -1,0 +1,86 @@
+"""What names say: whether they are of cells, of genes, or of something that describes either."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING
+
+from dsscanpy._store import features
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+CELLS, GENES = 1, -1
+BARCODE = re.compile(r"[ACGT]{8,}")
+GENE_ID = re.compile(r"ENS[A-Z]*G\d+|FBgn\d+|WBGene\d+|AT[1-5CM]G\d{5}")
+_CELL = re.compile(rf"{BARCODE.pattern}|^[cC]ell[_. -]?\d+$|^(GSM|[SED]RR)\d+|^[a-p]{{8}}-1$")
+# Families and markers, of which a whole genome or a panel of any tissue has a few.
+_GENE = re.compile(
+    rf"({GENE_ID.pattern}).*|gene[_. -]?\d+|mt[-.](nd|co|atp)\d|rp[ls]\d+[al]?|slc\d+a\d+|col\d+a\d"
+    r"|(krt|sox|cxc[lr]|cc[lr]|znf|zfp|tmem|cldn|cdh|wnt|fgf|gata)\d+|cd(3[deg]|8[ab]|79[ab]|68|74)"
+    r"|actb|gapdh|malat1|b2m|epcam|ptprc|pecam1|acta2|mki67|gad[12]|gfap|aqp4|pvalb|sst|vip|mbp",
+    re.IGNORECASE,
+)
+_FEWEST_GENES = 3  # one or two such names may be of samples
+_CORNER = re.compile(
+    r"#? ?((cell|barcode|gene|feature|symbol|ensembl|entrez|ext|hgnc|sample|probe|row|name|id|index"
+    r"|ref|short|unnamed: 0)s?[_. -]?)+",
+    re.IGNORECASE,
+)
+_TOTAL = r"(grand|sub)?[_. ]?totals?([_. :(].*)?|sum(me)?:?|gesamt|(row|col)[_.]?sums?|mean|average"
+_OF_GENES = (
+    r"(gene|transcript|exon|effective|eff)?[_. ]?length|chr(om(osome)?)?|seqnames?|strand|width"
+    r"|(gene[_. ]?)?(start|end|description|biotype)|(gene|feature|entrez|ensembl|transcript)"
+    r"[_. ]?(gene[_. ]?)?(id|name|symbol|type)s?(\(s\))?|entrez|symbol|gc[_. ](content|percent)"
+)
+_OF_CELLS = (
+    r"(\w+[_. ])?(clusters?|labels?|batch|barcodes?)([_. ]?id)?|leiden.*|louvain.*|\w+_snn_res.*"
+    r"|(cell|sample|donor|patient|individual|animal|mouse|plate|well|lane|replicate|condition|group"
+    r"|tissue|treatment|class|type)([_. ]?(id|type|name|index|number|no))?|id|index|name|orig.ident"
+    r"|age|sex|day|stage|phase|(pseudo)?time([_. ]?point)?|n[_. ]?(counts?|features?|umis?|genes?"
+    r"|reads?|cells?)([_.].*)?|(pct|percent|log1p)[_. ].+|(\w+[_. ])score|(size|norm)[_. ]?factors?"
+    r"|lib(rary)?[_. ]?size|depth|umis?|(x_)?(umap|t-?sne)[_. ]?\d|pc[_.]\d+|fov"
+    r"|[xyz][_.](centroid|coord|pos|location)\w*|(center|centroid|spatial|m(in|ax))[_.][xyz]"
+    r"|(cell[_. ]|nucleus[_. ])?(area|volume)"
+)
+_GENE_ANNOTATION = re.compile(_OF_GENES, re.IGNORECASE)
+_NOT_COUNTS = re.compile("|".join([_TOTAL, _OF_GENES, _OF_CELLS, features.COUNTERS]), re.IGNORECASE)
+
+
+def is_not_counts(name: str) -> bool:
+    """Whether a row or column of this name holds totals, counters or annotation."""
+    return bool(_NOT_COUNTS.fullmatch(name)) and not BARCODE.search(name)
+
+
+def is_corner(name: str) -> bool:
+    """Whether it names a column of names, as `gene_id` and `Cell_Index` do."""
+    return bool(_CORNER.fullmatch(name))
+
+
+def says(corner: str) -> int:
+    """`CELLS` or `GENES`, if a heading calls the names under it so; else 0."""
+    cells, genes = (
+        re.search(words, corner, re.IGNORECASE)
+        for words in ("cell|barcode", "gene|feature|symbol|ensembl|entrez")
+    )
+    return CELLS * bool(cells) + GENES * bool(genes)
+
+
+def looks(names: Sequence[str]) -> int:
+    """`CELLS` or `GENES`, if these names look like either; else 0."""
+    cells = 2 * sum(map(bool, map(_CELL.search, names))) > len(names)
+    genes = sum(map(bool, map(_GENE.fullmatch, names))) >= _FEWEST_GENES
+    return CELLS * cells + GENES * genes
+
+
+def implied(set_aside: Sequence[str]) -> int:
+    """Counters stand among genes, and the genes' lengths and places among cells."""
+    counters = any(re.fullmatch(features.COUNTERS, name) for name in set_aside)
+    return GENES * counters + CELLS * any(map(_GENE_ANNOTATION.fullmatch, set_aside))
+
+
+def are_row_numbers(names: Sequence[str]) -> bool:
+    """Whether they count up from 0 or 1, as R and pandas write them."""
+    return len(names) > 0 and any(
+        all(name == str(k) for k, name in enumerate(names, start)) for start in (0, 1)
+    )

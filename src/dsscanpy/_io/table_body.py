@@ -1,0 +1,205 @@
+"""The rows under a table's header, read a few at a time into a sparse matrix."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from io import BytesIO
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dsscanpy._core.runtime import memory, workers
+from dsscanpy._io import table_layout, text
+from dsscanpy._io.request import Request, UnreadableError
+
+if TYPE_CHECKING:
+    from collections.abc import Iterable, Iterator
+
+    from dsscanpy._core.types import Array, Csr
+    from dsscanpy._io.table_layout import Layout
+
+_BLOCK_VALUES = 1_000_000  # parsed at a time, which takes some tens of MB
+_BYTES_PER_COUNT = 16  # to join the blocks and to turn the matrix, beside the blocks themselves
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,'’ \xa0\u202f])\d{3}(\1\d{3})*")
+_MAYBE_GROUPED = {mark: re.compile(rf"\{mark}\d{{3}}(?!\d)") for mark in ".,"}
+
+
+class _Line(NamedTuple):
+    number: int
+    values: str  # one below the other
+
+
+@dataclass
+class Body:
+    """Each row's fields of text, and the rows that hold no counts at all."""
+
+    layout: Layout
+    request: Request
+    labels: list[list[str]] = field(default_factory=list)
+    other_rows: list[list[str]] = field(default_factory=list)
+
+    def read(self, lines: Iterable[tuple[int, str]]) -> Csr:
+        """The counts."""
+        layout = self.layout
+        if not (width := len(layout.header) - len(layout.text_columns)):
+            msg = "it is not a table of counts: all its columns hold text or annotation."
+            raise UnreadableError(msg)
+        tasks = _in_blocks(self._lines(lines), max(1, _BLOCK_VALUES // width))
+        blocks, n_counts = [sparse.csr_matrix((0, width), dtype=np.float32)], 0
+        for block in workers.map_local(_parsed, tasks, width, layout.separator):
+            blocks.append(block)
+            n_counts += block.nnz
+            remedy = "Split the table, or use a larger machine."
+            memory.require(_BYTES_PER_COUNT * n_counts, "The table so far", remedy)
+        return sparse.vstack(blocks, format="csr")
+
+    def _lines(self, lines: Iterable[tuple[int, str]]) -> Iterator[_Line]:
+        layout, remark = self.layout, None
+        width, separator = len(layout.header), layout.separator
+        counts = np.setdiff1d(np.arange(width), layout.text_columns).tolist()
+        plain = _Plain(layout, counts)
+        for number, line in lines:
+            found = plain.split(line)
+            if found is None or table_layout.is_set_aside(found[0][0], self.request):
+                fields = text.fields(line, separator)
+                if 2 * len(fields) <= width and _is_remark(fields):
+                    remark = remark or (None if line.startswith("#") else number)
+                    continue
+                fields += [""] * (width - len(fields)) * (len(fields) > counts[-1])
+                if len(fields) != width:
+                    raise UnreadableError(_ragged(number, len(fields), width))
+                if self._is_other(fields, counts):
+                    continue
+                found = (
+                    [fields[k] for k in layout.text_columns],
+                    "\n".join(fields[k] for k in counts),
+                )
+            if remark:
+                raise UnreadableError(_ragged(remark, 1, width))
+            self.labels.append([label.strip() for label in found[0]])
+            yield _Line(number, found[1])
+
+    def _is_other(self, fields: list[str], counts: list[int]) -> bool:
+        """Keep a row of annotation, and drop a repeat of the header."""
+        words = not any(table_layout.NUMBER.fullmatch(fields[k].strip()) for k in counts) and any(
+            table_layout.is_text(fields[k]) for k in counts
+        )
+        found = words or table_layout.is_set_aside(fields[0].strip(), self.request)
+        repeat = [name.strip() for name in fields] == self.layout.header
+        if found and not repeat:
+            self.other_rows.append(fields)
+        return found or repeat
+
+
+class _Plain:
+    """Cuts the text from a line whose counts stand side by side, without splitting those."""
+
+    def __init__(self, layout: Layout, counts: list[int]) -> None:
+        self.separator, self.n_counts = layout.separator, len(counts)
+        self.n_before, self.n_after = counts[0], len(layout.header) - 1 - counts[-1]
+        mark = re.escape(layout.separator)
+        self.start = re.compile(rf'(?:(?:"[^"]*"|[^{mark}"]*){mark}){{{self.n_before}}}(?=\d)')
+        self.applies = counts[-1] - counts[0] + 1 == len(counts)
+
+    def split(self, line: str) -> tuple[list[str], str] | None:
+        if not (self.applies and (start := self.start.match(line))):
+            return None
+        before = text.fields(start[0] + "0", self.separator)[:-1]
+        values, *after = line[start.end() :].rstrip().rsplit(self.separator, self.n_after)
+        whole = (len(before), len(after)) == (self.n_before, self.n_after)
+        if not whole or values.count(self.separator) + 1 != self.n_counts or '"' in values:
+            return None
+        if not values[-1].isdigit() or not table_layout.NUMBER.fullmatch(self._first(values)):
+            return None
+        labels = [*before, *(text.fields(label, self.separator)[0] for label in after)]
+        return [label.strip() for label in labels], values.replace(self.separator, "\n")
+
+    def _first(self, values: str) -> str:
+        return values[:40].partition(self.separator)[0].strip()
+
+
+def _is_remark(fields: list[str]) -> bool:
+    """A comment, or a closing sentence. One word alone is what is left of a row."""
+    worded = fields[0].startswith("#") or " " in fields[0].strip()
+    return worded and not table_layout.is_data(fields)
+
+
+def _ragged(number: int, n_fields: int, width: int) -> str:
+    remedy = (
+        "Put a name that holds the separator in quotes."
+        if n_fields > width
+        else "The file may be cut off; write 0 for an unseen gene."
+    )
+    return f"line {number} has {n_fields - 1} values where the header names {width - 1}. {remedy}"
+
+
+def _in_blocks(lines: Iterator[_Line], size: int) -> Iterator[list[_Line]]:
+    block = []
+    for line in lines:
+        block.append(line)
+        if len(block) == size:
+            yield block
+            block = []
+    if block:
+        yield block
+
+
+def _parsed(block: list[_Line], width: int, separator: str) -> Csr:
+    values = _by_pandas("\n".join(line.values for line in block), separator)
+    if values is None or len(values) != len(block) * width:
+        values = np.concatenate([_by_line(line, separator) for line in block])
+    values = values.reshape(len(block), width)
+    places = np.flatnonzero(values)
+    indptr = np.searchsorted(places, np.arange(len(block) + 1) * width)
+    return sparse.csr_matrix((values.ravel()[places], places % width, indptr), values.shape)
+
+
+def _by_pandas(column: str, separator: str) -> Array | None:
+    """As one long column, which pandas parses six times as fast as a wide table."""
+    doubtful = ",." if separator == ";" else ","
+    if any(mark in column and _MAYBE_GROUPED[mark].search(column) for mark in doubtful):
+        return None
+    content = BytesIO(column.replace(",", ".").encode())
+    try:
+        table = pd.read_csv(content, header=None, dtype=np.float32, na_filter=False)
+    except ValueError:
+        return None
+    values = table[0].to_numpy()
+    return values if np.isfinite(values).all() and "\0" not in column else None
+
+
+def _by_line(line: _Line, separator: str) -> Array:
+    """Slowly, with each spelling of a number, and the line of a value that is none."""
+    places, spellings = pd.factorize(np.array(line.values.split("\n"), dtype=object))
+    spellings = [spelling.strip() for spelling in spellings]
+    # Beside semicolons, 1.234 among whole numbers may be a thousand and more.
+    dotted = [spelling for spelling in spellings if re.search(r"\.0*[1-9]", spelling)]
+    point = separator != ";" or not all(map(_GROUPED.fullmatch, dotted))
+    numbers = [_number(spelling, line.number, point=point) for spelling in spellings]
+    return np.array(numbers, dtype=np.float32)[places]
+
+
+def _number(spelling: str, line: int, *, point: bool) -> float:
+    grouped = _GROUPED.fullmatch(spelling)
+    if grouped and not grouped[2] and grouped[1] in ".,":
+        if grouped[1] == "," or not point:
+            msg = (
+                f"line {line} has {spelling!r}, a fraction or thousands. Save it without digit "
+                "grouping."
+            )
+            raise UnreadableError(msg)
+        grouped = None
+    try:
+        value = float(spelling.replace(grouped[1], "") if grouped else spelling.replace(",", "."))
+    except ValueError:
+        value = np.nan
+    if not abs(value) <= float(np.finfo(np.float32).max):
+        msg = (
+            f"line {line} has {spelling!r} where a count should be. Write 0 for a gene that was "
+            "not seen, or name a row or column of annotation with `set_aside=`."
+        )
+        raise UnreadableError(msg)
+    return value

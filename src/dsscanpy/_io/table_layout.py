@@ -1,0 +1,121 @@
+"""Sniffing a table's separator, its header and its columns of text from its first lines."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dsscanpy._io import names, text
+from dsscanpy._io.request import Request, UnreadableError
+
+SEPARATORS = "\t;,| "
+SNIFFED_LINES = 60  # more than any title and header take
+NUMBER = re.compile(r"[-+]?(\d[\d.,'’ \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?")
+_MISSING = re.compile(r"|#?n/?a|<na>|nan|null|none|[-?.–—]", re.IGNORECASE)
+_SNIFFED_FIELDS = 200  # of a line, which may have a million
+
+
+class Row(NamedTuple):
+    """A line's number in the file, and its fields."""
+
+    number: int
+    fields: list[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`header` names every column, and those in `text_columns` hold no counts."""
+
+    separator: str
+    header: list[str]
+    header_line: int
+    above: list[list[str]]  # rows that describe the columns
+    text_columns: list[int]
+
+    @classmethod
+    def sniff(cls, head: list[tuple[int, str]], request: Request) -> Layout:
+        """From the first lines that are not empty."""
+        splits = {s: [Row(n, text.fields(line, s)) for n, line in head] for s in SEPARATORS}
+        widths = {
+            s: Counter(len(row.fields) for row in rows if is_data(row.fields)).most_common(1)
+            for s, rows in splits.items()
+        }
+        separator = max(SEPARATORS, key=lambda s: widths[s][0][1] if widths[s] else 0)
+        rows = splits[separator]
+        if sum(is_data(row.fields) for row in rows) < 2:
+            msg = "it is not a table of counts: it has no rows of a name followed by numbers."
+            raise UnreadableError(msg)
+        width = widths[separator][0][0]
+        found, above = _header(rows, width)
+        header = [""] * (width - len(found.fields)) + [name.strip() for name in found.fields]
+        body = [f for n, f in rows if n > found.number and len(f) == width and is_data(f)]
+        return cls(separator, header, found.number, above, _text_columns(header, body, request))
+
+
+def is_data(fields: list[str]) -> bool:
+    """Whether most fields after the first are numbers."""
+    some = fields[1 :: 1 + len(fields) // _SNIFFED_FIELDS]
+    return 2 * sum(bool(NUMBER.fullmatch(field.strip())) for field in some) > len(some)
+
+
+def is_text(field: str) -> bool:
+    """Whether it is a word, and neither a number nor a mark for a missing one."""
+    return not (NUMBER.fullmatch(field := field.strip()) or _MISSING.fullmatch(field))
+
+
+def is_set_aside(name: str, request: Request) -> bool:
+    """By the user's word, or else by the name."""
+    return name not in request.keep and (name in request.set_aside or names.is_not_counts(name))
+
+
+def _header(rows: list[Row], width: int) -> tuple[Row, list[list[str]]]:
+    """The header, and the rows above it that are as wide as the table. The others are titles."""
+    start = next(k for k, (_, f) in enumerate(rows) if len(f) == width and is_data(f))
+    wide = [row for row in rows[:start] if 2 * len(row.fields) > width]
+    fitting = [row for row in wide if len(row.fields) in (width - 1, width)]  # R omits the corner
+    # Names are words and differ. A row of units repeats, and one of counts may be flawed.
+    fitting.sort(key=lambda row: (not is_data(row.fields), len(set(row.fields))))
+    tabular = [row for row in wide if is_data(row.fields) or names.is_corner(row.fields[0].strip())]
+    if not tabular and _is_numbered_header(rows[start].fields):
+        fitting = [row for row in fitting if len(row.fields) == width] or [rows[start]]
+    if not fitting or (is_data(fitting[-1].fields) and not _is_numbered_header(fitting[-1].fields)):
+        raise UnreadableError(_no_header(wide, rows[start], width))
+    header = fitting[-1]
+    if len(header.fields) < width and names.is_corner(header.fields[0].strip()):
+        raise UnreadableError(_no_header([header], rows[start], width))
+    earlier = [row for row in wide if row.number < header.number]
+    if flawed := [row for row in earlier if is_data(row.fields)]:
+        raise UnreadableError(_no_header([], flawed[0], width))
+    return header, [row.fields for row in earlier if len(row.fields) == width]
+
+
+def _is_numbered_header(fields: list[str]) -> bool:
+    corner = fields[0].strip()
+    numbered = names.are_row_numbers([field.strip() for field in fields])
+    return numbered or (len(set(fields)) == len(fields) and (not corner or names.is_corner(corner)))
+
+
+def _no_header(above: list[Row], first: Row, width: int) -> str:
+    if above:
+        return (
+            f"line {above[0].number} has {len(above[0].fields)} fields, but the rows of counts "
+            f"have {width}. The header must name every column."
+        )
+    return f"line {first.number} has counts, but no header is above it. Add one."
+
+
+def _text_columns(header: list[str], body: list[list[str]], request: Request) -> list[int]:
+    """The first, those that are named as annotation, and those that hold words or nothing."""
+    found = {0} | {k for k, name in enumerate(header) if is_set_aside(name, request)}
+    for k in {k for row in body[:3] for k, field in enumerate(row) if not field.isdigit()}:
+        if all(NUMBER.fullmatch(row[k]) for row in body[:3]):
+            continue
+        values = [row[k].strip() for row in body]
+        words, numbers = sum(map(is_text, values)), sum(map(bool, map(NUMBER.fullmatch, values)))
+        if words > numbers or not (header[k] or any(values)):
+            found.add(k)
+    if {"x", "y"} <= set(header):  # alone, either may be a gene
+        found |= {k for k, name in enumerate(header) if name in {"x", "y", "z"} - {*request.keep}}
+    return sorted(found)

@@ -1,0 +1,122 @@
+"""A Matrix Market file with its two lists, as 10x, kallisto, Parse, BD and GEO name them."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from typing import TYPE_CHECKING
+
+from anndata import AnnData
+
+from dsscanpy._io import names, orientation, text
+from dsscanpy._io.matrix_market import Matrix
+from dsscanpy._io.name_lists import NameList
+from dsscanpy._io.request import Request, UnreadableError
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+_LIST = re.compile(r"(.*?)(\.(tsv|txt|csv|tab)|(?<=_rows|_cols))", re.IGNORECASE)
+_ROLES = {
+    "features": re.compile(r"(gene|feature|peak)s?(names?|ids?|list)?|var"),
+    "barcodes": re.compile(r"(cell)?(barcode|cell)s?(names?|ids?|list)?|obs|meta(data)?"),
+    "rows": re.compile(r"rows?(names?|data)?"),
+    "columns": re.compile(r"col(umn)?s?(names?|data)?"),
+}
+_FILLERS = re.compile(r"all|(name|id|annotation)s?|annotate|list|info|meta(data)?|symbols?")
+_ACCESSION = re.compile(r"gs[em]\d+")  # GEO gives each file of a sample one, not always the same
+_CELLS_FIRST = re.compile(r"cells?_?(x|by)_?(gene|feature)|^(count_matrix|dge)\.", re.IGNORECASE)
+
+
+def read(path: Path, request: Request) -> AnnData:
+    """Read the matrix at `path`, in either orientation."""
+    with text.open_text(path) as file:
+        matrix = Matrix.open(file, path.name)
+        genes, cells, told = _lists(path, request)
+        sizes = {names.GENES: matrix.shape[::-1], names.CELLS: matrix.shape}
+        fitting = [k for k, (n, m) in sizes.items() if n in cells.lengths and m in genes.lengths]
+        if not fitting:
+            raise UnreadableError(_misfit(matrix, genes, cells))
+        counts = matrix.read()
+    rows_are = fitting[0] if len(fitting) == 1 else told or orientation.as_told(request.cells_in)
+    if not rows_are:
+        custom = names.CELLS if _CELLS_FIRST.search(path.name) else names.GENES
+        doubt = (
+            f"{path.name} has as many rows as columns, so its size does not tell cells from genes"
+        )
+        rows_are = orientation.rows_are(counts, set(), custom, doubt)
+    counts = (counts if rows_are == names.CELLS else counts.T).tocsr()
+    n_cells, n_genes = counts.shape
+    return AnnData(counts, obs=cells.as_cells(n_cells), var=genes.as_genes(n_genes))
+
+
+def _lists(matrix: Path, request: Request) -> tuple[NameList, NameList, int]:
+    """The genes, the cells, and what the rows are if the lists' names say so."""
+    found = {role: _find(matrix, role) for role in _ROLES}
+    if found["rows"] and found["columns"] and not (found["features"] and found["barcodes"]):
+        rows, columns = (NameList.read(found[role][0]) for role in ("rows", "columns"))
+        votes = {rows.looks, -columns.looks} - {0}
+        told = orientation.as_told(request.cells_in) or (votes.pop() if len(votes) == 1 else 0)
+        if not told:
+            msg = (
+                f"the names in {rows.path.name} do not tell cells from genes. {orientation.REMEDY}"
+            )
+            raise UnreadableError(msg)
+        return (rows, columns, told) if told == names.GENES else (columns, rows, told)
+    several = len({text.plain_name(path) for path in matrix.parent.glob("*.mtx*")}) > 1
+    lists = []
+    for role in ("features", "barcodes"):
+        # A study's samples may share one list of genes, but never one of cells.
+        others = [] if several and role == "barcodes" else _find(matrix, role, any_sample=True)
+        if not found[role] and len({text.plain_name(path) for path in others}) != 1:
+            msg = (
+                f"the list of {role} that goes with {matrix.name} is missing. Put it beside the "
+                f"matrix, as {_stem(matrix).lower().removesuffix('matrix')}{role}.tsv."
+            )
+            raise UnreadableError(msg)
+        if not found[role] and several:
+            request.notes.append(f"The genes of {matrix.name} are taken from {others[0].name}.")
+        lists.append(NameList.read((found[role] or others)[0]))
+    return lists[0], lists[1], 0
+
+
+def _find(matrix: Path, role: str, *, any_sample: bool = False) -> list[Path]:
+    """The lists with this role whose names add no word to the matrix's, the closest first."""
+    own, ranked = _words(_stem(matrix)), []
+    for path in sorted(matrix.parent.iterdir()):
+        named = _LIST.fullmatch(text.plain_name(path))
+        if not named or path.name.startswith("."):
+            continue
+        words = _words(named[1].replace(".mtx", ""))
+        added = words - own  # `cells_x_genes.barcodes` adds only its role
+        extra = [w for w in added if not (_FILLERS.fullmatch(w) or _ACCESSION.fullmatch(w))]
+        extra = [w for w in extra if not _ROLES[role].fullmatch(w)]
+        if (_role(added) or _role(words)) == role and (any_sample or not extra):
+            ranked.append((-(words & own).total(), "meta" in "".join(added), added.total(), path))
+    return [path for *_, path in sorted(ranked)]
+
+
+def _role(words: Counter[str]) -> str | None:
+    return next((role for role, word in _ROLES.items() if any(map(word.fullmatch, words))), None)
+
+
+def _stem(matrix: Path) -> str:
+    return re.sub(r"\.(mtx|mm)(\.txt)?$", "", text.plain_name(matrix), flags=re.IGNORECASE)
+
+
+def _words(name: str) -> Counter[str]:
+    """`s1barcodes` is two words."""
+    spaced = re.sub(r"(matrix|barcodes|features|genes)$", r" \1", name.lower())
+    return Counter(re.findall(r"[^\W_]+", spaced))
+
+
+def _misfit(matrix: Matrix, genes: NameList, cells: NameList) -> str:
+    n, m = matrix.shape
+    remedy = "They must be of the same sample and the same filtering: fetch the three files again."
+    for one, other in ((genes, cells), (cells, genes)):
+        if any(a == len(one.rows) - 1 and b in other.lengths for a, b in ((n, m), (m, n))):
+            remedy = f"If {one.rows[0][0]!r} in {one.path.name} is a header, delete that line."
+    return (
+        f"{matrix.name} has {n} rows and {m} columns, but {genes.path.name} lists "
+        f"{genes.lengths[0]} and {cells.path.name} {cells.lengths[0]} names. {remedy}"
+    )
