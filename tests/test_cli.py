@@ -20,8 +20,8 @@ from helpers import (
     python,
     with_rep,
 )
+from layouts import write_h5mu, write_triplet
 from matplotlib.image import imread
-from scipy.io import mmwrite
 
 import dsscanpy as ds
 from dsscanpy._cli import main
@@ -127,55 +127,51 @@ def test_cluster_numbers_of_a_reference(capsys):
     assert (voted.obs["cluster"].to_numpy() == cells.obs["cluster"].to_numpy()[200:]).mean() > 0.7
 
 
-def write_10x(adata, prefix="", *, version=3, zipped=True):
-    Path("sample").mkdir(exist_ok=True)
-    mmwrite(f"sample/{prefix}matrix.mtx", adata.X.T.astype(int))
-    genes, kind = ("features", "\tGene Expression") if version == 3 else ("genes", "")
-    Path(f"sample/{prefix}{genes}.tsv").write_text(
-        "".join(f"ID\t{g}{kind}\n" for g in adata.var_names)
+def test_the_flags_that_settle_an_input(clean, capsys):
+    write_triplet(clean, "samples", "a_matrix.mtx", "a_features.tsv", "a_barcodes.tsv")
+    write_triplet(clean[:70], "samples", "b_matrix.mtx", "b_features.tsv", "b_barcodes.tsv")
+    assert "'b_matrix.mtx'. Choose one with --member" in fails(capsys, "samples", "-o", "out.h5ad")
+    assert run("samples/b_matrix.mtx").n_obs == run("samples", "--member", "b_").n_obs == 70
+
+    clean.to_df().rename(columns={"gene3": "age"}).assign(mine=7).to_csv("in.csv")
+    assert_same_results(run("in.csv", "--keep", "age", "--set-aside", "mine"), clean)
+    assert (
+        "`obs`: 'mine'. If one of them does hold counts, name it with --keep"
+        in capsys.readouterr().err
     )
-    Path(f"sample/{prefix}barcodes.tsv").write_text("\n".join(adata.obs_names))
-    for path in list(Path("sample").iterdir()) if zipped else ():
-        Path(f"{path}.gz").write_bytes(gzip.compress(path.read_bytes()))
-        path.unlink()
+
+    write_h5mu({"first": counts(70, 60), "second": counts(80, 60)}, "in.h5mu")
+    assert "Choose one with --modality" in fails(capsys, "in.h5mu", "-o", "other.h5ad")
+    assert_same_results(run("in.h5mu", "--modality", "second"), clean)
 
 
-@pytest.mark.parametrize("prefix", ["", "GSM123_donor.1_"])
-@pytest.mark.parametrize("version", [2, 3])
-@pytest.mark.parametrize("zipped", [False, True])
-def test_10x_folders(clean, prefix, version, zipped):
-    write_10x(clean, prefix, version=version, zipped=zipped)
-    result = run("sample")
+@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+def test_counts_in_raw_stay_on_disk_and_are_written_again(clean, kind):
+    adata = anndata.AnnData(np.sqrt(clean.X.toarray() / 7), var=clean.var)
+    adata.raw = counts(80, 60)
+    getattr(adata, f"write_{kind}")(f"in.{kind}")
+    result = run(f"in.{kind}")
     assert_same_results(result, clean)
-    assert list(result.var_names) == list(clean.var_names)
+    assert (result.raw.X != clean.X).nnz == 0
+    assert run(f"in.{kind}", "--min-counts", "500").raw.shape[0] == (clean.X.sum(1) >= 500).sum()
 
 
-def test_a_matrix_saved_by_windows(clean):
-    write_10x(clean, zipped=False)
-    matrix = Path("sample/matrix.mtx")
-    matrix.write_text(matrix.read_text(), "utf-16", newline="\r\n")
-    assert_same_results(run("sample"), clean)
-
-
-def test_several_samples_in_one_folder(clean, capsys):
-    write_10x(clean, "a_", zipped=False)
-    write_10x(clean[:70], "b_", zipped=False)
-    assert "b_matrix.mtx" in fails(capsys, "sample", "-o", "out.h5ad")
-    assert run("sample/b_matrix.mtx").n_obs == 70
-
-
-def test_10x_h5_version_2(clean):
-    with h5py.File("in.h5", "w") as file:
-        genes, matrix = np.array(clean.var_names, "S"), clean.X
-        members = {"genes": genes, "gene_names": genes, "barcodes": np.array(clean.obs_names, "S")}
-        members |= {
-            "data": matrix.data.astype("i4"),
-            "indices": matrix.indices,
-            "indptr": matrix.indptr,
-        }
-        for name, value in {**members, "shape": [60, 80]}.items():
-            file[f"hg19/{name}"] = value
-    assert_same_results(run("in.h5"), clean)
+def test_names_that_anndata_refuses_are_renamed_before_the_work(clean, capsys):
+    adata = counts(80, 60)
+    adata.obs["CD4|CD8"], adata.obs["CD4_CD8"], adata.uns["a"] = 1, 2, {"b": 3}
+    adata.raw = adata
+    adata.write_h5ad("in.h5ad", compression="gzip")
+    with h5py.File("in.h5ad", "r+") as file:
+        file["obs"].move("CD4|CD8", "CD4/CD8")
+        file["obs"].attrs["column-order"] = ["CD4/CD8", "CD4_CD8"]
+        file["raw/var"].copy("_index", "names")
+        file["raw/var"].attrs.update({"_index": "names", "column-order": ["_index"]})
+    result = run("in.h5ad")
+    assert "'obs[CD4/CD8]', 'raw.var[_index]'" in capsys.readouterr().err
+    assert result.obs[["CD4_CD8_", "CD4_CD8"]].iloc[0].tolist() == [1, 2]
+    assert result.raw.var["index"].tolist() == list(clean.var_names)
+    with h5py.File("out.h5ad") as file:
+        assert file["X/data"].compression == "gzip"
 
 
 def test_cell_rangers_own_files(capsys):
@@ -185,27 +181,6 @@ def test_cell_rangers_own_files(capsys):
         *(run(folder / f"3.0.0/filtered_feature_bc_matrix{end}") for end in ("", ".h5"))
     )
     assert "--genome" in fails(capsys, folder / "1.2.0/multiple_genomes.h5", "-o", "other.h5ad")
-
-
-TABLES = {
-    "clean": lambda t: t.to_csv().encode(),
-    "genes in rows": lambda t: t.T.to_csv().encode(),
-    "tabs, gzipped": lambda t: gzip.compress(t.to_csv(sep="\t").encode()),
-    "semicolons": lambda t: t.astype(float).to_csv(sep=";", decimal=",").encode(),
-    "R's spaces": lambda t: t.T.to_csv(sep=" ", index_label=False, quoting=2).encode(),
-    "Windows": lambda t: t.to_csv(lineterminator="\r\n").encode("utf-8-sig"),
-    "UTF-16": lambda t: t.to_csv(sep="\t").encode("utf-16"),
-    "empty rows": lambda t: t.to_csv().replace("\n", "\n\n,,,\n").encode(),
-    "title": lambda t: ("Données, 2024,,,\nrun 7\n\n" + t.to_csv()).encode("cp1252"),
-}
-
-
-@pytest.mark.parametrize("form", TABLES)
-def test_tables(clean, form):
-    Path("in.csv").write_bytes(TABLES[form](clean.to_df().astype(int)))
-    result = run("in.csv")
-    assert result.to_df().equals(clean.to_df())
-    assert_same_results(result, clean)
 
 
 def test_a_table_that_does_not_tell_cells_from_genes(clean, capsys):

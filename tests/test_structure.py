@@ -13,6 +13,7 @@ PUBLIC = {
     for m in ("pp", "tl", "pl", "datasets")
     for n in getattr(ds, m).__all__
 }
+PUBLIC["read"] = ds.read
 ABOVE = "pp|tl|pl|datasets|_cli"
 
 
@@ -21,7 +22,7 @@ def test_signature_and_docs(name):
     function = PUBLIC[name]
     parameters = inspect.signature(function).parameters
     assert sum(p.kind != p.KEYWORD_ONLY for p in parameters.values()) <= 3
-    assert name.startswith("datasets") or next(iter(parameters)) == "adata"
+    assert name.startswith(("datasets", "read")) or next(iter(parameters)) == "adata"
     assert ("copy" in parameters) == ("key_added" in parameters)
     assert ("rng" in parameters) == ("random_state" in parameters)
     documented = re.findall(r"^(\w+)\n {4}", inspect.getdoc(function), re.MULTILINE)

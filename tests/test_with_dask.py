@@ -1,10 +1,12 @@
 """Counts that stay on disk, and a real cluster of processes on loopback."""
 
+import multiprocessing
 import os
 import signal
 import threading
 import time
 import tracemalloc
+from contextlib import contextmanager
 
 import anndata
 import common
@@ -21,6 +23,7 @@ from scipy.stats import spearmanr
 import dsscanpy as ds
 from dsscanpy._cli import main
 from dsscanpy._core import plan
+from dsscanpy._core.runtime import dask_client, workers
 
 
 @pytest.fixture
@@ -67,7 +70,7 @@ def test_backed_counts_are_never_gathered(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*(Port|port) 8787")
-@plan.forced(**LISTS)
+@plan.forced(**LISTS, local_cells=1000)
 def test_a_cluster_that_loses_a_worker(tmp_path, client):
     counts(3000, 200).write_h5ad(path := tmp_path / "cells.h5ad")
     adata = anndata.read_h5ad(path, backed="r")
@@ -127,3 +130,71 @@ def test_batches_are_corrected_and_mapped_on_a_cluster(client):
     found = results(lazy)
     client.close()
     np.testing.assert_allclose(found, results(adata), atol=0.02 * found.std())
+
+
+@contextmanager
+def threads_as_workers(n_workers):
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    with Client(n_workers=n_workers, threads_per_worker=1, processes=False, **options) as client:
+        yield client
+
+
+def n_tasks(client):
+    return client.cluster.scheduler.n_tasks
+
+
+def lazy_counts():
+    return anndata.AnnData(da.from_array(counts().X.toarray(), chunks=(100, 200)))
+
+
+def first_component(adata):
+    return ds.pp.pca(adata, 2, out=True).embedding[:, 0]
+
+
+def test_what_stays_local(monkeypatch):
+    with threads_as_workers(1) as client:
+        analysed(counts())
+        monkeypatch.setattr(ds.settings, "use_dask", False)
+        first_component(lazy_counts())
+        assert n_tasks(client) == 0
+        monkeypatch.undo()
+        first_component(lazy_counts())
+        assert (sent := n_tasks(client)) > 0
+        with plan.forced(local_cells=299):
+            first_component(counts())
+        assert n_tasks(client) > sent
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_task_and_a_forked_child_do_not_wait_for_the_cluster(monkeypatch):
+    monkeypatch.setattr(dask_client, "_ANSWER_SECONDS", 0.5)
+    expected = first_component(lazy_counts())
+    with threads_as_workers(1) as client:
+        found = client.submit(lambda: first_component(lazy_counts())).result(timeout=60)
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+        child = multiprocessing.get_context("fork").Process(
+            target=first_component, args=[lazy_counts()]
+        )
+        child.start()
+        child.join(60)
+        child.kill()
+        assert child.exitcode == 0
+
+
+def test_workers_that_join_are_used_and_those_that_leave_are_not_waited_for(monkeypatch):
+    monkeypatch.setattr(dask_client, "_LOOK_SECONDS", 0.01)
+
+    def where(_):
+        time.sleep(0.02)
+        return "Dask" in threading.current_thread().name
+
+    with threads_as_workers(0) as client, workers.running(1, client=client):
+        on_worker = []
+        for found in workers.map_blocks(where, range(40)):
+            on_worker.append(found)
+            if len(on_worker) in (5, 20):
+                client.cluster.scale(wanted := int(len(on_worker) == 5))
+                while len(client.nthreads()) != wanted:
+                    time.sleep(0.02)
+        assert workers.computed(da.ones(3).sum()) == 3
+    assert [on_worker[k] for k in (0, 15, 39)] == [False, True, False]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from inspect import signature
 from io import BytesIO
@@ -20,6 +21,10 @@ if TYPE_CHECKING:
 
 _BLOCK_CHARACTERS = 1 << 23
 _BYTES_PER_ENTRY = 24  # three numbers as read, and two in the finished matrix, with some room
+_BANNER = re.compile(
+    r"%%matrixmarket matrix (coordinate|array) ((unsigned-)?integer|real|double|pattern) "
+    r"(general|symmetric)"
+)
 _AGAIN = "It is cut off or damaged: fetch it again."
 
 
@@ -39,7 +44,7 @@ class Matrix:
         lines = (line.strip() for line in file if line.strip())
         banner = next(lines, "").lower().split()
         size = next((line for line in lines if not line.startswith("%")), "").split()
-        known = len(banner) == 5 and banner[0] == "%%matrixmarket" and banner[3] != "complex"
+        known = _BANNER.fullmatch(" ".join(banner))
         if not known or not all(map(str.isdecimal, size)) or len(size) != 3 - ("array" in banner):
             msg = f"{name} does not start as a Matrix Market file of counts does. {_AGAIN}"
             raise UnreadableError(msg)

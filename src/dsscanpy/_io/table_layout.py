@@ -75,8 +75,7 @@ def _header(rows: list[Row], width: int) -> tuple[Row, list[list[str]]]:
     start = next(k for k, (_, f) in enumerate(rows) if len(f) == width and is_data(f))
     wide = [row for row in rows[:start] if 2 * len(row.fields) > width]
     fitting = [row for row in wide if len(row.fields) in (width - 1, width)]  # R omits the corner
-    # Names are words and differ. A row of units repeats, and one of counts may be flawed.
-    fitting.sort(key=lambda row: (not is_data(row.fields), len(set(row.fields))))
+    fitting.sort(key=lambda row: _likeness_to_a_header(row.fields, width))
     tabular = [row for row in wide if is_data(row.fields) or names.is_corner(row.fields[0].strip())]
     if not tabular and _is_numbered_header(rows[start].fields):
         fitting = [row for row in fitting if len(row.fields) == width] or [rows[start]]
@@ -89,6 +88,11 @@ def _header(rows: list[Row], width: int) -> tuple[Row, list[list[str]]]:
     if flawed := [row for row in earlier if is_data(row.fields)]:
         raise UnreadableError(_no_header([], flawed[0], width))
     return header, [row.fields for row in earlier if len(row.fields) == width]
+
+
+def _likeness_to_a_header(fields: list[str], width: int) -> tuple[bool, float, bool]:
+    """Names are words and differ, while units repeat. Other rows have a name of their own."""
+    return not is_data(fields), len(set(fields)) / len(fields), len(fields) < width or not fields[0]
 
 
 def _is_numbered_header(fields: list[str]) -> bool:

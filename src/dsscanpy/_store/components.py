@@ -77,7 +77,9 @@ def read_by_name(
                 "them with all their genes."
             )
     model = record.model.for_genes(places)
-    return counts.read(adata, found, model.genes.counted, check_counts=check_counts), model
+    source = counts.read(adata, found, model.genes.counted, check_counts=check_counts)
+    pca.require_room(source.summary, 0, len(model.variance))
+    return source, model
 
 
 def compute(
@@ -106,6 +108,8 @@ def compute(
         count_search.warn_if_cut(adata, found)
     used = chosen & (source.summary.n_cells >= FEWEST_CELLS)
     n_comps = _capped(n_comps, adata.n_obs, int(used.sum()))
+    n_batches = len(batches.names) if batches else int(covariates is not None)
+    pca.require_room(source.summary, int(used.sum()), n_comps, n_batches)
     genes = gene_model.fit(source.summary, counted, used)
     if batches is not None and len(batches.names) == 1:
         calls.warn(f"All cells are in one batch, {batches.names[0]!r}, so no batch is corrected.")

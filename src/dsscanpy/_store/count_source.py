@@ -12,7 +12,7 @@ import pandas as pd
 from dsscanpy._core.pca import recovery
 from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Blocks, with_rest
 from dsscanpy._core.pca.count_detection import are_whole, is_reversible, transformation
-from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime import memory, workers
 from dsscanpy._store import features, keys, matrices
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array, Csr
 
+_BYTES_PER_KEPT_COUNT = 12  # a value and its column, and room for the work on them
 SAME = 1e-2  # relative: what recovering counts from a rounded file can be off by
 
 
@@ -97,7 +98,7 @@ class CountSource:
         return replace(self, matrix=matrices.rows(self.matrix, slice(n)), totals=totals)
 
     def blocks(self) -> Blocks:
-        """The counts. Those that take work are made once if the matrix is in memory."""
+        """The counts. Those that take work are made once if they fit in memory."""
         plain = matrices.blocks(self.matrix)
         if self.base is None and self.totals is None:
             return plain
@@ -111,7 +112,8 @@ class CountSource:
             from dask import delayed
 
             return lambda: (delayed(_restored)(*task) for task in tasks())
-        if not matrices.is_in_memory(self.matrix):
+        fits = _BYTES_PER_KEPT_COUNT * matrices.n_entries(self.matrix) < memory.available()
+        if not (matrices.is_in_memory(self.matrix) and fits):
             return lambda: (_restored(*task) for task in tasks())
         made = list(workers.map_local(lambda task: _restored(*task), tasks()))
         return lambda: made

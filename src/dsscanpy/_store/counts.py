@@ -115,8 +115,8 @@ def _not_counts(adata: AnnData, source: CountSource, seen: str, summary: Summary
     values = (
         f"it has negative values, down to {summary.smallest:.3g}"
         if summary.smallest < 0
-        else f"its values are not whole numbers in {summary.fractional.sum()} of {adata.n_obs} cells, "
-        f"first in {adata.obs_names[summary.fractional.argmax()]!r}"
+        else f"its values are not whole numbers in {summary.fractional.sum()} of {adata.n_obs} "
+        f"cells, first in {adata.obs_names[summary.fractional.argmax()]!r}"
     )
     remedy = (
         f"Counts seem to be there: {found}."

@@ -8,12 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from dsscanpy._core.geometry import given_edges
+from dsscanpy._core.runtime import memory
 from dsscanpy._store import calls, matrices
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array, Csr
+
+_BYTES_PER_PAIR, _BYTES_PER_EDGE = 16, 60  # measured: two dense copies, or several sparse ones
 
 
 def read(adata: AnnData, distances: Any) -> Array | Csr:
@@ -25,6 +28,10 @@ def read(adata: AnnData, distances: Any) -> Array | Csr:
             f"{getattr(distances, 'shape', type(distances).__name__)}."
         )
         raise ValueError(msg)
+    matrices.refuse_gpu(distances, "distances")
+    size = _BYTES_PER_EDGE * distances.nnz if sparse.issparse(distances) else _BYTES_PER_PAIR * n**2
+    remedy = "Pass a sparse matrix of near neighbours only, or `use_rep`."
+    memory.require(size, f"Working on the distances of {n:,} cells", remedy)
     if sparse.issparse(distances):
         distances = sparse.csr_matrix(distances, dtype=np.float64, copy=True)
         distances.data[distances.data == 0] = 1e-100  # a stored zero is a neighbour, at no distance

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -83,7 +84,7 @@ def n_entries(matrix: Any) -> int:
         return int(matrix.nnz)
     if hasattr(matrix, "group"):  # sparse, on disk
         return int(matrix.group["data"].shape[0])
-    return int(matrix.shape[0]) * int(matrix.shape[1])
+    return math.prod(map(int, matrix.shape))
 
 
 def block_spans(matrix: Any) -> list[slice]:
@@ -114,6 +115,10 @@ def blocks(matrix: Any) -> Blocks:
 def in_memory(matrix: Any, name: str, n_columns: int | None = None) -> Array | Csr:
     """The first columns as a C-ordered float array or canonical CSR; it may share the buffer."""
     refuse_gpu(matrix, name)
+    # How many values a sparse Dask array stores is not known before it is loaded.
+    if hasattr(matrix, "dtype") and not (is_in_memory(matrix) or _is_lazy_and_sparse(matrix)):
+        size = n_entries(matrix) * (np.dtype(matrix.dtype).itemsize + 4 * hasattr(matrix, "group"))
+        memory.require(size, f"Loading `{name}`", "Use a representation of fewer columns.")
     if isinstance(matrix, pd.DataFrame):
         if not all(pd.api.types.is_numeric_dtype(dtype) for dtype in matrix.dtypes):
             msg = f"`{name}` has columns that are not numbers. Keep only the numeric ones."
@@ -173,6 +178,10 @@ def fingerprint(matrix: Array | Csr) -> str:
     for part in parts:
         digest.update(np.ascontiguousarray(part).data)
     return digest.hexdigest()[:32]
+
+
+def _is_lazy_and_sparse(matrix: Any) -> bool:
+    return is_lazy(matrix) and sparse.issparse(getattr(matrix, "_meta", None))
 
 
 def _views(matrix: Csr, spans: list[slice]) -> Iterator[Block]:

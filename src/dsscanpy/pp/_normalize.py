@@ -11,7 +11,7 @@ from scipy import sparse
 
 from dsscanpy._core.pca.blocks import proportions
 from dsscanpy._core.plan import limits
-from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime import memory, workers
 from dsscanpy._store import accessors, calls, claims, counts, keys, lazy, matrices, totals
 from dsscanpy._store.count_source import CountSource
 
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _LAZY_CHUNK_ENTRIES = 4_000_000  # 32 MB, within the range that Dask advises
 _OUTPUTS = {"normalized": ("X", "layers"), "norm_factor": ("obs",)}
+_BYTES_PER_COUNT = 16  # a value and its column, in a block and in the joined matrix
 
 
 class NormalizeResult(NamedTuple):
@@ -120,9 +121,12 @@ def _proportions(source: counts.Counts) -> Any:
     if matrices.is_lazy(matrix):
         empty = sparse.csr_matrix((0, 0), dtype=np.float32)
         return matrix.rechunk({1: -1}).map_blocks(proportions, matrix.shape[1], meta=empty)
+    is_dense = isinstance(matrix, np.ndarray)
+    size = _BYTES_PER_COUNT * source.summary.n_cells.sum() + 4 * np.prod(matrix.shape) * is_dense
+    memory.require(size, "A layer of proportions", "`ds.pp.pca` does not need it.")
     blocks = workers.map_local(proportions, source.blocks(), matrix.shape[1])
     shares = sparse.vstack(list(blocks), format="csr")
-    return shares.toarray() if isinstance(matrix, np.ndarray) else shares
+    return shares.toarray() if is_dense else shares
 
 
 def _lazy(matrix: Any) -> Any:

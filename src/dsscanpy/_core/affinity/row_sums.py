@@ -13,7 +13,7 @@ import numpy as np
 from dsscanpy._core import search
 from dsscanpy._core.affinity import moments
 from dsscanpy._core.affinity.moments import Moments, of_row
-from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime import memory, workers
 from dsscanpy._core.runtime.compilation import vectorised
 from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._core.sparse.edges import Edges
@@ -30,6 +30,7 @@ _HEAVY_ENTRIES = 32  # per row; none of the rest then weighs over 3%, so the tai
 _FEWEST_REPAIRED = 256  # rows by brute force, at any size: as many as calibrate a search
 _DECAY = 1.7  # the sampled share falls with this power of the rank; above 1, the sample is bounded
 _LISTS_PER_TASK = 8  # some hundredths of a second of work
+_BYTES_PER_ROW = 2_100  # the measured peak of a solve
 
 
 def heavy_edges(cells: DistinctCells, kernel: Kernel) -> tuple[Edges, Array]:
@@ -53,8 +54,14 @@ def with_missed(cells: DistinctCells, kernel: Kernel, edges: Edges, rows: Array)
     return edges.union(extra.symmetric())
 
 
+def require_room(n: int) -> None:
+    """For the heavy entries of `n` rows, and the work on them."""
+    memory.require(_BYTES_PER_ROW * n, f"The row sums of {n:,} cells", "Use fewer cells.")
+
+
 def of_kernel(cells: DistinctCells, kernel: Kernel, s: float) -> Moments:
     """The moments of whole rows of cells among themselves."""
+    require_room(cells.n)
     return of_rows(cells, kernel, *heavy_edges(cells, kernel), s)
 
 

@@ -97,6 +97,7 @@ def solve(
     cells: DistinctCells, bandwidth: float | None, perplexity: float | None, tolerance: float
 ) -> Scaling:
     """Scale at `bandwidth`, or else at the one that gives this median row perplexity."""
+    row_sums.require_room(cells.n)
     effort = _EFFORT[cells.plan.row_sums]
     tolerance = max(tolerance, effort.least_tolerance)
     potential, spread, tied = initial_potential.estimate(cells.geometry)

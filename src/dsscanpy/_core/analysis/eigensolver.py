@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from dsscanpy._core.plan import SpectrumPlan
-from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime import memory, workers
 from dsscanpy._core.runtime.compilation import compiled, vectorised
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
@@ -28,11 +28,15 @@ def top(
     matrix: Csr, known: Array, k: int, tolerance: float, seed: int, plan: SpectrumPlan
 ) -> tuple[Array, Array, float]:
     """The `k` top eigenpairs apart from the orthonormal eigenvectors `known`, and the residual."""
-    width = _LANES * -(-(k + _GUARD) // _LANES)
     values, vectors, residual = _solve(
-        matrix, known, k, width, tolerance, np.random.default_rng(seed), plan
+        matrix, known, k, block_width(k), tolerance, np.random.default_rng(seed), plan
     )
     return values[:k], vectors[:, :k], residual
+
+
+def block_width(k: int) -> int:
+    """The vectors that are iterated to find `k`."""
+    return _LANES * -(-(k + _GUARD) // _LANES)
 
 
 def _solve(
@@ -79,7 +83,9 @@ def _solve(
 
 
 def _dense(matrix: Csr, known: Array, k: int, width: int) -> tuple[Array, Array, float]:
-    n, shifted = matrix.shape[0], matrix.toarray() - 3 * known @ known.T
+    n = matrix.shape[0]
+    memory.require(3 * 8 * n**2, f"All eigenvectors of {n:,} cells", "Lower `n_comps`.")
+    shifted = matrix.toarray() - 3 * known @ known.T
     values, vectors = linalg.eigh(shifted, subset_by_index=(max(0, n - width), n - 1))
     values, vectors = values[::-1], vectors[:, ::-1]
     misfit = shifted @ vectors[:, :k] - vectors[:, :k] * values[:k]

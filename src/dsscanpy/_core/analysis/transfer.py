@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dsscanpy._core.geometry.distances import squared_norms
-from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime import memory, workers
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
@@ -137,6 +137,7 @@ def are_eigenvectors(weights: Csr, factors: Array | None, vectors: Array, values
     """Whether the leading `vectors` belong to the walk on `weights` reweighted by `factors`."""
     if vectors.shape[1] != len(values):
         return False
+    memory.require(8 * weights.nnz, "The reference's graph in float64", "Use a smaller one.")
     factors = np.ones(weights.shape[0]) if factors is None else factors
     leading = vectors[:, :4]
     stepped = weights @ (factors[:, None] * leading) / (weights @ factors)[:, None]

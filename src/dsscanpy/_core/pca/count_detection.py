@@ -17,7 +17,7 @@ _BELOW_POISSON = 0.4  # variance over mean: 1 or more for counts, far less for l
 _FEWEST_CELLS, _RUN = 20, 200  # that are judged apart from the others, and side by side
 # All empirical. Counts that a quantifier estimates are mostly whole, and their totals differ more.
 _MOSTLY_FRACTIONS, _PER_MILLION, _EVEN = 0.2, (1e5, 3e6), 0.3
-_BY_CHANCE = 0.05  # of the cells: those whose size factor is 1 stay whole
+_BY_CHANCE = 0.05  # of the cells: without a log, those whose size factor is 1 stay whole
 _FALLING = 0.6  # of the slope, and of the correlation
 _PER_LENGTH = "normalised by depth and gene length, as FPKM and TPM are"
 _MIX = "like a mix of counts and of cells that are"
@@ -41,10 +41,10 @@ def transformation(sample: Csr, *, whole_share: float = 0) -> str | None:
     # Joined studies may each have been prepared in another way. Logs are small, wherever they are.
     runs = np.cumsum(fractional) // _RUN
     groups = [fractional & mark for mark in (small, ~small, *(runs == k for k in set(runs)))]
-    beside_counts = max(whole_share, 1 - float(fractional.mean())) > _BY_CHANCE
-    few = beside_counts and int(fractional.sum()) < _FEWEST_CELLS
+    whole_share = max(whole_share, 1 - float(fractional.mean()))
+    few = whole_share > _BY_CHANCE and int(fractional.sum()) < _FEWEST_CELLS
     if seen := _of_one_kind(sample[fractional], sure=few):
-        return f"{_MIX} {seen}" if beside_counts else seen
+        return f"{_MIX} {seen}" if whole_share > _BY_CHANCE * ("log" not in seen) else seen
     found = (_of_one_kind(sample[group]) for group in groups if group.sum() >= _FEWEST_CELLS)
     return next((f"{_MIX} {seen}" for seen in found if seen), None)
 
