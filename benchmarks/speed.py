@@ -109,6 +109,24 @@ def abundance() -> pd.DataFrame:
     return _beside_peers({name: measured("abundance", path, on) for name, on in cases.items()})
 
 
+def reading() -> pd.DataFrame:
+    """20,000 cells by 20,000 genes, as a table and as a 10x folder."""
+    rows = []
+    with tempfile.TemporaryDirectory(dir=os.environ.get("DSSCANPY_SCRATCH")) as folder:
+        size = measured("write_inputs", folder)["GiB"]
+        for work, name in (
+            ("CSV / `pandas.read_csv`", "counts.csv"),
+            ("10x folder / scanpy", "10x"),
+        ):
+            ours, peer = (measured("read", f"{folder}/{name}", side) for side in ("ours", "peer"))
+            rows.append({
+                "work": work, "ours, s": ours["seconds"], "peer, s": peer["seconds"],
+                "ratio": ours["seconds"] / peer["seconds"],
+                "ours, GiB": ours["peak"], "peer, GiB": peer["peak"], "the counts, GiB": size,
+            })  # fmt: skip
+    return pd.DataFrame(rows)
+
+
 def _beside_peers(cases: dict[str, dict[str, float]]) -> pd.DataFrame:
     rows = ([name, *times.values()] for name, times in cases.items())
     table = pd.DataFrame(rows, columns=["work", "ours, s", "peer, s"])
@@ -140,6 +158,7 @@ def _cold(side: str) -> float:
 
 
 if __name__ == "__main__":
-    tables = {f.__name__: f for f in (graph, pipeline, peers, studies, abundance, files, accuracy)}
+    jobs = (graph, pipeline, peers, studies, abundance, reading, files, accuracy)
+    tables = {job.__name__: job for job in jobs}
     for name in sys.argv[1:] or tables:
         common.save(f"speed_{name}", tables[name]())

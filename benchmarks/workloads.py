@@ -7,14 +7,17 @@ import re
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import anndata
 import batches
 import common
 import numpy as np
+import pandas as pd
 import scanpy as sc
 from anndata import AnnData
+from scipy.io import mmwrite
 from scipy.stats import spearmanr
 
 import dsscanpy as ds
@@ -94,6 +97,28 @@ def one_line(path: str) -> Figures:
         side.pp.neighbors(adata[:_WARM_UP_CELLS].copy())
         times[side.__name__] = min(seconds(side.pp.neighbors, adata) for _ in range(3))
     return times
+
+
+def write_inputs(folder: str) -> Figures:
+    """The same counts as a table of genes by cells, and as an unzipped 10x folder."""
+    adata, root = ds.datasets.simulated_counts(20_000, 20_000), Path(folder)
+    by_gene = adata.X.T.tocsr().astype(np.int32)
+    with (root / "counts.csv").open("w") as file:
+        print("", *adata.obs_names, sep=",", file=file)
+        for name, row in zip(adata.var_names, by_gene, strict=True):
+            print(name, ",".join(map(str, row.toarray()[0].tolist())), sep=",", file=file)
+    (root / "10x").mkdir()
+    mmwrite(root / "10x/matrix.mtx", by_gene, symmetry="general")
+    (root / "10x/genes.tsv").write_text("".join(f"{g}\t{g}\n" for g in adata.var_names))
+    (root / "10x/barcodes.tsv").write_text("\n".join(adata.obs_names))
+    return {"GiB": 8 * by_gene.nnz / 2**30}
+
+
+def read(path: str, side: str) -> Figures:
+    """One input, into memory."""
+    table = path.endswith(".csv")
+    peer = partial(pd.read_csv, index_col=0) if table else getattr(sc, "io", sc).read_10x_mtx
+    return {"seconds": seconds(ds.read if side == "ours" else peer, path), "peak": peak()}
 
 
 def batch_pca(path: str) -> Figures:

@@ -107,6 +107,11 @@ def test_what_is_no_cell(place, turned, name, values):
     assert_is_clean(found)
 
 
+def test_a_last_column_that_was_left_empty():
+    with one_warning("'notes'"):
+        assert_is_clean(read(table().T.assign(notes=["", "", "", "odd", *[""] * 76]).to_csv()))
+
+
 def anonymous():
     """Neither axis has names that say what it is."""
     return table().set_axis([f"a{k}" for k in range(60)]).set_axis(range(100, 180), axis=1)

@@ -47,7 +47,9 @@ class Layout:
         if sum(is_data(row.fields) for row in rows) < 2:
             msg = "it is not a table of counts: it has no rows of a name followed by numbers."
             raise UnreadableError(msg)
-        width = widths[separator][0][0]
+        width = _with_empty_columns(widths[separator][0][0], rows, head, separator)
+        padded = [Row(n, f + [""] * (width - len(f)) * is_data(f)) for n, f in rows]
+        rows = rows if width == widths[separator][0][0] else padded
         found, above = _header(rows, width)
         header = [""] * (width - len(found.fields)) + [name.strip() for name in found.fields]
         body = [f for n, f in rows if n > found.number and len(f) == width and is_data(f)]
@@ -68,6 +70,18 @@ def is_text(field: str) -> bool:
 def is_set_aside(name: str, request: Request) -> bool:
     """By the user's word, or else by the name."""
     return name not in request.keep and (name in request.set_aside or names.is_not_counts(name))
+
+
+def _with_empty_columns(
+    width: int, rows: list[Row], head: list[tuple[int, str]], separator: str
+) -> int:
+    """The header's width, if it names last columns that the rows have but leave empty."""
+    start = next(k for k, (_, f) in enumerate(rows) if len(f) == width and is_data(f))
+    line = head[start][1].rstrip("\n")
+    most = width + (len(line) - len(line.rstrip(separator))) * (separator != " ")
+    named = max((len(f) for _, f in rows[:start] if not is_data(f)), default=0)
+    is_flawed = any(len(f) > width and NUMBER.fullmatch(f[-1]) for _, f in rows)
+    return named if width < named <= most and not is_flawed else width
 
 
 def _header(rows: list[Row], width: int) -> tuple[Row, list[list[str]]]:
@@ -118,7 +132,7 @@ def _text_columns(header: list[str], body: list[list[str]], request: Request) ->
             continue
         values = [row[k].strip() for row in body]
         words, numbers = sum(map(is_text, values)), sum(map(bool, map(NUMBER.fullmatch, values)))
-        if words > numbers or not (header[k] or any(values)):
+        if words > numbers or not (any(values) or (header[k] and any(body[0][k:]))):
             found.add(k)
     if {"x", "y"} <= set(header):  # alone, either may be a gene
         found |= {k for k, name in enumerate(header) if name in {"x", "y", "z"} - {*request.keep}}

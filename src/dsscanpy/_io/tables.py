@@ -82,7 +82,7 @@ def _rows(layout: Layout, labels: list[list[str]]) -> tuple[str, pd.DataFrame]:
     others = [
         (layout.header[k] or f"column {k + 1}", values)
         for k, values in found.items()
-        if k != first and any(values) and not (k == 0 and numbered)
+        if k != first and (layout.header[k] or any(values)) and not (k == 0 and numbered)
     ]
     return layout.header[first], _frame(found[first], others)
 

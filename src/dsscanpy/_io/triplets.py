@@ -114,7 +114,8 @@ def _misfit(matrix: Matrix, genes: NameList, cells: NameList) -> str:
     n, m = matrix.shape
     remedy = "They must be of the same sample and the same filtering: fetch the three files again."
     for one, other in ((genes, cells), (cells, genes)):
-        if any(a == len(one.rows) - 1 and b in other.lengths for a, b in ((n, m), (m, n))):
+        one_more = any(a == len(one.rows) - 1 and b in other.lengths for a, b in ((n, m), (m, n)))
+        if one_more and not re.search(r"\d|[ACGT]{8}", one.rows[0][0]):
             remedy = f"If {one.rows[0][0]!r} in {one.path.name} is a header, delete that line."
     return (
         f"{matrix.name} has {n} rows and {m} columns, but {genes.path.name} lists "
