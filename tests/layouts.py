@@ -96,7 +96,7 @@ def write_10x_h5(adata, path, *, kinds=None, genomes=None, group="matrix"):
 
 
 def write_h5mu(modalities, path, obs=None):
-    with h5py.File(path, "w") as file:
+    with h5py.File(path, "w", userblock_size=512) as file:
         anndata.io.write_elem(file, "mod", modalities)
         anndata.io.write_elem(file, "obs", pd.DataFrame() if obs is None else obs)
         file.attrs.update({"encoding-type": "MuData", "encoding-version": "0.1.0"})

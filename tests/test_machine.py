@@ -7,12 +7,13 @@ import resource
 import signal
 import sys
 import threading
+import time
 import tracemalloc
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
-import anndata
+import h5py
 import numba
 import numpy as np
 import pytest
@@ -21,7 +22,7 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dsscanpy as ds
-from dsscanpy._cli import main, paths
+from dsscanpy._cli import main, paths, signals
 from dsscanpy._core import plan
 from dsscanpy._core.runtime import blas, compilation, memory, progress, workers
 from dsscanpy._io import h5ad_writer
@@ -87,6 +88,31 @@ def test_a_signal_in_the_middle_of_writing(number, monkeypatch, capsys):
     assert list(map(str, Path().iterdir())) == ["in.h5ad"]
 
 
+def test_an_interrupt_that_python_drops_is_raised_again():
+    def swallowing():
+        with signals.as_interrupts():
+            with suppress(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGTERM)
+            time.sleep(20)
+
+    with pytest.raises(KeyboardInterrupt):
+        swallowing()
+
+
+@pytest.mark.parametrize("damaged", ["X/data", "layers/other/data"])
+def test_a_damaged_input_is_not_called_a_full_disk(damaged, capsys):
+    adata = counts()
+    adata.layers["other"] = adata.X
+    adata.write_h5ad("in.h5ad", compression="gzip")
+    with h5py.File("in.h5ad") as file:
+        start = file[damaged].id.get_chunk_info(1).byte_offset
+    with Path("in.h5ad").open("r+b") as file:
+        file.seek(start + 20)
+        file.write(bytes(200))
+    assert main(RUN) == 1
+    assert "its file is damaged" in capsys.readouterr().err
+
+
 def test_two_writers_with_one_process_number_keep_their_outputs():
     with paths.atomically(Path("a.h5ad")) as first, paths.atomically(Path("b.h5ad")) as second:
         first.write_text("a")
@@ -143,6 +169,15 @@ def test_work_is_refused_if_and_only_if_it_does_not_fit(name, monkeypatch):
             call(adata)
         monkeypatch.setattr(memory, "available", lambda: 3.5 * peak)
         call(adata)
+
+
+def test_a_copy_that_would_not_fit_is_refused_before_the_work(monkeypatch):
+    adata = graph_of(cloud())
+    adata.obsm["large"] = np.ones((200, 5000))
+    monkeypatch.setattr(memory, "available", lambda: 7e6)
+    ds.tl.diffmap(adata)
+    with refused(adata, "A copy of `adata` needs"):
+        ds.tl.diffmap(adata, copy=True)
 
 
 def test_blas_stays_within_the_users_limit(monkeypatch):
@@ -233,18 +268,36 @@ def test_a_cache_that_cannot_be_written(monkeypatch, fails):
     assert (found, len(caught)) == ([2, 3], 1)
 
 
-@pytest.mark.parametrize("place", ["X", "obsm", "obsp", "distances"])
-def test_a_cupy_array_is_told_to_move(place, monkeypatch):
-    adata = analysed(counts())
-    matrix = {"X": adata.X.toarray(), "obsm": adata.obsm["X_ds_pca"]}.get(
-        place, np.ones((300, 300))
-    )
-    on_gpu = matrix.view(type("ndarray", (np.ndarray,), {"__module__": "cupy"}))
-    call = {
-        "X": lambda: ds.pp.pca(anndata.AnnData(on_gpu)),
-        "obsm": lambda: ds.pp.neighbors(with_rep(on_gpu), use_rep="rep"),
-        "obsp": lambda: (adata.obsp.update(connectivities=on_gpu), ds.tl.diffmap(adata)),
-        "distances": lambda: ds.pp.neighbors(adata, distances=on_gpu),
-    }[place]
+class OnGpu:
+    """Answers as CuPy's arrays do."""
+
+    __module__ = "cupy"
+
+    def __init__(self, shape):
+        self.shape, self.ndim, self.dtype = shape, 2, np.dtype("f4")
+
+    def __getitem__(self, _):
+        return self
+
+    def __array__(self, *_, **__):
+        msg = "Implicit conversion to a NumPy array is not allowed."
+        raise TypeError(msg)
+
+
+@pytest.mark.parametrize(
+    ("slot", "key", "call"),
+    [
+        ("layers", "counts", lambda a: ds.pp.pca(a, layer="counts")),
+        ("obsm", "X_ds_pca", ds.pp.neighbors),
+        ("obsm", "X_diffmap", lambda a: ds.pl.diffmap(a, show=False)),
+        ("obsp", "connectivities", ds.tl.diffmap),
+        ("obsp", "mine", lambda a: ds.pp.neighbors(a, distances=a.obsp["mine"])),
+    ],
+)
+def test_a_cupy_array_is_told_to_move(slot, key, call, monkeypatch):
+    adata = analysed(counts(300, 300))
+    held = getattr(adata, slot)
+    monkeypatch.setattr(type(held), "_validate_value", lambda _, value, key: value)
+    held[key] = OnGpu((300, 300))
     with pytest.raises(TypeError, match=r"CuPy array on the GPU.*CPU"):
-        call()
+        call(adata)

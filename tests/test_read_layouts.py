@@ -164,6 +164,30 @@ def test_samples_share_a_list_of_genes_but_never_one_of_cells():
         ds.read("geo/s_matrix.mtx")
 
 
+def test_geos_accessions_tell_samples_apart():
+    write_triplet(CLEAN, "geo", "GSM1_matrix.mtx", "GSM1_genes.tsv", "GSM2_barcodes.tsv")
+    shutil.copy("geo/GSM1_matrix.mtx", "geo/GSM2_matrix.mtx")
+    with pytest.raises(ValueError, match="barcodes that goes with GSM1_matrix"):
+        ds.read("geo/GSM1_matrix.mtx")
+
+
+@pytest.mark.parametrize("pair", [("raw_counts_", "normalized_"), ("raw_", ""), ("WT_", "RAW264_")])
+def test_raw_is_passed_over_only_for_its_filtered_twin(pair):
+    for prefix in pair:
+        write_triplet(CLEAN, "geo/GSE1", *(prefix + name for name in FILES["Cell Ranger 2"]))
+    with pytest.raises(ValueError, match="several matrices"):
+        ds.read("geo")
+
+
+def test_the_filtered_matrix_wins_in_any_format_and_other_inputs_are_named():
+    write_triplet(CLEAN[:9], "outs/raw_feature_bc_matrix")
+    write_10x_h5(CLEAN, "outs/filtered_feature_bc_matrix.h5")
+    assert_is_clean(ds.read(shutil.make_archive("run", "tar", "outs")))
+    CLEAN[:9].copy().write_h5ad("outs/mine.h5ad")
+    with one_warning("bc_matrix.h5 is read, and not 'mine.h5ad'"):
+        assert_is_clean(ds.read("outs"))
+
+
 def test_a_square_matrix():
     square = CLEAN[:60].copy()
     assert (ds.read(write_triplet(square)).X != square.X).nnz == 0
@@ -211,7 +235,7 @@ OTHERS = {
     "Xenium": ("feature_types", "Unassigned Codeword", "c{}"),
     **{name: (None, None, name) for name in (
         "CD{}_TotalSeqB", "CD4|CD4|AHS{}|pAbO", "ADT_CD{}", "HTO{}", "NegControlProbe_{}",
-        "Blank-{}", "NegPrb{}", "chr1:100{}-2000", "Unassigned_{}",
+        "Blank-{}", "NegPrb{}", "chr1:100{}-2000", "Unassigned_NoFeatures{}",
     )},
 }  # fmt: skip
 
@@ -250,7 +274,7 @@ def test_h5mu():
     with one_warning("'rna' is read and not 'prot'"):
         assert_is_clean(found := ds.read("in.h5mu"))
     assert found.obs.to_dict("list") == {"donor": list(range(80))}
-    assert ds.read("in.h5mu", modality="prot").n_vars == 5
+    assert ds.read(save("in.h5mu.gz", Path("in.h5mu").read_bytes()), modality="prot").n_vars == 5
 
 
 @pytest.mark.parametrize("packing", ["zip", "tar", "gztar", "xztar"])

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import re
 import tracemalloc
 
 import numpy as np
@@ -77,12 +78,14 @@ def with_line(t, place, name, values):
         ("everything", table().sum() + 3),
         ("seurat_clusters", np.arange(80) % 4),
         ("my kinds", ["T cell, naive", "B"] * 40),
+        ("malignant(1=no)", np.arange(80) % 2),
         ("mito", np.linspace(0.01, 0.9, 80)),
     ],
 )
 def test_what_is_no_gene(place, turned, name, values):
+    place = 1 if "=" in name and place == 30 else place  # odd names count only near an edge
     t = with_line(table(), place, name, values)
-    with one_warning(f"Not taken for genes.*'{name}'"):
+    with one_warning(f"Not taken for genes.*'{re.escape(name)}'"):
         found = read((t.T if turned else t).to_csv())
     assert found.obs[name].tolist() == pytest.approx(list(values))
     assert_is_clean(found)
@@ -125,6 +128,34 @@ def test_featurecounts_shows_its_genes_by_their_annotation():
     assert_is_clean(found, names=False)
 
 
+@pytest.mark.parametrize("name", ["Length (bp)", "start_position", "tss"])
+def test_annotation_beside_cells_that_are_no_barcodes(name):
+    t = (
+        anonymous()
+        .add_prefix("PCT_")
+        .assign(**{name: np.random.default_rng(0).integers(1, 10**5, 60)})
+    )
+    with one_warning("Not taken for cells"):
+        assert_is_clean(read(t.to_csv(), cells_in="columns"), names=False)
+
+
+def test_real_genes_and_cells_are_kept_however_odd_their_counts():
+    t = table().astype(float).rename({"Abc7": "HBB"})
+    t.iloc[20] += 1.5
+    t.loc["HBB"] = 2 * t.sum()
+    t.iloc[:, 3] *= 0.3
+    np.testing.assert_allclose(read(t.to_csv()).X.toarray(), t.T, rtol=1e-6)
+
+
+def test_cosmx_names_a_cell_by_its_field_and_number():
+    t = table().T.set_axis(
+        pd.MultiIndex.from_product([[1, 2], range(40)], names=["fov", "cell_ID"])
+    )
+    with one_warning("'fov', 'cell_ID'"):
+        assert_is_clean(found := read(t.to_csv()), names=False)
+    assert (found.obs_names[41], found.obs["fov"].iloc[41]) == ("2_1", 2)
+
+
 def test_a_sum_is_no_cell_but_a_very_deep_cell_is():
     t = anonymous().add_prefix("s")
     with one_warning("'all'"):
@@ -155,7 +186,7 @@ def test_no_table_is_turned_on_a_guess(corner, cells_in):
 
 @pytest.mark.parametrize("label", [None, False])
 def test_numbered_cells(label):
-    content = table().set_axis(range(80), axis=1).to_csv(index_label=label)
+    content = table().set_axis(range(7, 807, 10), axis=1).to_csv(index_label=label)
     assert_is_clean(read(content), names=False)
 
 
@@ -187,6 +218,7 @@ def test_a_flawed_row_is_named_wherever_it_is(line, flaw, message):
         (table().to_csv(index=False), "first column holds counts"),
         (table().to_csv().replace("-1,", "-1", 3), "header must name every column"),
         (table().to_csv().replace("\nAbc9,", "\nsome words\nAbc9,"), "line 14 has 0 values"),
+        (",a" * 80 + "\nage" + ",1" * 80 + "\n" + table().to_csv(), "Delete the lines above"),
         ("just\nsome words\n", "not a table of counts"),
     ],
 )

@@ -26,6 +26,20 @@ def test_values_per_length_are_named(values):
         ds.pp.pca(adata)
 
 
+@pytest.mark.parametrize("scale", [1, 10])
+def test_logs_of_deep_values_per_length_with_dropouts_are_refused(scale):
+    means = 150 * GENERATOR.lognormal(0, 1.6, 1500) * GENERATOR.gamma(2, 0.5, (100, 1500))
+    reads = GENERATOR.poisson(means) * (GENERATOR.random(means.shape) < 0.5)
+    corrected = (
+        reads * GENERATOR.lognormal(0, 0.2, (100, 1)) * GENERATOR.uniform(0.9, 1, reads.shape)
+    )
+    with one_warning("not whole numbers"):
+        ds.pp.pca(AnnData(corrected), 2)
+    fpkm = reads / GENERATOR.lognormal(0.6, 0.7, 1500) / reads.sum(axis=1, keepdims=True) * 1e6
+    with pytest.raises(ValueError, match="looks log-normalised"):
+        ds.pp.pca(AnnData(np.log2(fpkm / scale + 1).round(3)))
+
+
 def test_rounded_tpm_gets_a_warning():
     with one_warning("rounded TPM or CPM"):
         ds.pp.pca(AnnData(TPM.round()), 3)
@@ -42,6 +56,7 @@ def test_rounded_tpm_gets_a_warning():
         (LOGS, RAW, slice(1193, 1196)),
         (RAW, RAW / DEPTH * 1e4, slice(900, None)),
         (RAW, TPM, slice(900, None)),
+        (RAW, TPM, slice(1190, None)),
         (CORRECTED, LOGS, slice(1000, None)),
     ],
 )

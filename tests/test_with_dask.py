@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 import pytest
 import zarr
-from anndata.experimental import read_elem_lazy
+from anndata.experimental import read_elem_lazy, read_lazy
 from distributed import Client, LocalCluster
 from helpers import LISTS, analysed, assert_same_results, counts
 from scipy.stats import spearmanr
@@ -198,3 +198,23 @@ def test_workers_that_join_are_used_and_those_that_leave_are_not_waited_for(monk
                     time.sleep(0.02)
         assert workers.computed(da.ones(3).sum()) == 3
     assert [on_worker[k] for k in (0, 15, 39)] == [False, True, False]
+
+
+@pytest.mark.filterwarnings("ignore:Writing zarr v2")
+def test_a_lazy_object_does_not_wait_for_a_first_worker(tmp_path):
+    counts().write_zarr(tmp_path / "cells.zarr")
+    adata = read_lazy(tmp_path / "cells.zarr")
+    with threads_as_workers(0):
+        call = threading.Thread(target=ds.pp.pca, args=(adata, 2), daemon=True)
+        call.start()
+        call.join(30)
+        assert not call.is_alive()
+    np.testing.assert_allclose(adata.obsm["X_ds_pca"][:, 0], first_component(counts()), atol=1e-4)
+
+
+def test_persisted_counts_are_fetched_even_if_the_work_stays_local(monkeypatch):
+    adata, expected = lazy_counts(), first_component(lazy_counts())
+    monkeypatch.setattr(ds.settings, "use_dask", False)
+    with threads_as_workers(1):
+        adata.X = adata.X.persist()
+        np.testing.assert_allclose(first_component(adata), expected, atol=1e-5)

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import argparse
 import re
-import signal
 import sys
-import threading
 import warnings
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
-import dsscanpy
 from dsscanpy import __version__
-from dsscanpy._cli import terminal
+from dsscanpy._cli import signals, terminal
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -49,14 +47,13 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and turn what can go wrong into one line and an exit code."""
     options = _parser().parse_args(argv)
-    before = {number: signal.signal(number, _stop) for number in _stopping_signals()}
     try:
         from dsscanpy._cli import paths
 
         paths.check(options)
-        with warnings.catch_warnings():
+        with signals.as_interrupts(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _ = dsscanpy.pp  # its import says what to do in a read-only installation
+            import_module("dsscanpy._store")  # says what to do in a read-only installation
             from dsscanpy._cli import commands
 
             getattr(commands, options.command)(options)
@@ -66,25 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _say("error", "interrupted; nothing was written")
         return 130
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
     return 0
-
-
-def _stopping_signals() -> list[int]:
-    """Those of a scheduler and of a closed terminal, unless `nohup` has the latter ignored."""
-    if threading.current_thread() is not threading.main_thread():
-        return []
-    known = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    return [number for number in known if signal.getsignal(number) not in (signal.SIG_IGN, None)]
-
-
-def _stop(*_: Any) -> NoReturn:
-    """Clean up as on Ctrl-C, and let no second signal cut that short."""
-    for number in _stopping_signals():
-        signal.signal(number, signal.SIG_IGN)
-    raise KeyboardInterrupt
 
 
 def _say(kind: str, message: object) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import secrets
 import tempfile
 from contextlib import contextmanager
@@ -57,10 +58,9 @@ def atomically(path: Path) -> Iterator[Path]:
         yield partial
         partial.replace(path)
     except OSError as error:
-        msg = (
-            f"Cannot write {path}: {error.strerror or error}. Free some space, or choose another "
-            "folder; nothing was written."
-        )
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = " Free some space, or choose another folder." * full
+        msg = f"Cannot write {path}: {error.strerror or error}.{remedy} Nothing was written."
         raise OSError(msg) from error
     finally:
         partial.unlink(missing_ok=True)

@@ -15,16 +15,18 @@ from dsscanpy._io import text
 if TYPE_CHECKING:
     from contextlib import ExitStack
 
-HDF5 = b"\x89HDF"
-ZIP = b"PK\x03\x04"
+_HDF5 = b"\x89HDF"
+_HDF5_STARTS = 0, 512, 1024, 2048  # mudata puts a block of its own first
+_ZIP = b"PK\x03\x04"
 # Pipelines pack these beside their counts, and they are far larger.
 _NOT_COUNTS = re.compile(r"\.(bam|bai|bus|fastq|fq|tiff?|png|jpg|html|parquet|cloupe|rds)(\.gz)?$")
 
 
 def is_packed(path: Path, head: bytes) -> bool:
     """`head` is how its content starts, once a compression is undone."""
-    wrapped = head.startswith((HDF5, b"\x1f\x8b")) and text.compression(path) is not None
-    return wrapped or head.startswith(ZIP) or _is_tar(head)
+    is_hdf5 = any(head.startswith(_HDF5, start) for start in _HDF5_STARTS)
+    wrapped = (is_hdf5 or head.startswith(b"\x1f\x8b")) and text.compression(path) is not None
+    return wrapped or head.startswith(_ZIP) or _is_tar(head)
 
 
 def unpacked(path: Path, head: bytes, stack: ExitStack) -> Path:
@@ -38,7 +40,7 @@ def unpacked(path: Path, head: bytes, stack: ExitStack) -> Path:
                         _save(content, folder, member.name)
             while file.read(1 << 20):  # a checksum comes only at the very end
                 pass
-        elif head.startswith(ZIP) and text.compression(path) is None:
+        elif head.startswith(_ZIP) and text.compression(path) is None:
             with zipfile.ZipFile(file) as archive:
                 for entry in archive.infolist():
                     if not entry.is_dir():

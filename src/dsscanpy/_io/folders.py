@@ -11,18 +11,26 @@ from dsscanpy._io import text
 from dsscanpy._io.request import Request, UnreadableError, listed
 
 _DEEPEST = 6  # folders; Cell Ranger's multi pipeline has its matrices five down
-_TRIPLET = r"\.mtx(\.txt)?$|\.mm$"
-# In the order of preference. Tables come last, because pipelines write many that are not counts.
-_KINDS = (
-    rf"{_TRIPLET}|(bc_matri|feature_matri|cellbender).*\.h5$",
+_TRIPLET, _ARCHIVE = r"\.mtx(\.txt)?$|\.mm$", r"\.(zip|tar|tgz)$"
+# The forms of one matrix, the best first. All but the last are what pipelines write.
+_FORMS = (
+    _TRIPLET,
+    r"(bc_matri|feature_matri|cellbender).*\.h5$",
+    r"(molspercell|exprmat|cell_by_gene).*\.csv$",
+    rf"(matri|mex).*(?<!zarr){_ARCHIVE}",
     r"\.(h5ad|zarr|h5mu|loom|h5)$",
-    r"\.(zip|tar|tgz)$",
-    r"molspercell.*\.csv$|exprmat.*\.csv$|cell_by_gene.*\.csv$",
-    r"\.(csv|tsv|txt|tab)$",
 )
-_LEFTOVERS = re.compile(r"readme|licen[cs]e|filelist|md5|molecule_info|probe_bc", re.IGNORECASE)
+# Pipelines write many archives and tables that are not counts, so those come only into question
+# where there is nothing else.
+_TIERS = ("|".join(_FORMS), _ARCHIVE, r"\.(csv|tsv|txt|tab)$")
+_LEFTOVERS = re.compile(r"^(readme|licen[cs]e|filelist|md5)|molecule_info|probe_bc", re.IGNORECASE)
+# Words of a path that say nothing about which sample it is.
+_PLAIN_WORDS = {
+    *("raw", "filtered", "unfiltered", "matrix", "matrices", "count", "counts", "feature", "bc"),
+    *("cell", "cells", "x", "genes", "dge", "mex", "rsec", "molspercell", "adata", "anndata"),
+    *("mtx", "h5", "h5ad", "loom", "csv", "zip", "tar", "tgz"),
+}
 _JUNCTIONS = {"SJ", "Velocyto"}  # STARsolo's folders that hold no plain counts of genes
-_UNFILTERED = re.compile(r"(?<![a-z])(raw|unfiltered)(?![a-z])", re.IGNORECASE)
 _ALL_SAMPLES = {"all-sample", "all-well"}  # Parse's folders with every sample's cells
 
 
@@ -36,24 +44,30 @@ def choose(folder: Path, request: Request) -> tuple[Path, Request]:
     files = [path for path in _files(folder) if not _LEFTOVERS.search(path.name)]
     if request.member is not None:
         named = [path for path in files if request.member in path.as_posix()]
-        whole = [path for path in named if f"/{request.member}/" in f"/{path.as_posix()}/"]
-        if not (named := _best_kind(whole or named)):
-            msg = f"no file fits `member={request.member!r}`. It has {listed(_best_kind(files))}."
+        word = re.compile(rf"(?<![^\W_]){re.escape(request.member)}(?![^\W_])")  # GSM1, not GSM10
+        whole = [path for path in named if word.search(path.as_posix())]
+        if named := _candidates(whole or named):
+            files, request = named, replace(request, member=None)
+        elif not (len(known := _candidates(files)) == 1 and _is(_ARCHIVE, known[0])):
+            msg = f"no file fits `member={request.member!r}`. It has {listed(known)}."
             raise UnreadableError(msg)
-        files, request = named, replace(request, member=None)
     # Cell Ranger 2 has one subfolder for each genome.
-    if of_genome := [path for path in _best_kind(files) if request.genome in path.parts[:-1]]:
+    if of_genome := [path for path in _candidates(files) if request.genome in path.parts[:-1]]:
         files, request = of_genome, replace(request, genome=None)
-    if not (found := _best_kind(files)):
+    if not (found := _candidates(files)):
         msg = "it has no matrix.mtx, and no h5ad, h5, zarr or table. Check the path."
         raise UnreadableError(msg)
-    found = [path for path in found if _is_triplet(path) and len(path.parts) == 1] or found
-    found = [path for path in found if not _JUNCTIONS & set(path.parts)] or found
-    found = [path for path in found if _ALL_SAMPLES & set(path.parts)] or found
-    found = _without_doubles(_without_unfiltered(found))
-    if len(found) > 1:
-        raise UnreadableError(_several(folder, found))
-    return folder / found[0], request
+    found = _without_doubles(_without_unfiltered(_without_side_products(found)))
+    # Beside a pipeline's matrix lie the analyses of it, and under it other things.
+    best = [path for path in found if _is(_TRIPLET, path) and len(path.parts) == 1]
+    best = best or [path for path in found if _form(path) < len(_FORMS) - 1] or found
+    if len(best) > 1:
+        raise UnreadableError(_several(folder, best))
+    if others := [path.as_posix() for path in found if path not in best]:
+        request.notes.append(
+            f"{best[0].as_posix()} is read, and not {listed(others)}. `member=` chooses another."
+        )
+    return folder / best[0], request
 
 
 def _files(folder: Path) -> list[Path]:
@@ -69,41 +83,61 @@ def _files(folder: Path) -> list[Path]:
     return found
 
 
-def _best_kind(files: list[Path]) -> list[Path]:
-    for kind in _KINDS:
-        if found := [path for path in files if re.search(kind, text.plain_name(path).lower())]:
-            return found
-    return []
+def _is(pattern: str, path: Path) -> bool:
+    return bool(re.search(pattern, text.plain_name(path).lower()))
 
 
-def _is_triplet(path: Path) -> bool:
-    return bool(re.search(_TRIPLET, text.plain_name(path).lower()))
+def _candidates(files: list[Path]) -> list[Path]:
+    return next(filter(None, ([path for path in files if _is(t, path)] for t in _TIERS)), [])
+
+
+def _form(path: Path) -> int:
+    return next((k for k, form in enumerate(_FORMS) if _is(form, path)), len(_FORMS))
+
+
+def _words(path: Path) -> list[str]:
+    return re.findall(r"[^\W_]+", path.with_name(text.plain_name(path)).as_posix().lower())
+
+
+def _sample(path: Path) -> tuple[str, ...]:
+    return tuple(word for word in _words(path) if word not in _PLAIN_WORDS)
+
+
+def _without_side_products(found: list[Path]) -> list[Path]:
+    """What STARsolo, Parse and Cell Ranger write beside the counts of all cells."""
+    parts = {part for path in found for part in path.parts[:-1]}
+    aside = _JUNCTIONS if any(part.startswith("Gene") for part in parts) else set()
+    aside = aside | ({"multi"} if "per_sample_outs" in parts else set())
+    kept = [
+        path
+        for path in found
+        if not (aside & set(path.parts) or path.name.startswith("UniqueAndMult"))
+        and path.name.removesuffix("_h5.h5") not in parts  # all genomes, beside a folder for each
+    ]
+    return [path for path in kept if _ALL_SAMPLES & set(path.parts)] or kept or found
 
 
 def _without_unfiltered(found: list[Path]) -> list[Path]:
-    """`outs/` means the cells, and not all droplets. Another sample's raw matrix stays."""
-
-    def place(path: Path) -> str:
-        return re.sub(r"(?i)(un)?filtered|raw|(?<=/)[^/]*$", "", path.as_posix())
-
-    filtered = [path for path in found if not _UNFILTERED.search(path.as_posix())]
-    places = {place(path) for path in filtered}
-    others = [p for p in found if p not in filtered and place(p) not in places]
-    # Cell Ranger's multi pipeline keeps the raw matrix of all samples in a folder of its own.
-    return filtered + [path for path in others if not filtered or "multi" not in path.parts]
+    """`outs/` means the cells, and not all droplets. But `raw` may also mean not normalised."""
+    words = {path: set(_words(path)) for path in found}
+    filtered = {_sample(path) for path in found if "filtered" in words[path]}
+    plain = {_sample(path) for path in found if not {"raw", "unfiltered"} & words[path]}
+    return [
+        path
+        for path in found
+        if not ("unfiltered" in words[path] and _sample(path) in plain)
+        and not (words[path] & {"raw", "filtered"} == {"raw"} and _sample(path) in filtered)
+    ]
 
 
 def _without_doubles(found: list[Path]) -> list[Path]:
-    """One of a matrix, its gzipped copy, its `.h5` twin, and STARsolo's estimates beside it."""
-    unique = {path.parent / text.plain_name(path): path for path in found}
-    folders = {path.parent for path in unique if path.name == "matrix.mtx"}
-    folders |= {folder.parent for folder in folders if "gene_bc_matrices" in folder.parent.name}
-    return [
-        path
-        for plain, path in unique.items()
-        if not (plain.name.startswith("UniqueAndMult") and plain.parent in folders)
-        and plain.with_name(plain.name.removesuffix(".h5").removesuffix("_h5")) not in folders
-    ]
+    """One of a matrix, its gzipped copy, and its twins in other formats."""
+    best: dict[tuple[object, ...], list[Path]] = {}
+    unique = {path.with_name(text.plain_name(path)): path for path in found}.values()
+    for path in sorted(unique, key=_form):
+        same = best.setdefault((_sample(path), "raw" in _words(path)), [])
+        same += [path] * (not same or _form(same[0]) == _form(path))
+    return sorted(path for same in best.values() for path in same)
 
 
 def _several(folder: Path, found: list[Path]) -> str:
@@ -111,9 +145,8 @@ def _several(folder: Path, found: list[Path]) -> str:
     siblings = len({path.parent for path in parents}) == 1 and len(set(parents)) == len(found)
     if siblings and "gene_bc_matrices" in parents[0].parent.name:
         return f"it holds the genomes {listed(p.name for p in parents)}. Choose one with `genome=`."
-    what = (
-        "several matrices" if _is_triplet(found[0]) else "no matrix.mtx, but several other inputs"
-    )
+    has_triplet = any(_is(_TRIPLET, path) for path in found)
+    what = "several matrices" if has_triplet else "no matrix.mtx, but several other inputs"
     return (
         f"it holds {what}: {listed(path.as_posix() for path in found)}. Choose one with "
         "`member=`, which takes any part of its path."

@@ -18,6 +18,7 @@ from anndata.io import write_elem
 
 from dsscanpy._core.runtime import workers
 from dsscanpy._io import h5ad_zarr
+from dsscanpy._store import matrices
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -119,5 +120,7 @@ def _copy(element: Any, parent: h5py.Group, name: str, sink: _Sink) -> None:
         width = max(1, int(np.prod(element.shape[1:])))
         for rows in workers.spans(element.shape[0], _COPIED_ENTRIES // width):
             sink.check()
-            copy[rows] = element[rows]
+            with matrices.from_disk():
+                values = element[rows]
+            copy[rows] = values
     copy.attrs.update(element.attrs)

@@ -10,7 +10,7 @@ from anndata.io import read_elem, sparse_dataset
 
 from dsscanpy._core.runtime import memory
 from dsscanpy._io.request import Request, UnreadableError, listed
-from dsscanpy._store import keys
+from dsscanpy._store import keys, matrices
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -37,7 +37,8 @@ def loaded(adata: AnnData) -> AnnData:
     _require_room(*stored)
 
     def load(matrix: Any) -> Any:
-        return matrix if (found := source(matrix)) is None else read_elem(found)
+        with matrices.from_disk():
+            return matrix if (found := source(matrix)) is None else read_elem(found)
 
     return assembled(adata, load(main), {k: load(v) for k, v in large.items()}, load(raw))
 

@@ -15,8 +15,8 @@ from dsscanpy._core.runtime import memory, workers
 if TYPE_CHECKING:
     from dsscanpy._core.types import Array, Csr
 
-_CELL_NAMES = ("CellID", "obs_names", "cell_names", "Barcode")
-_GENE_NAMES = ("Gene", "var_names", "gene_names", "Accession")
+_CELL_NAMES = ("CellID", "obs_names", "cell_names", "cell_id", "Barcode", "barcode")
+_GENE_NAMES = ("Gene", "var_names", "gene_names", "gene_name", "Accession", "gene_id")
 _BLOCK_VALUES = 8_000_000  # made dense at a time
 _CHUNK = 64  # loompy stores squares of this side, which a block should not cut
 

@@ -56,6 +56,7 @@ class NameList:
             for pattern in (names.BARCODE, names.GENE_ID)
         )
         numbers = names.are_row_numbers([f for f in first if f])  # as pandas names its columns
+        numbers &= not names.are_row_numbers([row[0] for row in self.rows])
         short = n > 1 and (len(first) == len(self.rows[1]) - 1 or not first[0])
         headed = any(_HEADING.fullmatch(f) or names.is_corner(f) for f in own)
         return [n, n - 1] if odd or numbers or short or headed else [n]
@@ -88,7 +89,8 @@ class NameList:
         ids = [k for k in columns if _IDS.fullmatch(k) or names.GENE_ID.match(columns[k][0])]
         symbols = [key for key in worded if _SYMBOLS.fullmatch(key)]
         id_key = (ids or [first])[0]
-        name_key = [*symbols, *(key for key in worded[:2] if key != id_key), id_key][0]
+        others = [key for key in worded[:2] if key != id_key and " " not in columns[key][0]]
+        name_key = [*symbols, *others, id_key][0]  # words with spaces describe a gene
         index = [name or id_ for name, id_ in zip(columns[name_key], columns[id_key], strict=True)]
         rest = {k: v for k, v in columns.items() if k not in (id_key, name_key, kinds)}
         var = _frame(index, rest)

@@ -23,25 +23,28 @@ _GENE = re.compile(
 )
 _FEWEST_GENES = 3  # one or two such names may be of samples
 _CORNER = re.compile(
-    r"#? ?((cell|barcode|gene|feature|symbol|ensembl|entrez|ext|hgnc|sample|probe|row|name|id|index"
+    r"#* ?((cell|barcode|gene|feature|symbol|ensembl|entrez|ext|hgnc|sample|probe|row|name|id|index"
     r"|ref|short|unnamed: 0)s?[_. -]?)+",
     re.IGNORECASE,
 )
-_TOTAL = r"(grand|sub)?[_. ]?totals?([_. :(].*)?|sum(me)?:?|gesamt|(row|col)[_.]?sums?|mean|average"
+# A word may follow such a name, but no number: `PCT_7` and `Total_7` are cells.
+_MORE = r"([_. :(]+[^\d_. :(].*)?:?"
+_TOTAL = rf"(grand|sub)?[_. ]?totals?{_MORE}|sum(me)?:?|gesamt|(row|col)[_.]?sums?|mean|average"
 _OF_GENES = (
-    r"(gene|transcript|exon|effective|eff)?[_. ]?length|chr(om(osome)?)?|seqnames?|strand|width"
-    r"|(gene[_. ]?)?(start|end|description|biotype)|(gene|feature|entrez|ensembl|transcript)"
-    r"[_. ]?(gene[_. ]?)?(id|name|symbol|type)s?(\(s\))?|entrez|symbol|gc[_. ](content|percent)"
+    rf"((gene|transcript|exon|exonic|effective|eff)[_. ]?)?(length|start|end|width){_MORE}|strand"
+    r"|chr(om(osome)?)?([_. ]name)?|seqnames?|(gene[_. ]?)?(description|biotype)|entrez(gene)?"
+    r"|(gene|feature|entrez|ensembl|transcript|external|hgnc|mgi)[_. ]?(gene[_. ]?)?"
+    r"(id|name|symbol|type)s?(\(s\))?|symbol|(\w+_)?gc[_. ](content|percent)"
 )
 _OF_CELLS = (
-    r"(\w+[_. ])?(clusters?|labels?|batch|barcodes?)([_. ]?id)?|leiden.*|louvain.*|\w+_snn_res.*"
+    r"(\w+[_. ])?(clusters?|labels?|batch|barcodes?)([_. ]?id)?|leiden.*|louvain.*|(\w+_)?res\.\d.*"
     r"|(cell|sample|donor|patient|individual|animal|mouse|plate|well|lane|replicate|condition|group"
-    r"|tissue|treatment|class|type)([_. ]?(id|type|name|index|number|no))?|id|index|name|orig.ident"
-    r"|age|sex|day|stage|phase|(pseudo)?time([_. ]?point)?|n[_. ]?(counts?|features?|umis?|genes?"
-    r"|reads?|cells?)([_.].*)?|(pct|percent|log1p)[_. ].+|(\w+[_. ])score|(size|norm)[_. ]?factors?"
-    r"|lib(rary)?[_. ]?size|depth|umis?|(x_)?(umap|t-?sne)[_. ]?\d|pc[_.]\d+|fov"
-    r"|[xyz][_.](centroid|coord|pos|location)\w*|(center|centroid|spatial|m(in|ax))[_.][xyz]"
-    r"|(cell[_. ]|nucleus[_. ])?(area|volume)"
+    r"|tissue|tumou?r|treatment|class|type)([_. ]?(id|type|name|index|number|no))?|id|index|name"
+    r"|(orig.)?ident|age|sex|day|stage|phase|(pseudo)?time([_. ]?point)?|depth|umis?|fov"
+    rf"|n[_. ]?(counts?|features?|umis?|genes?|reads?|cells?){_MORE}|(pct|percent|log1p)[_. ]\D.*"
+    r"|\w+[_. ](score|reads)|(un)?mapped|(size|norm)[_. ]?factors?|lib(rary)?[_. ]?size"
+    r"|(x_)?(umap|t-?sne)[_. ]?\d|[xyz][_.](centroid|coord|pos|location)\w*"
+    r"|(center|centroid|spatial|min|max)[_.][xyz]|(cell[_. ]|nucleus[_. ])?(area|volume)"
 )
 _GENE_ANNOTATION = re.compile(_OF_GENES, re.IGNORECASE)
 _NOT_COUNTS = re.compile("|".join([_TOTAL, _OF_GENES, _OF_CELLS, features.COUNTERS]), re.IGNORECASE)
@@ -50,6 +53,11 @@ _NOT_COUNTS = re.compile("|".join([_TOTAL, _OF_GENES, _OF_CELLS, features.COUNTE
 def is_not_counts(name: str) -> bool:
     """Whether a row or column of this name holds totals, counters or annotation."""
     return bool(_NOT_COUNTS.fullmatch(name)) and not BARCODE.search(name)
+
+
+def is_known(name: str) -> bool:
+    """Whether it is plainly a cell's or a gene's."""
+    return bool(_CELL.search(name) or _GENE.fullmatch(name))
 
 
 def is_corner(name: str) -> bool:

@@ -6,11 +6,11 @@ import errno
 import re
 import tempfile
 import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import h5py
 
-from dsscanpy._core.runtime.memory import NoRoomError
 from dsscanpy._io import archives, folders, h5ad_zarr, loom, tables, tenx, text, triplets, writable
 from dsscanpy._io.request import Request, UnreadableError, listed
 from dsscanpy._store import calls
@@ -49,7 +49,7 @@ def read(path: Path, request: Request) -> AnnData:
     except UnreadableError as error:
         msg = f"Cannot read {path}: {error}"
         raise ValueError(msg) from error
-    except (NoRoomError, MemoryError):
+    except MemoryError:
         raise
     except Exception as error:  # each format's library has errors of its own
         msg = f"Cannot read {path}: {_cause(error)}"
@@ -98,6 +98,8 @@ def _read_file(path: Path, request: Request) -> AnnData:
     adata, request = _by_kind(path, request)
     if request.member is not None:
         request.notes.append("It is no folder or archive, so `member=` is ignored.")
+    if request.set_aside or request.keep:
+        request.notes.append("It is no table, so `set_aside=` and `keep=` are ignored.")
     if request.genome is not None:
         genes = tenx.genes_of(adata, request.genome, request)
         adata = adata if genes.all() else h5ad_zarr.loaded(adata)[:, genes].copy()
@@ -114,7 +116,9 @@ def _by_kind(path: Path, request: Request) -> tuple[AnnData, Request]:
     else:
         banner = _head(path).replace(b"\0", b"").lower()  # in any encoding
         is_matrix = b"%%matrixmarket" in banner or ".mtx" in path.name.lower()
-        return _distinct((triplets if is_matrix else tables).read(path, request)), request
+        if is_matrix:
+            return _distinct(triplets.read(path, request)), request
+        return _distinct(tables.read(path, request)), replace(request, set_aside=(), keep=())
     if "obs" in store or "mod" in store:
         return h5ad_zarr.read(path, store, request), request
     if not path.is_dir() and loom.is_one(store):

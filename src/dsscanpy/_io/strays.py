@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 _FEW = 0.1  # of the rows or columns; more that are odd are what the table is made of
 _FEWEST_PARTS = 20  # of a total; among fewer genes, one may well outweigh the rest
+_MOST_AT_AN_END = 10  # rows or columns of annotation
+_LARGE, _FOLLOWS = 10, 0.5  # times the median total; a rank correlation that any deep cell reaches
 _ROUNDING = 1e-4  # of a sum of fractions
 
 
@@ -25,11 +28,14 @@ def moved_aside(adata: AnnData, request: Request) -> AnnData:
     """With such genes as columns of `obs`, and such cells as columns of `var`."""
     counts, obs, var = adata.X, adata.obs, adata.var
     odd_cells, odd_genes = _measurements(counts)
-    odd_cells |= _among_barcodes(obs.index)
-    odd_cells &= ~obs.index.isin(request.keep)
-    odd_genes &= ~var.index.isin(request.keep)
-    odd_cells |= _total(counts, ~odd_cells, ~odd_genes, exact=True) & ~obs.index.isin(request.keep)
-    odd_genes |= _total(counts.T, ~odd_genes, ~odd_cells) & ~var.index.isin(request.keep)
+    odd_cells = _unless_known(odd_cells, obs.index) | _unlike_a_cell(counts)
+    odd_cells |= _at_the_ends(np.array([not names.BARCODE.search(name) for name in obs.index]))
+    odd_genes = _unless_known(odd_genes, var.index)
+    odd_genes |= _at_the_ends(np.asarray(var.index.str.contains("[ =]"), dtype=bool))
+    free_cells, free_genes = ~obs.index.isin(request.keep), ~var.index.isin(request.keep)
+    odd_cells, odd_genes = odd_cells & free_cells, odd_genes & free_genes
+    odd_cells |= _total(counts, ~odd_cells, ~odd_genes, None) & free_cells
+    odd_genes |= _total(counts.T, ~odd_genes, ~odd_cells, var.index) & free_genes
     if not (odd_cells.any() or odd_genes.any()):
         return adata
     obs = _with_columns(obs, counts[:, odd_genes], var.index[odd_genes])[~odd_cells]
@@ -47,9 +53,9 @@ def typed(values: Sequence[str]) -> pd.Series:
 
 
 def _measurements(counts: Csr) -> tuple[Array, Array]:
-    """A few cells, or a few genes, that are mostly fractions or negative while no other is."""
+    """A few cells, or a few genes, that hold scores or shares while all others hold counts."""
     cells, genes = (np.zeros(n, dtype=bool) for n in counts.shape)
-    places = np.flatnonzero((counts.data < 0) | (counts.data != np.floor(counts.data)))
+    places = np.flatnonzero((counts.data < 1) & (counts.data != 0))
     if not 0 < len(places) <= 2 * _FEW * counts.nnz:
         return cells, genes
     rows, columns = np.searchsorted(counts.indptr, places, "right") - 1, counts.indices[places]
@@ -60,20 +66,41 @@ def _measurements(counts: Csr) -> tuple[Array, Array]:
     return by_cell, by_gene
 
 
-def _among_barcodes(cells: pd.Index) -> Array:
-    """A few names at either end that are no barcodes, where all others are."""
-    other = np.array([not names.BARCODE.search(name) for name in cells])
-    ends = np.logical_and.accumulate(other) | np.logical_and.accumulate(other[::-1])[::-1]
-    return other & ((other == ends).all() and other.mean() <= _FEW)
+def _unless_known(odd: Array, labels: pd.Index) -> Array:
+    return odd & ~labels.isin([name for name in labels[odd] if names.is_known(name)])
 
 
-def _total(matrix: Csr, rows: Array, columns: Array, *, exact: bool = False) -> Array:
-    """Mark the row that is the sum of the other `rows`, or unless `exact` at least that."""
+def _unlike_a_cell(counts: Csr) -> Array:
+    """Lengths and places are large, never 0, and do not follow the genes' expression."""
+    totals = np.ravel(counts.sum(axis=1))
+    odd = (np.diff(counts.indptr) == counts.shape[1]) & (totals > _LARGE * np.median(totals))
+    if not 0 < odd.sum() <= _FEW * len(odd) or counts.shape[1] < _FEWEST_PARTS:
+        return np.zeros_like(odd)
+    usual = pd.Series((~odd).astype(np.float32) @ counts).rank()
+    for k in np.flatnonzero(odd):
+        ranks = pd.Series(counts[k].data).rank()
+        odd[k] = ranks.nunique() == 1 or ranks.corr(usual) < _FOLLOWS
+    return odd
+
+
+def _at_the_ends(other: Array) -> Array:
+    """Those marked as having another kind of name, if they are few and stand before or after."""
+    near = np.ones(len(other), dtype=bool)
+    near[(reach := min(_MOST_AT_AN_END, int(_FEW * len(other)))) : len(other) - reach] = False
+    return other & bool((near | ~other).all() and other.mean() <= _FEW)
+
+
+def _total(matrix: Csr, rows: Array, columns: Array, genes: pd.Index | None) -> Array:
+    """Mark the row that is the sum of the other `rows`.
+
+    A total from before a filter is more than that. So is a gene such as HBB, but it has a symbol.
+    """
     sums = np.where(rows, matrix @ columns.astype(np.float32), -np.inf)
     found = np.arange(len(sums)) == sums.argmax()
     own, rest = ((mark.astype(np.float64) @ matrix)[columns] for mark in (found, rows & ~found))
     enough = own >= (1 - _ROUNDING) * rest
-    if exact or rows.sum() <= _FEWEST_PARTS:
+    is_word = genes is not None and re.fullmatch(r"[a-z][A-Za-z_. ]{2,}", genes[sums.argmax()])
+    if not is_word or rows.sum() <= _FEWEST_PARTS:
         enough &= own <= (1 + _ROUNDING) * rest
     return found & (bool(enough.all()) and np.count_nonzero(sums > 0) > 2)
 

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from dsscanpy._core.runtime import memory, workers
-from dsscanpy._io import table_layout, text
+from dsscanpy._io import names, table_layout, text
 from dsscanpy._io.request import Request, UnreadableError
 
 if TYPE_CHECKING:
@@ -45,7 +45,9 @@ class Body:
         """The counts."""
         layout = self.layout
         if not (width := len(layout.header) - len(layout.text_columns)):
-            msg = "it is not a table of counts: all its columns hold text or annotation."
+            msg = (
+                "it is not a table of counts: all its columns hold text or annotation. See `keep=`."
+            )
             raise UnreadableError(msg)
         tasks = _in_blocks(self._lines(lines), max(1, _BLOCK_VALUES // width))
         blocks, n_counts = [sparse.csr_matrix((0, width), dtype=np.float32)], 0
@@ -68,6 +70,8 @@ class Body:
                 if 2 * len(fields) <= width and _is_remark(fields):
                     remark = remark or (None if line.startswith("#") else number)
                     continue
+                if len(fields) == 1 and not self.labels and names.is_corner(fields[0]):
+                    continue  # pandas gives the heading of the names a line of its own
                 fields += [""] * (width - len(fields)) * (len(fields) > counts[-1])
                 if len(fields) != width:
                     raise UnreadableError(_ragged(number, len(fields), width))

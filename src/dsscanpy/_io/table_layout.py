@@ -91,12 +91,15 @@ def _header(rows: list[Row], width: int) -> tuple[Row, list[list[str]]]:
     fitting = [row for row in wide if len(row.fields) in (width - 1, width)]  # R omits the corner
     fitting.sort(key=lambda row: _likeness_to_a_header(row.fields, width))
     tabular = [row for row in wide if is_data(row.fields) or names.is_corner(row.fields[0].strip())]
-    if not tabular and _is_numbered_header(rows[start].fields):
+    if not tabular and _is_numbered_header(rows[start].fields, width):
         fitting = [row for row in fitting if len(row.fields) == width] or [rows[start]]
-    if not fitting or (is_data(fitting[-1].fields) and not _is_numbered_header(fitting[-1].fields)):
+    if not fitting or (
+        is_data(fitting[-1].fields) and not _is_numbered_header(fitting[-1].fields, width)
+    ):
         raise UnreadableError(_no_header(wide, rows[start], width))
     header = fitting[-1]
-    if len(header.fields) < width and names.is_corner(header.fields[0].strip()):
+    corner = header.fields[0].strip()
+    if len(header.fields) < width and names.is_corner(corner) and names.says(corner):
         raise UnreadableError(_no_header([header], rows[start], width))
     earlier = [row for row in wide if row.number < header.number]
     if flawed := [row for row in earlier if is_data(row.fields)]:
@@ -109,10 +112,11 @@ def _likeness_to_a_header(fields: list[str], width: int) -> tuple[bool, float, b
     return not is_data(fields), len(set(fields)) / len(fields), len(fields) < width or not fields[0]
 
 
-def _is_numbered_header(fields: list[str]) -> bool:
+def _is_numbered_header(fields: list[str], width: int) -> bool:
     corner = fields[0].strip()
-    numbered = names.are_row_numbers([field.strip() for field in fields])
-    return numbered or (len(set(fields)) == len(fields) and (not corner or names.is_corner(corner)))
+    has_corner = not corner or names.is_corner(corner)
+    numbered = len(fields) < width and all(field.strip().isdigit() for field in fields)
+    return len(set(fields)) == len(fields) and (has_corner or numbered)
 
 
 def _no_header(above: list[Row], first: Row, width: int) -> str:

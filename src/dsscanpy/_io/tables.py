@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from typing import TextIO
 
 _REPORTED_LINES = 64
-_REMARKS = ("!", "##")  # as GEO and BD start their lines of description
+_REMARK = re.compile(r'"?(![Ss]eries_|!Sample_|##[#\s])')  # as GEO and BD describe their tables
 
 
 def read(path: Path, request: Request) -> AnnData:
@@ -39,8 +39,8 @@ def read(path: Path, request: Request) -> AnnData:
     corner, rows = _rows(layout, body.labels)
     columns = _columns(layout, body.other_rows)
     _check_named(request, [*layout.header, *columns.columns, *rows.index])
-    by_names = {names.looks(rows.index), names.implied(columns.columns)}
-    by_names |= {-names.looks(columns.index), -names.implied(rows.columns)}
+    by_names = {names.looks(rows.index), -names.looks(columns.index)} - {0}
+    by_names = by_names or {names.implied(columns.columns), -names.implied(rows.columns)}
     doubt = (
         f"its names do not tell cells from genes (rows {listed(rows.index[:2])}; columns "
         f"{listed(columns.index[:2])})"
@@ -65,7 +65,7 @@ def _lines(file: TextIO) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(file, 1):
         if not number % _REPORTED_LINES:
             report(file)
-        if not (blank.fullmatch(line) or line[:4].lstrip('"').startswith(_REMARKS)):
+        if not (blank.fullmatch(line) or _REMARK.match(line)):
             yield number, line
 
 
@@ -74,17 +74,27 @@ def _rows(layout: Layout, labels: list[list[str]]) -> tuple[str, pd.DataFrame]:
     found = dict(zip(layout.text_columns, zip(*labels, strict=True), strict=True))
     distinct = [k for k, values in found.items() if 2 * len(set(values)) > len(values)]
     worded = [k for k in distinct if table_layout.is_text(found[k][0])]
-    numbered = names.are_row_numbers(found[0])
-    first = worded[0] if worded and (numbered or 0 not in distinct) else 0
-    if all(map(NUMBER.fullmatch, found[0])) and not numbered and _are_counts(layout, found[0]):
+    digits = all(map(NUMBER.fullmatch, found[0]))
+    # R and pandas number the rows, and a filter leaves gaps.
+    numbered = names.are_row_numbers(found[0]) or (digits and bool(worded) and not layout.header[0])
+    if digits and not numbered and _are_counts(layout, found[0]):
         msg = "its first column holds counts and not names. Put the gene or cell names first."
         raise UnreadableError(msg)
+    first = worded[0] if worded and (numbered or 0 not in distinct) else 0
+    index, heading, taken = (
+        found[first],
+        layout.header[first],
+        {first} | ({0} if numbered else set()),
+    )
+    if digits and 0 not in distinct and not worded and 1 in found:  # CosMx's field and cell
+        index = tuple(map("_".join, zip(found[0], found[1], strict=True)))
+        heading, taken = layout.header[1], set()
     others = [
         (layout.header[k] or f"column {k + 1}", values)
         for k, values in found.items()
-        if k != first and (layout.header[k] or any(values)) and not (k == 0 and numbered)
+        if k not in taken and (layout.header[k] or any(values))
     ]
-    return layout.header[first], _frame(found[first], others)
+    return heading, _frame(index, others)
 
 
 def _are_counts(layout: Layout, numbers: Sequence[str]) -> bool:
@@ -102,7 +112,14 @@ def _columns(layout: Layout, other_rows: list[list[str]]) -> pd.DataFrame:
         (row[0].strip() or f"row {n}", [row[k].strip() for k in kept])
         for n, row in enumerate(other_rows, 1)
     ]
-    return _frame([layout.header[k] for k in kept], others)
+    header = [layout.header[k] for k in kept]
+    if 2 * len(set(header)) < len(header) and any(len(set(v)) == len(v) for _, v in others):
+        msg = (
+            f"its header, line {layout.header_line}, repeats {header[0]!r}, and the columns' names "
+            "stand in a later row. Delete the lines above that row."
+        )
+        raise UnreadableError(msg)
+    return _frame(header, others)
 
 
 def _frame(index: Sequence[str], columns: Sequence[tuple[str, Sequence[str]]]) -> pd.DataFrame:

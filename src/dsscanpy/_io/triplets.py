@@ -47,7 +47,15 @@ def read(path: Path, request: Request) -> AnnData:
         rows_are = orientation.rows_are(counts, set(), custom, doubt)
     counts = (counts if rows_are == names.CELLS else counts.T).tocsr()
     n_cells, n_genes = counts.shape
-    return AnnData(counts, obs=cells.as_cells(n_cells), var=genes.as_genes(n_genes))
+    adata = AnnData(counts, obs=cells.as_cells(n_cells), var=genes.as_genes(n_genes))
+    if orientation.as_told(request.cells_in) == -rows_are:
+        request.notes.append("The lengths of its lists contradict `cells_in=`, which is ignored.")
+    if all(3 * adata.var_names.str.endswith(end).sum() == n_genes for end in ("-U", "-A")):
+        request.notes.append(
+            "It has each gene three times: spliced, unspliced (-U) and ambiguous (-A). They are "
+            "taken for different genes; sum them first, as alevin-fry's `load_fry` does."
+        )
+    return adata
 
 
 def _lists(matrix: Path, request: Request) -> tuple[NameList, NameList, int]:
@@ -71,7 +79,7 @@ def _lists(matrix: Path, request: Request) -> tuple[NameList, NameList, int]:
         if not found[role] and len({text.plain_name(path) for path in others}) != 1:
             msg = (
                 f"the list of {role} that goes with {matrix.name} is missing. Put it beside the "
-                f"matrix, as {_stem(matrix).lower().removesuffix('matrix')}{role}.tsv."
+                f"matrix, as {_stem(matrix).removesuffix('matrix')}{role}.tsv."
             )
             raise UnreadableError(msg)
         if not found[role] and several:
@@ -83,16 +91,18 @@ def _lists(matrix: Path, request: Request) -> tuple[NameList, NameList, int]:
 def _find(matrix: Path, role: str, *, any_sample: bool = False) -> list[Path]:
     """The lists with this role whose names add no word to the matrix's, the closest first."""
     own, ranked = _words(_stem(matrix)), []
+    of_others = {word for path in matrix.parent.glob("*.mtx*") for word in _words(_stem(path))}
     for path in sorted(matrix.parent.iterdir()):
         named = _LIST.fullmatch(text.plain_name(path))
         if not named or path.name.startswith("."):
             continue
         words = _words(named[1].replace(".mtx", ""))
-        added = words - own  # `cells_x_genes.barcodes` adds only its role
-        extra = [w for w in added if not (_FILLERS.fullmatch(w) or _ACCESSION.fullmatch(w))]
-        extra = [w for w in extra if not _ROLES[role].fullmatch(w)]
+        added, n_shared = words - own, (words & own).total()  # `cells_x_genes.barcodes` adds one
+        extra = [w for w in added if not (_FILLERS.fullmatch(w) or _ROLES[role].fullmatch(w))]
+        if n_shared:
+            extra = [w for w in extra if w in of_others or not _ACCESSION.fullmatch(w)]
         if (_role(added) or _role(words)) == role and (any_sample or not extra):
-            ranked.append((-(words & own).total(), "meta" in "".join(added), added.total(), path))
+            ranked.append((-n_shared, "meta" in "".join(added), added.total(), path))
     return [path for *_, path in sorted(ranked)]
 
 

@@ -7,14 +7,14 @@ import sys
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numba
 import scanpy as sc
 from anndata import AnnData
 
 from dsscanpy._core.plan import limits
-from dsscanpy._core.runtime import dask_client, progress, workers
+from dsscanpy._core.runtime import dask_client, memory, progress, workers
 from dsscanpy._settings import settings
 from dsscanpy._store import arguments, matrices
 
@@ -33,8 +33,14 @@ def computing(what: str, adata: AnnData | None = None, passes: int = 2) -> Itera
     start = sc.logging.info(f"computing {what}")
     shown = settings.progress and sc.settings.verbosity > 0
     client = dask_client.current() if settings.use_dask and _is_large(adata) else None
-    with workers.running(threads(), client=client), progress.shown(what, passes, enabled=shown):
-        yield
+    try:
+        with workers.running(threads(), client=client), progress.shown(what, passes, enabled=shown):
+            yield
+    except MemoryError as error:  # an estimate was too low, or another program took the room
+        if isinstance(error, memory.NoRoomError):
+            raise
+        msg = f"The memory ran out while computing {what}. Use fewer cells, or a larger machine."
+        raise memory.NoRoomError(msg) from error
     sc.logging.info("    finished", time=start)
 
 
@@ -58,6 +64,9 @@ def check_writable(adata: AnnData, *, copy: bool, key_added: str | None) -> None
     if adata.is_view and adata.isbacked and not copy:
         msg = "A view of a backed AnnData cannot be written to. Call `adata.to_memory()` first."
         raise ValueError(msg)
+    if copy:
+        size = sum(map(matrices.n_bytes, _held(adata)))
+        memory.require(size, "A copy of `adata`", "Leave `copy=True` out.")
 
 
 def target(adata: AnnData, *, copy: bool) -> AnnData:
@@ -83,9 +92,14 @@ def _is_large(adata: AnnData | None) -> bool:
     """Many cells, or a matrix that the workers can read by themselves."""
     if adata is None or adata.n_obs > limits().local_cells:
         return adata is not None
-    # The matrices of a view would be cut out only to be looked at.
     whole = adata._adata_ref if isinstance(adata, AnnData) and adata.is_view else adata
-    if not isinstance(whole, AnnData) or whole.isbacked:
-        return False
-    held = (whole.X, getattr(whole.raw, "X", None), *whole.layers.values(), *whole.obsm.values())
-    return any(map(matrices.is_lazy, held))
+    return any(map(matrices.is_lazy, _held(whole)))
+
+
+def _held(adata: AnnData) -> list[Any]:
+    """The large matrices; none of a view, whose matrices would be cut out only to be looked at."""
+    if not isinstance(adata, AnnData) or adata.is_view:
+        return []
+    layers = [layer for name, layer in adata.layers.items() if name is not None]
+    counts = [] if adata.isbacked else [adata.X, getattr(adata.raw, "X", None)]  # may be closed
+    return [*counts, *layers, *adata.obsm.values(), *adata.obsp.values()]

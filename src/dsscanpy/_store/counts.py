@@ -61,8 +61,9 @@ def read(adata: AnnData, source: CountSource, counted: Array, *, check_counts: b
     if check_counts and summary.fractional.any():
         calls.warn(
             f"{summary.fractional.sum()} cell(s) in `{name}` have counts that are not whole "
-            "numbers. That is expected after ambient RNA correction; `check_counts=False` silences "
-            "this. If the values were transformed, name the counts with `layer=`."
+            "numbers. If they were corrected for ambient RNA or estimated by a quantifier, "
+            "`check_counts=False` silences this. FPKM, TPM and logs give wrong results: name the "
+            "counts with `layer=`."
         )
     elif check_counts and np.allclose(summary.depth, 1e6, rtol=_ROUNDED):
         calls.warn(

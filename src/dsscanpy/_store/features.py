@@ -14,10 +14,10 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array
 
-# The rows in which HTSeq, STAR and featureCounts count reads on no gene. R puts an X before `__`.
+# The rows in which HTSeq, STAR and featureCounts count reads on no gene. Tools add prefixes.
 COUNTERS = (
-    r"(?:X?__)?(?:no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
-    r"|N_(?:unmapped|multimapping|noFeature|ambiguous)|Unassigned_\w+"
+    r"(?:\w*_)?(?:no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
+    r"|N_(?:unmapped|multimapping|noFeature|ambiguous)|Unassigned_[A-Za-z]\w*"
 )
 # A concatenation leaves `feature_types-0` or `feature_types_x`.
 _KINDS_COLUMN = re.compile(r"features?[_. ]?types?([-_.].*)?|modality", re.IGNORECASE)
@@ -34,7 +34,7 @@ _OTHER_NAME = re.compile(
     r"|(?:ADT|adt|CITE)[-_](?!\d+$).+|(?:HTO|CMO|Hashtag|hashtag|SampleTag)[-_. ]?(?:\d.*|[A-Z])"
     r"|(?:NegControl(?:Probe|Codeword)|(?:Unassigned|Deprecated)Codeword|Intergenic_Region).*"
     r"|(?:BLANK|Blank|NegPrb|Negative|SystemControl|FalseCode)[-_.]?\d.*"
-    r"|[\w.]+[:_-]\d{3,}[-_]\d{3,})$",
+    r"|(?:[\w.]+:|(?:[Cc]hr[\w.]+|\d+|[XY]|[A-Z]{2}\d+\.\d)[_-])\d+[-_]\d{3,})$",
     re.MULTILINE,
 )
 _MOST_KINDS = 60  # more than Ensembl has biotypes

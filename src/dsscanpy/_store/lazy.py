@@ -27,12 +27,21 @@ def accepted(function: _F) -> _F:
 
     @wraps(function)
     def on_twins(*arguments: Any, **keywords: Any) -> Any:
-        twins = {id(a): _Twin(a) for a in (*arguments, *keywords.values()) if _is_lazy(a)}
+        given = [a for a in (*arguments, *keywords.values()) if isinstance(a, AnnData)]
+        twins = {id(adata): _Twin(adata) for adata in given if _is_lazy(adata)}
 
         def swapped(value: Any) -> Any:
             return twins[id(value)].adata if id(value) in twins else value
 
-        result = function(*map(swapped, arguments), **{k: swapped(v) for k, v in keywords.items()})
+        try:
+            result = function(
+                *map(swapped, arguments), **{k: swapped(v) for k, v in keywords.items()}
+            )
+        except TypeError:  # as a GPU's array answers NumPy, wherever that happens to read it
+            for adata in given:
+                for key, entry in adata.obsm.items():
+                    matrices.refuse_gpu(entry, f"adata.obsm[{key!r}]")
+            raise
         for twin in twins.values():
             twin.hand_back()
         return result
@@ -45,7 +54,11 @@ class _Twin:
         parts = {name: _loaded(getattr(given, name)) for name in _LOADED}
         parts |= {name: _entries(getattr(given, name)) for name in _SHARED}
         if given.raw is not None:
-            parts["raw"] = {"X": given.raw.X, "var": _loaded(given.raw.var)}
+            parts["raw"] = {
+                "X": given.raw.X,
+                "var": _loaded(given.raw.var),
+                "varm": dict(given.raw.varm),
+            }
         self.given, self.main = given, given.X
         self.adata = AnnData(self.main, **parts)
         self.obs = self.adata.obs.copy()
@@ -75,8 +88,8 @@ class _Twin:
             given.X = adata.X
 
 
-def _is_lazy(value: Any) -> bool:
-    if not isinstance(value, AnnData) or value.isbacked:
+def _is_lazy(value: AnnData) -> bool:
+    if value.isbacked:
         return False
     whole = value._adata_ref if value.is_view else value
     tables = isinstance(whole.obs, pd.DataFrame) and isinstance(whole.var, pd.DataFrame)
@@ -90,8 +103,10 @@ def _entries(slot: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _loaded(value: Any) -> Any:
-    if hasattr(value, "to_memory"):
-        return value.to_memory()
+    if hasattr(value, "to_memory") and hasattr(value, "ds"):
+        table = value.copy()
+        table.ds.load(scheduler="synchronous")  # left to itself, it would wait for any cluster
+        return table.to_memory()
     if isinstance(value, pd.DataFrame):
         return value.copy()
     if isinstance(value, Mapping):

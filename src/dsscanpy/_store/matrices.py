@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import math
+import zlib
+from contextlib import contextmanager, nullcontext
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +15,7 @@ from scipy import sparse
 
 from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Block, Blocks
 from dsscanpy._core.plan import limits
-from dsscanpy._core.runtime import memory, progress, workers
+from dsscanpy._core.runtime import dask_client, memory, progress, workers
 from dsscanpy._core.sparse import csr
 from dsscanpy._store import arguments
 
@@ -101,7 +103,8 @@ def blocks(matrix: Any) -> Blocks:
     progress.expect(len(spans := block_spans(matrix)))
     if is_lazy(matrix):
         whole = matrix.rechunk({1: -1}) if matrix.numblocks[1] > 1 else matrix
-        delayed = whole.to_delayed().ravel().tolist()
+        # Optimising would drop what points to persisted chunks.
+        delayed = whole.to_delayed(optimize_graph=not dask_client.persisted(whole)).ravel().tolist()
         return lambda: (part for part, size in zip(delayed, whole.chunks[0], strict=True) if size)
     if getattr(matrix, "format", "csr") != "csr":  # rows cannot be cut cheaply from columns
         size = _BYTES_PER_ENTRY * n_entries(matrix) * (1 if is_in_memory(matrix) else 2)
@@ -109,16 +112,17 @@ def blocks(matrix: Any) -> Blocks:
         matrix = (matrix.to_memory() if hasattr(matrix, "to_memory") else matrix).tocsr()
     if sparse.issparse(matrix) and csr.is_canonical(matrix.indptr, matrix.indices):
         return lambda: _views(matrix, spans)
-    return lambda: (matrix[span] for span in spans)
+    return lambda: (_cut(matrix, span) for span in spans)
 
 
 def in_memory(matrix: Any, name: str, n_columns: int | None = None) -> Array | Csr:
     """The first columns as a C-ordered float array or canonical CSR; it may share the buffer."""
     refuse_gpu(matrix, name)
-    # How many values a sparse Dask array stores is not known before it is loaded.
-    if hasattr(matrix, "dtype") and not (is_in_memory(matrix) or _is_lazy_and_sparse(matrix)):
-        size = n_entries(matrix) * (np.dtype(matrix.dtype).itemsize + 4 * hasattr(matrix, "group"))
-        memory.require(size, f"Loading `{name}`", "Use a representation of fewer columns.")
+    if not is_in_memory(matrix):
+        # How many values a sparse Dask array stores is not known before it is loaded.
+        is_dense = is_lazy(matrix) and isinstance(matrix._meta, np.ndarray)
+        size = matrix.nbytes if is_dense else n_bytes(matrix)
+        memory.require(size, f"Loading `{name}`", "Use fewer columns or cells.")
     if isinstance(matrix, pd.DataFrame):
         if not all(pd.api.types.is_numeric_dtype(dtype) for dtype in matrix.dtypes):
             msg = f"`{name}` has columns that are not numbers. Keep only the numeric ones."
@@ -156,7 +160,25 @@ def rows(matrix: Any, chosen: slice | Array) -> Csr:
     refuse_gpu(matrix, "adata.X")
     if getattr(matrix, "format", "csr") not in ("csr", "csc"):
         matrix = matrix.tocsr()
-    return csr.canonical(in_memory(matrix[chosen], "X"))
+    return csr.canonical(in_memory(_cut(matrix, chosen), "X"))
+
+
+@contextmanager
+def from_disk() -> Iterator[None]:
+    """A matrix that was left on disk shows its damage late, in its decompressor's words."""
+    try:
+        yield
+    except (OSError, RuntimeError, zlib.error) as error:
+        msg = f"A matrix of the input cannot be read: its file is damaged or gone ({error})."
+        raise ValueError(msg) from error
+
+
+def n_bytes(matrix: Any) -> int:
+    """What a copy in memory takes; 0 for a Dask array, whose copy is lazy too."""
+    if matrix is None or is_lazy(matrix) or not hasattr(matrix, "dtype"):
+        return 0
+    is_sparse = sparse.issparse(matrix) or hasattr(matrix, "group")
+    return n_entries(matrix) * (np.dtype(matrix.dtype).itemsize + 4 * is_sparse)
 
 
 def refuse_not_finite(finite: Array, name: str, cell_names: pd.Index) -> None:
@@ -180,8 +202,9 @@ def fingerprint(matrix: Array | Csr) -> str:
     return digest.hexdigest()[:32]
 
 
-def _is_lazy_and_sparse(matrix: Any) -> bool:
-    return is_lazy(matrix) and sparse.issparse(getattr(matrix, "_meta", None))
+def _cut(matrix: Any, chosen: slice | Array) -> Any:
+    with nullcontext() if is_in_memory(matrix) or is_lazy(matrix) else from_disk():
+        return matrix[chosen]
 
 
 def _views(matrix: Csr, spans: list[slice]) -> Iterator[Block]:

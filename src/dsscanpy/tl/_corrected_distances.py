@@ -84,7 +84,9 @@ def corrected_distances(
             )
         k = min(n_neighbors or stored.record.n_neighbors, cells.n - 1)
         memory.require(
-            _BYTES_PER_ENTRY * adata.n_obs * k, f"{k} distances per cell", "Lower `n_neighbors`."
+            _BYTES_PER_ENTRY * adata.n_obs * k,
+            f"Keeping {k} distances per cell",
+            "Lower `n_neighbors`.",
         )
         estimates = kept_solves.estimates(stored, s, bandwidth)
         matrix = _nearest(cells, estimates.noise(dim), estimates.bandwidth, k)

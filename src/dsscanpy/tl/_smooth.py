@@ -80,7 +80,7 @@ def smooth(
         arguments.check_integer("steps", steps, low=0)
     arguments.check_positive("target_sum", target_sum, optional=True)
     seed = arguments.seed(random_state, rng)
-    with calls.computing("smoothed expression", adata):
+    with calls.computing("smoothed expression", adata, passes=12):
         step = smoothing.sharing(graph.sparse_weights_of_any(adata, neighbors_key))
         names, counts, depth = GeneCounts.read(adata, genes, layer, check=check_counts)
         steps = smoothing.best_steps(step, counts, depth, seed) if steps is None else steps

@@ -92,7 +92,7 @@ def widest_perplexity(cells: DistinctCells) -> float:
     return max(LEAST_PERPLEXITY, float(np.exp(np.median(entropy))) / 2)
 
 
-@progress.part(0.8, passes=10)
+@progress.part(0.9, passes=7)
 def solve(
     cells: DistinctCells, bandwidth: float | None, perplexity: float | None, tolerance: float
 ) -> Scaling:

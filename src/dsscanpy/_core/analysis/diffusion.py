@@ -35,7 +35,7 @@ class Spectrum:
         return np.array([1 / np.sum(np.square(v * v), dtype=float) for v in self.vectors.T])
 
 
-@progress.part(0.95, passes=100, local=True)
+@progress.part(0.95, passes=60, local=True)
 def spectrum(weights: Csr, factors: Array | None, n_comps: int, seed: int) -> Spectrum:
     """For the walk on `factors_i W_ij factors_j`. Eigenvalue 1 comes once per piece."""
     n = weights.shape[0]

@@ -35,19 +35,20 @@ def sharing(weights: Csr) -> Csr:
     return edges.matrix(values.astype(np.float32))
 
 
-@progress.part(0.8, passes=8, local=True)
 def smoothed(step: Csr, counts: Csr, steps: int) -> Array:
     """`counts` after so many steps, as a dense matrix."""
     out, by_gene = np.empty(counts.shape, dtype=np.float32), sparse.csc_matrix(counts)
-    for genes in workers.spans(counts.shape[1], COLUMNS):
-        part = by_gene[:, genes].toarray()
-        out[:, genes] = (
-            next(islice(pooling.steps_of(step, part), steps - 1, None)) if steps else part
-        )
+    blocks = workers.spans(counts.shape[1], COLUMNS)
+    with progress.part(0.95, passes=steps * len(blocks), local=True):
+        for genes in blocks:
+            part = by_gene[:, genes].toarray()
+            out[:, genes] = (
+                next(islice(pooling.steps_of(step, part), steps - 1, None)) if steps else part
+            )
     return out
 
 
-@progress.part(0.6, passes=8, local=True)
+@progress.part(0.4, passes=12, local=True)
 def best_steps(step: Csr, counts: Csr, depth: Array, seed: int) -> int:
     """The number of steps after which most molecules predict the others best."""
     generator = np.random.default_rng(seed)

@@ -14,11 +14,13 @@ _NARROWED = 0.7  # size factors shrink the spread of log totals by more than thi
 _LARGEST_MULTIPLE = 50  # beyond it, rounded files no longer show whether a multiple is whole
 _FEWEST_VALUES = 20  # from fewer, no verdict
 _BELOW_POISSON = 0.4  # variance over mean: 1 or more for counts, far less for logs (empirical)
+_WELL_SEEN = 3  # a mean of the counts above 0 at which Poisson sampling gives few zeros
 _FEWEST_CELLS, _RUN = 20, 200  # that are judged apart from the others, and side by side
 # All empirical. Counts that a quantifier estimates are mostly whole, and their totals differ more.
-_MOSTLY_FRACTIONS, _PER_MILLION, _EVEN = 0.2, (1e5, 3e6), 0.3
+_MOSTLY_FRACTIONS, _PER_MILLION = 0.2, (1e5, 3e6)
+_EVEN, _FAIRLY_EVEN = 0.05, 0.4  # spreads of log totals
 _BY_CHANCE = 0.05  # of the cells: without a log, those whose size factor is 1 stay whole
-_FALLING = 0.6  # of the slope, and of the correlation
+_CLEAR = 0.6  # a correlation, or a slope
 _PER_LENGTH = "normalised by depth and gene length, as FPKM and TPM are"
 _MIX = "like a mix of counts and of cells that are"
 
@@ -59,9 +61,9 @@ def _of_one_kind(sample: Csr, *, sure: bool = False) -> str | None:
                 edges, undone
             ) is not None:
                 return "log-normalised"
-    if sure:
-        return None
     totals, unit = edges.row_sums(values), _unit(edges, values)
+    if sure and not (edges.n > 2 and is_constant(totals)):
+        return None
     if unit is None and _is_per_length(edges, values):
         return _PER_LENGTH
     if is_constant(totals):
@@ -104,20 +106,25 @@ def _is_per_length(edges: Edges, values: Array) -> bool:
     if np.mean(values == np.floor(values)) > _MOSTLY_FRACTIONS or values.max() < LARGEST_LOG:
         return False
     totals, detected = np.log(edges.row_sums(values)), np.log(edges.degree)
-    if _PER_MILLION[0] < np.exp(np.median(totals)) < _PER_MILLION[1] and totals.std() < _EVEN:
+    per_million = _PER_MILLION[0] < np.exp(np.median(totals)) < _PER_MILLION[1]
+    if per_million and totals.std() < _EVEN:
         return True
-    if edges.n < _FEWEST_CELLS or not detected.std() > 0:
+    if edges.n < _FEWEST_CELLS:
         return False
-    # In counts, a cell that shows more genes has no lower values. Here it has.
+    # In counts, a cell's usual value rises with its total, and never falls as it shows more genes.
     usual = edges.row_sums(np.log(values)) / edges.degree
-    covariance = np.cov(detected, usual)[0, 1]
-    return bool(covariance < -_FALLING * detected.std() * max(detected.std(), usual.std()))
+    with_total, with_genes = (np.cov(x, usual, ddof=0)[0, 1] for x in (totals, detected))
+    rises = with_total > _CLEAR * totals.std() * usual.std()
+    falls = with_genes < -_CLEAR * detected.std() * max(detected.std(), usual.std())
+    return bool(falls or (per_million and totals.std() < _FAIRLY_EVEN and not rises))
 
 
 def _is_below_poisson(sample: Csr) -> bool:
     """Counts vary at least as much as their mean; logs of abundant genes vary far less."""
     mean = np.asarray(sample.mean(axis=0)).ravel()
     top = sample[:, np.argsort(-mean)[: min(_FEWEST_VALUES, np.count_nonzero(mean))]].toarray()
-    return len(top) >= _FEWEST_VALUES and bool(
-        np.median(top.var(axis=0) / top.mean(axis=0)) < _BELOW_POISSON
-    )
+    if len(top) < _FEWEST_VALUES:
+        return False
+    # Dropouts add variance to logs. Leaving zeros out takes none from counts that are well above 0.
+    seen = np.ma.masked_array(top, (top == 0) & (top.sum(0) > _WELL_SEEN * (top > 0).sum(0)))
+    return bool(np.ma.median(seen.var(axis=0) / seen.mean(axis=0)) < _BELOW_POISSON)

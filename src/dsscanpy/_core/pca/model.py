@@ -125,7 +125,7 @@ def require_room(summary: Summary, n_genes: int, n_comps: int, n_batches: int = 
     if n_batches:  # the first, rough fit holds some cells; the alignment holds all once more
         blocks += _BYTES_PER_COUNT * n_counts * min(1, limits().rough_pca_cells / n)
         cells, solver = 1.5 * cells, solver + _BYTES_PER_FACTOR * n_batches * n_genes
-    what = f"A PCA of {n:,} cells" + (f" and {n_genes:,} genes" if n_genes else "")
+    what = f"A PCA of {n:,} cells and {n_genes:,} genes" if n_genes else f"Placing {n:,} cells"
     remedy = "Lower `n_comps`, or use fewer genes with `mask_var`, or fewer cells."
     memory.require(max(solver, cells) + blocks, what, remedy if n_genes else "Map them in parts.")
 

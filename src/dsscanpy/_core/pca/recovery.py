@@ -23,6 +23,7 @@ _EXACT, _ROUNDED = 4e-6, 4e-3
 _LARGEST_SMALLEST = 200  # a cell's smallest count; 1 but in small panels and in read counts
 _TELLING = 1000  # times the smallest value: larger ones have lost their last digits to the log
 _WITNESSES = 64  # values that settle the unit where only a cell's total is wanted
+_SMALL_PER_CELL = 4  # by chance, values without a unit give one or two
 _FEWEST_MULTIPLES = 10  # values between 2 and 50 units, from which a base can be judged
 
 
@@ -33,7 +34,9 @@ def base_of(sample: Csr) -> float | None:
     for base in (*(LOG_BASES if sample.data.max() < LARGEST_LOG else ()), NO_LOG):
         counts = counts_of(sample, base).data
         telling = ((counts > 1) & (counts < 50)).sum() >= _FEWEST_MULTIPLES or (counts == 1).all()
-        if telling and np.isnan(counts).mean() < 0.5:
+        # Large multiples prove nothing, so each cell needs a few small ones.
+        witnessed = (counts < 50).sum() >= min(_SMALL_PER_CELL * sample.shape[0], len(counts) / 2)
+        if telling and witnessed and np.isnan(counts).mean() < 0.5:
             return base
     return None
 

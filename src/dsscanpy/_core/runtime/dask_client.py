@@ -34,8 +34,25 @@ def current() -> Any:
     return client if usable else None
 
 
+def persisted(lazy: Any) -> list[Any]:
+    """The chunks of a Dask collection that live on a cluster."""
+    distributed = sys.modules.get("distributed")
+    return distributed.futures_of(lazy) if distributed else []
+
+
+def computed_here(lazy: Any) -> Any:
+    """A Dask collection's value, without a cluster unless its chunks were persisted on one."""
+    futures = persisted(lazy)
+    if futures and futures[0].client and not _has_its_thread(futures[0].client):
+        msg = "The array is persisted on a Dask cluster that this process cannot reach. Load it."
+        raise ValueError(msg)
+    return lazy.compute(scheduler=None if futures else "synchronous")
+
+
 def _has_its_thread(client: Any) -> bool:
     """A forked child inherits the client, but not the thread that talks to the scheduler."""
+    if threading.active_count() == 1:
+        return False
     answered = threading.Event()
     client.loop.add_callback(answered.set)
     return answered.wait(_ANSWER_SECONDS)

@@ -20,8 +20,8 @@ _VERSIONS = {
 _NEGLIGIBLE = 1 << 20  # bytes that are not worth a look at the limits
 
 
-class NoRoomError(ValueError):
-    """Work that was refused for want of memory."""
+class NoRoomError(ValueError, MemoryError):
+    """Work that was refused, or stopped, for want of memory."""
 
 
 def available() -> int:
@@ -46,7 +46,7 @@ def require(n_bytes: float, what: str, remedy: str) -> None:
 
 
 def _size(n_bytes: float) -> str:
-    return f"{n_bytes / 2**30:,.{1 if n_bytes >= 2**30 else 2}f} GiB"
+    return f"{n_bytes / 2**30:,.{1 if n_bytes >= 10 * 2**30 else 3}f} GiB"
 
 
 def _in_groups(resident: int) -> Iterator[int]:

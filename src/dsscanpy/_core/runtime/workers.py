@@ -15,7 +15,7 @@ from operator import length_hint
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from dsscanpy._core.runtime import blas, progress
-from dsscanpy._core.runtime.dask_client import DaskWorkers
+from dsscanpy._core.runtime.dask_client import DaskWorkers, computed_here
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator
@@ -80,7 +80,7 @@ def n_in_flight() -> int:
 def computed(lazy: Any) -> Any:
     """A Dask collection's value. Dask's own default would wait for a cluster without workers."""
     cluster = (_context.get() or _Context()).cluster
-    return lazy.compute(scheduler=None if cluster and cluster.threads else "synchronous")
+    return lazy.compute() if cluster and cluster.threads else computed_here(lazy)
 
 
 def spans(n: int, size: int) -> list[slice]:
@@ -114,7 +114,7 @@ def run_local(function: Callable[..., object], tasks: Iterable[Any], *shared: An
 
 def _on_loaded(task: Any, function: Callable[..., _T], *shared: Any) -> _T:
     if hasattr(task, "dask"):
-        task = task.compute(scheduler="synchronous")
+        task = computed_here(task)
     return function(task, *shared)
 
 
