@@ -14,7 +14,7 @@ from scipy.sparse.linalg import eigsh
 
 import dsscanpy as ds
 from dsscanpy._core import plan
-from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime import progress
 
 
 @plan.forced(
@@ -64,7 +64,7 @@ def test_crowded_eigenvalues(width):
 
 
 def test_progress_bars_can_be_turned_off(monkeypatch, capsys):
-    monkeypatch.setattr(workers, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_LINE_SECONDS", 0)
     graph_of(cloud())
     assert capsys.readouterr().err == ""
     ds.settings.progress = True

@@ -5,8 +5,6 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 
-CACHE_REMEDY = "Set NUMBA_CACHE_DIR to a folder that you can write to and that has room."
-
 
 @dataclass(slots=True)
 class Settings:

@@ -1,6 +1,6 @@
 """The only code that knows AnnData keys: reading, checking and writing."""
 
-from dsscanpy._settings import CACHE_REMEDY
+from dsscanpy._core.runtime.compilation import CACHE_REMEDY
 
 try:
     import scanpy  # noqa: F401

@@ -33,7 +33,7 @@ def evened(
 ) -> Array:
     """Even out the log weights above `floor` where rows are open, and sharpen them elsewhere."""
     kept = log_weights >= floor
-    heavy, values = edges.where(kept), log_weights[kept]
+    heavy, values = edges.with_values(kept, log_weights)
     closed, two_steps = closure(heavy, np.exp(values))
     openness = np.clip((_CLOSED - closed) / (_CLOSED - _OPEN), 0, 1).astype(np.float32)
     usual = 1 / (_EDGES_PER_PERPLEXITY * perplexity)

@@ -88,7 +88,8 @@ def heaviest(edges: Edges, log_weights: Array, order: CellOrder, n_neighbors: in
         return StoredWeights(unpruned(), 1.0)
     places, keep = edges.largest(log_weights, n_neighbors - 1), np.zeros(len(edges), dtype=bool)
     keep[places[places >= 0]] = True
-    weights = edges.where(keep).matrix(np.exp(np.clip(log_weights[keep], _LOG_NEGLIGIBLE, 0)))
+    edges, kept = edges.with_values(keep, log_weights)
+    weights = edges.matrix(np.exp(np.clip(kept, _LOG_NEGLIGIBLE, 0)))
     return StoredWeights(order.pairs_to_caller(weights), 1.0, unpruned)
 
 
@@ -127,30 +128,40 @@ def _pruned(edges: Edges, log_weights: Array, high: float, k: int) -> StoredWeig
     places = Edges.of(rows).largest(rows.data, k)
     threshold[short] = np.min(rows.data[places], axis=1, where=places >= 0, initial=np.inf)
     keep = edges.reaching(log_weights, threshold)
-    edges, weights = edges.where(keep), np.exp(np.clip(log_weights[keep], _LOG_NEGLIGIBLE, 0))
+    edges, kept = edges.with_values(keep, log_weights)
+    weights = np.exp(np.clip(kept, _LOG_NEGLIGIBLE, 0, out=kept), out=kept)
     out, sums, scale = np.empty_like(weights), np.empty(edges.n), np.ones(edges.n)
 
-    def evaluate(rows: slice) -> None:
+    def advance(rows: slice, least_free: float) -> float:
         _clamped(rows.start, rows.stop, edges.indptr, edges.indices, weights, scale, low, high,
                  out, sums, free)  # fmt: skip
+        return _rescale(
+            scale[rows], step[rows], sums[rows], free[rows], least_free, following[rows]
+        )
 
-    step, free = np.zeros(edges.n), np.empty(edges.n)
+    step, free, following = np.zeros(edges.n), np.empty(edges.n), np.empty(edges.n)
     for sweep in range(_MOST_SWEEPS):
-        workers.run_local(evaluate, edges.spans)
-        if np.abs(sums - 1).max() <= TOLERANCE:
+        least_free = _LEAST_FREE if sweep < _BOLD_SWEEPS else 1.0
+        if max(workers.map_local(advance, edges.long_spans, least_free)) <= TOLERANCE:
             kept_mass = min(1, float(weights.sum(dtype=np.float64)) / edges.n)
             return StoredWeights(edges.matrix(out), kept_mass)
-        _rescale(scale, step, sums, free, _LEAST_FREE if sweep < _BOLD_SWEEPS else 1.0)
+        scale, following = following, scale
     return None
 
 
 @compiled
-def _rescale(scale: Array, step: Array, sums: Array, free: Array, least_free: float) -> None:
+def _rescale(
+    scale: Array, step: Array, sums: Array, free: Array, least_free: float, following: Array
+) -> float:
+    """Write the `following` scale, and return the largest error of a sum; NaN counts as endless."""
+    worst = 0.0
     for i in range(len(scale)):
+        worst = max(worst, abs(sums[i] - 1) if sums[i] == sums[i] else np.inf)
         error = np.log(sums[i])
         pull = error / max(free[i] / sums[i], least_free)
         step[i] = _MOMENTUM * step[i] - _SWEEP_POWER * pull if abs(error) < _LINEAR else -pull / 2
-        scale[i] = min(max(scale[i] * np.exp(step[i]), 1e-30), 1e30)
+        following[i] = min(max(scale[i] * np.exp(step[i]), 1e-30), 1e30)
+    return worst
 
 
 @compiled

@@ -49,7 +49,11 @@ def partition(points: Array, list_size: int, seed: int) -> tuple[Array, Array, L
     """Return an order in which each list is contiguous, the points in it, and the lists."""
     groups = [np.random.default_rng(seed).permutation(len(points))]
     while any(len(group) > _OVERSIZE * list_size for group in groups):
-        splits = workers.map_local(_split, groups, points, list_size)
+        # Small splits are many short calls of NumPy, for which threads would only queue.
+        if len(points) > workers.BLOCK_ROWS * len(groups):
+            splits = workers.map_local(_split, groups, points, list_size)
+        else:
+            splits = (_split(group, points, list_size) for group in groups)
         groups = [part for parts in splits for part in parts]
     offsets = np.concatenate([[0], np.cumsum([len(group) for group in groups])])
     centres = np.empty((len(groups), points.shape[1]), points.dtype)

@@ -11,8 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from dsscanpy._settings import CACHE_REMEDY
-
+CACHE_REMEDY = "Set NUMBA_CACHE_DIR to a folder that you can write to and that has room."
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 

@@ -16,6 +16,7 @@ from dsscanpy._core.types import Array, Csr
 LOG_TINY = -600.0  # exp is slow, or zero, not far below this
 LOG_HUGE = 50.0  # far above any balanced weight, yet sums and squares of such stay finite
 _SPAN_ENTRIES = 262_144  # long enough to be worth handing to a thread
+_JOINED_SPANS = 4
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,13 @@ class Edges:
         bounds = np.unique(np.concatenate([[0], cuts, [self.n]])).tolist()
         return [slice(start, stop) for start, stop in pairwise(bounds)]
 
+    @cached_property
+    def long_spans(self) -> list[slice]:
+        """Fewer runs, for a loop so light that handing out `spans` would take as long."""
+        spans = self.spans
+        runs = workers.spans(len(spans), min(_JOINED_SPANS, -(-len(spans) // _JOINED_SPANS)))
+        return [slice(spans[run.start].start, spans[run.stop - 1].stop) for run in runs]
+
     def entries(self, rows: slice) -> slice:
         """Where the values of `rows` lie."""
         return slice(self.indptr[rows.start], self.indptr[rows.stop])
@@ -98,7 +106,12 @@ class Edges:
     def where(self, keep: Array) -> Edges:
         """Only the entries that `keep` marks."""
         indptr = _kept_indptr(self.indptr, keep)
-        return Edges(indptr, self.indices[keep], self.n_columns)
+        return Edges(indptr, _compressed(self.indices, keep, indptr[-1]), self.n_columns)
+
+    def with_values(self, keep: Array, values: Array) -> tuple[Edges, Array]:
+        """Only the entries that `keep` marks, and their `values`."""
+        kept = self.where(keep)
+        return kept, _compressed(values, keep, len(kept))
 
     def only_rows(self, rows: Array) -> Edges:
         """With all other rows empty. `rows` are a few, and sorted."""
@@ -110,7 +123,8 @@ class Edges:
     def upper_triangle(self, values: Array) -> Csr:
         """The entries above the diagonal."""
         above = self.indices > self.rows
-        return self.where(above).matrix(values[above])
+        edges, kept = self.with_values(above, values)
+        return edges.matrix(kept)
 
     def renumbered(self, values: Array, new: Array) -> Csr:
         """The matrix with row and column `i` moved to `new[i]`, and its rows sorted again."""
@@ -189,6 +203,16 @@ def _kept_indptr(indptr: Array, keep: Array) -> Array:
             count += keep[at]
         out[i + 1] = out[i] + count
     return out
+
+
+@compiled
+def _compressed(values: Array, keep: Array, size: int) -> Array:
+    """`values[keep]`, without the branch that random marks would keep missing."""
+    out, at = np.empty(size + 1, values.dtype), 0
+    for k in range(len(values)):
+        out[at] = values[k]
+        at += keep[k]
+    return out[:size]
 
 
 @compiled
