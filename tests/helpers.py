@@ -24,6 +24,9 @@ SCANPY_INGEST_BROKEN = version("scanpy").startswith("1.11") and (
 needs_scanpy_ingest = pytest.mark.skipif(
     SCANPY_INGEST_BROKEN, reason="sc.tl.ingest of scanpy 1.11 fails with pynndescent 0.8"
 )
+needs_zarr_3 = pytest.mark.skipif(
+    version("zarr").startswith("2"), reason="anndata's read_lazy fails on the tables of zarr 2"
+)
 # UMAP, which scanpy's graph needs too, compiles for over a minute: one process is to do that.
 uses_umap = pytest.mark.xdist_group("umap")
 # Thresholds for `plan.forced` that treat a few hundred cells as the defaults treat 100,000.

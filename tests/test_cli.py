@@ -154,6 +154,9 @@ def test_counts_in_raw_stay_on_disk_and_are_written_again(clean, kind):
     assert_same_results(result, clean)
     assert (result.raw.X != clean.X).nnz == 0
     assert run(f"in.{kind}", "--min-counts", "500").raw.shape[0] == (clean.X.sum(1) >= 500).sum()
+    adata.write_h5ad("twin.h5ad")
+    totals = run(f"in.{kind}", "twin.h5ad").obs["ds_total_counts"]
+    np.testing.assert_array_equal(totals, np.tile(clean.obs["ds_total_counts"], 2))
 
 
 def test_names_that_anndata_refuses_are_renamed_before_the_work(clean, capsys):

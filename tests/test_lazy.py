@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from anndata.experimental import read_lazy
-from helpers import analysed, assert_same_results, counts
+from helpers import analysed, assert_same_results, counts, needs_zarr_3
 
 import dsscanpy as ds
 
@@ -24,11 +24,11 @@ def saved(tmp_path_factory):
     adata = analysed(cells())
     ds.pp.neighbors(adata, bandwidth="global", key_added="one")
     ds.tl.abundance(adata, "treated", sample_key="mouse")
-    adata.write_zarr(path := tmp_path_factory.mktemp("lazy") / "done.zarr")
+    adata.write_h5ad(path := tmp_path_factory.mktemp("lazy") / "done.h5ad")
     return adata, path
 
 
-@pytest.mark.parametrize("kind", ["zarr", "h5ad"])
+@pytest.mark.parametrize("kind", [pytest.param("zarr", marks=needs_zarr_3), "h5ad"])
 def test_the_five_calls(tmp_path, saved, kind):
     getattr(cells(), f"write_{kind}")(path := tmp_path / f"cells.{kind}")
     adata = read_lazy(path)

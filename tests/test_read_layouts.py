@@ -99,6 +99,12 @@ def test_forms_of_lists(form):
     assert_is_clean(ds.read(write_triplet(CLEAN, gene_list=genes, cell_list=barcodes)))
 
 
+def test_row_numbers_are_no_names_even_beside_unknown_ones():
+    wells = [f"well{k}" for k in range(80)]
+    found = ds.read(write_triplet(CLEAN, cell_list=LISTS["row numbers"](wells, None)))
+    assert (list(found.obs_names), list(found.obs)) == (wells, [])
+
+
 def test_parse_keeps_its_annotation_and_the_filtered_cells_of_all_samples():
     genes = frame(gene_id=ids(CLEAN), gene_name=[*GENES[:-1], ""], genome="hg38").to_csv(
         index=False

@@ -17,7 +17,7 @@ import pytest
 import zarr
 from anndata.experimental import read_elem_lazy, read_lazy
 from distributed import Client, LocalCluster
-from helpers import LISTS, analysed, assert_same_results, counts
+from helpers import LISTS, analysed, assert_same_results, counts, needs_zarr_3
 from scipy.stats import spearmanr
 
 import dsscanpy as ds
@@ -201,6 +201,7 @@ def test_workers_that_join_are_used_and_those_that_leave_are_not_waited_for(monk
 
 
 @pytest.mark.filterwarnings("ignore:Writing zarr v2")
+@needs_zarr_3
 def test_a_lazy_object_does_not_wait_for_a_first_worker(tmp_path):
     counts().write_zarr(tmp_path / "cells.zarr")
     adata = read_lazy(tmp_path / "cells.zarr")

@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import pandas as pd
 from anndata import AnnData
 
-from dsscanpy._core.runtime import memory, workers
+from dsscanpy._core.runtime import dask_client, memory, workers
 from dsscanpy._store import matrices
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -105,7 +105,7 @@ def _entries(slot: Mapping[Any, Any]) -> dict[str, Any]:
 def _loaded(value: Any) -> Any:
     if hasattr(value, "to_memory") and hasattr(value, "ds"):
         table = value.copy()
-        table.ds.load(scheduler="synchronous")  # left to itself, it would wait for any cluster
+        table.ds.load(scheduler=dask_client.this_thread())  # else it would wait for any cluster
         return table.to_memory()
     if isinstance(value, pd.DataFrame):
         return value.copy()

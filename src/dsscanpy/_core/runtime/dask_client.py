@@ -34,6 +34,13 @@ def current() -> Any:
     return client if usable else None
 
 
+def this_thread() -> Any:
+    """Dask's plain scheduler. Asked for by name, older versions warn beside a client."""
+    from dask.local import get_sync
+
+    return get_sync
+
+
 def persisted(lazy: Any) -> list[Any]:
     """The chunks of a Dask collection that live on a cluster."""
     distributed = sys.modules.get("distributed")
@@ -46,7 +53,7 @@ def computed_here(lazy: Any) -> Any:
     if futures and futures[0].client and not _has_its_thread(futures[0].client):
         msg = "The array is persisted on a Dask cluster that this process cannot reach. Load it."
         raise ValueError(msg)
-    return lazy.compute(scheduler=None if futures else "synchronous")
+    return lazy.compute(scheduler=None if futures else this_thread())
 
 
 def _has_its_thread(client: Any) -> bool:
