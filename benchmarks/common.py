@@ -34,6 +34,7 @@ STUDIES = {
     "protocols": "cellbench_protocols.h5ad",
     "rna_mix_protocols": "cellbench_rnamix.h5ad",
     "tal1": "tal1_chimera.h5ad",
+    "xenium": "xenium_breast.h5ad",
 }
 THREE_TYPES = {"b_cells": 1500, "cd56_nk": 1000, "cd14_monocytes": 500}  # of Zheng, for `redrawn`
 

@@ -9,8 +9,11 @@ from typing import TYPE_CHECKING, Any, cast
 
 from scipy import sparse
 
+from dsscanpy._core.affinity.adaptive import Adaptive
 from dsscanpy._core.affinity.one_bandwidth import OneBandwidth
+from dsscanpy._core.affinity.scaling import SolvedGraph
 from dsscanpy._core.sparse import csr
+from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._store import arguments, keys, matrices, provenance, representation
 from dsscanpy._store.graph_input import Coordinates, GivenDistances
 from dsscanpy._store.graph_record import GraphRecord
@@ -79,6 +82,14 @@ class Graph:
             raise ValueError(_stale(self.where, reason))
         return original
 
+    def head_start(self) -> SolvedGraph | None:
+        """For a sampled solve on `cells`, if the adaptive graph was built on those coordinates."""
+        sampled = self.cells.plan.row_sums == "sampled"
+        if not sampled or self.record.adjustment or not isinstance(own := self.affinity, Adaptive):
+            return None
+        edges = self.cells.order.edges_to_solver(Edges.of(self.weights))
+        return SolvedGraph(edges, own.potential, own.bandwidth, own.perplexity)
+
     def origin(self) -> provenance.Origin | None:
         """What made the representation, if we did; with a warning if that is in doubt."""
         if self.representation is None:
@@ -101,7 +112,9 @@ class Graph:
         settings = self.record.settings
         given = GivenDistances(self.record.given_distances) if found is None else Coordinates(found)
         plan = given.plan("estimators", exact=settings.exact)
-        return given.cells(self.adata, plan, settings.seed)
+        # The graph's partition does not suit other coordinates than its own.
+        known = None if self.record.adjustment and found is self.representation else self.record.list_of_cell
+        return given.cells(self.adata, plan, settings.seed, known)
 
     def _rebuilt(self) -> Csr:
         if self.record.upper_triangle is None:

@@ -91,6 +91,8 @@ class GraphRecord:
     n_cells: int
     graph_fingerprint: str
     upper_triangle: Csr | None
+    # The partition that the search used. It only saves later calls time, so it may be missing.
+    list_of_cell: Array | None = None
     # What tools add: further one-bandwidth solves by name, and the arguments of their last runs.
     scalings: Mapping[str, Scaling] = field(default_factory=dict)
     noise: EstimatorRun | None = None
@@ -132,6 +134,7 @@ class GraphRecord:
             n_cells=int(saved["n_cells"]),
             graph_fingerprint=str(saved["graph_fingerprint"]),
             upper_triangle=saved.get("upper_triangle"),
+            list_of_cell=saved.get("list_of_cell"),
             scalings=scalings,
             noise=_read_estimator(tools["noise"]) if "noise" in tools else None,
             density=_read_estimator(tools["density"]) if "density" in tools else None,
@@ -179,6 +182,7 @@ class GraphRecord:
             "n_cells": self.n_cells,
             "graph_fingerprint": self.graph_fingerprint,
             "upper_triangle": self.upper_triangle,
+            "list_of_cell": self.list_of_cell,
         }
         if isinstance(self.affinity, Adaptive):
             entries |= _adaptive_entries(self.affinity)

@@ -63,7 +63,7 @@ def scaling_of(graph: Graph, bandwidth: float | str | None = None) -> Scaling:
         name = next((k for k, v in record.scalings.items() if v.bandwidth == number), repr(number))
     if name in record.scalings:
         return record.scalings[name].converted(order.to_solver)
-    solved = scaling.solve(graph.cells, number, None, record.settings.tolerance)
+    solved = scaling.solve(graph.cells, number, None, record.settings.tolerance, graph.head_start())
     report(solved)
     graph.note(scalings={**record.scalings, name: solved.converted(order.to_caller)})
     return solved

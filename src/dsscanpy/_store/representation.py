@@ -48,11 +48,11 @@ class Representation:
         """The number of distinct cells, and of coordinates."""
         return self.distinct.n_distinct, self.points.shape[1]
 
-    def cells(self, owner: AnnData, plan: Plan, seed: int) -> DistinctCells:
+    def cells(self, owner: AnnData, plan: Plan, seed: int, known: Array | None = None) -> DistinctCells:
         """The distinct cells under `plan`. Distances of wide coordinates stay with `owner`."""
 
         def build() -> DistinctCells:
-            return DistinctCells.of_points(self.points, self.distinct, plan, seed)
+            return DistinctCells.of_points(self.points, self.distinct, plan, seed, known)
 
         if plan.distances == "kept" and self.shape[1] > plan.limits.wide_columns:
             return kept_distances.get(owner, (self.fingerprint, self.source.metric), plan, build)

@@ -92,5 +92,6 @@ def solve(
         n_cells=cells.order.n_cells,
         graph_fingerprint=matrices.fingerprint(weights),
         upper_triangle=None if settings.exact else Edges.of(weights).upper_triangle(weights.data),
+        list_of_cell=cells.list_of_cell,
     )
     return Solution(weights, distances, record)

@@ -14,8 +14,7 @@ import numpy as np
 
 from dsscanpy._core.geometry.distances import Geometry, PartitionedCloud
 from dsscanpy._core.runtime import progress, workers
-from dsscanpy._core.runtime.compilation import compiled, vectorised
-from dsscanpy._core.runtime.simd import smallest
+from dsscanpy._core.runtime.compilation import compiled, inner, vectorised
 from dsscanpy._core.search import brute_force
 from dsscanpy._core.search.ranking import FAR_WIDER, Ranking
 from dsscanpy._core.types import Array
@@ -62,7 +61,8 @@ def _on_all_pairs(geometry: Geometry) -> tuple[Array, Array]:
     for _ in range(_MOST_ROUNDS):
         k = min(_NEIGHBORS, geometry.n - 1)
         scores = brute_force.all_rows(geometry, Ranking.of(potential, 0.5), k).scores
-        level, spread = _summaries(scores)
+        level, spread = summaries = np.empty((2, len(scores)))
+        _summaries(scores, np.isfinite(scores).sum(axis=1), summaries)
         step, spread = level / 2, _SPREAD_TO_BANDWIDTH * spread
         potential = potential + step
         if (np.abs(step) <= 0.25 * spread + 1e-13 * np.abs(potential)).all():
@@ -71,55 +71,59 @@ def _on_all_pairs(geometry: Geometry) -> tuple[Array, Array]:
 
 
 def _in_lists(homes: slice, geometry: PartitionedCloud) -> Array:
-    return _rounds(
-        geometry.points,
-        geometry.row_lists.offsets[homes.start : homes.stop + 1],
-        geometry.row_lists.centres[homes],
-    )
+    """Within each list alone. The minima of a few random groups stand in for the smallest costs."""
+    lists, parts = geometry.lists, []
+    for home in range(homes.start, homes.stop):
+        members = geometry.points[lists.span(home)].astype(np.float64) - lists.centres[home]
+        m = len(members)
+        potential, spread = found = np.zeros((2, m))
+        _rounds(
+            members @ members.T, potential, spread, np.zeros((3, m)), np.empty((_GROUPS, m)), np.empty(_GROUPS)
+        )
+        # One row's few minima give a rough spread: pool it with the list's, if they are alike.
+        spread[:] = 0.75 * (spread + np.minimum(np.sort(spread)[m // 2], _ALIKE * spread))
+        parts.append(found)
+    return np.concatenate(parts, axis=1)
 
 
 @vectorised
-def _rounds(points: Array, offsets: Array, centres: Array) -> Array:
-    """Within each list alone. The minima of a few random groups stand in for the smallest costs."""
-    out = np.empty((2, offsets[-1] - offsets[0]))
-    for home in range(len(centres)):
-        members = points[offsets[home] : offsets[home + 1]].astype(np.float64) - centres[home]
-        m, first = len(members), offsets[home] - offsets[0]
-        distances = np.dot(members, members.T)
-        norms = np.diag(distances).copy()
-        for i in range(m):
-            for j in range(m):
-                distances[i, j] = norms[i] + norms[j] - 2 * distances[i, j]
-            distances[i, i] = np.inf
-        potential, spread = out[0, first : first + m], out[1, first : first + m]
-        step, costs, few = np.empty(m), np.empty(m), np.empty(_GROUPS)
-        potential[:], scale = 0, np.zeros(m)
-        for round_number in range(_LIST_ROUNDS + 1):
+def _rounds(distances: Array, potential: Array, spread: Array, scratch: Array, minima: Array, few: Array) -> None:
+    """From the products of a list's members, which become their `distances`."""
+    m, norms, step, scale = len(distances), scratch[0], scratch[1], scratch[2]
+    for i in range(m):
+        norms[i] = distances[i, i]
+    for i in range(m):
+        for j in range(m):
+            distances[i, j] = norms[i] + norms[j] - 2 * distances[i, j]
+        distances[i, i] = np.inf
+    for round_number in range(_LIST_ROUNDS + 1):
+        for group in range(_GROUPS):  # by symmetry, a row of `distances` serves all rows at once
+            lowest = minima[group]
             for i in range(m):
-                widest = FAR_WIDER * scale[i]  # a wider cell's potential is too rough for this row
-                for j in range(m):
-                    costs[j] = distances[i, j] - (potential[j] if scale[j] <= widest else 0.0)
-                for group in range(_GROUPS):
-                    few[group] = smallest(costs[group * m // _GROUPS : (group + 1) * m // _GROUPS])
-                step[i], spread[i] = _summary(few)
+                lowest[i] = np.inf
+            for j in range(group * m // _GROUPS, (group + 1) * m // _GROUPS):
+                line, offered, narrowest = distances[j], potential[j], scale[j] / FAR_WIDER
+                for i in range(m):  # a far wider cell's potential is too rough for a row
+                    cost = line[i] - (offered if scale[i] >= narrowest else 0.0)
+                    lowest[i] = cost if cost < lowest[i] else lowest[i]
+        for i in range(m):
+            for group in range(_GROUPS):
+                few[group] = minima[group, i]
+            step[i], spread[i] = _summary(few)
+        for i in range(m):
             if round_number == 0:
-                potential[:], scale[:] = np.minimum(step, norms), spread
+                potential[i], scale[i] = min(step[i], norms[i]), spread[i]
             else:
-                potential += (step - potential) / 2
-        # One row's few minima give a rough spread: pool it with the list's, if they are alike.
-        spread[:] = 0.75 * (spread + np.minimum(np.median(spread), _ALIKE * spread))
-    return out
+                potential[i] += (step[i] - potential[i]) / 2
 
 
 @compiled
-def _summaries(costs: Array) -> Array:
-    out = np.empty((2, len(costs)))
+def _summaries(costs: Array, found: Array, out: Array) -> None:
     for i in range(len(costs)):
-        out[0, i], out[1, i] = _summary(costs[i][np.isfinite(costs[i])])
-    return out
+        out[0, i], out[1, i] = _summary(costs[i][: found[i]])
 
 
-@compiled
+@inner
 def _summary(costs: Array) -> tuple[float, float]:
     """The mean and standard deviation of a row's few smallest costs, which it sorts.
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsscanpy._core.runtime import workers
-from dsscanpy._core.runtime.compilation import vectorised
-from dsscanpy._core.runtime.simd import exp_nonpositive, lowest_exponent, smallest
-from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._core.runtime import simd, workers
+from dsscanpy._core.runtime.compilation import compiled, inner
+from dsscanpy._core.runtime.simd import LANES, item, load
+from dsscanpy._core.sparse.edges import LOG_TINY, Edges
 from dsscanpy._core.types import Array
 
 _NO_MASS = -1e100  # the log of an empty sum; finite, so that differences of two are no NaN
@@ -35,6 +35,19 @@ class Moments(NamedTuple):
             return self.entropy - (s - 1) * self.variance / 2
         return (self.log_power_sum - s * self.log_sum) / (1 - s)
 
+    def rescaled(self, factor: float, shift: Array) -> Moments:
+        """The moments of `factor × z + shift`, for `s = 2`, as if `z` were normal."""
+        extra, rise = factor - 1, self.log_largest - self.mean
+        drift = np.minimum(extra * self.variance, rise)
+        among_squares = self.mean + np.minimum(self.variance, rise)
+        return Moments(
+            np.maximum(self.log_sum + extra * (self.mean + drift / 2), factor * self.log_largest) + shift,
+            factor * (self.mean + drift) + shift,
+            factor**2 * self.variance,
+            self.log_power_sum + 2 * (extra * among_squares + shift),
+            factor * self.log_largest + shift,
+        )
+
     def plus(self, other: Moments) -> Moments:
         """The moments of both sets of entries together."""
         log_sum = np.logaddexp(self.log_sum, other.log_sum)
@@ -52,55 +65,92 @@ class Moments(NamedTuple):
 
 def of_edges(edges: Edges, log_weights: Array, s: float) -> Moments:
     """The moments of the entries in the pattern."""
-    out = np.empty((edges.n, len(Moments._fields)))
-    workers.run_local(
-        lambda rows: _edge_moments(
-            edges.indptr[rows.start : rows.stop + 1], log_weights, float(s), out[rows]
-        ),
-        edges.spans,
+    sums, room = no_sums(edges.n), simd.padded(int(edges.degree.max()))
+
+    def fill(rows: slice) -> None:
+        indptr = edges.indptr[rows.start : rows.stop + 1]
+        _add_edges(indptr, log_weights, float(s), sums[rows], np.empty(room), np.ones(room))
+
+    workers.run_local(fill, edges.spans)
+    return of_sums(sums, s)
+
+
+def no_sums(n: int) -> Array:
+    """For each of `n` rows, its largest `z`, and four sums that are taken relative to that."""
+    sums = np.zeros((n, 5))
+    sums[:, 0] = _NO_MASS
+    return sums
+
+
+def of_sums(sums: Array, s: float) -> Moments:
+    """The moments of all that `add` has put into `sums`."""
+    largest, total, first, second, power = sums.T
+    total, power = (np.where(total > 0, value, 1) for value in (total, power))
+    mean = first / total
+    variance = np.maximum(second / total - mean**2, 0)
+    return Moments(
+        largest + np.log(total), largest + mean, variance, s * largest + np.log(power), largest + 0
     )
-    return Moments(*out.T)
 
 
-@vectorised
-def _edge_moments(indptr: Array, log_weights: Array, s: float, out: Array) -> None:
-    longest = np.diff(indptr).max()
-    costs, ones = np.empty(longest), np.ones(longest)
-    for i in range(len(out)):
-        size = indptr[i + 1] - indptr[i]
-        for k in range(size):
-            costs[k] = -log_weights[indptr[i] + k]
-        of_row(costs[:size], ones, 0.0, 1.0, s, out[i])
-
-
-@vectorised
-def of_row(
-    costs: Array, stands_for: Array, offset: float, bandwidth: float, s: float, out: Array
+@compiled
+def _add_edges(
+    indptr: Array, log_weights: Array, s: float, sums: Array, costs: Array, ones: Array
 ) -> None:
-    """Write the moments of one row, whose log weights are `-(costs + offset) / bandwidth`."""
-    real = costs.dtype.type
-    lowest = smallest(costs)
+    for i in range(len(sums)):
+        size = np.int64(indptr[i + 1] - indptr[i])
+        for k in range(-(-size // LANES) * LANES):
+            costs[k] = -log_weights[indptr[i] + k] if k < size else np.inf
+        add(costs, size, ones, 0.0, 1.0, s, sums[i])
+
+
+@inner
+def add(
+    costs: Array, n: int, stands_for: Array, offset: float, bandwidth: float, s: float, sums: Array
+) -> float:
+    """Add to a row's `sums` `n` log weights `-(costs + offset) / bandwidth`; return the largest.
+
+    `costs` are padded to whole lanes with infinity.
+    """
+    lanes = simd.filled(costs, np.inf)
+    for at in range(0, n, LANES):
+        lanes = simd.minimum(lanes, load(costs, at))
+    lowest = simd.least(lanes)
     if lowest == np.inf:
-        out[0] = out[1] = out[3] = out[4] = _NO_MASS
-        out[2] = 0
-        return
-    inverse, total, first, second, power = real(1 / bandwidth), real(0), real(0), real(0), real(0)
-    floor = lowest_exponent(inverse)
-    for j in range(len(costs)):
-        z = (lowest - costs[j]) * inverse
-        z = z if z > floor else floor
-        weight = exp_nonpositive(z)
-        mass = weight * stands_for[j]
+        return -np.inf
+    total = first = second = power = simd.filled(costs, 0)
+    inverse = 1 / bandwidth
+    for at in range(0, n, LANES):
+        unbounded = (lowest - load(costs, at)) * inverse
+        z = simd.floored(unbounded)
+        weight = simd.exp(z)
+        mass = weight * load(stands_for, at)
         total, first, second = total + mass, first + mass * z, second + mass * z * z
-        power += mass * weight
-    if s != 2:
-        power, inverse = real(0), real(s / bandwidth)
-        for j in range(len(costs)):
-            power += exp_nonpositive((lowest - costs[j]) * inverse) * stands_for[j]
-    largest, mean = -(lowest + offset) / bandwidth, first / total
-    out[0], out[1], out[2] = (
-        largest + np.log(total),
-        largest + mean,
-        max(second / total - mean**2, 0),
-    )
-    out[3], out[4] = s * largest + np.log(power), largest
+        if s == 2:
+            power += mass * weight
+        else:
+            power += simd.exp(simd.floored(unbounded * s)) * load(stands_for, at)
+    largest = -(lowest + offset) * inverse
+    new = simd.total(total), simd.total(first), simd.total(second), simd.total(power)
+    old = sums[1], sums[2], sums[3], sums[4]
+    a, b, c, d = np.float64(new[0]), np.float64(new[1]), np.float64(new[2]), np.float64(new[3])
+    higher, lower = ((a, b, c, d), old) if largest > sums[0] else (old, (a, b, c, d))
+    gap = max(-abs(largest - sums[0]), LOG_TINY)
+    factor = np.exp(gap)
+    sums[0], sums[1] = max(largest, sums[0]), higher[0] + factor * lower[0]
+    sums[2] = higher[1] + factor * (lower[1] + gap * lower[0])
+    sums[3] = higher[2] + factor * (lower[2] + gap * (2 * lower[1] + gap * lower[0]))
+    sums[4] = higher[3] + (factor * factor if s == 2 else np.exp(s * gap)) * lower[3]
+    return largest
+
+
+@inner
+def leave_out(costs: Array, columns: Array, unwanted: Array) -> None:
+    """Make the `costs` of those sorted `columns` infinite that are `unwanted`."""
+    for column in unwanted:
+        place, size = 0, len(columns)
+        while size > 1:  # without a branch on the data, so that the searches overlap
+            half = size >> 1
+            place, size = place + half * (item(columns, place + half) <= column), size - half
+        if item(columns, place) == column:
+            costs[place] = np.inf

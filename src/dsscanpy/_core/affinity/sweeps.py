@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dsscanpy._core.affinity.depth import MOST_REPULSION
-from dsscanpy._core.runtime import progress, workers
-from dsscanpy._core.runtime.compilation import compiled, vectorised
-from dsscanpy._core.runtime.simd import exp_nonpositive
+from dsscanpy._core.runtime import progress, simd, workers
+from dsscanpy._core.runtime.compilation import compiled
+from dsscanpy._core.runtime.simd import LANES, item, load
 from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array
@@ -47,9 +49,7 @@ class Rows:
         self.share = 1.0 if new_cells else 0.5  # where columns move too, each side corrects half
         target = np.log(np.minimum(perplexity, np.maximum(_WIDEST * edges.degree, 1)))
         narrowest = np.minimum(target, np.log(max(3, _NARROWEST * perplexity)))
-        self.bounds = np.column_stack(
-            [target, narrowest, lowest, np.full(edges.n, _CEILING)]
-        ).astype(np.float32)
+        self.bounds = np.array([target, narrowest, lowest], dtype=np.float32)
         self.repulsion = 0.0
 
     @property
@@ -85,19 +85,58 @@ class Rows:
     def sweep(self, times: int, *, adapt: bool = True) -> Array:
         """Update all rows at once, `times` times; return the last log row sums seen."""
         edges, log_sums, updated = self.edges, np.empty(self.edges.n), self.cells.copy()
+        room = simd.padded(int(edges.degree.max()))
 
         def update(rows: slice) -> tuple[float, float]:
-            return _sweep(rows.start, rows.stop, edges.indptr, edges.indices, self.costs,
-                          self.cells, self.columns, self.repulsion, self.bounds, adapt,
-                          self.share, updated, log_sums)  # fmt: skip
+            seen = np.empty((len(_Seen._fields), rows.stop - rows.start), np.float32)
+            _look(rows.start, rows.stop, edges.indptr, edges.indices, self.costs, self.cells,
+                  self.columns, self.repulsion, np.zeros((4, room), np.float32), seen)  # fmt: skip
+            return self._step(rows, _Seen(*seen), updated, log_sums, adapt=adapt)
 
         for _ in range(times):
-            attraction, slope = np.sum(list(workers.map_local(update, edges.spans)), axis=0)
+            attraction, slope = np.sum(list(workers.map_local(update, edges.long_spans)), axis=0)
             self.cells[:] = updated
             if adapt and slope > 0:
                 step = _DAMPING * attraction / slope
                 self.repulsion = float(np.clip(self.repulsion + step, 0, MOST_REPULSION))
         return log_sums
+
+    def _step(
+        self, rows: slice, seen: _Seen, updated: Array, log_sums: Array, *, adapt: bool
+    ) -> tuple[float, float]:
+        """One damped step. Returns `Σ W_ij r_i r_j`, and how fast repulsion lowers it."""
+        potential, own, contrast, _ = self.cells[rows].T.copy()
+        log_total = np.log(seen.total)
+        log_sums[rows] = log_sum = seen.largest + log_total
+        entropy, new = log_total - seen.mean, own
+        if adapt:  # entropy grows with log bandwidth at the rate Var(z)
+            target, narrowest, lowest = self.bounds[:, rows]
+            rate = _DAMPING / np.maximum(seen.variance, _LEAST_SLOPE)
+            step = np.minimum(rate * (target - entropy), np.log(_CEILING / own) + seen.log_around)
+            step = np.maximum(step, rate * (narrowest - entropy))
+            least = np.minimum(np.maximum(_FLOOR * (2 * seen.pair - own), lowest), 1.5 * own)
+            new = np.maximum(own * np.exp(step.clip(-_LONGEST_STEP, _LONGEST_STEP)), least)
+        # With the first step, two cells share an edge's correction by their bandwidths, which
+        # cannot overshoot. The second is faster where the neighbours are wider, and is bounded.
+        safe, reach = own * log_sum / 2, self.share * seen.pair
+        extra = np.clip(reach * log_sum - safe, -_BOLDEST * own, _BOLDEST * own)
+        fall = safe + extra * (reach > own / 2)
+        updated[rows, _POTENTIAL] = potential - fall - (new - own) * entropy / 2
+        updated[rows, _BANDWIDTH], updated[rows, _LOG_BANDWIDTH] = new, np.log(new)
+        return float(contrast @ seen.contrast), float(contrast**2 @ seen.contrast_variance)
+
+
+class _Seen(NamedTuple):
+    """What each row sees along its edges. Means are by weight, and `z` is from its largest."""
+
+    largest: Array
+    total: Array
+    mean: Array
+    variance: Array
+    pair: Array  # the harmonic mean of e_ij: narrow edges answer fastest; an outlier's hardly count
+    log_around: Array  # the plain mean of the other cells' log bandwidths
+    contrast: Array
+    contrast_variance: Array
 
 
 def _table(bandwidth: Array) -> Array:
@@ -130,8 +169,8 @@ def _exponents(
             )
 
 
-@vectorised
-def _sweep(
+@compiled
+def _look(
     start: int,
     stop: int,
     indptr: Array,
@@ -140,62 +179,42 @@ def _sweep(
     cells: Array,
     columns: Array,
     repulsion: float,
-    bounds: Array,
-    adapt: bool,  # noqa: FBT001
-    share: float,
-    updated: Array,
-    log_sums: Array,
-) -> tuple[float, float]:
-    """One damped step for each row. Returns `Σ W_ij r_i r_j`, and how fast repulsion lowers it."""
-    first = np.uint64(indptr[start])
-    exponents = np.empty(indptr[stop] - indptr[start], np.float32)
-    weights = np.empty_like(exponents)
-    _exponents(start, stop, indptr, indices, costs, cells, columns, repulsion, exponents)
+    scratch: Array,
+    seen: Array,
+) -> None:
+    """Fill `seen` with the fields of `_Seen`."""
+    room = scratch.shape[1]
     for i in range(start, stop):
-        begin, end = np.uint64(indptr[i]) - first, np.uint64(indptr[i + 1]) - first
-        largest = exponents[begin]
-        for at in range(begin, end):
-            largest = exponents[at] if exponents[at] > largest else largest
-        for at in range(begin, end):
-            exponents[at] -= largest
-        log_sums[i] = largest
-    for k in range(len(weights)):
-        exponents[k] = exponents[k] if exponents[k] > -40 else np.float32(-40)
-        weights[k] = exp_nonpositive(exponents[k])
-
-    attraction = slope = 0.0
-    for i in range(start, stop):
-        total = mean = square = log_around = other = other_square = np.float32(0)
-        inverse, own = np.float32(0), cells[i, _BANDWIDTH]
-        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            j, z, w = np.uint64(indices[at]), exponents[at - first], weights[at - first]
-            total, mean, square = total + w, mean + w * z, square + w * z * z
-            inverse += w / (own + columns[j, _BANDWIDTH])
-            log_around += columns[j, _LOG_BANDWIDTH]
-            other += w * columns[j, _CONTRAST]
-            other_square += w * columns[j, _CONTRAST] * columns[j, _CONTRAST]
-        mean, other = mean / total, other / total
-        # The harmonic mean of e_ij: narrow edges answer fastest, and an outlier's hardly count.
-        pair = total / inverse / 2
-        around = 2 * pair - own
-        log_around /= np.float32(indptr[i + 1] - indptr[i])
-        log_sums[i] += np.log(total)
-        entropy = np.log(total) - mean
-        new = own
-        if adapt:  # entropy grows with log bandwidth at the rate Var(z)
-            target, narrowest = bounds[i, 0], bounds[i, 1]
-            lowest, ceiling = bounds[i, 2], bounds[i, 3]
-            rate = _DAMPING / np.maximum(square / total - mean * mean, _LEAST_SLOPE)
-            step = min(rate * (target - entropy), np.log(ceiling / own) + log_around)
-            step = min(max(step, rate * (narrowest - entropy), -_LONGEST_STEP), _LONGEST_STEP)
-            new = np.float32(max(own * np.exp(step), min(max(_FLOOR * around, lowest), 1.5 * own)))
-        # With the first step, two cells share an edge's correction by their bandwidths, which
-        # cannot overshoot. The second is faster where the neighbours are wider, and is bounded.
-        safe = own * log_sums[i] / 2
-        extra = min(max(share * pair * log_sums[i] - safe, -_BOLDEST * own), _BOLDEST * own)
-        fall = safe + extra if share * pair > own / 2 else safe
-        updated[i, _POTENTIAL] = cells[i, _POTENTIAL] - fall - (new - own) * entropy / 2
-        updated[i, _BANDWIDTH], updated[i, _LOG_BANDWIDTH] = new, np.log(new)
-        attraction += cells[i, _CONTRAST] * other
-        slope += cells[i, _CONTRAST] ** 2 * (other_square / total - other * other)
-    return attraction, slope
+        first, size = np.int64(indptr[i]), np.int64(indptr[i + 1] - indptr[i])
+        log_around = np.float32(0)
+        for k in range(size):
+            j = 4 * np.int64(item(indices, first + k))
+            scratch[0, k] = (cells[i, _POTENTIAL] + item(columns, j)) - item(costs, first + k)
+            scratch[1, k] = item(columns, j + _BANDWIDTH)
+            scratch[2, k] = item(columns, j + _CONTRAST)
+            log_around += item(columns, j + _LOG_BANDWIDTH)
+        for k in range(size, -(-size // LANES) * LANES):
+            scratch[0, k] = -np.inf
+        lowest = simd.filled(scratch, np.inf)
+        for at in range(0, size, LANES):
+            inverse = 2 / (load(scratch, room + at) + cells[i, _BANDWIDTH])
+            repelled = load(scratch, 2 * room + at) * (repulsion * cells[i, _CONTRAST])
+            surprise = repelled - load(scratch, at) * inverse
+            lowest = simd.minimum(lowest, surprise)
+            simd.store(scratch, at, surprise)
+            simd.store(scratch, 3 * room + at, inverse)
+        least = simd.least(lowest)
+        weight = mean = square = narrow = other = other_square = simd.filled(scratch, 0)
+        for at in range(0, size, LANES):
+            z, r = simd.floored(least - load(scratch, at)), load(scratch, 2 * room + at)
+            w = simd.exp(z)
+            weight, mean, square = weight + w, mean + w * z, square + w * z * z
+            narrow += w * load(scratch, 3 * room + at)
+            other, other_square = other + w * r, other_square + w * r * r
+        total, row = simd.total(weight), i - start
+        seen[0, row], seen[1, row] = -least, total
+        seen[2, row] = z_mean = simd.total(mean) / total
+        seen[3, row] = simd.total(square) / total - z_mean * z_mean
+        seen[4, row], seen[5, row] = total / simd.total(narrow), log_around / size
+        seen[6, row] = r_mean = simd.total(other) / total
+        seen[7, row] = simd.total(other_square) / total - r_mean * r_mean

@@ -10,12 +10,14 @@ import numpy as np
 from scipy import linalg, sparse
 
 from dsscanpy._core.plan import SpectrumPlan
-from dsscanpy._core.runtime import memory, workers
-from dsscanpy._core.runtime.compilation import compiled, vectorised
+from dsscanpy._core.runtime import memory, simd, workers
+from dsscanpy._core.runtime.compilation import compiled
+from dsscanpy._core.runtime.simd import LANES, item, load
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
-_LANES = 32  # vectors per product; fixed, so that the inner loop unrolls
+_LANES = 2 * LANES  # vectors per product
+_AHEAD = 24  # edges by which memory is asked for before it is read (empirical)
 _GUARD = 8  # vectors beyond those wanted, which open a gap below the last of them
 _MOST_PRODUCTS = 6_000  # several times what a line of 100,000 cells takes (empirical)
 _MOST_DEGREE = 200  # between two looks at the residuals
@@ -53,9 +55,9 @@ def _solve(
         return _dense(matrix, known, k, width)
 
     # The start is random in a few directions, so that what coarsening lost can still grow.
-    block = generator.standard_normal((n, width), dtype=matrix.dtype) / np.sqrt(
-        n, dtype=matrix.dtype
-    )
+    block = simd.aligned((n, width), matrix.dtype)
+    generator.standard_normal(dtype=matrix.dtype, out=block)
+    block /= np.sqrt(n, dtype=matrix.dtype)
     coarse = _coarse_vectors(matrix, known, k, width, tolerance, generator, plan)
     block[:, : coarse.shape[1]] *= _RANDOM_SHARE
     block[:, : coarse.shape[1]] += coarse
@@ -116,7 +118,7 @@ def _coarse_vectors(
 def _filtered(edges: Edges, values: Array, block: Array, cut: float, degree: int) -> Array:
     """Apply the Chebyshev polynomial that stays within ±1 on [-1, cut]. Reuses `block`."""
     centre, radius = (cut - 1) / 2, (cut + 1) / 2
-    previous = np.zeros_like(block)
+    previous = simd.aligned(block.shape, block.dtype)
     for step in range(degree):
         _product(edges, values, block, previous, (1 if step == 0 else 2) / radius, centre)
         block, previous = previous, block
@@ -127,12 +129,10 @@ def _product(
     edges: Edges, values: Array, block: Array, out: Array, scale: float, shift: float
 ) -> None:
     """`out = scale (A - shift) block - out`."""
-    number = block.dtype.type
-    sources, targets = (x.reshape(len(x), -1, _LANES) for x in (block, out))
 
     def fill(rows: slice) -> None:
-        _recurrence(rows.start, rows.stop, edges.indptr, edges.indices, values, sources, targets,
-                    number(scale), number(shift))  # fmt: skip
+        _recurrence(rows.start, rows.stop, edges.indptr, edges.indices, values, block, out,
+                    float(scale), float(shift))  # fmt: skip
 
     workers.run_local(fill, edges.spans)
 
@@ -191,7 +191,7 @@ def _aggregate(indptr: Array, indices: Array, values: Array) -> Array:
     return group
 
 
-@vectorised
+@compiled
 def _recurrence(
     start: int,
     stop: int,
@@ -203,14 +203,16 @@ def _recurrence(
     scale: float,
     shift: float,
 ) -> None:
-    total = np.empty(_LANES, dtype=block.dtype)
-    for part in range(block.shape[1]):
+    width, last = block.shape[1], len(indices) - 1
+    for part in range(0, width, _LANES):
         for i in range(start, stop):
-            for lane in range(_LANES):
-                total[lane] = -shift * block[i, part, lane]
-            for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-                j, value = np.uint64(indices[at]), values[at]
-                for lane in range(_LANES):
-                    total[lane] += value * block[j, part, lane]
-            for lane in range(_LANES):
-                out[i, part, lane] = scale * total[lane] - out[i, part, lane]
+            own = i * width + part
+            left, right = load(block, own) * -shift, load(block, own + LANES) * -shift
+            for at in range(np.int64(indptr[i]), np.int64(indptr[i + 1])):
+                soon = item(indices, min(at + _AHEAD, last)) * width + part
+                simd.prefetch(block, soon)
+                simd.prefetch(block, soon + LANES)
+                j, value = item(indices, at) * width + part, item(values, at)
+                left, right = left + load(block, j) * value, right + load(block, j + LANES) * value
+            simd.store(out, own, left * scale - load(out, own))
+            simd.store(out, own + LANES, right * scale - load(out, own + LANES))

@@ -66,8 +66,10 @@ def standard_density(
 ) -> Array:
     """The plain KDE; given `dim`, over its constant. New cells come with their `links`."""
     kernel = Kernel(np.zeros(cells.order.n_distinct), np.zeros(cells.n), bandwidth)
-    heavy = row_sums.heavy_edges(cells, kernel) if links is None else links
-    log_sums = row_sums.of_rows(cells, kernel, *heavy, 2).log_sum
+    if links is None:
+        log_sums = row_sums.of_kernel(cells, kernel, 2).log_sum
+    else:
+        log_sums = row_sums.of_rows(cells, kernel, *links, 2).log_sum
     log_constant = (dim or 0) / 2 * np.log(np.pi * bandwidth)
     return cells.order.to_caller(np.exp(log_sums - np.log(cells.n - 1) - log_constant))
 

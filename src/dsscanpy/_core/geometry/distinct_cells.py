@@ -35,13 +35,14 @@ class DistinctCells:
 
     @classmethod
     def of_points(
-        cls, points: Array | Csr, order: CellOrder, plan: Plan, seed: int
+        cls, points: Array | Csr, order: CellOrder, plan: Plan, seed: int, known: Array | None = None
     ) -> DistinctCells:
-        """For the caller's `points`, whose copies `order` merges."""
+        """For the caller's `points`, whose copies `order` merges. `known` is a `list_of_cell`."""
         points = order.to_solver(points)
         if plan.partitioned:
+            known = None if known is None else order.to_solver(known)
             rows, points, lists = partition(
-                coordinates.as_given(points), plan.limits.list_size, seed
+                coordinates.as_given(points), plan.limits.list_size, seed, known
             )
             cloud = PartitionedCloud(points, precision=plan.precision, lists=lists, row_lists=lists)
             return cls(cloud, order.reordered(rows), plan)
@@ -63,6 +64,14 @@ class DistinctCells:
     def n(self) -> int:
         """The number of cells that rows can link to."""
         return self.geometry.n
+
+    @property
+    def list_of_cell(self) -> Array | None:
+        """For each of the caller's cells its list, if there is a partition."""
+        if not isinstance(self.geometry, PartitionedCloud):
+            return None
+        sizes = np.diff(self.geometry.lists.offsets)
+        return self.order.to_caller(np.repeat(np.arange(len(sizes), dtype=np.int32), sizes))
 
     def resolving(self, potential: Array, bandwidth: Array | float) -> Geometry:
         """The geometry, precise enough for a kernel with these values on its columns."""

@@ -81,6 +81,13 @@ class CellOrder:
             return matrix[np.ix_(self.cell_of_row, self.cell_of_row)]
         return Edges.of(matrix).renumbered(matrix.data, self.row_of_cell)
 
+    def edges_to_solver(self, edges: Edges) -> Edges:
+        """Edges between cells, as edges between rows. Those among copies are dropped."""
+        if not self.n_copied:
+            return Edges.of(self.pairs_to_solver(edges.matrix(np.ones(len(edges), np.float32))))
+        rows, columns = (self.row_of_cell.astype(np.int32)[x] for x in (edges.rows, edges.indices))
+        return Edges.between(rows[rows != columns], columns[rows != columns], self.n_distinct)
+
     def pairs_to_caller(self, matrix: Csr) -> Csr:
         """The reverse, where there are no copies; `copies.spread` handles those too."""
         if self.is_unchanged:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import pdist, squareform
+from scipy.spatial.distance import cdist, pdist, squareform
 
 from dsscanpy._core.runtime import progress, workers
 from dsscanpy._core.types import Array
@@ -36,18 +37,56 @@ class Lists:
         """The points of list `k`."""
         return slice(int(self.offsets[k]), int(self.offsets[k + 1]))
 
-    def by_distance(self, k: int) -> Array:
-        """All lists, from list `k` itself to the one whose centre is furthest from it."""
-        gaps = self.centres - self.centres[k]
-        distance = np.einsum("ij,ij->i", gaps, gaps)
+    @cached_property
+    def longest(self) -> int:
+        """The most points in one list."""
+        return int(np.diff(self.offsets).max())
+
+    def nearest(self, k: int, count: int) -> Array:
+        """List `k` itself, then others by the distance of their centres, up to `count` in all."""
+        distance = cdist(self._exact_centres[k : k + 1], self._exact_centres, "sqeuclidean")[0]
         distance[k] = -1
-        return np.argsort(distance).astype(np.int32)
+        near = np.argpartition(distance, min(count, len(self)) - 1)[:count]
+        return near[np.argsort(distance[near])].astype(np.int32)
+
+    @cached_property
+    def _exact_centres(self) -> Array:
+        return self.centres.astype(np.float64)
 
 
 @progress.part(0.08, passes=4, local=True)
-def partition(points: Array, list_size: int, seed: int) -> tuple[Array, Array, Lists]:
-    """Return an order in which each list is contiguous, the points in it, and the lists."""
-    groups = [np.random.default_rng(seed).permutation(len(points))]
+def partition(
+    points: Array, list_size: int, seed: int, known: Array | None = None
+) -> tuple[Array, Array, Lists]:
+    """Return an order in which each list is contiguous, the points in it, and the lists.
+
+    `known` is each point's list in an earlier partition with this seed, which is then restored.
+    """
+    order = np.random.default_rng(seed).permutation(len(points))
+    if known is None:
+        groups = _groups(points, order, list_size)
+        order, sizes = np.concatenate(groups), np.array([len(group) for group in groups])
+    else:  # splits keep the order of the shuffle
+        order, sizes = order[np.argsort(known[order], kind="stable")], np.bincount(known)
+    offsets = np.append(0, np.cumsum(sizes))
+    centres = np.empty((len(sizes), points.shape[1]), points.dtype)
+    ordered = np.empty(points.shape, points.dtype)
+    lists = Lists(offsets, centres, np.empty(len(points), np.float32))
+
+    def gather(homes: slice) -> None:
+        for home in range(homes.start, homes.stop):
+            span = lists.span(home)
+            ordered[span] = members = points.take(order[span], axis=0)
+            centres[home] = _centre(members)
+            members -= centres[home]
+            lists.from_centre[span] = np.einsum("ij,ij->i", members, members)
+
+    workers.run_local(gather, workers.spans(len(sizes), 64))
+    return order, ordered, lists
+
+
+def _groups(points: Array, shuffled: Array, list_size: int) -> list[Array]:
+    groups = [shuffled]
     while any(len(group) > _OVERSIZE * list_size for group in groups):
         # Small splits are many short calls of NumPy, for which threads would only queue.
         if len(points) > workers.BLOCK_ROWS * len(groups):
@@ -55,21 +94,7 @@ def partition(points: Array, list_size: int, seed: int) -> tuple[Array, Array, L
         else:
             splits = (_split(group, points, list_size) for group in groups)
         groups = [part for parts in splits for part in parts]
-    offsets = np.concatenate([[0], np.cumsum([len(group) for group in groups])])
-    centres = np.empty((len(groups), points.shape[1]), points.dtype)
-    order, ordered = np.concatenate(groups), np.empty_like(points)
-    lists = Lists(offsets, centres, np.empty(len(points), np.float32))
-
-    def gather(homes: slice) -> None:
-        for home in range(homes.start, homes.stop):
-            span = lists.span(home)
-            ordered[span] = members = points.take(groups[home], axis=0)
-            centres[home] = _centre(members)
-            members -= centres[home]
-            lists.from_centre[span] = np.einsum("ij,ij->i", members, members)
-
-    workers.run_local(gather, workers.spans(len(groups), 64))
-    return order, ordered, lists
+    return groups
 
 
 def nearest_centre(points: Array, centres: Array) -> Array:

@@ -12,23 +12,31 @@ from typing import Any, TypeVar, cast
 import numba
 
 CACHE_REMEDY = "Set NUMBA_CACHE_DIR to a folder that you can write to and that has room."
+_LIBERTIES = {"reassoc", "contract", "arcp", "nsz"}  # fast-math flags of LLVM
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
 def compiled(function: _F) -> _F:
     """Compile with strict arithmetic, so that symmetric formulas give symmetric results."""
-    return with_arithmetic(set())(function)
+    # Left unsaid, `fastmath` would be inherited from whichever caller is compiled first.
+    return _compiler(fastmath=False)(function)
 
 
 def vectorised(function: _F) -> _F:
     """Compile, letting sums be reordered for SIMD. Infinities keep their meaning."""
-    return with_arithmetic({"reassoc", "contract", "arcp", "nsz"})(function)
+    return _compiler(fastmath=_LIBERTIES)(function)
 
 
-def with_arithmetic(liberties: set[str]) -> Callable[[_F], _F]:
-    """Compile with these fast-math flags of LLVM."""
-    # Left unsaid, `fastmath` would be inherited from whichever caller is compiled first.
-    options = {"nogil": True, "error_model": "numpy", "fastmath": liberties or False}
+def inner(function: _F) -> _F:
+    """Like `vectorised`, for a function that only compiled code calls, and that allocates nothing.
+
+    It counts no references to its arrays, and gets no entry for Python, which halves compile time.
+    """
+    return _compiler(fastmath=_LIBERTIES, _nrt=False, no_cpython_wrapper=True)(function)
+
+
+def _compiler(**choices: Any) -> Callable[[_F], _F]:
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **choices}
 
     def decorate(function: _F) -> _F:
         try:

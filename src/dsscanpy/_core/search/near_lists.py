@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dsscanpy._core.geometry import panels
+from dsscanpy._core.geometry.panels import ROWS, Panel
 from dsscanpy._core.runtime import workers
-from dsscanpy._core.runtime.compilation import compiled, vectorised
-from dsscanpy._core.search import brute_force, heaps
-from dsscanpy._core.search.heaps import offer
+from dsscanpy._core.runtime.compilation import compiled
+from dsscanpy._core.search import brute_force, probes
+from dsscanpy._core.search.probes import Visits
 from dsscanpy._core.search.ranking import Found, Ranking
+from dsscanpy._core.search.shortlists import Shortlists, offer, stacked
 from dsscanpy._core.types import Array
 
 if TYPE_CHECKING:
     from dsscanpy._core.geometry.distances import PartitionedCloud
-    from dsscanpy._core.geometry.partition import Lists
     from dsscanpy._core.plan import Limits
 
-_LISTS_PER_TASK = 24  # neighbouring lists probe the same ones, which makes the products large
-_LISTS_CONSIDERED = 256  # around a row's own: over ten times what the search can afford to scan
 _CALIBRATION_ROWS = 256  # measure the recall to about 1%
 _WANTED_RECALL = 0.985  # about what scanpy's search reaches at 100,000 cells
 
@@ -28,14 +28,10 @@ def heaviest(
     cloud: PartitionedCloud, ranking: Ranking, k: int, limits: Limits, *, exhaustive: bool
 ) -> Found:
     """The `k` best columns of each row in the nearest lists, or if `exhaustive` in all."""
-    probes, recall = (
-        (len(cloud.lists), 1.0) if exhaustive else _calibrate(cloud, ranking, k, limits)
-    )
-    per_task = int(np.clip(_LISTS_PER_TASK * 32 // probes, 1, _LISTS_PER_TASK))
-    tasks = workers.spans(len(cloud.row_lists), per_task)
-    blocks = workers.map_blocks(_scan_homes, tasks, cloud, ranking, k, probes)
-    columns, scores = heaps.stacked(blocks, cloud.shape[0], k, cloud.precision)
-    short = np.flatnonzero(columns.min(axis=1) < 0)
+    count, recall = (len(cloud.lists), 1.0) if exhaustive else _calibrate(cloud, ranking, k, limits)
+    blocks = workers.map_blocks(_scan_homes, probes.tasks(cloud, count), cloud, ranking, k, count)
+    columns, scores = stacked(blocks, cloud.shape[0], k, cloud.precision)
+    short = np.flatnonzero(columns[:, -1] < 0)
     columns[short], scores[short], _ = brute_force.some_rows(cloud, ranking, k, short)
     return Found(columns, scores, recall)
 
@@ -49,11 +45,11 @@ def _calibrate(
     truth = brute_force.some_rows(cloud, ranking, max(1, k // 3), rows)[0]
     home = np.searchsorted(cloud.row_lists.offsets, rows, side="right") - 1
     holder = np.searchsorted(lists.offsets, truth, side="right") - 1
-    needed = np.empty(truth.shape, dtype=np.int64)
-    for r, row in enumerate(rows):
-        probes = _probes(cloud.row_points[row : row + 1], lists, home[r], _LISTS_CONSIDERED)[0]
+    needed, considered = np.empty(truth.shape, np.int64), min(len(lists), probes.LISTS_CONSIDERED)
+    for r in range(len(rows)):
+        (near,), (scores,) = probes.nearest(cloud, rows[r : r + 1], home[r], considered)
         rank = np.full(len(lists), len(lists))
-        rank[probes] = np.arange(len(probes))
+        rank[near[np.argsort(scores)]] = np.arange(considered)
         needed[r] = rank[holder[r]] + 1
     size = cloud.n / len(lists)
     fewest = max(limits.fewest_scanned, 4 * k) / size
@@ -61,112 +57,62 @@ def _calibrate(
         fewest, limits.most_scanned / size, limits.affordable_pairs / max(n_rows, cloud.n) / size
     )
     count = int(min(np.clip(np.quantile(needed, _WANTED_RECALL), fewest, most), len(lists)))
-    return count, float((needed <= count).mean())
-
-
-def _probes(points: Array, lists: Lists, home: int, count: int) -> Array:
-    """For each point the `count` lists to scan: its own, then by distance to their centres."""
-    near = lists.by_distance(home)[: max(count, _LISTS_CONSIDERED)]
-    centres = lists.centres[near] - lists.centres[home]
-    scores = (points - lists.centres[home]) @ (-2 * centres.T)
-    scores += np.einsum("ij,ij->i", centres, centres)
-    scores[:, 0] = -np.inf
-    if count >= len(near):
-        return near[np.argsort(scores, axis=1)]
-    return near[_smallest(scores, count)]
-
-
-@compiled
-def _smallest(scores: Array, count: int) -> Array:
-    """Each row's `count` lowest columns, in order. Columns come roughly sorted, so few move."""
-    out, best = np.empty((len(scores), count), np.int32), np.empty(count, scores.dtype)
-    for i in range(len(scores)):
-        row, columns = scores[i], out[i]
-        for j in range(len(row)):
-            if j < count or row[j] < best[-1]:
-                at = min(j, count - 1)
-                while at and row[j] < best[at - 1]:
-                    best[at], columns[at] = best[at - 1], columns[at - 1]
-                    at -= 1
-                best[at], columns[at] = row[j], j
-    return out
+    return max(1, count), float((needed <= count).mean())
 
 
 def _scan_homes(
     homes: slice, cloud: PartitionedCloud, ranking: Ranking, k: int, count: int
 ) -> tuple[Array, Array]:
-    """Search for the rows of a few lists, with one matrix product for each list they probe."""
-    row_lists, lists = cloud.row_lists, cloud.lists
-    rows = slice(int(row_lists.offsets[homes.start]), int(row_lists.offsets[homes.stop]))
-    columns, scores = heaps.empty(rows.stop - rows.start, k, cloud.precision)
-    probes = np.concatenate(
+    """Search for the rows of a few lists, with one panel for each list that they probe."""
+    offsets, lists = cloud.row_lists.offsets, cloud.lists
+    rows = slice(int(offsets[homes.start]), int(offsets[homes.stop]))
+    found = Shortlists.empty(rows.stop - rows.start, k, cloud.precision)
+    chosen = np.concatenate(
         [
-            _probes(cloud.row_points[row_lists.span(home)], lists, home, count)
+            probes.nearest(cloud, np.arange(*offsets[home : home + 2]), home, count)[0]
             for home in range(homes.start, homes.stop)
         ]
     )
-    own = np.arange(rows.start, rows.stop) if cloud.square else np.full(len(columns), -1)
-    # The nearest lists go first: their tight thresholds spare the heaps most later entries.
-    for wave in (probes[:, :1], probes[:, 1:]):
-        order = np.argsort(wave.ravel())
-        _scan_pairs(
-            order // max(1, wave.shape[1]), wave.ravel()[order], cloud.row_points[rows],
-            ranking.row_potential[rows], ranking.row_bandwidth[rows], cloud.points,
-            ranking.potential, ranking.bandwidth, lists.offsets, lists.centres, own, columns,
-            scores,
+    own = np.arange(rows.start, rows.stop) if cloud.square else np.full(len(chosen), -1)
+    panel = Panel.with_room(lists.longest, cloud.points, cloud.precision)
+    # A row's own list goes first: the bar that it sets spares the row most later entries.
+    for wave in (chosen[:, :1], chosen[:, 1:]):
+        _scan(
+            found, panel, Visits.of(wave, len(lists)), cloud.row_points[rows],
+            ranking.row_potential[rows], ranking.row_bandwidth[rows].astype(cloud.precision), own,
+            cloud.points, ranking.potential, ranking.bandwidth, lists.offsets, lists.centres,
+            np.empty(lists.longest, np.int32), np.ones_like(panel.column_term),
         )  # fmt: skip
-    return columns, scores
+    return found.best()
 
 
-@vectorised
-def _scan_pairs(
-    pair_rows: Array,
-    pair_lists: Array,
+@compiled
+def _scan(
+    found: Shortlists,
+    panel: Panel,
+    visits: Visits,
     sources: Array,
     row_potential: Array,
-    row_bandwidth: Array,
+    row_width: Array,
+    own: Array,
     points: Array,
     potential: Array,
     bandwidth: Array,
     offsets: Array,
     centres: Array,
-    own: Array,
-    columns: Array,
-    scores: Array,
+    room: Array,
+    widths: Array,
 ) -> None:
-    begin, real = 0, scores.dtype.type
-    while begin < len(pair_lists):
-        probed = pair_lists[begin]
-        end = begin
-        while end < len(pair_lists) and pair_lists[end] == probed:
-            end += 1
-        members = np.arange(offsets[probed], offsets[probed + 1]).astype(np.int32)
-        targets, column_term, column_width = _gather(
-            members.astype(np.int64), points, centres[probed], potential, bandwidth, real(-2)
-        )
-        for first in range(begin, end, 256):
-            places = pair_rows[first : min(first + 256, end)]
-            block, row_term, row_width = _gather(
-                places, sources, centres[probed], row_potential, row_bandwidth, real(1)
-            )
-            offer(np.dot(block, targets.T), row_term, row_width, column_term, column_width,
-                  members, places, own, columns, scores)  # fmt: skip
-        begin = end
-
-
-@vectorised
-def _gather(
-    chosen: Array, points: Array, origin: Array, potential: Array, bandwidth: Array, factor: Any
-) -> tuple[Array, Array, Array]:
-    """The chosen points from `origin`, times `factor` and in its precision."""
-    real = type(factor)
-    block = np.empty((len(chosen), len(origin)), dtype=real)
-    term, width = np.empty(len(chosen), real), np.empty(len(chosen), real)
-    for r in range(len(chosen)):
-        point, target, norm = points[chosen[r]], block[r], real(0)
-        for c in range(len(origin)):
-            gap = real(point[c] - origin[c])
-            target[c] = factor * gap
-            norm += gap * gap
-        term[r], width[r] = norm - potential[chosen[r]], bandwidth[chosen[r]]
-    return block, term, width
+    for k in range(len(visits.probed)):
+        probed = visits.probed[k]
+        members, origin = room[: offsets[probed + 1] - offsets[probed]], centres[probed]
+        for j in range(len(members)):
+            members[j], widths[j] = offsets[probed] + j, bandwidth[offsets[probed] + j]
+        panels.pack(panel, points, members, origin, potential)
+        for first in range(visits.starts[k], visits.starts[k + 1], ROWS):
+            few = visits.rows[first : min(first + ROWS, visits.starts[k + 1])]
+            panels.multiply(panel, len(members), sources, few, origin, row_potential)
+            for r in range(len(few)):
+                row = np.int64(few[r])
+                offer(found, row, panel.lines[r], panel.row_term[r], row_width[row], widths,
+                      members, own[row])  # fmt: skip

@@ -122,7 +122,7 @@ def _direction(edges: Edges, weights: Array, diagonal: Array, gradient: Array) -
     Two cells that hold most of each other's row make the system nearly singular, so the
     preconditioner inverts their 2-by-2 block.
     """
-    n, matrix = edges.n, edges.matrix(weights)
+    n = edges.n
     partner, coupling = np.arange(n), np.zeros(n)
     heavy = np.flatnonzero(weights > 0.25)
     rows, columns = np.searchsorted(edges.indptr, heavy, side="right") - 1, edges.indices[heavy]
@@ -133,6 +133,6 @@ def _direction(edges: Edges, weights: Array, diagonal: Array, gradient: Array) -
     def precondition(v: Array) -> Array:
         return (diagonal[partner] * v - coupling * v[partner]) / determinant
 
-    hessian = LinearOperator((n, n), lambda v: diagonal * v + matrix @ v, dtype=float)
+    hessian = LinearOperator((n, n), lambda v: diagonal * v + edges.times(weights, v), dtype=float)
     inverse = LinearOperator((n, n), precondition, dtype=float)
     return cg(hessian, -gradient, rtol=_CG_TOLERANCE, maxiter=_MOST_CG_STEPS, M=inverse)[0]

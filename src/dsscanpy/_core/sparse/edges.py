@@ -145,6 +145,20 @@ class Edges:
         """Sum `values` along each row, in float64."""
         return _row_sums(self.indptr, values)
 
+    def column_sums(self, by_column: Array) -> Array:
+        """Sum each row's columns' values, in float32."""
+        return self.times(np.ones(len(self), np.float32), by_column)
+
+    def times(self, values: Array, vector: Array) -> Array:
+        """The product of the matrix of `values` with `vector`, on all threads."""
+        out = np.empty(self.n)
+
+        def fill(rows: slice) -> None:
+            _product(rows.start, rows.stop, self.indptr, self.indices, values, vector, out)
+
+        workers.run_local(fill, self.long_spans)
+        return out
+
     def row_maxima(self, values: Array) -> Array:
         """The largest of `values` in each row; no row may be empty."""
         return np.maximum.reduceat(values, self.indptr[:-1])
@@ -261,6 +275,17 @@ def _row_sums(indptr: Array, values: Array) -> Array:
 
 
 @compiled
+def _product(
+    start: int, stop: int, indptr: Array, indices: Array, values: Array, vector: Array, out: Array
+) -> None:
+    for i in range(start, stop):
+        total = 0.0
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            total += values[at] * vector[np.uint64(indices[at])]
+        out[i] = total
+
+
+@compiled
 def _shift(
     start: int,
     stop: int,
@@ -273,8 +298,8 @@ def _shift(
     out: Array,
 ) -> None:
     for i in range(start, stop):
-        for at in range(indptr[i], indptr[i + 1]):
-            out[at] = scale * values[at] + (by_row[i] + by_column[indices[at]])
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            out[at] = scale * values[at] + (by_row[i] + by_column[np.uint64(indices[at])])
 
 
 @compiled

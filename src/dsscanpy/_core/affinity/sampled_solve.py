@@ -1,0 +1,118 @@
+"""The paper's scaling in linear time: a few passes over a sample, and a model in between.
+
+Between passes the heavy entries are exact, and each row's tail is carried along by its moments. A
+row is summed again only when the cells around it have moved too far for that.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dsscanpy._core.affinity import sampled_tail
+from dsscanpy._core.affinity.moments import Moments
+from dsscanpy._core.affinity.split_rows import HEAVY_SHARE, Solved, SplitRows
+from dsscanpy._core.affinity.tuning import Tuner
+from dsscanpy._core.sparse.edges import Edges
+
+if TYPE_CHECKING:
+    from dsscanpy._core.affinity.kernel import Kernel
+    from dsscanpy._core.geometry.distinct_cells import DistinctCells
+    from dsscanpy._core.types import Array
+
+# Sampled sums have errors of their own. With the worst row within 15%, nearly all are well within
+# those, and going on would only fit the sample. All values here are empirical.
+TOLERANCE, _USUAL_ERROR = 0.15, 0.02
+_PERPLEXITY_TOLERANCE, _ROUGH_PERPLEXITY = 0.04, 0.1  # of its log
+_MOST_PASSES, _MOST_ROUGH_PASSES, _MOST_STEPS = 30, 8, 3
+# The share by which a row's sum would be off, had its tail's entries all moved one way. Most of
+# that cancels. Rough passes go on while the median row is in more doubt than the second.
+_DOUBTFUL, _ROUGH_DOUBT = 0.5, 0.7
+_OWN_DOUBT = 0.25  # of a row's own step, so that a long one is checked by a pass
+_WILD = 3  # bandwidths; one neighbour that moves further says nothing of a row's tail
+DEBUG = True
+
+
+def solve(cells: DistinctCells, kernel: Kernel, edges: Edges, perplexity: float | None) -> Solved:
+    """From this `kernel` and its heavy `edges`. With a `perplexity`, the bandwidth is tuned."""
+    model, rows, passes = _Model(cells, kernel, edges), np.arange(cells.n), 0
+    tuner = Tuner(perplexity, _ROUGH_PERPLEXITY, _MOST_PASSES)
+    while passes < _MOST_ROUGH_PASSES and np.median(model.doubt) > _ROUGH_DOUBT:
+        model.sum_again(rows, rough=True)
+        model.settle(tuner, rough=True)
+        passes += 1
+    tuner = Tuner(perplexity, _PERPLEXITY_TOLERANCE, _MOST_PASSES)
+    while True:
+        model.sum_again(rows, rough=False)
+        split, settled = model.settle(tuner, rough=False)
+        passes += 1
+        doubtful = model.doubt.max() > _DOUBTFUL
+        if DEBUG: print("doubt", np.quantile(model.doubt, [.5, .9, .99, 1]), settled)
+        if (settled and not doubtful) or passes == _MOST_PASSES:
+            break
+        # Rows that are nearly in doubt come along, or each small step would tip a few more over.
+        rows = np.flatnonzero(model.doubt >= min(_DOUBTFUL * 2 / 3, model.doubt.max()))
+    residual = max(split.residual, model.doubt.max() if doubtful else 0)
+    return Solved(model.kernel, split.rows, residual, passes)
+
+
+class _Model:
+    """The heavy entries, each row's tail, and the `doubt` that it has gathered since its pass."""
+
+    def __init__(self, cells: DistinctCells, kernel: Kernel, edges: Edges) -> None:
+        self.cells, self.kernel, self.edges = cells, kernel, edges
+        self.distances = cells.geometry.on(edges)
+        self.tail = Moments(*np.zeros((len(Moments._fields), cells.n)))
+        self.doubt = np.full(cells.n, np.inf)
+
+    def sum_again(self, rows: Array, *, rough: bool) -> None:
+        """A pass over `rows`. What it finds heavy joins the edges, and leaves both rows' tails."""
+        found = self._summed(rows, rough=rough)
+        if DEBUG: print("summed", len(rows), rough)
+        if rough:
+            return
+        heavy = found.log_weights > np.log(HEAVY_SHARE)  # the rows' sums are near 1 by now
+        if heavy.any():
+            extra = Edges.between(rows[np.nonzero(heavy)[0]], found.columns[heavy], self.cells.n)
+            self._join(extra.symmetric())
+
+    def _summed(self, rows: Array, *, rough: bool) -> sampled_tail.Tails:
+        found = sampled_tail.of_rows(self.cells, self.kernel, self.edges, 2, rows, rough=rough)
+        for known, new in zip(self.tail, found.moments, strict=True):
+            known[rows] = new
+        self.doubt[rows] = 0
+        return found
+
+    def _join(self, extra: Edges) -> None:
+        del self.distances
+        self.edges = self.edges.union(extra)
+        self.distances = self.cells.geometry.on(self.edges)
+        if DEBUG: print("joined", len(extra))
+        self._summed(np.flatnonzero(extra.degree), rough=False)
+
+    def settle(self, tuner: Tuner, *, rough: bool) -> tuple[SplitRows, bool]:
+        """A few steps on the model, and whether they solved it."""
+        usual = _USUAL_ERROR * (10 if rough else 1)
+        for steps in range(_MOST_STEPS + 1):
+            split = SplitRows(self.kernel, self.edges, self.distances, self.tail)
+            factor = tuner.factor(split.rows)
+            if DEBUG: print("  eps", self.kernel.bandwidth, "perp", np.exp(np.median(split.rows.entropy)), "f", factor, "err", np.quantile(split.errors, [.5, .9, .99, 1]).round(3))
+            settled = factor == 1 and (rough or split.residual <= TOLERANCE) and np.median(split.errors) < usual
+            if settled or steps == _MOST_STEPS:
+                break
+            step = split.step(TOLERANCE, rough=rough or factor != 1)
+            self._move(split, step, factor)
+        del split.log_weights
+        return split, settled
+
+    def _move(self, split: SplitRows, step: Array, factor: float) -> None:
+        old, self.kernel = self.kernel, split.moved(step, factor)
+        change = (self.kernel.potential - old.potential) / self.kernel.bandwidth
+        usual = np.median(change)
+        odd = np.clip(change - usual, -_WILD, _WILD).astype(np.float32)
+        mean, square = (self.edges.column_sums(odd**power) / self.edges.degree for power in (1, 2))
+        share = np.exp(self.tail.log_sum - split.rows.log_sum)
+        self.tail = self.tail.rescaled(1 / factor, change + usual + mean)
+        spread = np.sqrt(np.maximum(square - mean**2, 0))
+        self.doubt += share * (spread + 2 * abs(np.log(factor))) + _OWN_DOUBT * np.abs(step)

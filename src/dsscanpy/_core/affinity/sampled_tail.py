@@ -1,0 +1,210 @@
+"""The tails of the one-bandwidth kernel's rows, in a time that is linear in the cells.
+
+A row sums the lists that are nearest to it whole, and a weighted sample of all the others. The
+same pass notices heavy entries that the pattern lacks.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple, cast
+
+import numpy as np
+
+from dsscanpy._core.affinity import moments
+from dsscanpy._core.affinity.kernel import Kernel
+from dsscanpy._core.affinity.moments import Moments, add, leave_out
+from dsscanpy._core.geometry import panels
+from dsscanpy._core.geometry.panels import ROWS, Panel
+from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime.compilation import compiled, inner
+from dsscanpy._core.search import probes
+from dsscanpy._core.search.probes import Visits
+from dsscanpy._core.search.shortlists import Shortlists, offer
+from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._core.types import Array
+
+if TYPE_CHECKING:
+    from dsscanpy._core.geometry.distances import PartitionedCloud
+    from dsscanpy._core.geometry.distinct_cells import DistinctCells
+    from dsscanpy._core.geometry.partition import Lists
+    from dsscanpy._core.plan import Limits
+
+_NOTICED, _LIGHTEST = 4, 0.01  # heavy entries of a tail in one pass, and their least weight
+_EVEN_SAMPLE = 3  # times the cells summed whole: any list this near holds some row's mass
+_DECAY = 1.7  # the sampled share falls with this power of the rank; above 1, the sample is bounded
+
+
+class Tails(NamedTuple):
+    """The moments of some rows' tails, and their heaviest entries, padded with -1."""
+
+    moments: Moments
+    columns: Array
+    log_weights: Array
+
+
+class _Summing(NamedTuple):
+    """A task's rows, numbered from 0, and what has been summed of them."""
+
+    points: Array
+    potential: Array
+    own: Array  # the diagonal's column, or -1
+    indptr: Array  # of the pattern, which is left out
+    indices: Array
+    bandwidth: float
+    s: float
+    sums: Array
+    heavy: Shortlists  # scores are `-log(W) / 2`
+
+
+def of_rows(
+    cells: DistinctCells,
+    kernel: Kernel,
+    edges: Edges,
+    s: float,
+    rows: Array | None = None,
+    *,
+    rough: bool = False,
+) -> Tails:
+    """For these sorted `rows`, or all. A `rough` pass sums only a row's own list whole."""
+    cloud = cast("PartitionedCloud", cells.resolving(kernel.potential, kernel.bandwidth))
+    limits, lists = cells.plan.limits, cloud.lists
+    count = 1 if rough else int(np.clip(limits.unsampled_cells * len(lists) / cloud.n, 1, len(lists)))
+    rows = np.arange(edges.n) if rows is None else rows
+    bounds, pattern = np.searchsorted(rows, cloud.row_lists.offsets), edges.matrix()
+    runs = [rows[bounds[run.start] : bounds[run.stop]] for run in probes.tasks(cloud, count)]
+    tasks = ((run, Edges.of(pattern[run])) for run in runs if len(run))
+    blocks = workers.map_blocks(_of_task, tasks, cloud, kernel, float(s), count, limits)
+    sums, columns, scores = map(np.concatenate, zip(*blocks, strict=True))
+    return Tails(moments.of_sums(sums, s), columns, -2 * scores)
+
+
+def _of_task(
+    task: tuple[Array, Edges],
+    cloud: PartitionedCloud,
+    kernel: Kernel,
+    s: float,
+    count: int,
+    limits: Limits,
+) -> tuple[Array, Array, Array]:
+    (rows, edges), lists, dtype = task, cloud.lists, cloud.precision
+    heavy = Shortlists.empty(len(rows), _NOTICED, dtype)
+    heavy.bar[:] = -np.log(_LIGHTEST) / 2
+    summing = _Summing(
+        cloud.row_points[rows], kernel.row_potential[rows],
+        rows.astype(np.int64) if cloud.square else np.full(len(rows), -1),
+        edges.indptr.astype(np.int64), edges.indices.astype(np.int32, copy=False),
+        float(kernel.bandwidth), s, moments.no_sums(len(rows)), heavy,
+    )  # fmt: skip
+    homes = np.searchsorted(cloud.row_lists.offsets, rows, side="right") - 1
+    chosen = np.empty((len(rows), count), np.int32)
+    for home in np.unique(homes):
+        places = np.arange(*np.searchsorted(homes, [home, home + 1]), dtype=np.int32)
+        chosen[places] = probes.nearest(cloud, rows[places], home, count)[0]
+        columns, starts, stands_for = _sample(lists, home, limits)
+        panel = Panel.with_room(len(columns), cloud.points, dtype)
+        weights = np.zeros_like(panel.column_term)
+        weights[: len(columns)] = stands_for
+        _sum_sample(summing, panel, places, chosen, cloud.points, kernel.potential,
+                    lists.centres[home], columns, starts, weights,
+                    np.full_like(weights, kernel.bandwidth))  # fmt: skip
+    panel = Panel.with_room(lists.longest, cloud.points, dtype)
+    ones = np.ones_like(panel.column_term)
+    _sum_lists(summing, panel, Visits.of(chosen, len(lists)), cloud.points, kernel.potential,
+               lists.offsets, lists.centres, np.empty(lists.longest, np.int32),
+               summing.indptr.copy(), ones, np.full_like(ones, kernel.bandwidth))  # fmt: skip
+    return summing.sums, *heavy.best()
+
+
+def _sample(lists: Lists, home: int, limits: Limits) -> tuple[Array, Array, Array]:
+    """Sorted columns for the rows of list `home`, where each list's begin, and their weights."""
+    sizes, order = np.diff(lists.offsets), lists.nearest(home, 2 * probes.LISTS_CONSIDERED)
+    closer, even = np.full(len(lists), np.inf), _EVEN_SAMPLE * limits.unsampled_cells
+    closer[order] = np.cumsum(sizes[order]) - sizes[order]
+    rate = limits.near_sample / even * (even / np.maximum(closer, even)) ** _DECAY
+    rate = np.clip(rate, min(1, limits.farthest_sample / lists.offsets[-1]), 1)
+    generator = np.random.default_rng(home)  # the same sample in every pass
+    taken = np.minimum(sizes, (rate * sizes + generator.random(len(lists))).astype(np.int64))
+    taken[home] = 1  # which all these rows sum whole; with it no sample is empty
+    starts, holder = np.append(0, np.cumsum(taken)), np.repeat(np.arange(len(lists)), taken)
+    skip = (generator.random(len(lists)) * (sizes - taken + 1)).astype(np.int64)
+    stands_for = np.where(rate * sizes >= 1, sizes / np.maximum(taken, 1), 1 / rate)
+    columns = (lists.offsets[:-1] + skip - starts[:-1])[holder] + np.arange(len(holder))
+    return columns.astype(np.int32), starts, stands_for[holder]
+
+
+@compiled
+def _sum_sample(
+    summing: _Summing,
+    panel: Panel,
+    places: Array,
+    chosen: Array,
+    points: Array,
+    potential: Array,
+    origin: Array,
+    columns: Array,
+    starts: Array,
+    stands_for: Array,
+    widths: Array,
+) -> None:
+    panels.pack(panel, points, columns, origin, potential)
+    for first in range(0, len(places), ROWS):
+        few = places[first : first + ROWS]
+        panels.multiply(panel, len(columns), summing.points, few, origin, summing.potential)
+        for r in range(len(few)):
+            row, line = np.int64(few[r]), panel.lines[r]
+            for whole in chosen[row]:
+                for at in range(starts[whole], starts[whole + 1]):
+                    line[at] = np.inf
+            leave_out(line, columns, summing.indices[summing.indptr[row] : summing.indptr[row + 1]])
+            _take(summing, row, line, panel.row_term[r], columns, stands_for, widths)
+
+
+@compiled
+def _sum_lists(
+    summing: _Summing,
+    panel: Panel,
+    visits: Visits,
+    points: Array,
+    potential: Array,
+    offsets: Array,
+    centres: Array,
+    room: Array,
+    cursor: Array,
+    ones: Array,
+    widths: Array,
+) -> None:
+    """Lists are visited in order, so each row's `cursor` runs through its pattern once."""
+    for k in range(len(visits.probed)):
+        begin, end = offsets[visits.probed[k]], offsets[visits.probed[k] + 1]
+        members, origin = room[: end - begin], centres[visits.probed[k]]
+        for j in range(len(members)):
+            members[j] = begin + j
+        panels.pack(panel, points, members, origin, potential)
+        for first in range(visits.starts[k], visits.starts[k + 1], ROWS):
+            few = visits.rows[first : min(first + ROWS, visits.starts[k + 1])]
+            panels.multiply(panel, len(members), summing.points, few, origin, summing.potential)
+            for r in range(len(few)):
+                row, line = np.int64(few[r]), panel.lines[r]
+                while cursor[row] < summing.indptr[row + 1] and summing.indices[cursor[row]] < end:
+                    if summing.indices[cursor[row]] >= begin:
+                        line[summing.indices[cursor[row]] - begin] = np.inf
+                    cursor[row] += 1
+                if begin <= summing.own[row] < end:
+                    line[summing.own[row] - begin] = np.inf
+                _take(summing, row, line, panel.row_term[r], members, ones, widths)
+
+
+@inner
+def _take(
+    summing: _Summing,
+    row: int,
+    line: Array,
+    term: float,
+    columns: Array,
+    stands_for: Array,
+    widths: Array,
+) -> None:
+    bandwidth, sums = summing.bandwidth, summing.sums[row]
+    largest = add(line, len(columns), stands_for, np.float64(term), bandwidth, summing.s, sums)
+    if largest > -2 * summing.heavy.bar[row]:
+        offer(summing.heavy, row, line, term, widths[0], widths, columns, np.int64(-1))

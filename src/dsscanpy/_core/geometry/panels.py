@@ -1,0 +1,85 @@
+"""Costs from a few rows to a panel of columns, multiplied out while all of them are in the cache.
+
+With some fifty coordinates, BLAS spends more on packing its operands and on writing out the
+product than on multiplying. A panel is packed once, and a few lines of costs are read at once.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dsscanpy._core.runtime import simd
+from dsscanpy._core.runtime.compilation import inner
+from dsscanpy._core.runtime.simd import LANES, item, load, store
+from dsscanpy._core.types import Array
+
+ROWS = 6  # at a time: their sums then fill the registers of the processors that have fewest
+
+
+class Panel(NamedTuple):
+    """Room for columns, and for their costs from `ROWS` rows: `lines + row_term[:, None]`."""
+
+    packed: Array  # by runs of `LANES` columns, then by coordinate
+    column_term: Array
+    sources: Array
+    row_term: Array
+    lines: Array
+
+    @classmethod
+    def with_room(cls, n_columns: int, points: Array, precision: type[np.floating]) -> Panel:
+        """For so many columns with the coordinates of `points`."""
+        room, width = simd.padded(n_columns), points.shape[1]
+        shapes = (room * width,), (room,), (ROWS, width), (ROWS,), (ROWS, room)
+        return cls(*(simd.aligned(shape, precision) for shape in shapes))
+
+
+@inner
+def pack(panel: Panel, points: Array, chosen: Array, origin: Array, potential: Array) -> None:
+    """Fill the panel with the `chosen` points. The places left over cost infinitely much."""
+    packed, term, width = panel.packed, panel.column_term, len(origin)
+    for first in range(0, len(chosen), LANES):
+        count, base = min(LANES, len(chosen) - first), first * width
+        for lane in range(LANES):
+            start = np.int64(chosen[first + min(lane, count - 1)]) * width
+            for c in range(width):
+                packed[np.uint64(base + c * LANES + lane)] = item(points, start + c) - origin[c]
+        norms = simd.filled(packed, 0)
+        for c in range(width):
+            gaps = load(packed, base + c * LANES)
+            norms += gaps * gaps
+        store(term, first, norms)
+        for lane in range(LANES):
+            term[first + lane] -= potential[chosen[first + lane]] if lane < count else -np.inf
+
+
+@inner
+def multiply(
+    panel: Panel, n_columns: int, points: Array, rows: Array, origin: Array, potential: Array
+) -> None:
+    """Write the costs of up to `ROWS` `rows`. An `origin` near them all keeps the digits."""
+    packed, sources, lines, width = panel.packed, panel.sources, panel.lines, len(origin)
+    for r in range(len(rows)):
+        start, norm = np.int64(rows[r]) * width, sources.dtype.type(0)
+        for c in range(width):
+            gap = sources.dtype.type(item(points, start + c) - origin[c])
+            sources[r, c], norm = -(gap + gap), norm + gap * gap
+        panel.row_term[r] = norm - potential[rows[r]]
+    room = lines.shape[1]
+    for first in range(0, n_columns, LANES):
+        s0 = s1 = s2 = s3 = s4 = s5 = load(panel.column_term, first)
+        for c in range(width):
+            gaps = load(packed, first * width + c * LANES)
+            s0 += gaps * item(sources, c)
+            s1 += gaps * item(sources, width + c)
+            s2 += gaps * item(sources, 2 * width + c)
+            s3 += gaps * item(sources, 3 * width + c)
+            s4 += gaps * item(sources, 4 * width + c)
+            s5 += gaps * item(sources, 5 * width + c)
+        store(lines, first, s0)
+        store(lines, room + first, s1)
+        store(lines, 2 * room + first, s2)
+        store(lines, 3 * room + first, s3)
+        store(lines, 4 * room + first, s4)
+        store(lines, 5 * room + first, s5)
