@@ -36,7 +36,7 @@ class Limits:
     list_size: int = 256
     # Cells that a row's search scans. Fewer save little; more would make it slower than scanpy's.
     fewest_scanned: int = 2_500
-    most_scanned: int = 10_000
+    most_scanned: int = 8_000
     # A search of this many pairs takes a second or two. Smaller data may scan more cells for it,
     # and it bounds the rows that are searched again by brute force.
     affordable_pairs: int = 500_000_000
@@ -49,7 +49,7 @@ class Limits:
     flattening_cells: int = 3_000
 
     # A sampled row sum covers this many of the nearest cells whole: they hold most of its mass.
-    unsampled_cells: int = 4_000
+    unsampled_cells: int = 5_000
     # It draws about this many from the cells around those, fewer further out...
     near_sample: int = 500
     # ...and this many from all, so that a wide kernel's far mass is seen too.

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _MOST_PASSES = 100  # ordinary data takes about ten
 _PERPLEXITY_TOLERANCE = 2e-3  # of its log
+_TAIL_SLOPE = 1.5  # typical of the errors that a pass leaves (empirical)
 _LINEAR_BELOW = 0.3  # a residual under which steps are linear enough to extrapolate (empirical)
 _REMEMBERED_STEPS = 5  # for extrapolating; more gained nothing
 
@@ -37,7 +38,7 @@ def solve(
         factor = tuner.factor(split.rows)
         if (split.residual <= tolerance and factor == 1) or passes == _MOST_PASSES:
             break
-        step = split.step(tolerance, rough=factor != 1)
+        step = split.step(tolerance / 10, _TAIL_SLOPE, rough=factor != 1)
         if factor == 1 and split.residual < _LINEAR_BELOW:
             step = mixer.mix(kernel.potential / kernel.bandwidth, step, split.residual)
         else:

@@ -30,8 +30,8 @@ _MOST_PASSES, _MOST_ROUGH_PASSES, _MOST_STEPS = 30, 8, 3
 # that cancels. Rough passes go on while the median row is in more doubt than the second.
 _DOUBTFUL, _ROUGH_DOUBT = 0.5, 0.7
 _OWN_DOUBT = 0.25  # of a row's own step, so that a long one is checked by a pass
+_ALIKE = 0.3  # the median error at which the tails would follow a common step alone
 _WILD = 3  # bandwidths; one neighbour that moves further says nothing of a row's tail
-DEBUG = True
 
 
 def solve(cells: DistinctCells, kernel: Kernel, edges: Edges, perplexity: float | None) -> Solved:
@@ -48,7 +48,6 @@ def solve(cells: DistinctCells, kernel: Kernel, edges: Edges, perplexity: float 
         split, settled = model.settle(tuner, rough=False)
         passes += 1
         doubtful = model.doubt.max() > _DOUBTFUL
-        if DEBUG: print("doubt", np.quantile(model.doubt, [.5, .9, .99, 1]), settled)
         if (settled and not doubtful) or passes == _MOST_PASSES:
             break
         # Rows that are nearly in doubt come along, or each small step would tip a few more over.
@@ -69,7 +68,6 @@ class _Model:
     def sum_again(self, rows: Array, *, rough: bool) -> None:
         """A pass over `rows`. What it finds heavy joins the edges, and leaves both rows' tails."""
         found = self._summed(rows, rough=rough)
-        if DEBUG: print("summed", len(rows), rough)
         if rough:
             return
         heavy = found.log_weights > np.log(HEAVY_SHARE)  # the rows' sums are near 1 by now
@@ -85,10 +83,8 @@ class _Model:
         return found
 
     def _join(self, extra: Edges) -> None:
-        del self.distances
-        self.edges = self.edges.union(extra)
-        self.distances = self.cells.geometry.on(self.edges)
-        if DEBUG: print("joined", len(extra))
+        joined = self.edges.matrix(self.distances) + extra.matrix(self.cells.geometry.on(extra))
+        self.edges, self.distances = Edges.of(joined), joined.data
         self._summed(np.flatnonzero(extra.degree), rough=False)
 
     def settle(self, tuner: Tuner, *, rough: bool) -> tuple[SplitRows, bool]:
@@ -97,11 +93,12 @@ class _Model:
         for steps in range(_MOST_STEPS + 1):
             split = SplitRows(self.kernel, self.edges, self.distances, self.tail)
             factor = tuner.factor(split.rows)
-            if DEBUG: print("  eps", self.kernel.bandwidth, "perp", np.exp(np.median(split.rows.entropy)), "f", factor, "err", np.quantile(split.errors, [.5, .9, .99, 1]).round(3))
             settled = factor == 1 and (rough or split.residual <= TOLERANCE) and np.median(split.errors) < usual
             if settled or steps == _MOST_STEPS:
                 break
-            step = split.step(TOLERANCE, rough=rough or factor != 1)
+            # While most rows are off, they are off alike. The last few move alone.
+            slope = 1 + min(0.5, np.median(split.errors) / _ALIKE)
+            step = split.step(TOLERANCE if rough else TOLERANCE / 3, slope, rough=rough or factor != 1)
             self._move(split, step, factor)
         del split.log_weights
         return split, settled
@@ -110,8 +107,9 @@ class _Model:
         old, self.kernel = self.kernel, split.moved(step, factor)
         change = (self.kernel.potential - old.potential) / self.kernel.bandwidth
         usual = np.median(change)
-        odd = np.clip(change - usual, -_WILD, _WILD).astype(np.float32)
-        mean, square = (self.edges.column_sums(odd**power) / self.edges.degree for power in (1, 2))
+        odd = np.clip(change - usual, -_WILD, _WILD)
+        ones = np.broadcast_to(1.0, len(self.edges))
+        mean, square = (self.edges.times(ones, odd**power) / self.edges.degree for power in (1, 2))
         share = np.exp(self.tail.log_sum - split.rows.log_sum)
         self.tail = self.tail.rescaled(1 / factor, change + usual + mean)
         spread = np.sqrt(np.maximum(square - mean**2, 0))

@@ -18,7 +18,7 @@ from dsscanpy._core.geometry.panels import ROWS, Panel
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import compiled, inner
 from dsscanpy._core.search import probes
-from dsscanpy._core.search.probes import Visits
+from dsscanpy._core.search.probes import Homes, Visits
 from dsscanpy._core.search.shortlists import Shortlists, offer
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array
@@ -70,9 +70,7 @@ def of_rows(
     limits, lists = cells.plan.limits, cloud.lists
     count = 1 if rough else int(np.clip(limits.unsampled_cells * len(lists) / cloud.n, 1, len(lists)))
     rows = np.arange(edges.n) if rows is None else rows
-    bounds, pattern = np.searchsorted(rows, cloud.row_lists.offsets), edges.matrix()
-    runs = [rows[bounds[run.start] : bounds[run.stop]] for run in probes.tasks(cloud, count)]
-    tasks = ((run, Edges.of(pattern[run])) for run in runs if len(run))
+    tasks = [(run, edges.of_rows(run)) for run in probes.tasks(cloud, rows, count)]
     blocks = workers.map_blocks(_of_task, tasks, cloud, kernel, float(s), count, limits)
     sums, columns, scores = map(np.concatenate, zip(*blocks, strict=True))
     return Tails(moments.of_sums(sums, s), columns, -2 * scores)
@@ -87,26 +85,23 @@ def _of_task(
     limits: Limits,
 ) -> tuple[Array, Array, Array]:
     (rows, edges), lists, dtype = task, cloud.lists, cloud.precision
-    heavy = Shortlists.empty(len(rows), _NOTICED, dtype)
+    homes, heavy = Homes.of(cloud, rows, count), Shortlists.empty(len(rows), _NOTICED, dtype)
     heavy.bar[:] = -np.log(_LIGHTEST) / 2
     summing = _Summing(
-        cloud.row_points[rows], kernel.row_potential[rows],
+        homes.points, kernel.row_potential[rows],
         rows.astype(np.int64) if cloud.square else np.full(len(rows), -1),
         edges.indptr.astype(np.int64), edges.indices.astype(np.int32, copy=False),
         float(kernel.bandwidth), s, moments.no_sums(len(rows)), heavy,
     )  # fmt: skip
-    homes = np.searchsorted(cloud.row_lists.offsets, rows, side="right") - 1
-    chosen = np.empty((len(rows), count), np.int32)
-    for home in np.unique(homes):
-        places = np.arange(*np.searchsorted(homes, [home, home + 1]), dtype=np.int32)
-        chosen[places] = probes.nearest(cloud, rows[places], home, count)[0]
-        columns, starts, stands_for = _sample(lists, home, limits)
-        panel = Panel.with_room(len(columns), cloud.points, dtype)
-        weights = np.zeros_like(panel.column_term)
-        weights[: len(columns)] = stands_for
-        _sum_sample(summing, panel, places, chosen, cloud.points, kernel.potential,
-                    lists.centres[home], columns, starts, weights,
-                    np.full_like(weights, kernel.bandwidth))  # fmt: skip
+    chosen, sample = probes.nearest(cloud, homes, count)[0], _Sample.of(lists, homes.near, limits)
+    room = int(sample.taken.sum(axis=1).max())
+    panel = Panel.with_room(room, cloud.points, dtype)
+    _sum_samples(
+        summing, panel, homes, chosen, sample, cloud.points, kernel.potential, lists.centres,
+        np.arange(len(rows), dtype=np.int32), np.empty(room, np.int32),
+        np.zeros(len(lists) + 1, np.int64), np.zeros_like(panel.column_term),
+        np.full_like(panel.column_term, kernel.bandwidth),
+    )  # fmt: skip
     panel = Panel.with_room(lists.longest, cloud.points, dtype)
     ones = np.ones_like(panel.column_term)
     _sum_lists(summing, panel, Visits.of(chosen, len(lists)), cloud.points, kernel.potential,
@@ -115,48 +110,64 @@ def _of_task(
     return summing.sums, *heavy.best()
 
 
-def _sample(lists: Lists, home: int, limits: Limits) -> tuple[Array, Array, Array]:
-    """Sorted columns for the rows of list `home`, where each list's begin, and their weights."""
-    sizes, order = np.diff(lists.offsets), lists.nearest(home, 2 * probes.LISTS_CONSIDERED)
-    closer, even = np.full(len(lists), np.inf), _EVEN_SAMPLE * limits.unsampled_cells
-    closer[order] = np.cumsum(sizes[order]) - sizes[order]
-    rate = limits.near_sample / even * (even / np.maximum(closer, even)) ** _DECAY
-    rate = np.clip(rate, min(1, limits.farthest_sample / lists.offsets[-1]), 1)
-    generator = np.random.default_rng(home)  # the same sample in every pass
-    taken = np.minimum(sizes, (rate * sizes + generator.random(len(lists))).astype(np.int64))
-    taken[home] = 1  # which all these rows sum whole; with it no sample is empty
-    starts, holder = np.append(0, np.cumsum(taken)), np.repeat(np.arange(len(lists)), taken)
-    skip = (generator.random(len(lists)) * (sizes - taken + 1)).astype(np.int64)
-    stands_for = np.where(rate * sizes >= 1, sizes / np.maximum(taken, 1), 1 / rate)
-    columns = (lists.offsets[:-1] + skip - starts[:-1])[holder] + np.arange(len(holder))
-    return columns.astype(np.int32), starts, stands_for[holder]
+class _Sample(NamedTuple):
+    """For each home and list: how many cells are taken, from which on, and for how many each."""
+
+    taken: Array
+    first: Array
+    stands_for: Array
+
+    @classmethod
+    def of(cls, lists: Lists, near: Array, limits: Limits) -> _Sample:
+        """The same in every pass. Lists are in random order, so a run of cells is a fair sample."""
+        sizes, even = np.diff(lists.offsets), _EVEN_SAMPLE * limits.unsampled_cells
+        closer = np.cumsum(sizes[near], axis=1) - sizes[near]
+        rate = np.zeros((len(near), len(lists)))
+        near_rate = limits.near_sample / even * (even / np.maximum(closer, even)) ** _DECAY
+        np.put_along_axis(rate, near, near_rate, axis=1)
+        rate = np.minimum(np.maximum(rate, limits.farthest_sample / lists.offsets[-1]), 1)
+        draws = np.stack([np.random.default_rng(k).random((2, len(lists))) for k in near[:, 0]], 1)
+        taken = np.minimum(sizes, (rate * sizes + draws[0]).astype(np.int64))
+        taken[np.arange(len(near)), near[:, 0]] = 1  # summed whole anyway; no sample is then empty
+        first = lists.offsets[:-1] + (draws[1] * (sizes - taken + 1)).astype(np.int64)
+        return cls(taken, first, np.where(rate * sizes >= 1, sizes / taken.clip(1), 1 / rate))
 
 
 @compiled
-def _sum_sample(
+def _sum_samples(
     summing: _Summing,
     panel: Panel,
-    places: Array,
+    homes: Homes,
     chosen: Array,
+    sample: _Sample,
     points: Array,
     potential: Array,
-    origin: Array,
-    columns: Array,
+    centres: Array,
+    places: Array,
+    room: Array,
     starts: Array,
     stands_for: Array,
     widths: Array,
 ) -> None:
-    panels.pack(panel, points, columns, origin, potential)
-    for first in range(0, len(places), ROWS):
-        few = places[first : first + ROWS]
-        panels.multiply(panel, len(columns), summing.points, few, origin, summing.potential)
-        for r in range(len(few)):
-            row, line = np.int64(few[r]), panel.lines[r]
-            for whole in chosen[row]:
-                for at in range(starts[whole], starts[whole + 1]):
-                    line[at] = np.inf
-            leave_out(line, columns, summing.indices[summing.indptr[row] : summing.indptr[row + 1]])
-            _take(summing, row, line, panel.row_term[r], columns, stands_for, widths)
+    for k in range(len(homes.near)):
+        for other in range(len(centres)):
+            starts[other + 1] = starts[other] + sample.taken[k, other]
+            for at in range(starts[other], starts[other + 1]):
+                room[at] = sample.first[k, other] + at - starts[other]
+                stands_for[at] = sample.stands_for[k, other]
+        columns, origin = room[: starts[-1]], centres[homes.near[k, 0]]
+        panels.pack(panel, points, columns, origin, potential)
+        for first in range(homes.starts[k], homes.starts[k + 1], ROWS):
+            few = places[first : min(first + ROWS, homes.starts[k + 1])]
+            panels.multiply(panel, len(columns), summing.points, few, origin, summing.potential)
+            for r in range(len(few)):
+                row, line = first + r, panel.lines[r]
+                for whole in chosen[row]:
+                    for at in range(starts[whole], starts[whole + 1]):
+                        line[at] = np.inf
+                pattern = summing.indices[summing.indptr[row] : summing.indptr[row + 1]]
+                leave_out(line, columns, pattern)
+                _take(summing, row, line, panel.row_term[r], columns, stands_for, widths)
 
 
 @compiled

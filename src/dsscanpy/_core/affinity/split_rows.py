@@ -38,15 +38,19 @@ class SplitRows:
         self.errors = np.abs(np.expm1(np.minimum(self.rows.log_sum, LOG_HUGE)))
         self.residual = float(self.errors.max())
 
-    def step(self, tolerance: float, *, rough: bool) -> Array:
-        """The change of the potentials, in bandwidths, that Newton's method finds. Call it once."""
+    def step(self, tolerance: float, slope: float, *, rough: bool) -> Array:
+        """The change of the potentials, in bandwidths, by Newton's method. Call it once.
+
+        `slope` is the power of a row's factor by which its tail grows: 1 if the row moves alone,
+        and 2 if all move alike.
+        """
         level = float(np.median(self.rows.log_sum))  # a common factor is known exactly
         log_weights = self.log_weights
         del self.log_weights
         log_weights -= level
-        # Power 2 bounds the tail from above, so it cannot overshoot; 1.5 is its typical slope.
-        power = 2.0 if np.median(np.abs(self.rows.log_sum - level)) > 0.5 else 1.5
-        wanted = max(_INNER_TOLERANCE * min(self.residual, 1), tolerance / 10)
+        # Far from the answer, power 2 is safe: it bounds the tail from above.
+        power = 2.0 if np.median(np.abs(self.rows.log_sum - level)) > 0.5 else slope
+        wanted = max(_INNER_TOLERANCE * min(self.residual, 1), tolerance)
         log_tail = self.tail.log_sum - level
         return balance(self.edges, log_weights, wanted, log_tail, power, rough=rough)[0] - level / 2
 

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from dsscanpy._core.analysis import eigensolver
 from dsscanpy._core.geometry.order import CellOrder
 from dsscanpy._core.plan import SpectrumPlan
-from dsscanpy._core.runtime import memory, progress
+from dsscanpy._core.runtime import memory, progress, workers
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
@@ -23,38 +23,54 @@ _BLOCKS, _BYTES_PER_VALUE, _BYTES_PER_EDGE, _BYTES_TO_REORDER = 3, 20, 4, 12
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Eigenvalues from 1 down, unit eigenvectors, and the largest residual."""
+    """Eigenvalues from 1 down, unit eigenvectors, and the largest residual.
+
+    `pieces` has the sizes of the parts that only faint edges join, largest first.
+    """
 
     values: Array
     vectors: Array
     residual: float
+    pieces: Array
 
     @property
     def participation(self) -> Array:
         """The number of cells that each component sits on: `(Σv²)² / Σv⁴`."""
-        return np.array([1 / np.sum(np.square(v * v), dtype=float) for v in self.vectors.T])
+        squares = np.square(self.vectors)
+        return 1 / np.einsum("ij,ij->j", squares, squares, dtype=float)
 
 
 @progress.part(0.95, passes=60, local=True)
-def spectrum(weights: Csr, factors: Array | None, n_comps: int, seed: int) -> Spectrum:
-    """For the walk on `factors_i W_ij factors_j`. Eigenvalue 1 comes once per piece."""
+def spectrum(weights: Csr, factors: Array | None, n_comps: int, seed: int, list_of_cell: Array | None = None) -> Spectrum:
+    """For the walk on `factors_i W_ij factors_j`. Eigenvalue 1 comes once per piece.
+
+    The lists of the graph's search put neighbours closer in memory than its edges alone can.
+    """
     n = weights.shape[0]
     plan, order = SpectrumPlan.for_graph(n, weights.nnz), CellOrder.unchanged(n)
     _require_room(weights, n_comps, plan)
     if plan.reordered:
-        order = order.reordered(reverse_cuthill_mckee(weights, symmetric_mode=True))
+        order = order.reordered(
+            reverse_cuthill_mckee(weights, symmetric_mode=True)
+            if list_of_cell is None
+            else np.argsort(list_of_cell, kind="stable")
+        )
         weights = order.pairs_to_solver(weights)
     factors = np.ones(n) if factors is None else order.to_solver(factors)
     edges = Edges.of(weights)
-    degree = factors * (weights @ factors)
-    scale = factors / np.sqrt(degree)
-    data = np.empty(len(edges), dtype=plan.precision)
-    for rows in edges.spans:
+    degree = factors * edges.times(weights.data, factors)
+    scale, data = factors / np.sqrt(degree), np.empty(len(edges), dtype=plan.precision)
+
+    def normalise(rows: slice) -> None:
         part, entries = edges.part(rows), edges.entries(rows)
         values = weights.data[entries] * (np.repeat(scale[rows], part.degree) * scale[part.indices])
         data[entries] = np.where(values > 1e-25, values, 0)  # denormal products are very slow
 
-    vectors = _piece_vectors(_pieces(weights), degree, n_comps)
+    workers.run_local(normalise, edges.spans)
+    loose = _loose_pieces(weights)
+    piece = _pieces(weights) if len(loose) > 1 else np.zeros(n, np.int32)
+    vectors = _piece_vectors(piece, degree, n_comps)
+    del weights
     values, residual = np.ones(vectors.shape[1]), 0.0
     if (missing := n_comps - len(values)) > 0:
         tolerance = TOLERANCE / 100 if plan.precision == np.float64 else TOLERANCE
@@ -63,9 +79,9 @@ def spectrum(weights: Csr, factors: Array | None, n_comps: int, seed: int) -> Sp
         )
         values, vectors = np.append(values, np.minimum(rest, 1)), np.hstack([vectors, found])
     vectors /= np.sqrt(degree)[:, None]
-    vectors /= np.linalg.norm(vectors, axis=0)
-    vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(n_comps)])
-    return Spectrum(values, order.to_caller(vectors.astype(np.float32)), residual)
+    sign = np.where(vectors.max(axis=0) >= -vectors.min(axis=0), 1, -1)
+    vectors *= sign / np.sqrt(np.einsum("ij,ij->j", vectors, vectors))
+    return Spectrum(values, order.to_caller(vectors.astype(np.float32)), residual, loose)
 
 
 def _require_room(weights: Csr, n_comps: int, plan: SpectrumPlan) -> None:
@@ -76,8 +92,7 @@ def _require_room(weights: Csr, n_comps: int, plan: SpectrumPlan) -> None:
     memory.require(n * per_cell + weights.nnz * per_edge, what, "Lower `n_comps`.")
 
 
-def loose_pieces(weights: Csr) -> Array:
-    """The sizes of the pieces that only faint edges join, largest first."""
+def _loose_pieces(weights: Csr) -> Array:
     edges = Edges.of(weights)
     faint = (_FAINT * edges.row_maxima(weights.data)).astype(weights.dtype)
     firm = edges.where(edges.reaching(weights.data, faint))
@@ -86,8 +101,9 @@ def loose_pieces(weights: Csr) -> Array:
 
 def at_bottlenecks(weights: Csr, vector: Array) -> bool:
     """Whether a component jumps at a few cells, and does not change evenly along a trajectory."""
-    v = vector.astype(np.float64)
-    energy = weights @ v**2 - 2 * v * (weights @ v) + v**2 * (weights @ np.ones(len(v)))
+    v, edges = vector.astype(np.float64), Edges.of(weights)
+    mean, square = (edges.times(weights.data, x) for x in (v, v**2))
+    energy = square - 2 * v * mean + v**2 * edges.row_sums(weights.data)
     return bool(np.sort(energy)[-int(np.ceil(_BOTTLENECK * len(v))) :].sum() > energy.sum() / 2)
 
 

@@ -6,6 +6,8 @@ method finds repeated and crowded eigenvalues together, where Lanczos stalls or 
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg, sparse
 
@@ -56,17 +58,19 @@ def _solve(
 
     # The start is random in a few directions, so that what coarsening lost can still grow.
     block = simd.aligned((n, width), matrix.dtype)
-    generator.standard_normal(dtype=matrix.dtype, out=block)
-    block /= np.sqrt(n, dtype=matrix.dtype)
+    generator.random(dtype=matrix.dtype, out=block)
+    block -= 0.5
+    block *= (12 / n) ** 0.5
     coarse = _coarse_vectors(matrix, known, k, width, tolerance, generator, plan)
     block[:, : coarse.shape[1]] *= _RANDOM_SHARE
     block[:, : coarse.shape[1]] += coarse
     del coarse
     edges, products, degree, cut = Edges.of(matrix), 0, 8, 0.5
+    spare = simd.aligned(block.shape, block.dtype)
     while True:
-        block = _filtered(edges, matrix.data, block, cut, degree)
+        block, spare = _filtered(edges, matrix.data, block, spare, cut, degree)
         products += degree + 1
-        values, block, residuals = _rayleigh_ritz(edges, matrix.data, block, known)
+        values, residuals = _rayleigh_ritz(edges, matrix.data, block, spare, known)
         # Where the wanted eigenvalues crowd near 1, a small residual says less.
         wanted = min(tolerance, max(tolerance / 5, 0.01 * (1 - values[k - 1])))
         residual = float(residuals[:k].max())
@@ -110,19 +114,22 @@ def _coarse_vectors(
     lift = sparse.csr_matrix((shape, group, np.arange(n + 1)))
     if not 2 * width + known.shape[1] < lift.shape[1] < n / 1.5:
         return np.empty((n, 0))
-    coarse = (lift.T.tocsr() @ (matrix @ lift)).tocsr()
-    vectors = _solve(coarse, lift.T @ known, k, width, 100 * tolerance, generator, plan)[1]
+    gather = lift.T.tocsr()
+    spans = workers.spans(gather.shape[0], workers.BLOCK_ROWS // 4)
+    parts = workers.map_local(lambda rows: gather[rows] @ matrix @ lift, spans)
+    coarse = sparse.vstack(list(parts), format="csr")
+    vectors = _solve(coarse, gather @ known, k, width, 100 * tolerance, generator, plan)[1]
     return lift @ vectors[:, : width - _GUARD // 2].astype(matrix.dtype)
 
 
-def _filtered(edges: Edges, values: Array, block: Array, cut: float, degree: int) -> Array:
-    """Apply the Chebyshev polynomial that stays within ±1 on [-1, cut]. Reuses `block`."""
+def _filtered(edges: Edges, values: Array, block: Array, previous: Array, cut: float, degree: int) -> tuple[Array, Array]:
+    """Apply the Chebyshev polynomial that stays within ±1 on [-1, cut]. Both arrays are reused."""
     centre, radius = (cut - 1) / 2, (cut + 1) / 2
-    previous = simd.aligned(block.shape, block.dtype)
+    previous[:] = 0
     for step in range(degree):
         _product(edges, values, block, previous, (1 if step == 0 else 2) / radius, centre)
         block, previous = previous, block
-    return block
+    return block, previous
 
 
 def _product(
@@ -138,33 +145,39 @@ def _product(
 
 
 def _rayleigh_ritz(
-    edges: Edges, values: Array, block: Array, known: Array
-) -> tuple[Array, Array, Array]:
-    spans = workers.spans(len(block), workers.BLOCK_ROWS)
+    edges: Edges, values: Array, block: Array, image: Array, known: Array
+) -> tuple[Array, Array]:
+    """Rotate `block` to eigenvectors, with `image` as room; return the values and residuals."""
+    spans = workers.spans(len(block), workers.BLOCK_ROWS // 2)
 
-    def gram(left: Array, right: Array) -> Array:
-        parts = workers.map_local(lambda r: left[r].T.astype(float) @ right[r].astype(float), spans)
-        return sum(parts, np.zeros(()))
+    def summed(part: Callable[[slice], Array]) -> Array:
+        return sum(workers.map_local(part, spans), np.zeros(()))
 
-    overlap = gram(known, block)
+    def both_grams(rows: slice) -> Array:
+        vectors = block[rows].astype(float)
+        return np.stack([vectors.T @ vectors, vectors.T @ image[rows].astype(float)])
+
+    overlap = summed(lambda r: known[r].T @ block[r].astype(float))
     workers.run_local(lambda r: np.subtract(block[r], known[r] @ overlap, out=block[r]), spans)
-    image = np.zeros_like(block)
+    image[:] = 0
     _product(edges, values, block, image, 1, 1)  # A - I keeps the digits that tell 1 from nearly 1
-    mass = gram(block, block)
+    mass, energy = summed(both_grams)
     scale = 1 / np.sqrt(np.diag(mass))
     sizes, axes = np.linalg.eigh(mass * np.outer(scale, scale))
     whiten = scale[:, None] * axes / np.sqrt(np.maximum(sizes, 1e-14))
     gaps, rotation = np.linalg.eigh(
-        whiten.T @ gram(block, image) @ whiten - 2 * np.diag(sizes < 1e-14)
+        whiten.T @ energy @ whiten - 2 * np.diag(sizes < 1e-14)
     )
     gaps, rotation = gaps[::-1], whiten @ rotation[:, ::-1]
 
     def rotate(rows: slice) -> Array:
         block[rows] = vectors = block[rows].astype(float) @ rotation
-        return ((image[rows].astype(float) @ rotation - vectors * gaps) ** 2).sum(axis=0)
+        vectors *= gaps
+        vectors -= image[rows].astype(float) @ rotation
+        return np.einsum("ij,ij->j", vectors, vectors)
 
-    squares = sum(workers.map_local(rotate, spans), np.zeros(()))
-    return 1 + gaps, block, np.sqrt(squares)
+    squares = summed(rotate)
+    return 1 + gaps, np.sqrt(squares)
 
 
 @compiled

@@ -42,16 +42,17 @@ class Lists:
         """The most points in one list."""
         return int(np.diff(self.offsets).max())
 
-    def nearest(self, k: int, count: int) -> Array:
-        """List `k` itself, then others by the distance of their centres, up to `count` in all."""
-        distance = cdist(self._exact_centres[k : k + 1], self._exact_centres, "sqeuclidean")[0]
-        distance[k] = -1
-        near = np.argpartition(distance, min(count, len(self)) - 1)[:count]
-        return near[np.argsort(distance[near])].astype(np.int32)
+    def holding(self, points: Array) -> Array:
+        """The list of each of these points."""
+        return np.searchsorted(self.offsets, points, side="right") - 1
 
-    @cached_property
-    def _exact_centres(self) -> Array:
-        return self.centres.astype(np.float64)
+    def nearest(self, homes: Array, count: int) -> Array:
+        """For each list in `homes`, itself and then others by their centres' distance."""
+        distance = cdist(self.centres[homes], self.centres, "sqeuclidean")
+        distance[np.arange(len(homes)), homes] = -1
+        near = np.argpartition(distance, min(count, len(self)) - 1)[:, :count]
+        order = np.argsort(np.take_along_axis(distance, near, axis=1))
+        return np.take_along_axis(near, order, axis=1).astype(np.int32)
 
 
 @progress.part(0.08, passes=4, local=True)

@@ -10,7 +10,7 @@ from dsscanpy._core.search.ranking import Found, Ranking
 from dsscanpy._core.search.shortlists import Shortlists, stacked
 from dsscanpy._core.types import Array
 
-_CHOSEN_ROWS = 64  # at a time: enough for BLAS to run at nearly full speed
+_CHOSEN_ROWS = 128  # at a time: enough for BLAS to run at full speed
 
 
 def all_rows(geometry: Geometry, ranking: Ranking, k: int) -> Found:

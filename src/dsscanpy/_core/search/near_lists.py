@@ -11,7 +11,7 @@ from dsscanpy._core.geometry.panels import ROWS, Panel
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import compiled
 from dsscanpy._core.search import brute_force, probes
-from dsscanpy._core.search.probes import Visits
+from dsscanpy._core.search.probes import Homes, Visits
 from dsscanpy._core.search.ranking import Found, Ranking
 from dsscanpy._core.search.shortlists import Shortlists, offer, stacked
 from dsscanpy._core.types import Array
@@ -29,7 +29,8 @@ def heaviest(
 ) -> Found:
     """The `k` best columns of each row in the nearest lists, or if `exhaustive` in all."""
     count, recall = (len(cloud.lists), 1.0) if exhaustive else _calibrate(cloud, ranking, k, limits)
-    blocks = workers.map_blocks(_scan_homes, probes.tasks(cloud, count), cloud, ranking, k, count)
+    tasks = probes.tasks(cloud, np.arange(cloud.shape[0]), count)
+    blocks = workers.map_blocks(_scan_rows, tasks, cloud, ranking, k, count)
     columns, scores = stacked(blocks, cloud.shape[0], k, cloud.precision)
     short = np.flatnonzero(columns[:, -1] < 0)
     columns[short], scores[short], _ = brute_force.some_rows(cloud, ranking, k, short)
@@ -43,14 +44,11 @@ def _calibrate(
     n_rows, lists = cloud.shape[0], cloud.lists
     rows = np.unique(np.linspace(0, n_rows - 1, _CALIBRATION_ROWS).astype(np.int64))
     truth = brute_force.some_rows(cloud, ranking, max(1, k // 3), rows)[0]
-    home = np.searchsorted(cloud.row_lists.offsets, rows, side="right") - 1
-    holder = np.searchsorted(lists.offsets, truth, side="right") - 1
-    needed, considered = np.empty(truth.shape, np.int64), min(len(lists), probes.LISTS_CONSIDERED)
-    for r in range(len(rows)):
-        (near,), (scores,) = probes.nearest(cloud, rows[r : r + 1], home[r], considered)
-        rank = np.full(len(lists), len(lists))
-        rank[near[np.argsort(scores)]] = np.arange(considered)
-        needed[r] = rank[holder[r]] + 1
+    considered = min(len(lists), probes.LISTS_CONSIDERED)
+    near, scores = probes.nearest(cloud, Homes.of(cloud, rows, considered), considered)
+    near = np.take_along_axis(near, np.argsort(scores), axis=1)
+    holds = lists.holding(truth)[:, :, None] == near[:, None]
+    needed = np.where(holds.any(axis=2), holds.argmax(axis=2) + 1, len(lists) + 1)
     size = cloud.n / len(lists)
     fewest = max(limits.fewest_scanned, 4 * k) / size
     most = max(
@@ -60,25 +58,18 @@ def _calibrate(
     return max(1, count), float((needed <= count).mean())
 
 
-def _scan_homes(
-    homes: slice, cloud: PartitionedCloud, ranking: Ranking, k: int, count: int
+def _scan_rows(
+    rows: Array, cloud: PartitionedCloud, ranking: Ranking, k: int, count: int
 ) -> tuple[Array, Array]:
     """Search for the rows of a few lists, with one panel for each list that they probe."""
-    offsets, lists = cloud.row_lists.offsets, cloud.lists
-    rows = slice(int(offsets[homes.start]), int(offsets[homes.stop]))
-    found = Shortlists.empty(rows.stop - rows.start, k, cloud.precision)
-    chosen = np.concatenate(
-        [
-            probes.nearest(cloud, np.arange(*offsets[home : home + 2]), home, count)[0]
-            for home in range(homes.start, homes.stop)
-        ]
-    )
-    own = np.arange(rows.start, rows.stop) if cloud.square else np.full(len(chosen), -1)
+    homes, lists = Homes.of(cloud, rows, count), cloud.lists
+    found, chosen = Shortlists.empty(len(rows), k, cloud.precision), probes.nearest(cloud, homes, count)[0]
+    own = rows if cloud.square else np.full(len(rows), -1)
     panel = Panel.with_room(lists.longest, cloud.points, cloud.precision)
     # A row's own list goes first: the bar that it sets spares the row most later entries.
     for wave in (chosen[:, :1], chosen[:, 1:]):
         _scan(
-            found, panel, Visits.of(wave, len(lists)), cloud.row_points[rows],
+            found, panel, Visits.of(wave, len(lists)), homes.points,
             ranking.row_potential[rows], ranking.row_bandwidth[rows].astype(cloud.precision), own,
             cloud.points, ranking.potential, ranking.bandwidth, lists.offsets, lists.centres,
             np.empty(lists.longest, np.int32), np.ones_like(panel.column_term),

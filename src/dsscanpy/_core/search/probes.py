@@ -9,7 +9,6 @@ from scipy import sparse
 
 from dsscanpy._core.geometry import panels
 from dsscanpy._core.geometry.panels import ROWS, Panel
-from dsscanpy._core.runtime import simd, workers
 from dsscanpy._core.runtime.compilation import compiled
 from dsscanpy._core.search.shortlists import Shortlists, offer
 from dsscanpy._core.types import Array
@@ -40,34 +39,41 @@ class Visits(NamedTuple):
         return cls(probed, starts, by_list.indices.astype(np.int32, copy=False))
 
 
-def tasks(cloud: PartitionedCloud, count: int) -> list[slice]:
-    """Runs of lists, each a fair share of a pass in which a row probes `count`."""
+def tasks(cloud: PartitionedCloud, rows: Array, count: int) -> list[Array]:
+    """The sorted `rows` in runs, each a fair share of a pass in which a row probes `count`."""
     size = np.clip(_PROBES_PER_TASK // count, 1, _LISTS_PER_TASK)
-    return workers.spans(len(cloud.row_lists), size)
+    cuts = np.searchsorted(rows, cloud.row_lists.offsets[size::size])
+    return [run for run in np.split(rows, cuts) if len(run)]
 
 
-def nearest(cloud: PartitionedCloud, rows: Array, home: int, count: int) -> tuple[Array, Array]:
-    """For `rows` of list `home`, `count` lists and their scores, in no order.
+class Homes(NamedTuple):
+    """Some sorted rows by their list: those in `starts[k]:starts[k + 1]` have `near[k, 0]`.
 
-    These are `home` and the lists whose centres are nearest to the row. `home` is in column 0.
+    The rest of `near[k]` are the lists around that one, nearest first.
     """
-    lists, dtype = cloud.lists, cloud.precision
-    near = lists.nearest(home, max(count, LISTS_CONSIDERED))[1:]
-    probes = np.full((len(rows), count), home, np.int32)
-    scores = np.full(probes.shape, -np.inf)
+
+    points: Array
+    starts: Array
+    near: Array
+
+    @classmethod
+    def of(cls, cloud: PartitionedCloud, rows: Array, count: int) -> Homes:
+        """For `rows` that will probe `count` lists."""
+        homes, starts = np.unique(cloud.row_lists.holding(rows), return_index=True)
+        near = cloud.lists.nearest(homes, max(count, LISTS_CONSIDERED))
+        return cls(cloud.row_points[rows], np.append(starts, len(rows)), near)
+
+
+def nearest(cloud: PartitionedCloud, homes: Homes, count: int) -> tuple[Array, Array]:
+    """Each row's own list, then in no order those with the nearest centres; and their scores."""
+    n, dtype = len(homes.points), cloud.precision
+    probes, scores = np.empty((n, count), np.int32), np.full((n, count), -np.inf)
+    probes[:, 0] = np.repeat(homes.near[:, 0], np.diff(homes.starts))
     if count > 1:
-        found = Shortlists.empty(len(rows), count - 1, dtype)
-        _offer_centres(
-            found,
-            Panel.with_room(len(near), cloud.points, dtype),
-            cloud.row_points[rows],
-            np.arange(len(rows), dtype=np.int32),
-            lists.centres,
-            near,
-            lists.centres[home],
-            np.zeros(max(len(rows), len(lists))),
-            np.ones(simd.padded(len(near)), dtype),
-        )
+        found = Shortlists.empty(n, count - 1, dtype)
+        panel = Panel.with_room(homes.near.shape[1], cloud.points, dtype)
+        _offer_centres(found, panel, homes, np.arange(n, dtype=np.int32), cloud.lists.centres,
+                       np.zeros(max(n, len(cloud.lists))), np.ones_like(panel.column_term))  # fmt: skip
         probes[:, 1:], scores[:, 1:] = found.best()
     return probes, scores
 
@@ -76,18 +82,18 @@ def nearest(cloud: PartitionedCloud, rows: Array, home: int, count: int) -> tupl
 def _offer_centres(
     found: Shortlists,
     panel: Panel,
-    points: Array,
-    rows: Array,
+    homes: Homes,
+    places: Array,
     centres: Array,
-    near: Array,
-    origin: Array,
     zeros: Array,
     ones: Array,
 ) -> None:
-    panels.pack(panel, centres, near, origin, zeros)
-    for first in range(0, len(rows), ROWS):
-        few = rows[first : first + ROWS]
-        panels.multiply(panel, len(near), points, few, origin, zeros)
-        for r in range(len(few)):
-            offer(found, first + r, panel.lines[r], panel.row_term[r], ones[0], ones, near,
-                  np.int64(-1))  # fmt: skip
+    for k in range(len(homes.near)):
+        others, origin = homes.near[k][1:], centres[homes.near[k, 0]]
+        panels.pack(panel, centres, others, origin, zeros)
+        for first in range(homes.starts[k], homes.starts[k + 1], ROWS):
+            few = places[first : min(first + ROWS, homes.starts[k + 1])]
+            panels.multiply(panel, len(others), homes.points, few, origin, zeros)
+            for r in range(len(few)):
+                offer(found, first + r, panel.lines[r], panel.row_term[r], ones[0], ones, others,
+                      np.int64(-1))  # fmt: skip

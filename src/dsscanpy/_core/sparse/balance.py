@@ -21,6 +21,9 @@ _CG_TOLERANCE = 0.02  # a rough direction serves, since the next step corrects i
 _NEARLY_SOLVED = 1e-4  # a residual this small is limited by rounding, which cooling cannot help
 _WARM_SPREAD = 10  # log weights within this range are flat enough for Newton's model
 _COOLING = 4  # per stage; the last stage's answer is then still a good start (empirical)
+# With at most this share of the rows left, they are solved alone, with their heavy partners. That
+# is tried in the first steps only: a nearly closed group would pass its error round and round.
+_FEW_ROWS, _PARTNER, _STEPS_BY_ROWS = 0.1, 0.1, 6
 _CLIPPED = 40  # a log row sum beyond this may have been cut off by LOG_HUGE or LOG_TINY
 
 
@@ -36,16 +39,17 @@ class _Problem:
     edges: Edges
     log_weights: Array
     log_tail: Array
-    tail_power: float
+    tail_power: float | Array
+    weights: Array  # room that each evaluation overwrites
 
     def evaluate(self, u: Array) -> tuple[Array, Array, Array]:
         """The weights, their row sums and the tails."""
-        weights = self.edges.exp(self.edges.shifted(self.log_weights, u, u))
+        sums = self.edges.scaled(self.log_weights, u, self.weights)
         tail = np.exp(np.clip(self.log_tail + self.tail_power * u, LOG_TINY, LOG_HUGE))
-        return weights, self.edges.row_sums(weights), tail
+        return self.weights, sums, tail
 
     def objective(self, u: Array, sums: Array, tail: Array) -> float:
-        return float(sums.sum() / 2 + tail.sum() / self.tail_power - u.sum())
+        return float(sums.sum() / 2 + (tail / self.tail_power).sum() - u.sum())
 
 
 def balance(
@@ -62,7 +66,7 @@ def balance(
     A `rough` solve stops after a few steps, for a problem that is about to change.
     """
     log_tail = np.full(edges.n, -np.inf) if log_tail is None else log_tail
-    problem = _Problem(edges, log_weights, log_tail, tail_power)
+    problem = _Problem(edges, log_weights, log_tail, tail_power, np.empty(len(edges)))
     u, residual = _newton(
         problem, np.zeros(edges.n), tolerance, _ROUGH_STEPS if rough else _FIRST_STEPS
     )
@@ -81,7 +85,7 @@ def balance(
 
 
 def _newton(
-    problem: _Problem, u: Array, tolerance: float, steps: int = _COOLED_STEPS
+    problem: _Problem, u: Array, tolerance: float, steps: int = _COOLED_STEPS, *, by_rows: bool = True
 ) -> tuple[Array, float]:
     weights, sums, tail = problem.evaluate(u)
     for _ in range(_MOST_SINKHORN_SWEEPS):  # far from the answer, Sinkhorn's sweeps move faster
@@ -95,15 +99,17 @@ def _newton(
         u = u - log_total / 2
         weights, sums, tail = problem.evaluate(u)
 
-    for _ in range(steps):
+    for taken in range(steps):
         gradient = sums + tail - 1
         residual = float(np.abs(gradient).max())
         if residual <= tolerance:
             break
-        # Damping in proportion to the error bounds a step, and vanishes at the answer.
-        damping = 0.1 * np.abs(gradient) + 1e-3 * residual
-        diagonal = sums + problem.tail_power * tail + damping
-        step = _direction(problem.edges, weights, diagonal, gradient)
+        step = _of_few_rows(problem, gradient, tail, tolerance) if by_rows and taken < _STEPS_BY_ROWS else None
+        if step is None:
+            # Damping in proportion to the error bounds a step, and vanishes at the answer.
+            damping = 0.1 * np.abs(gradient) + 1e-3 * residual
+            diagonal = sums + problem.tail_power * tail + damping
+            step = _direction(problem.edges, weights, diagonal, gradient)
         before = problem.objective(u, sums, tail)
         for _ in range(_MOST_HALVINGS):
             weights, sums, tail = problem.evaluate(trial := u + step)
@@ -114,6 +120,28 @@ def _newton(
             step = step / 2
         u = trial
     return u, float(np.abs(sums + tail - 1).max())
+
+
+def _of_few_rows(problem: _Problem, gradient: Array, tail: Array, tolerance: float) -> Array | None:
+    """If few rows are left to mend, the step that solves them while all others stand still."""
+    edges, weights, n = problem.edges, problem.weights, len(gradient)
+    moving = np.abs(gradient) > tolerance / 2
+    if moving.mean() > _FEW_ROWS:
+        return None
+    theirs = edges.matrix(weights)[np.flatnonzero(moving)]
+    moving[theirs.indices[theirs.data > _PARTNER]] = True
+    rows = np.flatnonzero(moving)
+    theirs, place = edges.matrix(weights)[rows], np.cumsum(moving, dtype=edges.indices.dtype) - 1
+    among = moving[theirs.indices]
+    inner, kept = Edges.of(theirs).with_values(among, theirs.data)
+    still = Edges.of(theirs).row_sums(theirs.data * ~among)
+    outside = still + tail[rows]
+    power = (still + (problem.tail_power * tail)[rows]) / outside
+    inner = Edges(inner.indptr, place[inner.indices], len(rows))
+    small = _Problem(inner, np.log(kept), np.log(outside), power, kept)
+    step = np.zeros(n)
+    step[rows] = _newton(small, np.zeros(len(rows)), tolerance / 4, by_rows=False)[0]
+    return step
 
 
 def _direction(edges: Edges, weights: Array, diagonal: Array, gradient: Array) -> Array:

@@ -89,6 +89,15 @@ class Edges:
         indptr = self.indptr[rows.start : rows.stop + 1]
         return Edges(indptr - indptr[0], self.indices[self.entries(rows)], self.n_columns)
 
+    def of_rows(self, rows: Array) -> Edges:
+        """The sorted `rows` alone, from anywhere."""
+        if rows[-1] - rows[0] == len(rows) - 1:
+            return self.part(slice(rows[0], rows[-1] + 1))
+        degree = self.indptr[rows + 1] - self.indptr[rows]
+        indptr = np.append(0, np.cumsum(degree)).astype(self.indptr.dtype)
+        places = np.repeat(self.indptr[rows] - indptr[:-1], degree) + np.arange(indptr[-1])
+        return Edges(indptr, self.indices[places], self.n_columns)
+
     def matrix(self, values: Array | None = None) -> Csr:
         """A CSR matrix with this pattern, sharing its buffers."""
         data = np.ones(len(self), dtype=bool) if values is None else values
@@ -117,8 +126,8 @@ class Edges:
         """With all other rows empty. `rows` are a few, and sorted."""
         degree = np.zeros(self.n, dtype=self.indptr.dtype)
         degree[rows] = self.indptr[rows + 1] - self.indptr[rows]
-        indices = np.concatenate([self.indices[self.entries(slice(i, i + 1))] for i in rows])
-        return Edges(np.append(0, np.cumsum(degree)).astype(degree.dtype), indices, self.n_columns)
+        indptr = np.append(0, np.cumsum(degree)).astype(degree.dtype)
+        return Edges(indptr, self.of_rows(rows).indices, self.n_columns)
 
     def upper_triangle(self, values: Array) -> Csr:
         """The entries above the diagonal."""
@@ -145,10 +154,6 @@ class Edges:
         """Sum `values` along each row, in float64."""
         return _row_sums(self.indptr, values)
 
-    def column_sums(self, by_column: Array) -> Array:
-        """Sum each row's columns' values, in float32."""
-        return self.times(np.ones(len(self), np.float32), by_column)
-
     def times(self, values: Array, vector: Array) -> Array:
         """The product of the matrix of `values` with `vector`, on all threads."""
         out = np.empty(self.n)
@@ -160,8 +165,10 @@ class Edges:
         return out
 
     def row_maxima(self, values: Array) -> Array:
-        """The largest of `values` in each row; no row may be empty."""
-        return np.maximum.reduceat(values, self.indptr[:-1])
+        """The largest of `values` in each row; minus infinity in an empty one."""
+        out, filled = np.full(self.n, -np.inf, values.dtype), self.degree > 0
+        out[filled] = np.maximum.reduceat(values, self.indptr[:-1][filled])
+        return out
 
     def shifted(self, values: Array, by_row: Array, by_column: Array, scale: float = 1) -> Array:
         """`scale * values_ij + (by_row_i + by_column_j)`, in float64."""
@@ -173,6 +180,16 @@ class Edges:
 
         workers.run_local(fill, self.spans)
         return out
+
+    def scaled(self, log_weights: Array, u: Array, out: Array) -> Array:
+        """Write `exp(log_weights_ij + u_i + u_j)` to `out`, as `exp` would; return the row sums."""
+
+        def fill(rows: slice) -> Array:
+            _shift(rows.start, rows.stop, self.indptr, self.indices, log_weights, 1.0, u, u, out)
+            _bounded_exp(out[self.entries(rows)])
+            return _row_sums(self.indptr[rows.start : rows.stop + 1], out)
+
+        return np.concatenate(list(workers.map_local(fill, self.spans)))
 
     def reaching(self, values: Array, threshold: Array) -> Array:
         """Mark the values that reach the threshold of their row or of their column."""
@@ -191,12 +208,7 @@ class Edges:
 
     def exp(self, log_weights: Array) -> Array:
         """Overwrite float64 `log_weights` with their exponentials, kept finite and above zero."""
-
-        def fill(rows: slice) -> None:
-            part = log_weights[self.entries(rows)]
-            np.exp(np.clip(part, LOG_TINY, LOG_HUGE, out=part), out=part)
-
-        workers.run_local(fill, self.spans)
+        workers.run_local(lambda rows: _bounded_exp(log_weights[self.entries(rows)]), self.spans)
         return log_weights
 
     def largest(self, values: Array, k: int) -> Array:
@@ -206,6 +218,10 @@ class Edges:
             lambda rows: _largest(rows.start, rows.stop, self.indptr, values, out), self.spans
         )
         return out
+
+
+def _bounded_exp(values: Array) -> None:
+    np.exp(np.clip(values, LOG_TINY, LOG_HUGE, out=values), out=values)
 
 
 @compiled
@@ -268,7 +284,7 @@ def _row_sums(indptr: Array, values: Array) -> Array:
     out = np.empty(len(indptr) - 1)
     for i in range(len(out)):
         total = 0.0
-        for at in range(indptr[i], indptr[i + 1]):
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             total += values[at]
         out[i] = total
     return out
