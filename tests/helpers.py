@@ -38,6 +38,7 @@ LISTS = {
     "most_scanned": 500,
     "affordable_pairs": 0,
     "unsampled_cells": 200,
+    "near_sample": 200,
     "farthest_sample": 64,
 }
 

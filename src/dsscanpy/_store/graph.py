@@ -83,9 +83,9 @@ class Graph:
         return original
 
     def head_start(self) -> SolvedGraph | None:
-        """For a sampled solve on `cells`, if the adaptive graph was built on those coordinates."""
-        sampled = self.cells.plan.row_sums == "sampled"
-        if not sampled or self.record.adjustment or not isinstance(own := self.affinity, Adaptive):
+        """For a solve on many `cells`, if the adaptive graph was built on those coordinates."""
+        few = self.cells.n <= self.cells.plan.limits.all_pairs_search_cells
+        if few or self.record.adjustment or not isinstance(own := self.affinity, Adaptive):
             return None
         edges = self.cells.order.edges_to_solver(Edges.of(self.weights))
         return SolvedGraph(edges, own.potential, own.bandwidth, own.perplexity)
@@ -113,7 +113,11 @@ class Graph:
         given = GivenDistances(self.record.given_distances) if found is None else Coordinates(found)
         plan = given.plan("estimators", exact=settings.exact)
         # The graph's partition does not suit other coordinates than its own.
-        known = None if self.record.adjustment and found is self.representation else self.record.list_of_cell
+        known = (
+            None
+            if self.record.adjustment and found is self.representation
+            else self.record.list_of_cell
+        )
         return given.cells(self.adata, plan, settings.seed, known)
 
     def _rebuilt(self) -> Csr:

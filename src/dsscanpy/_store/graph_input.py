@@ -88,7 +88,9 @@ class Coordinates:
         shape = self.representation.shape
         return Plan.for_points(shape, task, exact=exact, transformer=transformer)
 
-    def cells(self, owner: AnnData, plan: Plan, seed: int, known: Array | None = None) -> DistinctCells:
+    def cells(
+        self, owner: AnnData, plan: Plan, seed: int, known: Array | None = None
+    ) -> DistinctCells:
         """The distinct cells under `plan`, in the lists that are `known`, if any."""
         check_distinct(self.representation.shape[0], owner.n_obs)
         return self.representation.cells(owner, plan, seed, known)
@@ -116,7 +118,9 @@ class GivenDistances:
         """There is one path."""
         return Plan.for_distances(exact=exact)
 
-    def cells(self, owner: AnnData, plan: Plan, seed: int, known: Array | None = None) -> DistinctCells:
+    def cells(
+        self, owner: AnnData, plan: Plan, seed: int, known: Array | None = None
+    ) -> DistinctCells:
         """The distinct cells."""
         cells = DistinctCells.of_distances(self.squared, plan)
         check_distinct(cells.n, owner.n_obs)

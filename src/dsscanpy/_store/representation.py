@@ -48,7 +48,9 @@ class Representation:
         """The number of distinct cells, and of coordinates."""
         return self.distinct.n_distinct, self.points.shape[1]
 
-    def cells(self, owner: AnnData, plan: Plan, seed: int, known: Array | None = None) -> DistinctCells:
+    def cells(
+        self, owner: AnnData, plan: Plan, seed: int, known: Array | None = None
+    ) -> DistinctCells:
         """The distinct cells under `plan`. Distances of wide coordinates stay with `owner`."""
 
         def build() -> DistinctCells:

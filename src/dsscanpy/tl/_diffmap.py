@@ -103,7 +103,9 @@ def diffmap(
         if n_comps > adata.n_obs:
             calls.warn(f"`n_comps={n_comps}` is capped at {adata.n_obs}, the number of cells.")
         factors = kept_solves.density_factors(stored, alpha, s)
-        found = diffusion.spectrum(stored.weights, factors, min(n_comps, adata.n_obs), seed, stored.record.list_of_cell)
+        found = diffusion.spectrum(
+            stored.weights, factors, min(n_comps, adata.n_obs), seed, stored.record.list_of_cell
+        )
         _warn_of_troubles(found, stored.weights, adaptive=stored.adaptive)
     if out is True:
         return found.vectors.astype(np.float32, copy=False)

@@ -78,7 +78,12 @@ def _in_lists(homes: slice, geometry: PartitionedCloud) -> Array:
         m = len(members)
         potential, spread = found = np.zeros((2, m))
         _rounds(
-            members @ members.T, potential, spread, np.zeros((3, m)), np.empty((_GROUPS, m)), np.empty(_GROUPS)
+            members @ members.T,
+            potential,
+            spread,
+            np.zeros((3, m)),
+            np.empty((_GROUPS, m)),
+            np.empty(_GROUPS),
         )
         # One row's few minima give a rough spread: pool it with the list's, if they are alike.
         spread[:] = 0.75 * (spread + np.minimum(np.sort(spread)[m // 2], _ALIKE * spread))
@@ -87,7 +92,9 @@ def _in_lists(homes: slice, geometry: PartitionedCloud) -> Array:
 
 
 @vectorised
-def _rounds(distances: Array, potential: Array, spread: Array, scratch: Array, minima: Array, few: Array) -> None:
+def _rounds(
+    distances: Array, potential: Array, spread: Array, scratch: Array, minima: Array, few: Array
+) -> None:
     """From the products of a list's members, which become their `distances`."""
     m, norms, step, scale = len(distances), scratch[0], scratch[1], scratch[2]
     for i in range(m):

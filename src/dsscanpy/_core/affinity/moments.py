@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsscanpy._core.runtime import simd, workers
-from dsscanpy._core.runtime.compilation import compiled, inner
+from dsscanpy._core.runtime.compilation import in_place, inner
 from dsscanpy._core.runtime.simd import LANES, item, load
 from dsscanpy._core.sparse.edges import LOG_TINY, Edges
 from dsscanpy._core.types import Array
@@ -41,7 +41,8 @@ class Moments(NamedTuple):
         drift = np.minimum(extra * self.variance, rise)
         among_squares = self.mean + np.minimum(self.variance, rise)
         return Moments(
-            np.maximum(self.log_sum + extra * (self.mean + drift / 2), factor * self.log_largest) + shift,
+            np.maximum(self.log_sum + extra * (self.mean + drift / 2), factor * self.log_largest)
+            + shift,
             factor * (self.mean + drift) + shift,
             factor**2 * self.variance,
             self.log_power_sum + 2 * (extra * among_squares + shift),
@@ -93,7 +94,7 @@ def of_sums(sums: Array, s: float) -> Moments:
     )
 
 
-@compiled
+@in_place
 def _add_edges(
     indptr: Array, log_weights: Array, s: float, sums: Array, costs: Array, ones: Array
 ) -> None:
@@ -148,6 +149,8 @@ def add(
 def leave_out(costs: Array, columns: Array, unwanted: Array) -> None:
     """Make the `costs` of those sorted `columns` infinite that are `unwanted`."""
     for column in unwanted:
+        if not item(columns, 0) <= column <= item(columns, len(columns) - 1):
+            continue
         place, size = 0, len(columns)
         while size > 1:  # without a branch on the data, so that the searches overlap
             half = size >> 1

@@ -11,7 +11,7 @@ import numpy as np
 from dsscanpy._core.geometry import copies
 from dsscanpy._core.geometry.order import CellOrder
 from dsscanpy._core.runtime import workers
-from dsscanpy._core.runtime.compilation import compiled
+from dsscanpy._core.runtime.compilation import in_place
 from dsscanpy._core.sparse import hubs
 from dsscanpy._core.sparse.balance import balanced
 from dsscanpy._core.sparse.edges import LOG_TINY, Edges
@@ -149,7 +149,7 @@ def _pruned(edges: Edges, log_weights: Array, high: float, k: int) -> StoredWeig
     return None
 
 
-@compiled
+@in_place
 def _rescale(
     scale: Array, step: Array, sums: Array, free: Array, least_free: float, following: Array
 ) -> float:
@@ -164,7 +164,7 @@ def _rescale(
     return worst
 
 
-@compiled
+@in_place
 def _clamped(
     start: int,
     stop: int,

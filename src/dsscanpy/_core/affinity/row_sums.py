@@ -13,7 +13,7 @@ from dsscanpy._core import search
 from dsscanpy._core.affinity import moments, sampled_tail
 from dsscanpy._core.affinity.moments import Moments, add, leave_out
 from dsscanpy._core.runtime import memory, simd, workers
-from dsscanpy._core.runtime.compilation import compiled
+from dsscanpy._core.runtime.compilation import in_place
 from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array
@@ -64,7 +64,7 @@ def of_tail(cells: DistinctCells, kernel: Kernel, edges: Edges, s: float) -> Mom
 
 def _whole_tail(task: tuple[slice, Edges], geometry: Geometry, kernel: Kernel, s: float) -> Array:
     (rows, edges), sums = task, moments.no_sums(task[1].n)
-    for tile in geometry.tiles(rows):
+    for tile in geometry.blocks(rows):
         part = slice(tile.rows.start - rows.start, tile.rows.stop - rows.start)
         room = simd.padded(len(tile.columns))
         own = np.arange(tile.rows.start, tile.rows.stop, dtype=np.int32)
@@ -78,7 +78,7 @@ def _whole_tail(task: tuple[slice, Edges], geometry: Geometry, kernel: Kernel, s
     return sums
 
 
-@compiled
+@in_place
 def _add_tile(
     cross: Array,
     row_term: Array,

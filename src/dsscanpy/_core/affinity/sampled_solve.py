@@ -93,12 +93,18 @@ class _Model:
         for steps in range(_MOST_STEPS + 1):
             split = SplitRows(self.kernel, self.edges, self.distances, self.tail)
             factor = tuner.factor(split.rows)
-            settled = factor == 1 and (rough or split.residual <= TOLERANCE) and np.median(split.errors) < usual
+            settled = (
+                factor == 1
+                and (rough or split.residual <= TOLERANCE)
+                and np.median(split.errors) < usual
+            )
             if settled or steps == _MOST_STEPS:
                 break
             # While most rows are off, they are off alike. The last few move alone.
             slope = 1 + min(0.5, np.median(split.errors) / _ALIKE)
-            step = split.step(TOLERANCE if rough else TOLERANCE / 3, slope, rough=rough or factor != 1)
+            step = split.step(
+                TOLERANCE if rough else TOLERANCE / 3, slope, rough=rough or factor != 1
+            )
             self._move(split, step, factor)
         del split.log_weights
         return split, settled

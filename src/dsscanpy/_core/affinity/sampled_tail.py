@@ -16,7 +16,7 @@ from dsscanpy._core.affinity.moments import Moments, add, leave_out
 from dsscanpy._core.geometry import panels
 from dsscanpy._core.geometry.panels import ROWS, Panel
 from dsscanpy._core.runtime import workers
-from dsscanpy._core.runtime.compilation import compiled, inner
+from dsscanpy._core.runtime.compilation import in_place, inner
 from dsscanpy._core.search import probes
 from dsscanpy._core.search.probes import Homes, Visits
 from dsscanpy._core.search.shortlists import Shortlists, offer
@@ -68,7 +68,9 @@ def of_rows(
     """For these sorted `rows`, or all. A `rough` pass sums only a row's own list whole."""
     cloud = cast("PartitionedCloud", cells.resolving(kernel.potential, kernel.bandwidth))
     limits, lists = cells.plan.limits, cloud.lists
-    count = 1 if rough else int(np.clip(limits.unsampled_cells * len(lists) / cloud.n, 1, len(lists)))
+    count = (
+        1 if rough else int(np.clip(limits.unsampled_cells * len(lists) / cloud.n, 1, len(lists)))
+    )
     rows = np.arange(edges.n) if rows is None else rows
     tasks = [(run, edges.of_rows(run)) for run in probes.tasks(cloud, rows, count)]
     blocks = workers.map_blocks(_of_task, tasks, cloud, kernel, float(s), count, limits)
@@ -133,7 +135,7 @@ class _Sample(NamedTuple):
         return cls(taken, first, np.where(rate * sizes >= 1, sizes / taken.clip(1), 1 / rate))
 
 
-@compiled
+@in_place
 def _sum_samples(
     summing: _Summing,
     panel: Panel,
@@ -170,7 +172,7 @@ def _sum_samples(
                 _take(summing, row, line, panel.row_term[r], columns, stands_for, widths)
 
 
-@compiled
+@in_place
 def _sum_lists(
     summing: _Summing,
     panel: Panel,

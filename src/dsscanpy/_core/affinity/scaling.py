@@ -109,7 +109,10 @@ def solve(
 
 
 def _start(
-    cells: DistinctCells, bandwidth: float | None, perplexity: float | None, graph: SolvedGraph | None
+    cells: DistinctCells,
+    bandwidth: float | None,
+    perplexity: float | None,
+    graph: SolvedGraph | None,
 ) -> tuple[Kernel, Edges, bool]:
     """A first kernel, its heavy edges, and whether most rows are tied."""
     if graph is None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dsscanpy._core.affinity.depth import MOST_REPULSION
 from dsscanpy._core.runtime import progress, simd, workers
-from dsscanpy._core.runtime.compilation import compiled
+from dsscanpy._core.runtime.compilation import in_place
 from dsscanpy._core.runtime.simd import LANES, item, load
 from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._core.sparse.edges import Edges
@@ -146,7 +146,7 @@ def _table(bandwidth: Array) -> Array:
     return table
 
 
-@compiled
+@in_place
 def _exponents(
     start: int,
     stop: int,
@@ -169,7 +169,7 @@ def _exponents(
             )
 
 
-@compiled
+@in_place
 def _look(
     start: int,
     stop: int,

@@ -41,7 +41,9 @@ class Spectrum:
 
 
 @progress.part(0.95, passes=60, local=True)
-def spectrum(weights: Csr, factors: Array | None, n_comps: int, seed: int, list_of_cell: Array | None = None) -> Spectrum:
+def spectrum(
+    weights: Csr, factors: Array | None, n_comps: int, seed: int, list_of_cell: Array | None = None
+) -> Spectrum:
     """For the walk on `factors_i W_ij factors_j`. Eigenvalue 1 comes once per piece.
 
     The lists of the graph's search put neighbours closer in memory than its edges alone can.

@@ -122,7 +122,9 @@ def _coarse_vectors(
     return lift @ vectors[:, : width - _GUARD // 2].astype(matrix.dtype)
 
 
-def _filtered(edges: Edges, values: Array, block: Array, previous: Array, cut: float, degree: int) -> tuple[Array, Array]:
+def _filtered(
+    edges: Edges, values: Array, block: Array, previous: Array, cut: float, degree: int
+) -> tuple[Array, Array]:
     """Apply the Chebyshev polynomial that stays within ±1 on [-1, cut]. Both arrays are reused."""
     centre, radius = (cut - 1) / 2, (cut + 1) / 2
     previous[:] = 0
@@ -165,9 +167,7 @@ def _rayleigh_ritz(
     scale = 1 / np.sqrt(np.diag(mass))
     sizes, axes = np.linalg.eigh(mass * np.outer(scale, scale))
     whiten = scale[:, None] * axes / np.sqrt(np.maximum(sizes, 1e-14))
-    gaps, rotation = np.linalg.eigh(
-        whiten.T @ energy @ whiten - 2 * np.diag(sizes < 1e-14)
-    )
+    gaps, rotation = np.linalg.eigh(whiten.T @ energy @ whiten - 2 * np.diag(sizes < 1e-14))
     gaps, rotation = gaps[::-1], whiten @ rotation[:, ::-1]
 
     def rotate(rows: slice) -> Array:

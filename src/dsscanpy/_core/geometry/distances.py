@@ -64,8 +64,12 @@ class Geometry(Resident, ABC):
         return workers.spans(self.shape[0], max(16, min(512, _TASK_ENTRIES // self.n)))
 
     @abstractmethod
-    def tiles(self, rows: slice, columns: Array | None = None) -> Iterator[Tile]:
-        """Cover `rows` by tiles, over the sorted `columns` or else all of them."""
+    def tiles(self, rows: slice) -> Iterator[Tile]:
+        """Cover `rows` by tiles that have all columns."""
+
+    def blocks(self, rows: slice) -> Iterator[Tile]:
+        """Cover `rows` in the fastest way: a tile may have only some columns, and is reused."""
+        return self.tiles(rows)
 
     def tiles_of(self, chosen: Array) -> Iterator[Tile]:
         """Cover a few rows from anywhere. The tiles number them from 0."""
@@ -132,19 +136,24 @@ class PointCloud(Geometry):
     def _norms(self) -> Array:
         return squared_norms(self.points)
 
-    def tiles(self, rows: slice, columns: Array | None = None) -> Iterator[Tile]:
-        if columns is None:
-            columns = np.arange(self.n, dtype=np.int32)
-            origin, targets, norms = np.zeros((), self.points.dtype), self.points, self._norms
-        else:  # an origin among the rows keeps the digits that tell their neighbours apart
-            origin = np.median(self.row_points[rows][:_ORIGIN_SAMPLE], axis=0)
-            targets = self.points[columns]
-            targets -= origin
-            targets = targets.astype(self.precision, copy=False)
-            norms = np.einsum("ij,ij->i", targets, targets).astype(np.float64)
-        for part in _tile_rows(rows, len(columns)):
-            sources = (self.row_points[part] - origin).astype(self.precision, copy=False)
-            yield Tile(part, columns, (-2 * sources) @ targets.T, squared_norms(sources), norms)
+    def tiles(self, rows: slice) -> Iterator[Tile]:
+        columns = np.arange(self.n, dtype=np.int32)
+        for part in _tile_rows(rows, self.n):
+            sources = self.row_points[part].astype(self.precision, copy=False)
+            cross = (-2 * sources) @ self.points.T
+            yield Tile(part, columns, cross, squared_norms(sources), self._norms)
+
+    def blocks(self, rows: slice) -> Iterator[Tile]:
+        # BLAS packs both sides anew for each product, which only a square one makes up for.
+        sources = self.row_points[rows].astype(np.float64)
+        left, norms = -2 * sources, squared_norms(sources)
+        parts = workers.spans(self.n, _TILE_ENTRIES // 2 // len(left))
+        room = np.empty(len(left) * parts[0].stop)
+        for part in parts:
+            columns = np.arange(part.start, part.stop, dtype=np.int32)
+            cross = room[: len(left) * len(columns)].reshape(len(left), -1)
+            np.matmul(left, self.points[part].T, out=cross)
+            yield Tile(rows, columns, cross, norms, self._norms[part])
 
     def tiles_of(self, chosen: Array) -> Iterator[Tile]:
         # No one origin is near all of these rows, so their products are in float64.
@@ -221,7 +230,7 @@ class DistanceMatrix(Geometry):
     def square(self) -> bool:
         return not self.of_new_cells
 
-    def tiles(self, rows: slice, columns: Array | None = None) -> Iterator[Tile]:
+    def tiles(self, rows: slice) -> Iterator[Tile]:
         columns = np.arange(self.n, dtype=np.int32)
         for part in _tile_rows(rows, self.n):
             block = self.distances[part]
@@ -247,7 +256,7 @@ class GivenEdges(Geometry):
     def tasks(self) -> list[slice]:
         return workers.spans(self.n, 2048)
 
-    def tiles(self, rows: slice, columns: Array | None = None) -> Iterator[Tile]:
+    def tiles(self, rows: slice) -> Iterator[Tile]:
         edges = Edges.of(self.distances)
         for part in _tile_rows(rows, 4096):
             own = edges.part(part)
@@ -282,13 +291,11 @@ def _pair_costs(
     potential: Array,
     out: Array,
 ) -> None:
-    source = np.empty(sources.shape[1])
     for i in range(start, stop):
-        source[:] = sources[i]
         for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             j, total = np.uint64(indices[at]), 0.0
-            for c in range(len(source)):
-                gap = source[c] - np.float64(targets[j, c])
+            for c in range(sources.shape[1]):
+                gap = np.float64(sources[i, c]) - np.float64(targets[j, c])
                 total += gap * gap
             out[at] = _less(total, row_potential[i], potential[j])
 

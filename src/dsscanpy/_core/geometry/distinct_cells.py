@@ -35,7 +35,12 @@ class DistinctCells:
 
     @classmethod
     def of_points(
-        cls, points: Array | Csr, order: CellOrder, plan: Plan, seed: int, known: Array | None = None
+        cls,
+        points: Array | Csr,
+        order: CellOrder,
+        plan: Plan,
+        seed: int,
+        known: Array | None = None,
     ) -> DistinctCells:
         """For the caller's `points`, whose copies `order` merges. `known` is a `list_of_cell`."""
         points = order.to_solver(points)

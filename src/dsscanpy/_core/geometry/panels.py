@@ -39,19 +39,14 @@ class Panel(NamedTuple):
 def pack(panel: Panel, points: Array, chosen: Array, origin: Array, potential: Array) -> None:
     """Fill the panel with the `chosen` points. The places left over cost infinitely much."""
     packed, term, width = panel.packed, panel.column_term, len(origin)
-    for first in range(0, len(chosen), LANES):
-        count, base = min(LANES, len(chosen) - first), first * width
-        for lane in range(LANES):
-            start = np.int64(chosen[first + min(lane, count - 1)]) * width
-            for c in range(width):
-                packed[np.uint64(base + c * LANES + lane)] = item(points, start + c) - origin[c]
-        norms = simd.filled(packed, 0)
+    room = -(-len(chosen) // LANES) * LANES
+    for j in range(room):
+        point = np.int64(item(chosen, min(j, len(chosen) - 1)))
+        base, norm = j // LANES * LANES * width + j % LANES, packed.dtype.type(0)
         for c in range(width):
-            gaps = load(packed, base + c * LANES)
-            norms += gaps * gaps
-        store(term, first, norms)
-        for lane in range(LANES):
-            term[first + lane] -= potential[chosen[first + lane]] if lane < count else -np.inf
+            gap = packed.dtype.type(item(points, point * width + c) - item(origin, c))
+            packed[np.uint64(base + c * LANES)], norm = gap, norm + gap * gap
+        term[j] = norm - item(potential, point) if j < len(chosen) else np.inf
 
 
 @inner

@@ -27,10 +27,15 @@ def vectorised(function: _F) -> _F:
     return _compiler(fastmath=_LIBERTIES)(function)
 
 
+def in_place(function: _F) -> _F:
+    """Like `compiled`, for a function that allocates nothing. It counts no references to arrays."""
+    return _compiler(fastmath=False, _nrt=False)(function)
+
+
 def inner(function: _F) -> _F:
     """Like `vectorised`, for a function that only compiled code calls, and that allocates nothing.
 
-    It counts no references to its arrays, and gets no entry for Python, which halves compile time.
+    Without an entry for Python it compiles in about half the time.
     """
     return _compiler(fastmath=_LIBERTIES, _nrt=False, no_cpython_wrapper=True)(function)
 

@@ -38,6 +38,6 @@ def some_rows(geometry: Geometry, ranking: Ranking, k: int, rows: Array) -> Foun
 def _scan_all(rows: slice, geometry: Geometry, ranking: Ranking, k: int) -> tuple[Array, Array]:
     found = Shortlists.empty(n := rows.stop - rows.start, k, np.float64)
     own = np.arange(rows.start, rows.stop) if geometry.square else np.full(n, -1)
-    for tile in geometry.tiles(rows):
+    for tile in geometry.blocks(rows):
         found.offer_tile(tile, ranking, own, rows.start)
     return found.best()

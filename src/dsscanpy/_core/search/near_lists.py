@@ -9,7 +9,7 @@ import numpy as np
 from dsscanpy._core.geometry import panels
 from dsscanpy._core.geometry.panels import ROWS, Panel
 from dsscanpy._core.runtime import workers
-from dsscanpy._core.runtime.compilation import compiled
+from dsscanpy._core.runtime.compilation import in_place
 from dsscanpy._core.search import brute_force, probes
 from dsscanpy._core.search.probes import Homes, Visits
 from dsscanpy._core.search.ranking import Found, Ranking
@@ -63,7 +63,10 @@ def _scan_rows(
 ) -> tuple[Array, Array]:
     """Search for the rows of a few lists, with one panel for each list that they probe."""
     homes, lists = Homes.of(cloud, rows, count), cloud.lists
-    found, chosen = Shortlists.empty(len(rows), k, cloud.precision), probes.nearest(cloud, homes, count)[0]
+    found, chosen = (
+        Shortlists.empty(len(rows), k, cloud.precision),
+        probes.nearest(cloud, homes, count)[0],
+    )
     own = rows if cloud.square else np.full(len(rows), -1)
     panel = Panel.with_room(lists.longest, cloud.points, cloud.precision)
     # A row's own list goes first: the bar that it sets spares the row most later entries.
@@ -77,7 +80,7 @@ def _scan_rows(
     return found.best()
 
 
-@compiled
+@in_place
 def _scan(
     found: Shortlists,
     panel: Panel,

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dsscanpy._core.geometry import panels
 from dsscanpy._core.geometry.panels import ROWS, Panel
-from dsscanpy._core.runtime.compilation import compiled
+from dsscanpy._core.runtime.compilation import in_place
 from dsscanpy._core.search.shortlists import Shortlists, offer
 from dsscanpy._core.types import Array
 
@@ -78,7 +78,7 @@ def nearest(cloud: PartitionedCloud, homes: Homes, count: int) -> tuple[Array, A
     return probes, scores
 
 
-@compiled
+@in_place
 def _offer_centres(
     found: Shortlists,
     panel: Panel,

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dsscanpy._core.runtime import simd
-from dsscanpy._core.runtime.compilation import compiled, inner
+from dsscanpy._core.runtime.compilation import in_place, inner
 from dsscanpy._core.runtime.simd import LANES, below, bit_count, item, load, lowest_bit
 from dsscanpy._core.search.ranking import FAR_WIDER, LAST
 from dsscanpy._core.types import Array
@@ -82,7 +82,7 @@ def stacked(
     return columns, scores
 
 
-@compiled
+@in_place
 def _offer_tile(
     lists: Shortlists,
     cross: Array,
@@ -131,7 +131,7 @@ def offer(
     lists.count[row], lists.bar[row] = count, bar
 
 
-@compiled
+@in_place
 def _cut_all(lists: Shortlists) -> None:
     for row in range(len(lists.count)):
         columns, scores, count = lists.columns[row], lists.scores[row], lists.count[row]

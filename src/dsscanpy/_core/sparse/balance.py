@@ -85,7 +85,12 @@ def balance(
 
 
 def _newton(
-    problem: _Problem, u: Array, tolerance: float, steps: int = _COOLED_STEPS, *, by_rows: bool = True
+    problem: _Problem,
+    u: Array,
+    tolerance: float,
+    steps: int = _COOLED_STEPS,
+    *,
+    by_rows: bool = True,
 ) -> tuple[Array, float]:
     weights, sums, tail = problem.evaluate(u)
     for _ in range(_MOST_SINKHORN_SWEEPS):  # far from the answer, Sinkhorn's sweeps move faster
@@ -104,7 +109,11 @@ def _newton(
         residual = float(np.abs(gradient).max())
         if residual <= tolerance:
             break
-        step = _of_few_rows(problem, gradient, tail, tolerance) if by_rows and taken < _STEPS_BY_ROWS else None
+        step = (
+            _of_few_rows(problem, gradient, tail, tolerance)
+            if by_rows and taken < _STEPS_BY_ROWS
+            else None
+        )
         if step is None:
             # Damping in proportion to the error bounds a step, and vanishes at the answer.
             damping = 0.1 * np.abs(gradient) + 1e-3 * residual

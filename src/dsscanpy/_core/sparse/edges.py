@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from dsscanpy._core.runtime import workers
-from dsscanpy._core.runtime.compilation import compiled
+from dsscanpy._core.runtime.compilation import in_place
 from dsscanpy._core.types import Array, Csr
 
 LOG_TINY = -600.0  # exp is slow, or zero, not far below this
@@ -114,7 +114,8 @@ class Edges:
 
     def where(self, keep: Array) -> Edges:
         """Only the entries that `keep` marks."""
-        indptr = _kept_indptr(self.indptr, keep)
+        indptr = np.zeros_like(self.indptr)
+        _count_kept(self.indptr, keep, indptr)
         return Edges(indptr, _compressed(self.indices, keep, indptr[-1]), self.n_columns)
 
     def with_values(self, keep: Array, values: Array) -> tuple[Edges, Array]:
@@ -141,11 +142,11 @@ class Edges:
         degree[new] = self.degree
         indptr = np.append(0, np.cumsum(degree)).astype(self.indptr.dtype)
         moved, data = Edges(indptr, np.empty_like(self.indices), self.n), np.empty_like(values)
-        labels = new.astype(self.indices.dtype)
+        labels, longest = new.astype(self.indices.dtype), degree.max()
 
         def fill(rows: slice) -> None:
             _renumber(rows.start, rows.stop, self.indptr, self.indices, values, labels, indptr,
-                      moved.indices, data)  # fmt: skip
+                      moved.indices, data, np.empty(longest, labels.dtype))  # fmt: skip
 
         workers.run_local(fill, self.spans)
         return moved.matrix(data)
@@ -193,7 +194,9 @@ class Edges:
 
     def reaching(self, values: Array, threshold: Array) -> Array:
         """Mark the values that reach the threshold of their row or of their column."""
-        return _reaching(self.indptr, self.indices, values, threshold)
+        keep = np.empty(len(self), dtype=bool)
+        _reaching(self.indptr, self.indices, values, threshold, keep)
+        return keep
 
     def softmax(self, log_weights: Array) -> Csr:
         """The matrix of `exp(log_weights)`, with each row scaled to sum 1."""
@@ -214,9 +217,11 @@ class Edges:
     def largest(self, values: Array, k: int) -> Array:
         """Positions of each row's `k` largest values, largest first; -1 pads a shorter row."""
         out = np.full((self.n, k), -1, dtype=self.indptr.dtype)
-        workers.run_local(
-            lambda rows: _largest(rows.start, rows.stop, self.indptr, values, out), self.spans
-        )
+
+        def fill(rows: slice) -> None:
+            _largest(rows.start, rows.stop, self.indptr, values, np.empty(k, values.dtype), out)
+
+        workers.run_local(fill, self.spans)
         return out
 
 
@@ -224,37 +229,38 @@ def _bounded_exp(values: Array) -> None:
     np.exp(np.clip(values, LOG_TINY, LOG_HUGE, out=values), out=values)
 
 
-@compiled
-def _kept_indptr(indptr: Array, keep: Array) -> Array:
-    out = np.zeros_like(indptr)
+@in_place
+def _count_kept(indptr: Array, keep: Array, out: Array) -> None:
     for i in range(len(indptr) - 1):
         count = 0
         for at in range(indptr[i], indptr[i + 1]):
             count += keep[at]
         out[i + 1] = out[i] + count
-    return out
 
 
-@compiled
 def _compressed(values: Array, keep: Array, size: int) -> Array:
     """`values[keep]`, without the branch that random marks would keep missing."""
-    out, at = np.empty(size + 1, values.dtype), 0
-    for k in range(len(values)):
-        out[at] = values[k]
-        at += keep[k]
+    out, bits = np.empty(size + 1, values.dtype), f"i{values.itemsize}"
+    _compress(values.view(bits), keep, out.view(bits))  # one compiled loop for each width
     return out[:size]
 
 
-@compiled
-def _reaching(indptr: Array, indices: Array, values: Array, threshold: Array) -> Array:
-    keep = np.empty(len(values), dtype=np.bool_)
+@in_place
+def _compress(values: Array, keep: Array, out: Array) -> None:
+    at = np.uint64(0)
+    for k in range(len(values)):
+        out[at] = values[k]
+        at += np.uint64(keep[k])
+
+
+@in_place
+def _reaching(indptr: Array, indices: Array, values: Array, threshold: Array, keep: Array) -> None:
     for i in range(len(threshold)):
-        for at in range(indptr[i], indptr[i + 1]):
-            keep[at] = values[at] >= min(threshold[i], threshold[indices[at]])
-    return keep
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            keep[at] = values[at] >= min(threshold[i], threshold[np.uint64(indices[at])])
 
 
-@compiled
+@in_place
 def _renumber(
     start: int,
     stop: int,
@@ -265,8 +271,8 @@ def _renumber(
     new_indptr: Array,
     new_indices: Array,
     new_values: Array,
+    buffer: Array,
 ) -> None:
-    buffer = np.empty(np.diff(indptr[start : stop + 1]).max(), new.dtype)
     for i in range(start, stop):
         labels = buffer[: indptr[i + 1] - indptr[i]]
         for k in range(len(labels)):
@@ -279,18 +285,21 @@ def _renumber(
             new_indices[at], new_values[at] = label, values[indptr[i] + k]
 
 
-@compiled
 def _row_sums(indptr: Array, values: Array) -> Array:
-    out = np.empty(len(indptr) - 1)
+    _sum_rows(indptr, values, out := np.empty(len(indptr) - 1))
+    return out
+
+
+@in_place
+def _sum_rows(indptr: Array, values: Array, out: Array) -> None:
     for i in range(len(out)):
         total = 0.0
         for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             total += values[at]
         out[i] = total
-    return out
 
 
-@compiled
+@in_place
 def _product(
     start: int, stop: int, indptr: Array, indices: Array, values: Array, vector: Array, out: Array
 ) -> None:
@@ -301,7 +310,7 @@ def _product(
         out[i] = total
 
 
-@compiled
+@in_place
 def _shift(
     start: int,
     stop: int,
@@ -318,10 +327,9 @@ def _shift(
             out[at] = scale * values[at] + (by_row[i] + by_column[np.uint64(indices[at])])
 
 
-@compiled
-def _largest(start: int, stop: int, indptr: Array, values: Array, out: Array) -> None:
+@in_place
+def _largest(start: int, stop: int, indptr: Array, values: Array, best: Array, out: Array) -> None:
     k = out.shape[1]
-    best = np.empty(k, dtype=values.dtype)
     for i in range(start, stop):
         filled = 0
         for at in range(indptr[i], indptr[i + 1]):
