@@ -11,3 +11,5 @@ from scipy import sparse
 Array: TypeAlias = NDArray[Any]
 Csr: TypeAlias = sparse.csr_matrix
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+# In compiled code, `np.int64(...)` keeps a callee from being compiled again for another integer.
+Index: TypeAlias = int | np.int64

@@ -1,7 +1,8 @@
 """The paper's scaling on all pairs.
 
-Each iteration makes one pass over the pairs, then solves the hard, sparse part of the problem (the
-heaviest entries, with their nearly closed pairs) while the rest of each row stands in as one number.
+Each iteration makes one pass over the pairs, then solves the hard, sparse part of the problem
+(the heaviest entries, with their nearly closed pairs) while the rest of each row stands in as one
+number.
 """
 
 from __future__ import annotations

@@ -10,7 +10,7 @@ from dsscanpy._core.runtime import simd, workers
 from dsscanpy._core.runtime.compilation import in_place, inner
 from dsscanpy._core.runtime.simd import LANES, item, load
 from dsscanpy._core.sparse.edges import LOG_TINY, Edges
-from dsscanpy._core.types import Array
+from dsscanpy._core.types import Array, Index
 
 _NO_MASS = -1e100  # the log of an empty sum; finite, so that differences of two are no NaN
 
@@ -107,7 +107,13 @@ def _add_edges(
 
 @inner
 def add(
-    costs: Array, n: int, stands_for: Array, offset: float, bandwidth: float, s: float, sums: Array
+    costs: Array,
+    n: Index,
+    stands_for: Array,
+    offset: float,
+    bandwidth: float,
+    s: float,
+    sums: Array,
 ) -> float:
     """Add to a row's `sums` `n` log weights `-(costs + offset) / bandwidth`; return the largest.
 

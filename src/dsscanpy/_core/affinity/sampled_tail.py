@@ -21,7 +21,7 @@ from dsscanpy._core.search import probes
 from dsscanpy._core.search.probes import Homes, Visits
 from dsscanpy._core.search.shortlists import Shortlists, offer
 from dsscanpy._core.sparse.edges import Edges
-from dsscanpy._core.types import Array
+from dsscanpy._core.types import Array, Index
 
 if TYPE_CHECKING:
     from dsscanpy._core.geometry.distances import PartitionedCloud
@@ -210,7 +210,7 @@ def _sum_lists(
 @inner
 def _take(
     summing: _Summing,
-    row: int,
+    row: Index,
     line: Array,
     term: float,
     columns: Array,

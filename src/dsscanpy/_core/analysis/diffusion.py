@@ -59,16 +59,8 @@ def spectrum(
         )
         weights = order.pairs_to_solver(weights)
     factors = np.ones(n) if factors is None else order.to_solver(factors)
-    edges = Edges.of(weights)
-    degree = factors * edges.times(weights.data, factors)
-    scale, data = factors / np.sqrt(degree), np.empty(len(edges), dtype=plan.precision)
-
-    def normalise(rows: slice) -> None:
-        part, entries = edges.part(rows), edges.entries(rows)
-        values = weights.data[entries] * (np.repeat(scale[rows], part.degree) * scale[part.indices])
-        data[entries] = np.where(values > 1e-25, values, 0)  # denormal products are very slow
-
-    workers.run_local(normalise, edges.spans)
+    degree = factors * Edges.of(weights).times(weights.data, factors)
+    matrix = _normalised(weights, factors / np.sqrt(degree), plan.precision)
     loose = _loose_pieces(weights)
     piece = _pieces(weights) if len(loose) > 1 else np.zeros(n, np.int32)
     vectors = _piece_vectors(piece, degree, n_comps)
@@ -76,14 +68,24 @@ def spectrum(
     values, residual = np.ones(vectors.shape[1]), 0.0
     if (missing := n_comps - len(values)) > 0:
         tolerance = TOLERANCE / 100 if plan.precision == np.float64 else TOLERANCE
-        rest, found, residual = eigensolver.top(
-            edges.matrix(data), vectors, missing, tolerance, seed, plan
-        )
+        rest, found, residual = eigensolver.top(matrix, vectors, missing, tolerance, seed, plan)
         values, vectors = np.append(values, np.minimum(rest, 1)), np.hstack([vectors, found])
     vectors /= np.sqrt(degree)[:, None]
     sign = np.where(vectors.max(axis=0) >= -vectors.min(axis=0), 1, -1)
     vectors *= sign / np.sqrt(np.einsum("ij,ij->j", vectors, vectors))
     return Spectrum(values, order.to_caller(vectors.astype(np.float32)), residual, loose)
+
+
+def _normalised(weights: Csr, scale: Array, precision: type[np.floating]) -> Csr:
+    edges, data = Edges.of(weights), np.empty(weights.nnz, dtype=precision)
+
+    def fill(rows: slice) -> None:
+        part, entries = edges.part(rows), edges.entries(rows)
+        values = weights.data[entries] * (np.repeat(scale[rows], part.degree) * scale[part.indices])
+        data[entries] = np.where(values > 1e-25, values, 0)  # denormal products are very slow
+
+    workers.run_local(fill, edges.spans)
+    return edges.matrix(data)
 
 
 def _require_room(weights: Csr, n_comps: int, plan: SpectrumPlan) -> None:

@@ -106,6 +106,6 @@ def _covariance(rows: Any, genes: Genes, lanes: Array, offset: Array) -> tuple[A
     block, depth = genes.coordinates(rows)
     scores = products.times(*block, lanes) - offset
     scores *= depth.astype(np.float32)[:, None]
-    image = products.aligned(len(lanes))
+    image = products.zeros(len(lanes))
     products.add_transposed(*block, scores, image)
     return image, scores.sum(axis=0, dtype=np.float64)

@@ -4,56 +4,58 @@ from __future__ import annotations
 
 import numpy as np
 
-from dsscanpy._core.runtime.compilation import vectorised
+from dsscanpy._core.runtime import simd
+from dsscanpy._core.runtime.compilation import in_place
+from dsscanpy._core.runtime.simd import load, store
 from dsscanpy._core.types import Array
 
-LANES = 64  # vectors per pass; fixed, so that the inner loops unroll
+_QUARTER = simd.LANES
+LANES = 4 * _QUARTER  # vectors per pass; a cell's sums then stay in registers
 
 
 def padded(vectors: Array) -> Array:
     """`vectors` in float32, with columns of zeros up to `LANES`."""
-    lanes = aligned(len(vectors))
+    lanes = zeros(len(vectors))
     lanes[:, : vectors.shape[1]] = vectors
     return lanes
 
 
-def aligned(n: int) -> Array:
-    """Zeros whose rows start on cache lines, which halves the loads of the inner loops."""
-    raw = np.zeros(n * LANES + 16, dtype=np.float32)
-    skip = -raw.ctypes.data % 64 // 4
-    return raw[skip : skip + n * LANES].reshape(n, LANES)
+def zeros(n: int) -> Array:
+    """Room for `LANES` vectors of length `n`."""
+    return simd.aligned((n, LANES), np.float32)
 
 
-@vectorised
 def times(indptr: Array, slots: Array, values: Array, lanes: Array) -> Array:
     """The block times `lanes`."""
-    out = np.zeros((len(indptr) - 1, LANES), dtype=np.float32)
-    for i in range(len(out)):
-        row, at, stop = out[i], indptr[i], indptr[i + 1]
-        while at + 4 <= stop:
-            a, b, c, d = (
-                lanes[slots[at]],
-                lanes[slots[at + 1]],
-                lanes[slots[at + 2]],
-                lanes[slots[at + 3]],
-            )
-            va, vb, vc, vd = values[at], values[at + 1], values[at + 2], values[at + 3]
-            for lane in range(LANES):
-                row[lane] += (va * a[lane] + vb * b[lane]) + (vc * c[lane] + vd * d[lane])
-            at += 4
-        for rest in range(at, stop):
-            a, va = lanes[slots[rest]], values[rest]
-            for lane in range(LANES):
-                row[lane] += va * a[lane]
+    _times(indptr, slots, values, lanes, out := zeros(len(indptr) - 1))
     return out
 
 
-@vectorised
+@in_place
+def _times(indptr: Array, slots: Array, values: Array, lanes: Array, out: Array) -> None:
+    for i in range(len(out)):
+        a = b = c = d = simd.filled(lanes, 0)
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            gene, value = slots[at] * LANES, values[at]
+            a += load(lanes, gene) * value
+            b += load(lanes, gene + _QUARTER) * value
+            c += load(lanes, gene + 2 * _QUARTER) * value
+            d += load(lanes, gene + 3 * _QUARTER) * value
+        store(out, i * LANES, a)
+        store(out, i * LANES + _QUARTER, b)
+        store(out, i * LANES + 2 * _QUARTER, c)
+        store(out, i * LANES + 3 * _QUARTER, d)
+
+
+@in_place
 def add_transposed(indptr: Array, slots: Array, values: Array, scores: Array, out: Array) -> None:
     """Add the transposed block times `scores` to `out`."""
     for i in range(len(scores)):
-        row = scores[i].copy()  # a fresh array cannot overlap `out`, so it stays in registers
+        a, b = load(scores, i * LANES), load(scores, i * LANES + _QUARTER)
+        c, d = load(scores, i * LANES + 2 * _QUARTER), load(scores, i * LANES + 3 * _QUARTER)
         for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            slot, value = np.uint64(slots[at]), values[at]
-            for lane in range(LANES):
-                out[slot, lane] += value * row[lane]
+            gene, value = slots[at] * LANES, values[at]
+            store(out, gene, load(out, gene) + a * value)
+            store(out, gene + _QUARTER, load(out, gene + _QUARTER) + b * value)
+            store(out, gene + 2 * _QUARTER, load(out, gene + 2 * _QUARTER) + c * value)
+            store(out, gene + 3 * _QUARTER, load(out, gene + 3 * _QUARTER) + d * value)

@@ -94,17 +94,21 @@ def _counts(indptr: Array, data: Array, log_base: float) -> Array:
 
 @vectorised
 def _totals(indptr: Array, data: Array, log_base: float) -> Array:
-    out, nonzero = np.zeros(len(indptr) - 1), np.empty(len(data), dtype=np.float32)
+    out, exponents = np.zeros(len(indptr) - 1), np.empty(len(data) + simd.LANES, dtype=np.float32)
     for i in range(len(out)):
-        row, total = data[indptr[i] : indptr[i + 1]], 0.0
+        row, total, smallest = data[indptr[i] : indptr[i + 1]], 0.0, np.inf
         for k in range(len(row)):
-            nonzero[k] = row[k] if row[k] != 0 else np.inf
-            exponent = row[k] * np.float32(log_base)
-            total += 1 / simd.exp_nonpositive(-exponent) - 1 if log_base else row[k]
+            exponents[k] = -row[k] * np.float32(log_base)
+        for k in range(len(row)):
+            smallest = row[k] if 0 != row[k] < smallest else smallest
+            total += 0 if log_base else row[k]
+        exponents[len(row) : len(row) + simd.LANES] = 0
+        for at in range(0, len(row) if log_base else 0, simd.LANES):
+            total += simd.total(1 / simd.exp(simd.floored(simd.load(exponents, at))) - 1)
         if total == 0:
             continue
         witnesses = row[:: 1 + len(row) // _WITNESSES].astype(np.float64)
-        values = np.append(witnesses, simd.smallest(nonzero[: len(row)]))
+        values = np.append(witnesses, np.float32(smallest))
         values = np.expm1(values * log_base) if log_base else values
         out[i] = np.rint(total / _unit(values, values[-1])) if values[-1] > 0 else np.nan
     return out

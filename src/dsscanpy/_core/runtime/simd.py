@@ -94,7 +94,7 @@ _arithmetic(operator.truediv, "fdiv")
 
 def _typed(function: Callable[..., Any]) -> Callable[..., Any]:
     """Numba's `intrinsic`. Callers leave out the first argument, which a type checker can't see."""
-    return intrinsic(function)  # type: ignore[no-any-return]
+    return intrinsic(function)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, element: Any) -> Any:

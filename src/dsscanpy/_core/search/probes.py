@@ -72,8 +72,9 @@ def nearest(cloud: PartitionedCloud, homes: Homes, count: int) -> tuple[Array, A
     if count > 1:
         found = Shortlists.empty(n, count - 1, dtype)
         panel = Panel.with_room(homes.near.shape[1], cloud.points, dtype)
-        _offer_centres(found, panel, homes, np.arange(n, dtype=np.int32), cloud.lists.centres,
-                       np.zeros(max(n, len(cloud.lists))), np.ones_like(panel.column_term))  # fmt: skip
+        zeros, ones = np.zeros(max(n, len(cloud.lists))), np.ones_like(panel.column_term)
+        places = np.arange(n, dtype=np.int32)
+        _offer_centres(found, panel, homes, places, cloud.lists.centres, zeros, ones)
         probes[:, 1:], scores[:, 1:] = found.best()
     return probes, scores
 

@@ -14,7 +14,7 @@ from dsscanpy._core.runtime import simd
 from dsscanpy._core.runtime.compilation import in_place, inner
 from dsscanpy._core.runtime.simd import LANES, below, bit_count, item, load, lowest_bit
 from dsscanpy._core.search.ranking import FAR_WIDER, LAST
-from dsscanpy._core.types import Array
+from dsscanpy._core.types import Array, Index
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
@@ -30,7 +30,7 @@ class Shortlists(NamedTuple):
 
     columns: Array
     scores: Array
-    count: Array
+    filled: Array
     bar: Array
     k: int
 
@@ -104,16 +104,16 @@ def _offer_tile(
 @inner
 def offer(
     lists: Shortlists,
-    row: int,
+    row: Index,
     line: Array,
     term: float,
     width: float,
     widths: Array,
     targets: Array,
-    own: int,
+    own: Index,
 ) -> None:
     """Offer `targets` at the scores `(line + term) / (widths + width)`, both padded to lanes."""
-    columns, scores, count, bar = lists.columns, lists.scores, lists.count[row], lists.bar[row]
+    columns, scores, count, bar = lists.columns, lists.scores, lists.filled[row], lists.bar[row]
     for first in range(0, len(targets), _WORD):
         bits = 0
         for at in range(first, min(first + _WORD, len(targets)), LANES):
@@ -128,13 +128,13 @@ def offer(
             count += (score < bar) & (item(targets, j) != own)
             if count == scores.shape[1]:
                 count, bar = _cut(columns[row], scores[row], count, lists.k, lists.k // 4)
-    lists.count[row], lists.bar[row] = count, bar
+    lists.filled[row], lists.bar[row] = count, bar
 
 
 @in_place
 def _cut_all(lists: Shortlists) -> None:
-    for row in range(len(lists.count)):
-        columns, scores, count = lists.columns[row], lists.scores[row], lists.count[row]
+    for row in range(len(lists.filled)):
+        columns, scores, count = lists.columns[row], lists.scores[row], lists.filled[row]
         for at in range(count, len(scores)):
             columns[at], scores[at] = -1, np.inf
         if count > lists.k:
@@ -142,7 +142,7 @@ def _cut_all(lists: Shortlists) -> None:
 
 
 @inner
-def _cut(columns: Array, scores: Array, count: int, k: int, spare: int) -> tuple[int, float]:
+def _cut(columns: Array, scores: Array, count: int, k: int, spare: Index) -> tuple[int, float]:
     """Keep the lowest `k` to `k + spare` scores; return how many, and a score that none exceeds.
 
     This is quickselect by counting: nothing moves until the dividing score is known.
