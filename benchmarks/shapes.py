@@ -1,9 +1,13 @@
-"""Any number of cells that are shaped like real tissue: Kang's blood cells, filled in."""
+"""The cells that large benchmarks run on. "Tissue" is Kang's blood cells, filled in to any size."""
 
 from __future__ import annotations
 
+from functools import cache
+
 import common
 import numpy as np
+import pandas as pd
+import workloads
 from anndata import AnnData
 from sklearn.neighbors import NearestNeighbors
 
@@ -11,8 +15,10 @@ import dsscanpy as ds
 
 _NEIGHBORS = 30  # around a real cell: enough for a mean and a spread, and few enough to be local
 _BLOCK = 20_000  # cells drawn at a time
+LOST_TYPE = "cluster_0"  # of `study`
 
 
+@cache
 def components(name: str) -> np.ndarray:
     """Our 50 components of a public file."""
     adata = common.public(name)
@@ -35,3 +41,27 @@ def filled_in(real: np.ndarray, n: int, seed: int = 0) -> AnnData:
         block[:] = (1 - share) * mean[cell] + share * mean[other]
         block += spread[cell] * generator.normal(size=block.shape)
     return AnnData(out)
+
+
+def named(name: str) -> AnnData:
+    """By kind and number of cells, such as "tissue 100,000"."""
+    kind, cells = name.split()
+    n = int(cells.replace(",", ""))
+    if kind == "tissue":
+        return filled_in(components("kang"), n)
+    if kind == "curve":  # thin, so that its eigenvalues crowd near 1
+        generator = np.random.default_rng(0)
+        along = np.sin(np.outer(generator.random(n), generator.normal(0, 3, 50)))
+        return AnnData((along + generator.normal(0, 0.05, along.shape)).astype(np.float32))
+    return AnnData(components(kind).copy()) if kind == "xenium" else workloads.points(kind, n)
+
+
+def study(n: int) -> AnnData:
+    """Counts of 1,000 genes in 40 samples and 20 batches. The treated lose half of one type."""
+    cells = ds.datasets.simulated_counts(n, 1_000, n_clusters=8, median_depth=500)
+    generator = np.random.default_rng(0)
+    treated = generator.random(n) < np.where(cells.obs["label"] == LOST_TYPE, 1 / 3, 1 / 2)
+    batch = generator.integers(20, size=n)
+    cells.obs["condition"] = pd.Categorical(np.where(treated, "treated", "control"))
+    cells.obs["sample"] = pd.Categorical((2 * batch + treated).astype(str))
+    return common.with_batches(cells, batch, 0.3)

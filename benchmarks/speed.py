@@ -11,8 +11,7 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +20,6 @@ import pandas as pd
 import workloads
 
 KINDS = ("clustered", "continuous")
-SIZES = (10_000, 100_000, 1_000_000)
 _SCRATCH = tempfile.TemporaryDirectory()
 _COLD = {
     "dsscanpy": "import dsscanpy as ds\n"
@@ -33,9 +31,9 @@ _COLD = {
 
 
 @cache
-def measured(job: str, *arguments: object) -> Any:
-    """The figures that one of `workloads`' jobs reports, from a new process."""
-    command = [sys.executable, workloads.__file__, job, json.dumps(arguments)]
+def measured(job: str, *arguments: object, script: str = "workloads.py") -> Any:
+    """The figures that one of the jobs in `script` reports, from a new process."""
+    command = [sys.executable, Path(__file__).with_name(script), job, json.dumps(arguments)]
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     return json.loads(output.splitlines()[-1])
 
@@ -47,22 +45,6 @@ def counts_file(n: int) -> str:
     if not path.exists():
         workloads.counts(n).write_h5ad(path)
     return str(path)
-
-
-def graph() -> pd.DataFrame:
-    """`pp.neighbors` on 50 coordinates."""
-    rows = []
-    for kind in KINDS:
-        sides = (measured("neighbors", side, kind, SIZES) for side in ("dsscanpy", "scanpy"))
-        for n, ours, peer in zip(SIZES, *sides, strict=True):
-            rows.append({
-                "data": kind, "cells": n,
-                "ours, s": ours["seconds"], "scanpy, s": peer["seconds"],
-                "ratio": ours["seconds"] / peer["seconds"],
-                "ours, GiB": ours["peak"], "scanpy, GiB": peer["peak"],
-                "our recall": ours["recall"], "row sum error": ours["residual"],
-            })  # fmt: skip
-    return pd.DataFrame(rows)
 
 
 def pipeline() -> pd.DataFrame:
@@ -84,10 +66,11 @@ def peers() -> pd.DataFrame:
         "`pp.neighbors` / scanpy's, on scanpy's PCA of 100,000 cells": measured(
             "one_line", counts_file(100_000)
         ),
-        "`tl.diffmap` / scanpy's on its own graph, 100,000 cells, connected": measured("diffmap"),
         "exact solve / POT's log-domain Sinkhorn, 3,000 cells, tolerance 1e-6": measured("exact"),
-        "five calls / scanpy's steps on pbmc3k, new process": {s: _cold(s) for s in _COLD},
     }
+    first, later = zip(*map(_in_new_processes, _COLD), strict=True)
+    cases["five calls / scanpy's steps on pbmc3k, new process"] = dict(enumerate(later))
+    cases["the same in a new environment, with nothing compiled"] = dict(enumerate(first))
     return _beside_peers(cases)
 
 
@@ -145,20 +128,19 @@ def accuracy() -> pd.DataFrame:
     return pd.DataFrame({"data": kind, **measured("accuracy", kind, 20_000)} for kind in sets)
 
 
-def _cold(side: str) -> float:
+def _in_new_processes(side: str) -> tuple[float, float]:
+    """The first run, which fills an empty cache of compiled code, and the best later one."""
     path = Path(os.environ["DSSCANPY_DATA"]) / common.FILES["pbmc3k"]
     code = f"import scanpy as sc\nsc.settings.n_jobs = 2\na = sc.read_h5ad({str(path)!r})\n"
-    code += _COLD[side]
-    times = []
-    for _ in range(3):  # the first run fills the caches of compiled code
-        start = time.perf_counter()
-        subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
-        times.append(time.perf_counter() - start)
-    return min(times[1:])
+    run = partial(subprocess.run, [sys.executable, "-c", code + _COLD[side]], capture_output=True)
+    with tempfile.TemporaryDirectory() as folder:
+        variables = {**os.environ, "NUMBA_CACHE_DIR": folder}
+        times = [workloads.seconds(run, check=True, env=variables) for _ in range(3)]
+    return times[0], min(times[1:])
 
 
 if __name__ == "__main__":
-    jobs = (graph, pipeline, peers, studies, abundance, reading, files, accuracy)
+    jobs = (pipeline, peers, studies, abundance, reading, files, accuracy)
     tables = {job.__name__: job for job in jobs}
     for name in sys.argv[1:] or tables:
         common.save(f"speed_{name}", tables[name]())

@@ -59,19 +59,6 @@ def peak() -> float:
     return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 2**20
 
 
-def neighbors(side: str, kind: str, sizes: list[int]) -> list[Figures]:
-    """The best of three, or one run at a million cells. Sizes rise, so each has its own peak."""
-    build, found = (ds if side == "dsscanpy" else sc).pp.neighbors, []
-    build(points(kind, _WARM_UP_CELLS))
-    for n in sizes:
-        adata = points(kind, n)
-        best = min(seconds(build, adata) for _ in range(3 if n < 10**6 else 1))
-        record = adata.uns["neighbors"].get("ds", {})
-        outcome = {name: record.get(name) for name in ("recall", "residual")}
-        found.append({"seconds": best, "peak": peak(), **outcome})
-    return found
-
-
 def pipeline(side: str, path: str) -> Figures:
     """From counts to the diffusion map."""
     stages = {"components, s": ds.pp.pca, "neighbors, s": ds.pp.neighbors}
@@ -148,16 +135,6 @@ def abundance(path: str, paired: bool) -> Figures:  # noqa: FBT001
     for adata in (cells[:_WARM_UP_CELLS].copy(), cells):
         peer = seconds(ds.pp.neighbors, adata)
         times = {"ours": seconds(ds.tl.abundance, adata, "treated", **design), "peer": peer}
-    return times
-
-
-def diffmap() -> Figures:
-    """Each side on its own graph of the continuous data."""
-    times = {}
-    for side in (ds, sc):
-        for adata in (points("continuous", _WARM_UP_CELLS), points("continuous", 100_000)):
-            side.pp.neighbors(adata)
-            times[side.__name__] = seconds(side.tl.diffmap, adata)
     return times
 
 

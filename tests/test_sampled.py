@@ -1,0 +1,162 @@
+"""The linear-time solve of the paper's kernel, and its start from the graph, against dense sums."""
+
+from unittest.mock import patch
+
+import anndata
+import dense
+import numpy as np
+import pytest
+from helpers import LISTS, any_warnings, cloud, graph_of
+from scipy import sparse
+from scipy.special import logsumexp, softmax
+
+import dsscanpy as ds
+from dsscanpy._core import plan, search
+from dsscanpy._core.affinity import moments, sampled_solve, sampled_tail
+from dsscanpy._core.affinity.kernel import Kernel
+from dsscanpy._core.geometry import partition
+from dsscanpy._core.geometry.distinct_cells import DistinctCells
+from dsscanpy._core.geometry.order import CellOrder
+from dsscanpy._core.plan import Plan
+from dsscanpy._core.sparse import balance
+from dsscanpy._core.sparse.edges import Edges
+
+N, EPSILON = 900, 1.0
+POINTS = cloud(N, 5)
+W, D = dense.scaled(POINTS, EPSILON)
+WHOLE = {**LISTS, "unsampled_cells": N}
+RING = Edges.between(np.arange(N), np.roll(np.arange(N), 1), N).symmetric()
+
+
+def problem(forced, bandwidth=EPSILON):
+    """The cells, a kernel that is not solved, and its log weights off the ring and the diagonal."""
+    with plan.forced(**forced):
+        chosen = Plan.for_points(POINTS.shape, "estimators")
+    cells = DistinctCells.of_points(POINTS, CellOrder.unchanged(N), chosen, 0)
+    f = cells.order.to_solver(EPSILON * np.log(D)) + np.random.default_rng(0).normal(0, 0.3, N)
+    logs = (f + f[:, None] - dense.distances(cells.geometry.points)) / bandwidth
+    logs[RING.matrix().toarray() | np.eye(N, dtype=bool)] = -1e30
+    return cells, Kernel(f, f, bandwidth), logs
+
+
+@pytest.mark.parametrize("s", [0.5, 2, 3])
+@pytest.mark.parametrize("rows", [np.arange(N), np.arange(5, N, 11)], ids=["all", "some"])
+def test_tails_over_all_lists_are_the_dense_ones(rows, s):
+    cells, kernel, logs = problem(WHOLE)
+    found, logs = sampled_tail.of_rows(cells, kernel, RING, s, rows).moments, logs[rows]
+    mean = (softmax(logs, axis=1) * logs).sum(axis=1)
+    variance = (softmax(logs, axis=1) * (logs - mean[:, None]) ** 2).sum(axis=1)
+    expected = logsumexp(logs, 1), mean, variance, logsumexp(s * logs, 1), logs.max(axis=1)
+    np.testing.assert_allclose(found, expected, atol=2e-4)
+
+
+@pytest.mark.parametrize("rough", [False, True])
+def test_a_sample_makes_up_for_the_lists_left_out(rough):
+    cells, kernel, logs = problem(LISTS, bandwidth=30)  # so wide that most of a row is far
+    found = sampled_tail.of_rows(cells, kernel, RING, 2, rough=rough).moments
+    error = found.log_sum - logsumexp(logs, axis=1)
+    assert abs(error.mean()) < 0.01
+    assert 1e-3 < error.std() < 0.05
+
+
+def test_a_pass_notices_the_heaviest_entries_of_a_tail():
+    cells, kernel, logs = problem(WHOLE)
+    found = sampled_tail.of_rows(cells, kernel, RING, 2)
+    heaviest = np.sort(logs)[:, -4:]
+    np.testing.assert_allclose(
+        np.sort(found.log_weights), np.where(heaviest > np.log(0.01), heaviest, -np.inf), atol=1e-4
+    )
+    listed = np.take_along_axis(logs, found.columns, axis=1)
+    np.testing.assert_allclose(
+        listed[found.columns >= 0], found.log_weights[found.columns >= 0], atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("factor", [0.9, 1, 1.1])
+def test_moments_carry_a_tail_to_another_bandwidth(factor):
+    logs = np.random.default_rng(0).normal(-9, 1, (3, 20_000))
+    edges, shift = Edges.of(sparse.csr_matrix(logs)), np.array([-1, 0, 2])
+    carried = moments.of_edges(edges, logs.ravel(), 2).rescaled(factor, shift)
+    exact = moments.of_edges(edges, (factor * logs + shift[:, None]).ravel(), 2)
+    np.testing.assert_allclose(carried, exact, atol=0.2)
+    np.testing.assert_allclose(carried.log_sum, exact.log_sum, atol=2e-3)
+
+
+def test_heavy_entries_that_the_start_lacks_are_found():
+    cells, kernel, _ = problem(WHOLE)
+    solved = sampled_solve.solve(cells, kernel, RING, None)
+    f = solved.kernel.potential
+    whole = np.exp((f + f[:, None] - dense.distances(cells.geometry.points)) / EPSILON)
+    np.fill_diagonal(whole, 0)
+    assert solved.residual < sampled_solve.TOLERANCE
+    assert np.abs(whole.sum(axis=1) - 1).max() < 0.2
+    assert np.median(np.abs(f - cells.order.to_solver(EPSILON * np.log(D)))) < 0.03
+
+
+def test_only_rows_in_doubt_are_summed_again():
+    cells, kernel, _ = problem(WHOLE)
+    f = cells.order.to_solver(EPSILON * np.log(D)) - 6 * (np.arange(N) == 7)
+    kernel = Kernel(f, f, EPSILON)
+    edges = Edges.of(sparse.csr_matrix(cells.order.pairs_to_solver(W) > 0.01))
+    model = sampled_solve._Model(cells, kernel, edges)
+    model.sum_again(np.arange(N), rough=False)
+    model.settle(sampled_solve.Tuner(None, 0, 0), rough=False)
+    assert model.doubt[7] > sampled_solve._DOUBTFUL
+    assert (model.doubt > sampled_solve._DOUBTFUL).mean() < 0.05
+
+
+def test_a_few_rows_are_mended_without_solving_for_all():
+    edges, off = Edges.of(graph := sparse.csr_matrix(W)), np.zeros(N)
+    off[[3, 400, 401]] = 0.5, -0.6, 0.7
+    logs = edges.shifted(np.log(graph.data), off, off)
+    with patch.object(balance, "_direction", wraps=balance._direction) as solves:
+        u, residual = balance.balance(edges, logs, 0.05)
+    assert 0 < max(call.args[0].n for call in solves.call_args_list) < N / 5
+    assert residual < 0.05
+    np.testing.assert_allclose(u, -off, atol=0.05)
+
+
+@pytest.mark.parametrize("n_copies", [0, 40])
+@pytest.mark.parametrize(
+    ("forced", "error"),
+    [(LISTS, 0.05), ({**LISTS, "all_pairs_sum_cells": 1000}, 1e-5)],
+    ids=["sampled", "all pairs"],
+)
+def test_the_estimators_start_from_a_saved_graph(forced, error, n_copies, tmp_path):
+    with plan.forced(**forced):
+        with any_warnings():
+            graph_of(np.r_[POINTS, POINTS[:n_copies]]).write_h5ad(tmp_path / "graph.h5ad")
+        adata = anndata.read_h5ad(tmp_path / "graph.h5ad")
+        with (
+            patch.object(partition, "_groups") as splits,
+            patch.object(search, "heaviest", wraps=search.heaviest) as searches,
+        ):
+            ds.tl.noise(adata, bandwidth=EPSILON)
+            ds.tl.density(adata, bandwidth=EPSILON)
+    assert not splits.called
+    assert not searches.called or error < 1e-3  # on all pairs, a missed entry is searched for
+    noise, density = (adata.obs[name].to_numpy()[:N] for name in ("ds_noise", "ds_density"))
+    assert np.median(np.abs(noise - dense.noise(W, D, EPSILON, 2))) < error
+    assert np.median(np.abs(density / dense.density(W, 2) - 1)) < error
+
+
+@plan.forced(**LISTS, reorder_cells=100)
+def test_a_graph_without_its_lists_gives_the_same():
+    results = []
+    for keep in (True, False):
+        adata = graph_of(POINTS)
+        if not keep:
+            del adata.uns["neighbors"]["ds"]["list_of_cell"]
+        ds.tl.noise(adata)
+        ds.tl.diffmap(adata, 4)
+        results.append(adata)
+    np.testing.assert_array_equal(*(adata.obs["ds_noise"] for adata in results))
+    np.testing.assert_allclose(*(adata.obsm["X_diffmap"] for adata in results), atol=1e-4)
+
+
+@plan.forced(**LISTS)
+def test_the_automatic_bandwidth_gives_the_dense_rows_their_perplexity():
+    ds.tl.noise(adata := graph_of(POINTS))
+    rows = dense.scaled(POINTS, adata.uns["neighbors"]["ds"]["tools"]["noise"]["bandwidth"])[0]
+    entropy = -(rows * np.log(np.maximum(rows, 1e-300))).sum(axis=1)
+    assert np.exp(np.median(entropy)) == pytest.approx(100, rel=0.07)
