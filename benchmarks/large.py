@@ -84,7 +84,7 @@ def job() -> pd.DataFrame:
                 for path in (small, large):
                     figures = _watched(["-m", "dsscanpy", "run", path, "-o", out, *flags])
             obs = anndata.read_h5ad(out, backed="r").obs
-            called = obs.filter(regex="ds_abundance.*q").iloc[:, 0] < 0.1
+            called = obs["ds_abundance_qvalue"] < 0.1
             moved = obs["label"] == shapes.LOST_TYPE
             rows.append({"work done by": where, **figures,
                          "called, of the lost type": called[moved].mean(),

@@ -18,7 +18,7 @@ from scipy import sparse
 
 import dsscanpy as ds
 from dsscanpy._core import plan
-from dsscanpy._core.affinity import scaling
+from dsscanpy._core.affinity import exact_solve
 
 KERNELS = pytest.mark.parametrize("bandwidth", ["adaptive", "global"])
 SHAPES = {
@@ -169,8 +169,7 @@ def test_an_extreme_bandwidth_is_kept(bandwidth, verdict):
 
 
 def test_a_missed_tolerance_is_reported(monkeypatch):
-    effort = scaling._EFFORT["all pairs"]._replace(passes=2)
-    monkeypatch.setitem(scaling._EFFORT, "all pairs", effort)
+    monkeypatch.setattr(exact_solve, "_MOST_PASSES", 2)
     with one_warning("did not converge.*larger `bandwidth`"):
         adata = graph_of(cloud(), bandwidth=2.0)
     assert not adata.uns["neighbors"]["ds"]["converged"]

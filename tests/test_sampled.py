@@ -89,20 +89,42 @@ def test_heavy_entries_that_the_start_lacks_are_found():
     whole = np.exp((f + f[:, None] - dense.distances(cells.geometry.points)) / EPSILON)
     np.fill_diagonal(whole, 0)
     assert solved.residual < sampled_solve.TOLERANCE
-    assert np.abs(whole.sum(axis=1) - 1).max() < 0.2
+    errors = np.abs(whole.sum(axis=1) - 1)
+    assert np.quantile(errors, 0.99) < sampled_solve.TOLERANCE
+    assert errors.max() < sampled_solve._DOUBTFUL
     assert np.median(np.abs(f - cells.order.to_solver(EPSILON * np.log(D)))) < 0.03
 
 
 def test_only_rows_in_doubt_are_summed_again():
     cells, kernel, _ = problem(WHOLE)
-    f = cells.order.to_solver(EPSILON * np.log(D)) - 6 * (np.arange(N) == 7)
-    kernel = Kernel(f, f, EPSILON)
     edges = Edges.of(sparse.csr_matrix(cells.order.pairs_to_solver(W) > 0.01))
-    model = sampled_solve._Model(cells, kernel, edges)
-    model.sum_again(np.arange(N), rough=False)
-    model.settle(sampled_solve.Tuner(None, 0, 0), rough=False)
-    assert model.doubt[7] > sampled_solve._DOUBTFUL
-    assert (model.doubt > sampled_solve._DOUBTFUL).mean() < 0.05
+    with (
+        patch.object(sampled_solve, "_DOUBTFUL", 0.3),
+        patch.object(sampled_tail, "of_rows", wraps=sampled_tail.of_rows) as passes,
+    ):
+        solved = sampled_solve.solve(cells, kernel, edges, None)
+    whole = [len(call.args[4]) for call in passes.call_args_list if not call.kwargs["rough"]]
+    assert solved.residual < sampled_solve.TOLERANCE
+    assert solved.passes > 2
+    assert whole[0] == N
+    assert max(whole[1:]) < N / 2
+
+
+@plan.forced(**WHOLE)
+def test_a_wide_bandwidth_does_not_magnify_the_tolerance():
+    with any_warnings():
+        ds.tl.noise(adata := graph_of(POINTS), bandwidth=1e4)
+    truth = dense.noise(*dense.scaled(POINTS, 1e4), 1e4, 2)
+    assert np.median(np.abs(adata.obs["ds_noise"] - truth)) < 0.1 * np.median(truth)
+
+
+@pytest.mark.parametrize("most_summed", [100, 1000])
+def test_tied_cells_give_no_warning(most_summed):
+    with plan.forced(**{**LISTS, "all_pairs_sum_cells": most_summed}):
+        with any_warnings():
+            adata = graph_of(np.eye(250))
+        ds.tl.density(adata)
+    np.testing.assert_allclose(adata.obs["ds_density"], 1, rtol=0.05)
 
 
 def test_a_few_rows_are_mended_without_solving_for_all():
@@ -134,24 +156,27 @@ def test_the_estimators_start_from_a_saved_graph(forced, error, n_copies, tmp_pa
             ds.tl.noise(adata, bandwidth=EPSILON)
             ds.tl.density(adata, bandwidth=EPSILON)
     assert not splits.called
-    assert not searches.called or error < 1e-3  # on all pairs, a missed entry is searched for
+    assert searches.call_count <= (forced is not LISTS)  # all pairs search for a missed entry
     noise, density = (adata.obs[name].to_numpy()[:N] for name in ("ds_noise", "ds_density"))
     assert np.median(np.abs(noise - dense.noise(W, D, EPSILON, 2))) < error
     assert np.median(np.abs(density / dense.density(W, 2) - 1)) < error
 
 
+@pytest.mark.parametrize(
+    "damage",
+    [lambda _: None, lambda x: np.r_[x, x], lambda x: 2 * x, lambda x: x - 1, lambda x: x + 0.5],
+    ids=["missing", "long", "gaps", "negative", "fractions"],
+)
 @plan.forced(**LISTS, reorder_cells=100)
-def test_a_graph_without_its_lists_gives_the_same():
-    results = []
-    for keep in (True, False):
-        adata = graph_of(POINTS)
-        if not keep:
-            del adata.uns["neighbors"]["ds"]["list_of_cell"]
-        ds.tl.noise(adata)
+def test_a_graph_serves_without_sound_lists(damage):
+    sound, damaged = graph_of(POINTS), graph_of(POINTS)
+    record = damaged.uns["neighbors"]["ds"]
+    record["list_of_cell"] = damage(record["list_of_cell"])
+    for adata in (sound, damaged):
+        ds.tl.noise(adata, bandwidth=EPSILON)
         ds.tl.diffmap(adata, 4)
-        results.append(adata)
-    np.testing.assert_array_equal(*(adata.obs["ds_noise"] for adata in results))
-    np.testing.assert_allclose(*(adata.obsm["X_diffmap"] for adata in results), atol=1e-4)
+    assert np.median(np.abs(sound.obs["ds_noise"] - damaged.obs["ds_noise"])) < 0.03
+    np.testing.assert_allclose(sound.obsm["X_diffmap"], damaged.obsm["X_diffmap"], atol=1e-4)
 
 
 @plan.forced(**LISTS)

@@ -83,9 +83,10 @@ class Graph:
         return original
 
     def head_start(self) -> SolvedGraph | None:
-        """For a solve on many `cells`, if the adaptive graph was built on those coordinates."""
-        few = self.cells.n <= self.cells.plan.limits.all_pairs_search_cells
-        if few or self.record.adjustment or not isinstance(own := self.affinity, Adaptive):
+        """For a solve on `cells`, if a large adaptive graph was built on those coordinates."""
+        if self.record.list_of_cell is None or self.record.adjustment:
+            return None
+        if not isinstance(own := self.affinity, Adaptive) or own.tied:  # ties have no own scale
             return None
         edges = self.cells.order.edges_to_solver(Edges.of(self.weights))
         return SolvedGraph(edges, own.potential, own.bandwidth, own.perplexity)

@@ -134,7 +134,7 @@ class GraphRecord:
             n_cells=int(saved["n_cells"]),
             graph_fingerprint=str(saved["graph_fingerprint"]),
             upper_triangle=saved.get("upper_triangle"),
-            list_of_cell=saved.get("list_of_cell"),
+            list_of_cell=_read_lists(saved),
             scalings=scalings,
             noise=_read_estimator(tools["noise"]) if "noise" in tools else None,
             density=_read_estimator(tools["density"]) if "density" in tools else None,
@@ -227,6 +227,7 @@ def _adaptive_entries(affinity: Adaptive) -> dict[str, Any]:
         "perplexity": affinity.perplexity,
         "depth_repulsion": affinity.depth_repulsion,
         "evened": affinity.evened,
+        "tied": affinity.tied,
         "potential": affinity.potential,
         "cell_bandwidth": affinity.bandwidth,
     }
@@ -240,7 +241,15 @@ def _read_adaptive(saved: Mapping[str, Any]) -> Adaptive:
         depth_repulsion=float(saved["depth_repulsion"]),
         sweeps=int(saved["iterations"]),
         evened=bool(saved.get("evened", False)),
+        tied=bool(saved.get("tied", False)),
     )
+
+
+def _read_lists(saved: Mapping[str, Any]) -> Array | None:
+    """Damaged lists are passed over, because loops that check no bounds would follow them."""
+    lists, n = np.asarray(saved.get("list_of_cell")), int(saved["n_cells"])
+    sound = lists.shape == (n,) and lists.dtype.kind == "i" and 0 <= lists.min() <= lists.max() < n
+    return lists if sound and np.bincount(lists).all() else None
 
 
 def _estimator_entries(run: EstimatorRun) -> dict[str, Any]:

@@ -25,24 +25,27 @@ if TYPE_CHECKING:
 # those, and going on would only fit the sample. All values here are empirical.
 TOLERANCE, _USUAL_ERROR = 0.15, 0.02
 _PERPLEXITY_TOLERANCE, _ROUGH_PERPLEXITY = 0.04, 0.1  # of its log
-_MOST_PASSES, _MOST_ROUGH_PASSES, _MOST_STEPS = 30, 8, 3
+_MOST_PASSES, _MOST_ROUGH_PASSES, _MOST_STEPS, _MOST_TUNINGS = 30, 8, 3, 20
 # The share by which a row's sum would be off, had its tail's entries all moved one way. Most of
 # that cancels. Rough passes go on while the median row is in more doubt than the second.
 _DOUBTFUL, _ROUGH_DOUBT = 0.5, 0.7
 _OWN_DOUBT = 0.25  # of a row's own step, so that a long one is checked by a pass
-_ALIKE = 0.3  # the median error at which the tails would follow a common step alone
+# Near 1, because the last rows move alone; at 1, rows that move alike would swing for ever.
+_TAIL_SLOPE = 1.3
+_UNMOVED = 4  # neighbours added to each row's own, so that a few alone do not move its tail
+_FLAT = 1e-4  # variance of log weights: narrowing such rows would only resolve float32's rounding
 _WILD = 3  # bandwidths; one neighbour that moves further says nothing of a row's tail
 
 
 def solve(cells: DistinctCells, kernel: Kernel, edges: Edges, perplexity: float | None) -> Solved:
     """From this `kernel` and its heavy `edges`. With a `perplexity`, the bandwidth is tuned."""
     model, rows, passes = _Model(cells, kernel, edges), np.arange(cells.n), 0
-    tuner = Tuner(perplexity, _ROUGH_PERPLEXITY, _MOST_PASSES)
+    tuner = Tuner(perplexity, _ROUGH_PERPLEXITY, _MOST_TUNINGS, _FLAT)
     while passes < _MOST_ROUGH_PASSES and np.median(model.doubt) > _ROUGH_DOUBT:
         model.sum_again(rows, rough=True)
         model.settle(tuner, rough=True)
         passes += 1
-    tuner = Tuner(perplexity, _PERPLEXITY_TOLERANCE, _MOST_PASSES)
+    tuner.tolerance = _PERPLEXITY_TOLERANCE
     while True:
         model.sum_again(rows, rough=False)
         split, settled = model.settle(tuner, rough=False)
@@ -53,7 +56,14 @@ def solve(cells: DistinctCells, kernel: Kernel, edges: Edges, perplexity: float 
         # Rows that are nearly in doubt come along, or each small step would tip a few more over.
         rows = np.flatnonzero(model.doubt >= min(_DOUBTFUL * 2 / 3, model.doubt.max()))
     residual = max(split.residual, model.doubt.max() if doubtful else 0)
-    return Solved(model.kernel, split.rows, residual, passes)
+    return Solved(split.moved(_last_step(split.rows), 1), split.rows, residual, passes)
+
+
+def _last_step(rows: Moments) -> Array:
+    """What is left of each row's error. A wide bandwidth would magnify it in the noise."""
+    level = np.median(rows.log_sum)
+    partner = np.exp(rows.log_largest - rows.log_sum)  # which takes its own part of the step
+    return -level / 2 - (rows.log_sum - level) / (1 + partner)
 
 
 class _Model:
@@ -100,10 +110,8 @@ class _Model:
             )
             if settled or steps == _MOST_STEPS:
                 break
-            # While most rows are off, they are off alike. The last few move alone.
-            slope = 1 + min(0.5, np.median(split.errors) / _ALIKE)
             step = split.step(
-                TOLERANCE if rough else TOLERANCE / 3, slope, rough=rough or factor != 1
+                TOLERANCE if rough else TOLERANCE / 3, _TAIL_SLOPE, rough=rough or factor != 1
             )
             self._move(split, step, factor)
         del split.log_weights
@@ -115,7 +123,8 @@ class _Model:
         usual = np.median(change)
         odd = np.clip(change - usual, -_WILD, _WILD)
         ones = np.broadcast_to(1.0, len(self.edges))
-        mean, square = (self.edges.times(ones, odd**power) / self.edges.degree for power in (1, 2))
+        count = self.edges.degree + _UNMOVED
+        mean, square = (self.edges.times(ones, odd**power) / count for power in (1, 2))
         share = np.exp(self.tail.log_sum - split.rows.log_sum)
         self.tail = self.tail.rescaled(1 / factor, change + usual + mean)
         spread = np.sqrt(np.maximum(square - mean**2, 0))

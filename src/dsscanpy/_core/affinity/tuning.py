@@ -13,8 +13,11 @@ if TYPE_CHECKING:
 class Tuner:
     """Newton steps on the log bandwidth: a row's entropy grows at the rate of `Var(log W)`."""
 
-    def __init__(self, perplexity: float | None, tolerance: float, most_steps: int) -> None:
+    def __init__(
+        self, perplexity: float | None, tolerance: float, most_steps: int, flat: float = 0
+    ) -> None:
         self.perplexity, self.tolerance, self.most_steps = perplexity, tolerance, most_steps
+        self.flat = flat  # a variance under which no narrower bandwidth is tried at all
         self.steps, self.last, self.limit = 0, 0.0, 1.5
 
     def factor(self, rows: Moments) -> float:
@@ -25,7 +28,8 @@ class Tuner:
         if abs(miss) < self.tolerance or self.steps == self.most_steps:
             return 1.0
         slope = float(np.median(rows.variance))
-        if slope < 1e-9 and miss < 0 and self.steps > 8:  # tied rows are flat at any bandwidth
+        # Tied rows are flat at any bandwidth.
+        if miss < 0 and (slope < self.flat or (slope < 1e-9 and self.steps > 8)):
             return 1.0
         if miss * self.last < 0:
             self.limit = min(self.limit, max(abs(self.last), 0.1) / 1.5)

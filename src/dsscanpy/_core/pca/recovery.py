@@ -108,7 +108,7 @@ def _totals(indptr: Array, data: Array, log_base: float) -> Array:
         if total == 0:
             continue
         witnesses = row[:: 1 + len(row) // _WITNESSES].astype(np.float64)
-        values = np.append(witnesses, np.float32(smallest))
+        values: Array = np.append(witnesses, np.float32(smallest))
         values = np.expm1(values * log_base) if log_base else values
         out[i] = np.rint(total / _unit(values, values[-1])) if values[-1] > 0 else np.nan
     return out

@@ -126,7 +126,7 @@ def store(_: Any, array: Any, place: Any, lanes: Any) -> Any:
         address = _address(context, builder, signature, values, values[2].type)
         builder.store(values[2], address, align=1)
 
-    fits = array.layout == "C" and lanes.dtype == array.dtype
+    fits = array.layout == "C" and array.mutable and lanes.dtype == array.dtype
     return (types.void(array, types.intp, lanes), lower) if fits else None
 
 
@@ -229,7 +229,7 @@ def bit_count(_: Any, bits: Any) -> Any:
 
 @_typed
 def floored(_: Any, lanes: Any) -> Any:
-    """Exponents, raised to the lowest that `exp` takes."""
+    """Exponents, raised to the lowest that `exp` takes. So is a NaN."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         floor = values[0].type([_LOWEST_EXPONENT[lanes.dtype.bitwidth]] * LANES)
