@@ -52,7 +52,7 @@ def named(name: str) -> AnnData:
     if kind == "curve":  # thin, so that its eigenvalues crowd near 1
         generator = np.random.default_rng(0)
         along = np.sin(np.outer(generator.random(n), generator.normal(0, 3, 50)))
-        return AnnData((along + generator.normal(0, 0.05, along.shape)).astype(np.float32))
+        return AnnData((along + generator.normal(0, 0.01, along.shape)).astype(np.float32))
     return AnnData(components(kind).copy()) if kind == "xenium" else workloads.points(kind, n)
 
 

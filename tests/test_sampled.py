@@ -84,15 +84,15 @@ def test_moments_carry_a_tail_to_another_bandwidth(factor):
 
 def test_heavy_entries_that_the_start_lacks_are_found():
     cells, kernel, _ = problem(WHOLE)
-    solved = sampled_solve.solve(cells, kernel, RING, None)
-    f = solved.kernel.potential
-    whole = np.exp((f + f[:, None] - dense.distances(cells.geometry.points)) / EPSILON)
-    np.fill_diagonal(whole, 0)
+    with patch.object(sampled_tail, "of_rows", wraps=sampled_tail.of_rows) as passes:
+        solved = sampled_solve.solve(cells, kernel, RING, None)
+    pattern = passes.call_args.args[2].matrix().toarray()
+    heavy = cells.order.pairs_to_solver(W) > 0.1
+    assert heavy.sum() > N / 2
+    assert pattern[heavy].all()
     assert solved.residual < sampled_solve.TOLERANCE
-    errors = np.abs(whole.sum(axis=1) - 1)
-    assert np.quantile(errors, 0.99) < sampled_solve.TOLERANCE
-    assert errors.max() < sampled_solve._DOUBTFUL
-    assert np.median(np.abs(f - cells.order.to_solver(EPSILON * np.log(D)))) < 0.03
+    error = solved.kernel.potential - cells.order.to_solver(EPSILON * np.log(D))
+    assert np.median(np.abs(error)) < 0.03
 
 
 def test_only_rows_in_doubt_are_summed_again():
