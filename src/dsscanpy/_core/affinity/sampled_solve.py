@@ -32,6 +32,7 @@ _DOUBTFUL, _ROUGH_DOUBT = 0.5, 0.7
 _OWN_DOUBT = 0.25  # of a row's own step, so that a long one is checked by a pass
 # Near 1, because the last rows move alone; at 1, rows that move alike would swing for ever.
 _TAIL_SLOPE = 1.3
+_GROWN = 1.25 * HEAVY_SHARE  # a pass then finds it heavy, even in a row that is `TOLERANCE` short
 _UNMOVED = 4  # neighbours added to each row's own, so that a few alone do not move its tail
 _FLAT = 1e-4  # variance of log weights: narrowing such rows would only resolve float32's rounding
 _WILD = 3  # bandwidths; one neighbour that moves further says nothing of a row's tail
@@ -115,6 +116,10 @@ class _Model:
             )
             self._move(split, step, factor)
         del split.log_weights
+        # An entry that was light at its row's pass may have grown since, and must be fetched.
+        if not rough:
+            grown = self.tail.log_largest - split.rows.log_sum > np.log(_GROWN)
+            self.doubt[grown] += 2 * _DOUBTFUL
         return split, settled
 
     def _move(self, split: SplitRows, step: Array, factor: float) -> None:

@@ -1,7 +1,8 @@
-"""The tails of the one-bandwidth kernel's rows, in a time that is linear in the cells.
+"""The tails of the one-bandwidth kernel's rows, from a bounded number of entries in each.
 
 A row sums the lists that are nearest to it whole, and a weighted sample of all the others. The
-same pass notices heavy entries that the pattern lacks.
+same pass notices heavy entries that the pattern lacks. Only the choice of the sample, in which each
+list looks at each other list, grows faster than the cells do.
 """
 
 from __future__ import annotations
