@@ -196,8 +196,10 @@ def eigensolvers(sets: list[str]) -> list[dict[str, object]]:
         for solver, solve in solvers.items():
             start, vectors = time.perf_counter(), solve(graph, lists).astype(np.float64)
             spent, image = time.perf_counter() - start, graph @ vectors
-            misfit = np.linalg.norm(image - vectors * (vectors * image).sum(axis=0), axis=0).max()
-            done.append({"data": name, "solver": solver, "seconds": spent, "residual": misfit})
+            values = (vectors * image).sum(axis=0)
+            misfit = np.linalg.norm(image - vectors * values, axis=0).max()
+            done.append({"data": name, "solver": solver, "seconds": spent, "residual": misfit,
+                         "1 − last eigenvalue": 1 - values.min()})  # fmt: skip
     return done
 
 

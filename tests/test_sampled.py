@@ -99,6 +99,7 @@ def test_only_rows_in_doubt_are_summed_again():
     cells, kernel, _ = problem(WHOLE)
     edges = Edges.of(sparse.csr_matrix(cells.order.pairs_to_solver(W) > 0.01))
     with (
+        patch.object(sampled_solve, "_leeway", return_value=1),
         patch.object(sampled_solve, "_DOUBTFUL", 0.3),
         patch.object(sampled_tail, "of_rows", wraps=sampled_tail.of_rows) as passes,
     ):
@@ -185,3 +186,38 @@ def test_the_automatic_bandwidth_gives_the_dense_rows_their_perplexity():
     rows = dense.scaled(POINTS, adata.uns["neighbors"]["ds"]["tools"]["noise"]["bandwidth"])[0]
     entropy = -(rows * np.log(np.maximum(rows, 1e-300))).sum(axis=1)
     assert np.exp(np.median(entropy)) == pytest.approx(100, rel=0.07)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@plan.forced(**LISTS)
+def test_far_outliers_find_their_partners_in_any_list(seed):
+    generator = np.random.default_rng(seed)
+    points = 3 * generator.normal(size=(8, 20))[np.arange(N) % 8] + cloud(N, 20)
+    points[:10] = 1e4 * generator.normal(size=(10, 20))
+    with any_warnings():
+        adata = graph_of(points)
+    ds.tl.noise(adata)
+    solved = adata.uns["neighbors"]["ds"]["scalings"]["automatic"]
+    f = solved["potential"]
+    logs = (f + f[:, None] - dense.distances(points)) / solved["bandwidth"]
+    np.fill_diagonal(logs, -np.inf)
+    assert np.abs(logsumexp(logs[:10], axis=1)).max() < 0.3
+
+
+@plan.forced(**WHOLE)
+def test_even_noise_is_solved_more_closely():
+    generator = np.random.default_rng(0)
+    points = np.sin(np.outer(generator.random(N), generator.normal(0, 3, 20)))
+    points += generator.normal(0, 0.003, points.shape)
+    ds.tl.noise(adata := graph_of(points))
+    epsilon = adata.uns["neighbors"]["ds"]["tools"]["noise"]["bandwidth"]
+    truth = dense.noise(*dense.scaled(points, epsilon), epsilon, 2)
+    assert np.std(adata.obs["ds_noise"] - truth) < 0.01 * epsilon
+
+
+@pytest.mark.parametrize("estimator", [ds.tl.noise, ds.tl.density])
+@pytest.mark.parametrize(("bandwidth", "verdict"), [(1e-4, "too small"), (1e9, "too large")])
+def test_the_estimators_warn_of_a_useless_bandwidth(estimator, bandwidth, verdict):
+    pairs = np.repeat(POINTS[:50], 2, axis=0) + 0.01 * POINTS[100:200]
+    with pytest.warns(UserWarning, match=verdict):
+        estimator(graph_of(pairs), bandwidth=bandwidth)

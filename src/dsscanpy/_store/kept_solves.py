@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from dsscanpy._core.affinity import audit, scaling
 from dsscanpy._core.affinity.one_bandwidth import OneBandwidth
 from dsscanpy._core.analysis import walks
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
     from dsscanpy._store.graph_record import EstimatorRun
 
 _AUTOMATIC = "automatic"  # the name of the solve at the default perplexity
+_FEWEST_JUDGED = 20  # among fewer cells, pairs and flat rows are no sign of a wrong bandwidth
+_PAIRED, _FLAT = 1.2, 0.98  # effective neighbours of a closed pair, and share of all of a flat row
 
 
 def check_arguments(s: float, bandwidth: Any = None, dim: float | None = None) -> None:
@@ -45,10 +49,28 @@ def report(solved: Scaling) -> None:
         )
 
 
-def scaling_of(graph: Graph, bandwidth: float | str | None = None) -> Scaling:
+def degeneracy(solved: Scaling) -> str | None:
+    """What to tell the user, if most rows are closed pairs or flat."""
+    n, widths = len(solved.entropy), np.exp(solved.entropy)
+    verdicts = {
+        "give nearly all their weight to one other: it is too small": widths < _PAIRED,
+        "weigh all others alike: it is too large": widths > _FLAT * (n - 1),
+    }
+    for verdict, rows in verdicts.items():
+        if n >= _FEWEST_JUDGED and rows.sum() > n / 2:
+            return (
+                f"At bandwidth {solved.bandwidth:.3g}, {rows.sum()} of {n} cells {verdict}. "
+                "`ds.pl.bandwidth` helps to choose."
+            )
+    return None
+
+
+def scaling_of(
+    graph: Graph, bandwidth: float | str | None = None, *, trial: bool = False
+) -> Scaling:
     """The solve at `bandwidth`; by default the graph's own, or else one at an automatic ε.
 
-    It is in the order of `graph.cells`.
+    It is in the order of `graph.cells`. A `trial` may be too narrow or too wide without a warning.
     """
     record, order = graph.record, graph.cells.order
     number = None if bandwidth is None or isinstance(bandwidth, str) else float(bandwidth)
@@ -65,6 +87,8 @@ def scaling_of(graph: Graph, bandwidth: float | str | None = None) -> Scaling:
         return record.scalings[name].converted(order.to_solver)
     solved = scaling.solve(graph.cells, number, None, record.settings.tolerance, graph.head_start())
     report(solved)
+    if number is not None and solved.converged and not trial and (verdict := degeneracy(solved)):
+        calls.warn(verdict)
     graph.note(scalings={**record.scalings, name: solved.converted(order.to_caller)})
     return solved
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dsscanpy._core.analysis.estimators import Estimates
 from dsscanpy._store import arguments, calls, graph, kept_solves, lazy
 from dsscanpy.pl import _style
 
@@ -61,7 +62,8 @@ def bandwidth(
         stored = graph.read(adata, neighbors_key)
         current = kept_solves.scaling_of(stored).bandwidth
         x = np.sort(chosen) if chosen else current * 2.0 ** np.arange(-3, 4)
-        rows = np.exp([kept_solves.estimates(stored, 1, float(value)).entropy for value in x])
+        solves = (kept_solves.scaling_of(stored, float(value), trial=True) for value in x)
+        rows = np.exp([Estimates.of_solved(stored.cells, one, 1).entropy for one in solves])
     low, middle, high = np.quantile(rows, [0.05, 0.5, 0.95], axis=1)
     ax = _style.axes(ax)
     ax.plot(x, middle, "o-", color=_style.COLORS[0], label="median")

@@ -5,22 +5,17 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from dsscanpy._core.affinity import audit
 from dsscanpy._core.affinity.one_bandwidth import OneBandwidth
 from dsscanpy._store import calls, kept_solves
 
 if TYPE_CHECKING:
     from dsscanpy._core.affinity.interface import Affinity
-    from dsscanpy._core.affinity.scaling import Scaling
     from dsscanpy._store.graph_record import Outcome
 
 _ROW_SUM_TOLERANCE = 1e-5  # the promise to users; the solvers aim ten times lower
 # Under the first recall users should know. Under the second, most neighbours are not the true ones.
 _ROUGH_RECALL, _FAILED_RECALL = 0.7, 0.5
-_FEWEST_JUDGED = 20  # among fewer cells, pairs and flat rows are no sign of a wrong bandwidth
-_PAIRED, _FLAT = 1.2, 0.98  # effective neighbours of a closed pair, and share of all of a flat row
 
 
 def judged(
@@ -33,7 +28,7 @@ def judged(
     if isinstance(affinity, OneBandwidth):
         kept_solves.report(affinity.scaling)
         solved = affinity.scaling.converged
-        degenerate = _degenerate(affinity.scaling) if solved and wide_enough else None
+        degenerate = kept_solves.degeneracy(affinity.scaling) if solved and wide_enough else None
     elif not wide_enough:
         calls.warn(
             f"The median cell has {outcome.perplexity_reached:.3g} effective neighbours, where "
@@ -68,18 +63,3 @@ def judged(
         )
     found = outcome.recall >= _FAILED_RECALL and not n_unresolved
     return replace(outcome, converged=bool(solved and balanced and wide_enough and found))
-
-
-def _degenerate(solved: Scaling) -> str | None:
-    n, widths = len(solved.entropy), np.exp(solved.entropy)
-    verdicts = {
-        "give nearly all their weight to one other: it is too small": widths < _PAIRED,
-        "weigh all others alike: it is too large": widths > _FLAT * (n - 1),
-    }
-    for verdict, rows in verdicts.items():
-        if n >= _FEWEST_JUDGED and rows.sum() > n / 2:
-            return (
-                f"At bandwidth {solved.bandwidth:.3g}, {rows.sum()} of {n} cells {verdict}. "
-                "`ds.pl.bandwidth` helps to choose."
-            )
-    return None
