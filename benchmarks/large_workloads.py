@@ -115,9 +115,10 @@ def scanpys_graph(sets: list[str]) -> list[Figures]:
             "scanpy's graph, s": best,
             "scanpy's peak, GiB": peak() if name != sets[-1] else None,
         }
-        recall = _recall(adata.X, lambda i, lists=adata.obsp["distances"]: lists[i].indices)
+        lists = sparse.csr_matrix(adata.obsp["distances"])
+        recall = _recall(adata.X, lambda i, lists=lists: lists[i].indices)
         done.append({**figures, "scanpy's recall": recall})
-        del adata
+        del adata, lists
     return done
 
 

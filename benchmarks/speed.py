@@ -124,7 +124,7 @@ def files() -> pd.DataFrame:
 
 def accuracy() -> pd.DataFrame:
     """The fast paths against exact search and all pairs."""
-    sets = (*KINDS, "counts")
+    sets = ("tissue", *KINDS, "counts")
     return pd.DataFrame({"data": kind, **measured("accuracy", kind, 20_000)} for kind in sets)
 
 

@@ -194,14 +194,16 @@ def sweep() -> Figures:
 
 
 def accuracy(kind: str, n: int) -> Figures:
-    """The size limits are lifted for the exact side. The first 20 cells form a rare group."""
+    """The size limits are lifted for the exact side. Twenty cells form a rare, distant group."""
+    from shapes import named  # which imports this module
+
     if kind == "counts":
         fast = counts(n, n_rare=20)
         ds.pp.pca(fast)
         rare = (fast.obs["label"] == "rare").to_numpy()
         fast = AnnData(fast.obsm["X_ds_pca"])
     else:
-        fast, rare = points(kind, n), np.arange(n) < 20
+        fast, rare = named(f"{kind} {n}"), np.arange(n) < 20
         fast.X[rare] = 12 + np.random.default_rng(1).normal(size=(20, 50))
     slow = fast.copy()
     _graph_and_estimators(fast, None)
