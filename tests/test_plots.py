@@ -4,7 +4,10 @@ import dense
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scanpy as sc
 from helpers import analysed, cloud, counts, graph_of, refused
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
 
 import dsscanpy as ds
 
@@ -25,12 +28,123 @@ def test_noise(adata):
     np.testing.assert_allclose(ax.collections[0].get_offsets(), expected)
 
 
+def by_position(points):
+    """The positions and values of the dots, in an order that does not depend on the drawing."""
+    order = np.lexsort(np.asarray(points.get_offsets()).T)
+    return np.asarray(points.get_offsets())[order], np.asarray(points.get_array())[order]
+
+
+def assert_shows(ax, adata, values, columns=(1, 2)):
+    places = adata.obsm["X_diffmap"][:, columns]
+    order, (found_places, found) = np.lexsort(places.T), by_position(ax.collections[0])
+    np.testing.assert_allclose(found_places, places[order])
+    np.testing.assert_allclose(found, np.asarray(values).ravel()[order], rtol=1e-6)
+
+
+def dot_colors(ax):
+    return [to_hex(color) for color in ax.collections[0].get_facecolors()]
+
+
+def test_the_poisson_line_of_proportions_is_one_over_depth():
+    adata = counts(200, 2000)
+    ds.pp.normalize(adata)
+    ds.pp.neighbors(adata, layer="proportions")
+    ds.tl.noise(adata)
+    ax = ds.pl.noise(adata, color="label", show=False)
+    x, y = ax.lines[0].get_data()
+    np.testing.assert_allclose(y, x, rtol=0.03)
+    assert x.max() == pytest.approx(1 / adata.X.sum(axis=1).min())
+    legends = [one for one in ax.get_children() if type(one) is type(ax.get_legend())]
+    texts = {text.get_text() for legend in legends for text in legend.get_texts()}
+    assert texts == {"Poisson sampling", *adata.obs["label"]}
+
+
+def test_the_poisson_line_is_the_prediction_and_no_fit_of_the_noise(adata):
+    noisier = adata.copy()
+    noisier.obs[["ds_noise", "ds_noise_ratio"]] *= 3
+    x, y = ds.pl.noise(noisier, show=False).lines[0].get_data()
+    predicted = np.interp(1 / adata.obs["ds_total_counts"], x, y) / adata.obs["ds_poisson_noise"]
+    assert predicted.median() == pytest.approx(1, abs=0.05)
+    del noisier.obs["ds_noise_ratio"]  # as on someone else's representation
+    assert not ds.pl.noise(noisier, show=False).lines
+
+
 def test_diffmap_skips_the_trivial_component(adata):
-    points = ds.pl.diffmap(adata, color="gene3", show=False).collections[0]
-    np.testing.assert_allclose(points.get_offsets(), adata.obsm["X_diffmap"][:, 1:3])
-    np.testing.assert_allclose(points.get_array(), adata.X[:, 3].toarray().ravel())
+    assert_shows(ds.pl.diffmap(adata, color="gene3", show=False), adata, adata.X[:, 3].toarray())
     with refused(adata, "from 1 to 14"):
         ds.pl.diffmap(adata, components=(0, 1))
+
+
+def test_diffmap_takes_lists_of_colors_and_components(adata):
+    axes = ds.pl.diffmap(
+        adata, color=["ds_noise", "gene3"], components=["1,2", "3,2"], size=7, show=False
+    )
+    assert [ax.get_title() for ax in axes] == ["ds_noise", "ds_noise", "gene3", "gene3"]
+    assert_shows(axes[1], adata, adata.obs["ds_noise"], (3, 2))
+    assert_shows(axes[2], adata, adata.X[:, 3].toarray())
+    assert axes[0].collections[0].get_sizes() == [7]
+    assert (axes[1].get_xlabel(), axes[1].get_ylabel()) == ("DC3", "DC2")
+    with refused(adata, "holds one panel"):
+        ds.pl.diffmap(adata, color=["label", "gene3"], ax=axes[0])
+
+
+def test_diffmap_takes_genes_from_raw_as_scanpy_does(adata):
+    cut = adata.copy()
+    cut.raw, cut.layers["twice"] = cut, 2 * cut.X
+    cut = cut[:, :10].copy()
+    cut.X, genes = cut.X.log1p(), adata.X.toarray()
+    assert_shows(ds.pl.diffmap(cut, color="gene50", show=False), cut, genes[:, 50])
+    assert_shows(ds.pl.diffmap(cut, color="gene3", show=False), cut, genes[:, 3])
+    logged = ds.pl.diffmap(cut, color="gene3", use_raw=False, show=False)
+    assert_shows(logged, cut, np.log1p(genes[:, 3]))
+    assert_shows(ds.pl.diffmap(cut, color="gene3", layer="twice", show=False), cut, 2 * genes[:, 3])
+    with refused(cut, "Only `raw` has it"):
+        ds.pl.diffmap(cut, color="gene50", use_raw=False)
+
+
+def test_diffmap_shares_its_colors_with_scanpy():
+    adata = analysed(counts())
+    mine = ["#110000", "#002200", "#000033", "#444400", "#005555"]
+    adata.uns["label_colors"] = mine
+    drawn = dot_colors(ds.pl.diffmap(adata, color="label", show=False))
+    assert drawn == [mine[code] for code in adata.obs["label"].cat.codes]
+    del adata.uns["label_colors"]
+    drawn = dot_colors(ds.pl.diffmap(adata, color="label", palette="Set2", show=False))
+    assert drawn == dot_colors(sc.pl.embedding(adata, "diffmap", color="label", show=False))
+
+
+@pytest.mark.parametrize("n", [9, 30, 102, 150])
+def test_no_two_categories_share_a_color(adata, n):
+    adata = adata.copy()
+    adata.obs["many"] = [f"type {i % n}" for i in range(adata.n_obs)]
+    for plot in (ds.pl.diffmap, ds.pl.noise):
+        colors = dot_colors(plot(adata, color="many", show=False))
+        assert len(set(colors)) == len(set(zip(colors, adata.obs["many"], strict=True))) == n
+    walks = dict.fromkeys(map(str, range(n)), adata.obsp["connectivities"])
+    bars = ds.pl.transition_error(adata, "label", transitions=walks, show=False).patches
+    assert len({bar.get_facecolor() for bar in bars}) == n
+
+
+def test_plots_draw_on_a_figure_that_pyplot_does_not_know(adata):
+    figure = Figure()
+    for plot, ax in zip((ds.pl.diffmap, ds.pl.noise), figure.subplots(2), strict=True):
+        plot(adata, color="ds_density", ax=ax, show=False)
+    assert len(figure.axes) == 4  # each has its colour bar
+    assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"color": ["label", "nothing"]}, "is not in `adata.obs`"),
+        ({"color": "label", "arrows": True}, "scVelo"),
+        ({"color": "gene3", "use_raw": True}, "needs an `adata.raw`"),
+        ({"color": "label", "components": "1"}, "must be 2 numbers"),
+    ],
+)
+def test_a_refused_plot_changes_nothing(options, message):
+    with refused(adata := analysed(counts()), message):
+        ds.pl.diffmap(adata, **options)
 
 
 def test_labels_show_as_typed(adata):

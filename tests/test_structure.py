@@ -21,11 +21,11 @@ ABOVE = "pp|tl|pl|datasets|_cli"
 def test_signature_and_docs(name):
     function = PUBLIC[name]
     parameters = inspect.signature(function).parameters
-    assert sum(p.kind != p.KEYWORD_ONLY for p in parameters.values()) <= 3
+    assert sum(p.kind == p.POSITIONAL_OR_KEYWORD for p in parameters.values()) <= 3
     assert name.startswith(("datasets", "read")) or next(iter(parameters)) == "adata"
     assert ("copy" in parameters) == ("key_added" in parameters)
     assert ("rng" in parameters) == ("random_state" in parameters)
-    documented = re.findall(r"^(\w+)\n {4}", inspect.getdoc(function), re.MULTILINE)
+    documented = re.findall(r"^\**(\w+)\n {4}", inspect.getdoc(function), re.MULTILINE)
     assert documented == list(parameters)
     assert f"ds.{name}(" in function.__doc__
 

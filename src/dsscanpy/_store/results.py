@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from dsscanpy._core.geometry.distances import squared_norms
-from dsscanpy._store import arguments, keys, matrices, scanpy_version
+from dsscanpy._store import keys, scanpy_version
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -64,15 +63,6 @@ def write_noise(adata: AnnData, columns: dict[str, Array], prefix: str | None) -
             adata.obs[keys.column(name, prefix)] = columns[name]
         elif keys.column(name, prefix) in adata.obs:
             del adata.obs[keys.column(name, prefix)]
-
-
-def read_column(adata: AnnData, name: str, argument: str) -> pd.Series:
-    """A column of `obs`, or a gene's values in `X`."""
-    if name not in adata.obs and (genes := np.flatnonzero(adata.var_names == name)).size:
-        values = matrices.in_memory(matrices.slot(adata, None)[0][:, genes[:1]], "adata.X")
-        return pd.Series(np.ravel(values.sum(axis=1)), name=name)
-    arguments.check_present(argument, name, "adata.obs", adata.obs, "A gene's name works too.")
-    return adata.obs[name]
 
 
 def write_diffmap(adata: AnnData, vectors: Array, values: Array, key: str | None) -> None:

@@ -3,7 +3,8 @@
 from dsscanpy.pl._abundance import abundance
 from dsscanpy.pl._bandwidth import bandwidth
 from dsscanpy.pl._components import loadings, spectrum
-from dsscanpy.pl._scatter import diffmap, noise
+from dsscanpy.pl._diffmap import diffmap
+from dsscanpy.pl._noise import noise
 from dsscanpy.pl._transition_error import transition_error
 from dsscanpy.pl._trend import trend
 

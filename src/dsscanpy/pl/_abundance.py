@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array
 
 _BINS, _HALF_HEIGHT = 120, 0.42  # of a swarm's outline; groups are 1 apart
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill an interval evenly
 
 
 @lazy.accepted
@@ -114,4 +113,4 @@ def _swarms(values: Array, group: Array) -> Array:
     density = gaussian_filter1d(density, 1.5, axis=1)
     width = _HALF_HEIGHT * density / density.max(axis=1, keepdims=True)
     turn = np.argsort(np.lexsort((values, group)))
-    return group + width[group, place] * (2 * (turn * _GOLDEN % 1) - 1)
+    return group + width[group, place] * (2 * (turn * _style.GOLDEN % 1) - 1)

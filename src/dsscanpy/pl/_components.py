@@ -141,9 +141,7 @@ def loadings(
         panel.set_yticks(np.arange(len(shown)), names[shown], parse_math=False, fontsize="small")
         panel.set(title=f"component {number}", xlabel="loading")
         panel.grid(visible=False)
-    if _style.finish(panels[0], show=show) is None:
-        return None
-    return panels if len(panels) > 1 else panels[0]
+    return _style.finish(panels if len(panels) > 1 else panels[0], show=show)
 
 
 def _fit(adata: AnnData, key: str | None) -> PcaRecord:

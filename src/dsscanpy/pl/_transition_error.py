@@ -56,10 +56,8 @@ def transition_error(
     """
     named = isinstance(transitions, Mapping) and not hasattr(transitions, "shape")
     matrices = dict(transitions) if named else {"": transitions}
-    if not 1 <= len(matrices) <= len(_style.COLORS):
-        msg = (
-            f"`transitions` must name from 1 to {len(_style.COLORS)} matrices, not {len(matrices)}."
-        )
+    if not matrices:
+        msg = "`transitions` is empty. Name at least one matrix, or leave it out."
         raise ValueError(msg)
     tables = [
         tl.transition_error(adata, groupby, transitions=matrix, neighbors_key=neighbors_key)
@@ -68,8 +66,8 @@ def transition_error(
     ax = _style.axes(ax)
     places, height = np.arange(len(tables[0])), 0.8 / len(tables)
     bars = [
-        ax.barh(places - 0.4 + (k + 0.5) * height, table["error"], height, color=_style.COLORS[k])
-        for k, table in enumerate(tables)
+        ax.barh(places - 0.4 + (k + 0.5) * height, table["error"], height, color=shade)
+        for k, (table, shade) in enumerate(zip(tables, _style.colors(len(tables)), strict=True))
     ]
     ax.set_yticks(places, [str(group) for group in tables[0].index], parse_math=False)
     ax.set(xlabel="transition error (chance of leaving the group)", ylim=(len(places) - 0.5, -0.5))

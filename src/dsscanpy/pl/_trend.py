@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,7 +22,6 @@ if TYPE_CHECKING:
 
 _PER = 10_000  # molecules, the usual unit
 _POINTS = 40  # of a curve, each for equally many cells
-_LINES = ("-", "--", ":", "-.")
 
 
 @lazy.accepted
@@ -91,12 +89,12 @@ def trend(
         adata, genes, layer=layer, steps=steps, target_sum=_PER, neighbors_key=neighbors_key
     )
     ax, handles, names = _style.axes(ax), [], []
-    looks = cycle((shade, line) for line in _LINES for shade in _style.COLORS)
+    shades = iter(_style.colors(pooled.shape[1] * groups.ngroups))
     for gene in pooled:
-        for (group, rows), (shade, line) in zip(groups, looks, strict=False):
+        for (group, rows), shade in zip(groups, shades, strict=False):
             x, y = time[rows], pooled[gene].to_numpy()[rows]
             ax.scatter(x, y, color=shade, alpha=0.2, **_style.dots(len(shown)))
-            handles += ax.plot(*_curve(x, y), color=shade, linestyle=line, linewidth=2, zorder=3)
+            handles += ax.plot(*_curve(x, y), color=shade, linewidth=2, zorder=3)
             names.append(gene if groupby is None else f"{gene}, {group}")
     ax.set_yscale("symlog", linthresh=1, linscale=0.5)
     ax.set_ylim(0, 1.2 * max(pooled.to_numpy()[shown].max(), 1))

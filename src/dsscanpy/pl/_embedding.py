@@ -1,0 +1,126 @@
+"""Cells at given coordinates, drawn by `scanpy.pl.embedding`.
+
+Scanpy is handed a stand-in that holds only what is drawn. So genes can be read from disk, and
+`adata` gets nothing but the colours of its categories, once the drawing has succeeded.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from dsscanpy._store import arguments, colorings, keys, scanpy_version
+from dsscanpy.pl import _style
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from matplotlib.axes import Axes
+
+    from dsscanpy._core.types import Array
+
+_SCANPYS_COLORS = 102  # beyond that many categories it draws all in grey
+_GUARD = "\N{ZERO WIDTH SPACE}"  # matplotlib leaves labels that start with "_" out of a legend
+_LARGEST_DOT = 120  # what scanpy gives 1,000 cells; it has no limit for fewer
+
+
+def draw(
+    adata: AnnData,
+    basis: str,
+    coordinates: Array,
+    color: str | Sequence[str | None] | None,
+    dimensions: list[tuple[int, ...]],
+    ax: Axes | None,
+    options: dict[str, Any],
+) -> list[Axes]:
+    """One panel for each colour and set of dimensions. `options` are scanpy's keywords."""
+    options = dict(options)
+    names = [color] if isinstance(color, str) or not np.iterable(color) else list(color) or [None]
+    source = {name: options.pop(name, None) for name in ("use_raw", "layer", "gene_symbols")}
+    columns = {name: colorings.read(adata, name, **source) for name in names if name is not None}
+    panels = [(name, axes) for name in names for axes in dimensions]
+    if ax is not None and len(panels) > 1:
+        msg = f"`ax` holds one panel, and {len(panels)} were asked for. Leave it out."
+        raise ValueError(msg)
+    stand_in = _stand_in(adata, columns, {f"X_{basis}": coordinates}, options)
+    if len(panels) == 1 and len(dimensions[0]) == 2:
+        ax = _style.axes(ax)
+    if options.get("size") is None and "s" not in options:
+        options["size"] = min(120_000 / adata.n_obs, _LARGEST_DOT)
+    # Scanpy would put the bar into pyplot's current figure, which need not be that of `ax`.
+    bar = options.pop("colorbar_loc", "right")
+    own_bar = ax is not None and not options.get("save")
+    drawn = scanpy_version.embedding_plot()(
+        stand_in,
+        basis,
+        color=[name for name, _ in panels],
+        dimensions=[axes for _, axes in panels],
+        ax=ax,
+        show=False,
+        colorbar_loc=None if own_bar else bar,
+        **_with_guarded_names(options),
+    )
+    if ax is not None and own_bar and bar and (points := _colored_by_numbers(ax)):
+        ax.figure.colorbar(points, ax=ax, location=bar, pad=0.01, fraction=0.08, aspect=30)
+    drawn = drawn if isinstance(drawn, list) else [drawn]
+    for panel in drawn:
+        _show_as_typed(panel, title=options.get("title") is None)
+    for name in columns:
+        if (colors := stand_in.uns.get(f"{name}_colors")) is not None:
+            colorings.keep_palette(adata, name, colors)
+    return drawn
+
+
+def _stand_in(
+    adata: AnnData, columns: dict[str, pd.Series], obsm: dict[str, Array], options: dict[str, Any]
+) -> AnnData:
+    obs, uns = pd.DataFrame(index=pd.RangeIndex(adata.n_obs).astype(str)), {}
+    if isinstance(mask := options.get("mask_obs"), str):
+        arguments.check_present("mask_obs", mask, "adata.obs", adata.obs)
+        obs[mask] = adata.obs[mask].to_numpy()
+    for name, values in columns.items():
+        if not isinstance(values.dtype, pd.CategoricalDtype):
+            obs[name] = values.to_numpy()
+            continue
+        obs[name] = values.cat.rename_categories(_guarded).array
+        n = len(values.cat.categories)
+        if stored := colorings.palette(adata, name, n):
+            uns[f"{name}_colors"] = stored
+        elif n > _SCANPYS_COLORS:
+            uns[f"{name}_colors"] = _style.colors(n)
+    stand_in = AnnData(obs=obs, obsm=obsm, uns=uns)
+    if (
+        options.get("edges")
+        and (key := options.get("neighbors_key") or keys.NEIGHBORS) in adata.uns
+    ):
+        stand_in.uns[key], stand_in.obsp = adata.uns[key], dict(adata.obsp)
+    return stand_in
+
+
+def _guarded(name: Any) -> Any:
+    return _GUARD + name if isinstance(name, str) and name.startswith("_") else name
+
+
+def _with_guarded_names(options: dict[str, Any]) -> dict[str, Any]:
+    guarded = dict(options)
+    if isinstance(palette := options.get("palette"), Mapping):
+        guarded["palette"] = {_guarded(name): color for name, color in palette.items()}
+    if (groups := options.get("groups")) is not None:
+        guarded["groups"] = list(map(_guarded, [groups] if isinstance(groups, str) else groups))
+    return guarded
+
+
+def _colored_by_numbers(ax: Axes) -> Any:
+    """The cells that were drawn last, if a colour map applies to them."""
+    points = next(one for one in ax.collections[::-1] if one.get_zorder() >= 0)  # edges lie under
+    return None if points.get_array() is None else points
+
+
+def _show_as_typed(ax: Axes, *, title: bool) -> None:
+    legend = ax.get_legend()
+    for text in (*ax.texts, *(legend.get_texts() if legend else ()), *[ax.title] * title):
+        text.set(text=text.get_text().removeprefix(_GUARD), parse_math=False)

@@ -1,0 +1,104 @@
+"""Each cell's noise against its depth."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from dsscanpy._store import arguments, keys, lazy
+from dsscanpy.pl import _embedding, _style
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+    from matplotlib.axes import Axes
+
+    from dsscanpy._core.types import Array
+
+_KNOTS = 12  # of the Poisson line: enough for its slight bend, too few to follow single cells
+
+
+@lazy.accepted
+def noise(
+    adata: AnnData,
+    *,
+    color: str | None = None,
+    depth: str | None = None,
+    key: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot each cell's noise against 1 / depth, with the line that Poisson sampling predicts.
+
+    The line is the median prediction for cells of like depth. A cell's height above it is the noise
+    that the counting of molecules does not explain. There is a prediction only on ``X_ds_pca`` and
+    on proportions, so on other representations no line is drawn.
+
+    Parameters
+    ----------
+    adata
+        Cells after :func:`~dsscanpy.tl.noise`.
+    color
+        A column of ``obs``, or a gene, which is taken from ``raw`` if that has it.
+    depth
+        The column with each cell's total counts; by default ``ds_total_counts``.
+    key
+        The ``key_added`` of :func:`~dsscanpy.tl.noise`.
+    ax
+        The axes to draw on.
+    show
+        Whether to show the figure; by default ``scanpy.settings.autoshow``.
+
+    Returns
+    -------
+    The axes, unless they are shown.
+
+    Examples
+    --------
+    >>> import dsscanpy as ds
+    >>> adata = ds.datasets.pbmc68k_counts()
+    >>> ds.pp.neighbors(adata)
+    >>> ds.tl.noise(adata)
+    >>> ax = ds.pl.noise(adata, color="bulk_labels", show=False)
+    """
+    column, depth = keys.column("noise", key), depth or keys.column("total_counts")
+    arguments.check_present("key", column, "adata.obs", adata.obs, "Run `ds.tl.noise` first.")
+    remedy = "Name the column with each cell's total counts."
+    arguments.check_present("depth", depth, "adata.obs", adata.obs, remedy)
+    if not isinstance(color, str | None):
+        msg = f"`color` must be one column of `adata.obs` or one gene, not {color!r}."
+        raise TypeError(msg)
+    x, y = 1 / adata.obs[depth].to_numpy(float), adata.obs[column].to_numpy(float)
+    look = {"frameon": True, "na_color": _style.GREY if color else _style.COLORS[0]}
+    (ax,) = _embedding.draw(adata, "noise", np.column_stack([x, y]), color, [(0, 1)], ax, look)
+    _label_axes(ax, x, y)
+    if (ratio := adata.obs.get(keys.column("noise_ratio", key))) is not None:
+        _poisson_line(ax, x, y, ratio.to_numpy(float))
+    return _style.finish(ax, show=show)
+
+
+def _label_axes(ax: Axes, x: Array, y: Array) -> None:
+    scale = "log" if (y > 0).all() else "linear"  # setting it also brings back the ticks
+    ax.set(xscale=scale, yscale=scale)
+    ax.set(xlabel="1 / depth (total counts)", ylabel="noise (squared length)")
+    for axis, data in ((ax.xaxis, x), (ax.yaxis, y)):
+        if scale == "log" and 2.5 < data.max() / data.min() < 100:  # too few powers of ten
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
+
+
+def _poisson_line(ax: Axes, x: Array, y: Array, ratio: Array) -> None:
+    known = np.flatnonzero(np.isfinite(x * ratio) & (ratio != 0))
+    if not known.size:
+        return
+    parts = np.array_split(known[np.argsort(x[known])], min(_KNOTS, known.size))
+    knots = [(np.median(x[rows]), np.median(y[rows] / ratio[rows] / x[rows])) for rows in parts]
+    # Beyond the outer knots the line goes on in proportion to 1 / depth.
+    along = np.geomspace(x[known].min(), x[known].max())
+    (line,) = ax.plot(along, along * np.interp(along, *np.transpose(knots)), "k--", linewidth=1.2)
+    line.set_label("Poisson sampling")
+    if (categories := ax.get_legend()) is not None:
+        ax.add_artist(categories).set_clip_on(False)  # else the next legend replaces it
+    ax.legend(handles=[line], frameon=False, loc="lower right")
