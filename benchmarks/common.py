@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import warnings
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from scipy import sparse
 
 import dsscanpy as ds
 
-RESULTS = Path(__file__).parent / "results"
+DOCS = Path(__file__).parent.parent / "docs"
 FILES = {
     "zheng": "zheng_pbmc_facs.h5ad",
     "rna_mix": "cellbench_rnamix_celseq2.h5ad",
@@ -145,7 +146,7 @@ def five_calls(adata: AnnData) -> None:
 
 
 def save(name: str, table: pd.DataFrame, digits: str = ".3g") -> None:
-    """Print a table, and write it as the Markdown that the docs include."""
+    """Print a table, and put it in its place in the docs."""
 
     def cell(value: object) -> str:
         if isinstance(value, float):
@@ -154,5 +155,17 @@ def save(name: str, table: pd.DataFrame, digits: str = ".3g") -> None:
 
     rows = [list(table.columns), ["---"] * table.shape[1], *table.itertuples(index=False)]
     text = "".join(f"| {' | '.join(map(cell, row))} |\n" for row in rows)
-    (RESULTS / f"{name}.md").write_text(text)
     print(f"\n{name}\n{text}", flush=True)
+    publish(name, text)
+
+
+def publish(name: str, text: str) -> None:
+    """Replace the rows under the comment `<!-- table: name -->`, on the page that has it."""
+    place = re.compile(rf"(<!-- table: {name} -->\n\n)(\|.*\n)*")
+    for page in DOCS.glob("*.md"):
+        new, found = place.subn(lambda match: match[1] + text, page.read_text("utf-8"))
+        if found:
+            page.write_text(new, "utf-8")
+            return
+    msg = f"No page in {DOCS} has the line `<!-- table: {name} -->`, followed by an empty one."
+    raise LookupError(msg)

@@ -1,6 +1,12 @@
-"""Sphinx settings. Notebooks are shown with their stored outputs; the tests execute them."""
+"""Sphinx settings. Notebooks are shown with their stored outputs; the tests execute them.
 
+The pages are plain Markdown, so that they can be read in the repository too. What only Sphinx
+needs is added here.
+"""
+
+import re
 from importlib.metadata import version as installed
+from typing import Any
 
 project, author, copyright = "dsscanpy", "The dsscanpy developers", "2026, The dsscanpy developers"
 release = installed("dsscanpy")
@@ -10,3 +16,24 @@ html_theme, html_title = "sphinx_book_theme", "dsscanpy"
 nb_execution_mode = "off"
 myst_heading_anchors = 3
 autodoc_typehints = "none"
+
+
+def _for_sphinx(_: Any, name: str, source: list[str]) -> None:
+    # Sphinx sees the notebooks through the link `docs/tutorials`.
+    source[0] = source[0].replace("](../tutorials/", "](tutorials/").replace("](../docs/", "](../")
+    if name == "index":
+        source[0] += _side_bar(source[0])
+
+
+def _side_bar(index: str) -> str:
+    """One section for each list of pages in the index."""
+    trees = ""
+    for caption, listed in re.findall(r"^## (.+)\n\n((?:(?:- \[|  ).*\n)+)", index, re.M):
+        pages = re.findall(r"^- \[.+?\]\((.+?)\.\w+\)", listed, re.M)
+        trees += "\n".join(["\n```{toctree}", f":caption: {caption}", ":hidden:", *pages, "```\n"])
+    return trees
+
+
+def setup(app: Any) -> None:
+    """Sphinx calls this."""
+    app.connect("source-read", _for_sphinx)

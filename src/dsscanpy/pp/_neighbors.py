@@ -44,9 +44,19 @@ def neighbors(
 ) -> AnnData | NeighborsResult | None:
     """Build a doubly stochastic neighbour graph, in place of :func:`scanpy.pp.neighbors`.
 
-    The weights are ``W_ij = exp((f_i + f_j − ‖y_i − y_j‖²) / e_ij)`` with a zero diagonal, and
-    ``f`` makes every row and column sum to 1. That cancels each cell's own noise, so deep cells do
-    not become hubs and shallow ones are not skipped.
+    Every cell gives and receives a total weight of 1. That cancels its own noise, so deep cells do
+    not become hubs and shallow ones are not skipped. For two cells at ``y_i`` and ``y_j``::
+
+        log W_ij = (f_i + f_j − ‖y_i − y_j‖²) / e_ij − κ r_i r_j
+
+    ``f`` makes the rows sum to 1, and ``e_ij`` is the mean of the two cells' bandwidths. ``r`` says
+    how much deeper a cell is than cells like it, and ``κ`` is just large enough that cells of like
+    depth do not seek each other. The weights are then evened out in large types of noisy cells,
+    cut to the heaviest, and balanced again. On a representation that is not ours, ``y`` is a copy
+    in which the shift that depth gives is undone, and noisy components are shrunk.
+
+    If ``bandwidth`` is a number or ``"global"``, this is the paper's kernel: ``e_ij`` is the same
+    for all cells, ``κ`` is 0, and nothing is evened out or adjusted.
 
     Parameters
     ----------

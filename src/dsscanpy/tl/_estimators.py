@@ -24,8 +24,11 @@ def noise(
 ) -> AnnData | None:
     """Estimate the squared length of each cell's noise, and of its signal.
 
-    ``N̂_i = ε log(d_i √((n − 1) q̂_i))`` and ``Ŝ_i = ‖y_i‖² − N̂_i``, always from the paper's
-    one-bandwidth scaling. On ``X_ds_pca`` the noise also counts what the components leave out.
+    Noise is the part of a cell that it shares with no neighbour, and the signal is the rest of its
+    squared distance from the origin. Both come from the paper's kernel with one bandwidth ``ε``,
+    which has no depth term, also beside an adaptive graph. With the cell's scaling factor ``d_i``
+    and its :func:`density` ``q̂_i``, the noise is ``N̂_i = ε log(d_i √((n − 1) q̂_i))`` and the signal
+    is ``‖y_i‖² − N̂_i``. On ``X_ds_pca``, what the components leave out is then added to the noise.
 
     Parameters
     ----------
@@ -48,7 +51,7 @@ def noise(
     -------
     Writes ``obs["ds_noise"]`` and, unless the graph came from ``distances=``, ``obs["ds_signal"]``.
     On ``X_ds_pca`` and on proportions also ``obs["ds_noise_ratio"]``, the noise over what Poisson
-    sampling predicts.
+    sampling predicts. That ratio grows with depth, and is no test for doublets or damaged cells.
 
     Examples
     --------
@@ -87,8 +90,9 @@ def density(
 ) -> AnnData | None:
     """Estimate the density at each cell, undisturbed by that cell's noise.
 
-    The DS-KDE is ``q̂_i = (Σ_j W_ij^s)^(1 / (1 − s)) / (n − 1)``, from the paper's one-bandwidth
-    ``W``: about the share of all cells that lie within reach of the cell.
+    It is about the share of all ``n`` cells that lie within reach of the cell. The formula is
+    ``q̂_i = (Σ_j W_ij^s)^(1 / (1 − s)) / (n − 1)``. ``W`` is the paper's kernel with one bandwidth,
+    which has no depth term, also beside an adaptive graph.
 
     Parameters
     ----------
