@@ -45,7 +45,9 @@ def _exact_rows(points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Random rows, a few at a time, with their squared distances to all other cells."""
     centred = points - points.mean(axis=0, dtype=np.float64)
     norms = (centred**2).sum(axis=1)
-    chosen = np.random.default_rng(0).choice(len(points), _EXACT_ROWS, replace=False)
+    # Identical cells are solved as one, so their rows are not those of the plain formula.
+    _, first, copies = np.unique(norms, return_index=True, return_counts=True)
+    chosen = np.random.default_rng(0).choice(first[copies == 1], _EXACT_ROWS, replace=False)
     for rows in chosen.reshape(-1, _AT_ONCE):
         distances = -2 * centred[rows] @ centred.T
         distances += norms

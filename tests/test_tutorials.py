@@ -9,6 +9,14 @@ import pytest
 from helpers import public, uses_umap
 
 FOLDER = Path(__file__).parent.parent / "tutorials"
+DATA = {
+    "knockout": "tal1",
+    "one_sample": "pbmc3k",
+    "pbmc_transition_error": "zheng",
+    "simulations": None,
+    "study": "kang",
+    "trajectory": "paul",
+}
 NOTEBOOKS = [
     pytest.param(
         path, id=path.stem, marks=uses_umap if "sc.tl.umap" in path.read_text("utf-8") else ()
@@ -20,10 +28,8 @@ NOTEBOOKS = [
 @pytest.mark.filterwarnings("default")
 @pytest.mark.parametrize("path", NOTEBOOKS)
 def test_notebook(path, monkeypatch):
-    if path.stem == "pbmc_transition_error":
-        public("zheng")  # skips, where the notebook would download
-    if needed := {"batches": "kang", "abundance": "tal1"}.get(path.stem):
-        public(needed)
+    if needed := DATA[path.stem]:
+        public(needed)  # skips, where the notebook would download
     pictures, names = [], {}
 
     def show():

@@ -64,6 +64,7 @@ def solve(cells: DistinctCells, kernel: Kernel, edges: Edges, perplexity: float 
             break
         # Rows that are nearly in doubt come along, or each small step would tip a few more over.
         rows = np.flatnonzero(model.doubt >= min(bearable * 2 / 3, model.doubt.max()))
+        del split  # it holds the edges, which the next pass may replace
     residual = max(split.residual, model.doubt.max() if doubtful else 0)
     return Solved(split.moved(_last_step(split.rows), 1), split.rows, residual, passes)
 
@@ -140,6 +141,7 @@ class _Model:
                 TOLERANCE * min(leeway / 3, 1), _TAIL_SLOPE, rough=rough or factor != 1
             )
             self._move(split, step, factor)
+            del split, step
         del split.log_weights
         # An entry that was light at its row's pass may have grown since, and must be fetched.
         if not rough:
