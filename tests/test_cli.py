@@ -9,6 +9,7 @@ import common
 import h5py
 import numpy as np
 import pytest
+import scanpy as sc
 from helpers import (
     analysed,
     any_warnings,
@@ -18,6 +19,7 @@ from helpers import (
     graph_of,
     public,
     python,
+    uses_umap,
     with_rep,
 )
 from layouts import write_h5mu, write_triplet
@@ -73,6 +75,20 @@ def test_demo(capsys):
     assert main(["demo"]) == 0
     assert "700 cells" in capsys.readouterr().out
     assert imread("dsscanpy_demo.png").std() > 0.05
+
+
+@uses_umap
+def test_the_demo_shows_the_neighbours_of_scanpys_default_graph():
+    ours = analysed(demo.uneven_cells())
+    theirs = AnnData(demo.uneven_cells().X)
+    common.scanpy_pca(theirs)
+    sc.pp.neighbors(theirs)
+    deep = (ours.obs["depth"] == "deep").to_numpy()
+    assert ours.X[~deep].sum() / ours.X[deep].sum() == pytest.approx(0.25, abs=0.02)
+    for ax, adata in zip(demo.picture(ours).axes, (theirs, ours), strict=False):
+        neighbors = (adata.obsp["distances"] > 0).indices
+        assert f"{deep[neighbors].mean():.0%} of all" in ax.get_title()
+        assert f" {adata.n_obs - len(set(neighbors))} cells are nobody's" in ax.get_title()
 
 
 @pytest.mark.parametrize("kind", ["h5ad", "zarr"])

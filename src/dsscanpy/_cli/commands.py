@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scanpy as sc
 
-from dsscanpy import datasets, pl, pp, settings, tl
+from dsscanpy import pp, settings, tl
 from dsscanpy._cli import joining, paths, terminal
+from dsscanpy._cli.demo import picture, uneven_cells
 from dsscanpy._core import plan
 from dsscanpy._core.pca.blocks import summarise
 from dsscanpy._io import h5ad_writer, h5ad_zarr, readers
@@ -64,21 +65,12 @@ def run(options: Namespace) -> None:
 
 def demo(options: Namespace) -> None:
     """Analyse the bundled cells, and save a figure."""
-    from matplotlib.figure import Figure
-
     _configure(options)
-    adata = datasets.pbmc68k_counts()
+    adata = uneven_cells()
     _analyse(adata, {}, {})
-    figure = Figure(figsize=(13, 3.6), layout="constrained")
-    types, noise, density = figure.subplots(1, 3)
-    pl.diffmap(adata, color="bulk_labels", ax=types, show=False)
-    pl.noise(adata, ax=noise, show=False)
-    pl.diffmap(adata, color=keys.column("density"), ax=density, show=False)
-    types.set_title("Diffusion map by cell type")
-    noise.set_title("Noise follows 1 / depth")
-    density.set_title("Density")
+    figure = picture(adata)
     with paths.atomically(options.output) as partial:
-        figure.savefig(partial, dpi=130)
+        figure.savefig(partial, dpi=110)
     if not options.quiet:
         terminal.show(f"{_summary(adata)}\nWrote {options.output}", sys.stdout)
 

@@ -1,0 +1,98 @@
+"""The cells and the picture of `dsscanpy demo`: one sample at uneven depth, in both graphs."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from dsscanpy import datasets, pl
+from dsscanpy._store import keys
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from dsscanpy._core.types import Array
+
+_KEPT = 0.25  # of a shallow cell's molecules: a common gap between two runs
+_COLORS = {"deep": "#0072B2", "shallow": "#E69F00"}
+_AREA_PER_LISTING = 1.6  # in points, so that a typical cell is small and a hub stands out
+
+
+def uneven_cells() -> AnnData:
+    """The bundled cells, of which a random half loses most of its molecules."""
+    adata, generator = datasets.pbmc68k_counts(), np.random.default_rng(0)
+    shallow = generator.permutation(adata.n_obs) < adata.n_obs // 2
+    adata.obs["depth"] = pd.Categorical(np.where(shallow, "shallow", "deep"))
+    kept = np.repeat(np.where(shallow, _KEPT, 1), np.diff(adata.X.indptr))
+    adata.X.data[:] = generator.binomial(adata.X.data.astype(int), kept)
+    adata.X.eliminate_zeros()
+    adata.uns["depth_colors"] = list(_COLORS.values())
+    return adata
+
+
+def by_scanpy(counts: AnnData) -> AnnData:
+    """Scanpy's usual neighbours, and a t-SNE to draw both graphs on."""
+    adata = AnnData(counts.X.copy())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # of its keywords, which differ by version
+        sc.pp.normalize_total(adata)
+        sc.pp.log1p(adata)
+        sc.pp.pca(adata)
+        # The method only weighs the neighbours. The default imports UMAP, which compiles for minutes.
+        sc.pp.neighbors(adata, method="gauss")
+        sc.tl.tsne(adata)
+    return adata
+
+
+def picture(ours: AnnData) -> Figure:
+    """Who is picked as a neighbour in each graph, and below that what else we compute."""
+    theirs, figure = by_scanpy(ours), Figure(figsize=(11, 7.6), layout="constrained")
+    top, bottom = figure.subfigures(2, height_ratios=[3, 2])
+    top.suptitle(
+        f"The same {ours.n_obs} blood cells, half of them sequenced at {_KEPT:.0%} of the depth",
+        fontsize="x-large",
+    )
+    places, graphs = theirs.obsm["X_tsne"], {"scanpy": theirs, "dsscanpy": ours}
+    for ax, (name, adata) in zip(top.subplots(1, 2), graphs.items(), strict=True):
+        listed = np.ravel((adata.obsp["distances"] > 0).sum(axis=0))
+        _draw_listings(ax, name, places, listed, ours.obs["depth"].to_numpy(str))
+    top.legend(handles=_legend(), loc="outside lower center", ncols=4, frameon=False)
+    types, noise, density = bottom.subplots(1, 3)
+    pl.diffmap(ours, color="bulk_labels", size=40, legend_fontsize="x-small", ax=types, show=False)
+    pl.noise(ours, color="depth", ax=noise, show=False)
+    dots = density.scatter(*places.T, c=ours.obs[keys.column("density")], s=8)
+    bottom.colorbar(dots, ax=density)
+    density.set_axis_off()
+    types.set_title("Diffusion map")
+    noise.set_title("Noise of each cell")
+    density.set_title("Density")
+    return figure
+
+
+def _draw_listings(ax: Axes, name: str, places: Array, listed: Array, depth: Array) -> None:
+    colors, order = np.array([_COLORS[one] for one in depth]), np.argsort(-listed, kind="stable")
+    area = _AREA_PER_LISTING * listed[order]
+    ax.scatter(*places[order].T, s=area, c=colors[order], edgecolors="white", linewidths=0.3)
+    ax.scatter(*places[listed == 0].T, s=12, c=colors[listed == 0], marker="x", linewidths=0.8)
+    deep = listed[depth == "deep"].sum() / listed.sum()
+    ax.set_title(
+        f"{name}: {deep:.0%} of all neighbours are deep cells,\n"
+        f"and {(listed == 0).sum()} cells are nobody's neighbour"
+    )
+    ax.set_axis_off()
+
+
+def _legend() -> list[Line2D]:
+    entries = [(f"{name} cell", "o", color, 6) for name, color in _COLORS.items()]
+    entries += [("larger: more often a neighbour", "o", "grey", 11), ("never", "x", "grey", 6)]
+    return [
+        Line2D([], [], label=label, marker=marker, color=color, markersize=size, linestyle="")
+        for label, marker, color, size in entries
+    ]
