@@ -1,7 +1,4 @@
-"""Which columns find odd cells that were put among real ones: `python benchmarks/odd_cells.py`.
-
-Scrublet needs no threshold here, and so no package beyond scanpy.
-"""
+"""Which columns find odd cells that were put among real ones: `python benchmarks/odd_cells.py`."""
 
 from __future__ import annotations
 
@@ -21,6 +18,7 @@ DATA, SEEDS = ("pbmc3k", "zheng"), range(2)  # the public files with mitochondri
 _SHARE = 0.02  # of the cells are odd: too few to shape the components
 _CYTOPLASM_KEPT = 0.2
 _ODD_GENES, _ODD_SHARE = 30, 0.1  # of a lone cell: its own genes, and their share of its counts
+_LIKE_DEPTH = 101  # cells, whose median ratio is the usual one at their depth
 OURS = ("ds_noise", "ds_noise_ratio", "ds_signal", "ds_density")
 # From a few cells, as many others, the mean profile and the mitochondrial genes, to odd cells.
 Maker = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.random.Generator], np.ndarray]
@@ -63,15 +61,19 @@ def spiked(cells: AnnData, kind: str, seed: int = 0) -> AnnData:
 
 
 def our_columns(adata: AnnData) -> pd.DataFrame:
-    """With the default settings."""
+    """With the default settings. The last is no column of ours, but a trial of one."""
     for step in (ds.pp.pca, ds.pp.neighbors, ds.tl.noise, ds.tl.density):
         step(adata)
-    return adata.obs[list(OURS)].rename(columns="`{}`".format)
+    ratio = adata.obs.sort_values("ds_total_counts")["ds_noise_ratio"]
+    usual = ratio.rolling(_LIKE_DEPTH, center=True, min_periods=1).median()
+    named = adata.obs[list(OURS)].rename(columns="`{}`".format)
+    return named.assign(**{"ratio at like depth": ratio / usual})
 
 
 def columns(adata: AnnData) -> pd.DataFrame:
     """The usual measures of quality, and ours."""
     quality = sc.pp.calculate_qc_metrics(adata, qc_vars=["mt"], percent_top=None)[0]
+    # Only the scores are used; a threshold spares the package that would choose one.
     doublets = sc.pp.scrublet(adata, threshold=0.25, use_approx_neighbors=False, copy=True)
     usual = {
         "total counts": quality["total_counts"],

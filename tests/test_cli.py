@@ -26,7 +26,7 @@ from layouts import write_h5mu, write_triplet
 from matplotlib.image import imread
 
 import dsscanpy as ds
-from dsscanpy._cli import main
+from dsscanpy._cli import demo, main
 from dsscanpy._io import h5ad_writer
 
 pytestmark = pytest.mark.filterwarnings(
@@ -80,7 +80,7 @@ def test_demo(capsys):
 @uses_umap
 def test_the_demo_shows_the_neighbours_of_scanpys_default_graph():
     ours = analysed(demo.uneven_cells())
-    theirs = AnnData(demo.uneven_cells().X)
+    theirs = anndata.AnnData(demo.uneven_cells().X)
     common.scanpy_pca(theirs)
     sc.pp.neighbors(theirs)
     deep = (ours.obs["depth"] == "deep").to_numpy()

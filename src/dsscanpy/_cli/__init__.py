@@ -89,7 +89,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="dsscanpy", description="Neighbour graphs that cancel each cell's noise.")
     parser.add_argument("--version", action="version", version=f"dsscanpy {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    summary = "analyse 700 blood cells that ship with scanpy, and save a figure"
+    summary = "compare our graph with scanpy's on 700 bundled blood cells, and save a figure"
     demo = commands.add_parser("demo", help=summary, description=summary)
     demo.add_argument("-o", "--output", type=Path, help="the figure (default: dsscanpy_demo.png)")
     summary = "from raw counts to graph, noise, density and diffusion map"

@@ -45,18 +45,18 @@ def by_scanpy(counts: AnnData) -> AnnData:
         sc.pp.normalize_total(adata)
         sc.pp.log1p(adata)
         sc.pp.pca(adata)
-        # The method only weighs the neighbours. The default imports UMAP, which compiles for minutes.
+        # The method changes only the weights. The default imports UMAP, which compiles for long.
         sc.pp.neighbors(adata, method="gauss")
-        sc.tl.tsne(adata)
+        sc.tl.tsne(adata, perplexity=10)  # which spreads the cells of a type out
     return adata
 
 
 def picture(ours: AnnData) -> Figure:
     """Who is picked as a neighbour in each graph, and below that what else we compute."""
     theirs, figure = by_scanpy(ours), Figure(figsize=(11, 7.6), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=[3, 2])
+    top, bottom = np.ravel(np.asarray(figure.subfigures(2, height_ratios=[3, 2])))
     top.suptitle(
-        f"The same {ours.n_obs} blood cells, half of them sequenced at {_KEPT:.0%} of the depth",
+        f"The same {ours.n_obs} blood cells, half of them thinned to {_KEPT:.0%} of their depth",
         fontsize="x-large",
     )
     places, graphs = theirs.obsm["X_tsne"], {"scanpy": theirs, "dsscanpy": ours}
@@ -67,6 +67,7 @@ def picture(ours: AnnData) -> Figure:
     types, noise, density = bottom.subplots(1, 3)
     pl.diffmap(ours, color="bulk_labels", size=40, legend_fontsize="x-small", ax=types, show=False)
     pl.noise(ours, color="depth", ax=noise, show=False)
+    noise.tick_params(axis="x", labelsize="small")
     dots = density.scatter(*places.T, c=ours.obs[keys.column("density")], s=8)
     bottom.colorbar(dots, ax=density)
     density.set_axis_off()
@@ -77,10 +78,10 @@ def picture(ours: AnnData) -> Figure:
 
 
 def _draw_listings(ax: Axes, name: str, places: Array, listed: Array, depth: Array) -> None:
-    colors, order = np.array([_COLORS[one] for one in depth]), np.argsort(-listed, kind="stable")
-    area = _AREA_PER_LISTING * listed[order]
-    ax.scatter(*places[order].T, s=area, c=colors[order], edgecolors="white", linewidths=0.3)
-    ax.scatter(*places[listed == 0].T, s=12, c=colors[listed == 0], marker="x", linewidths=0.8)
+    dots = pd.DataFrame(places, columns=["x", "y"]).assign(area=_AREA_PER_LISTING * listed)
+    dots = dots.assign(color=[_COLORS[one] for one in depth]).sort_values("area", ascending=False)
+    ax.scatter("x", "y", "area", "color", data=dots, edgecolors="white", linewidths=0.3)
+    ax.scatter("x", "y", 12, "color", data=dots[dots["area"] == 0], marker="x", linewidths=0.8)
     deep = listed[depth == "deep"].sum() / listed.sum()
     ax.set_title(
         f"{name}: {deep:.0%} of all neighbours are deep cells,\n"

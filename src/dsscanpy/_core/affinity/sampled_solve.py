@@ -141,7 +141,6 @@ class _Model:
                 TOLERANCE * min(leeway / 3, 1), _TAIL_SLOPE, rough=rough or factor != 1
             )
             self._move(split, step, factor)
-            del split, step
         del split.log_weights
         # An entry that was light at its row's pass may have grown since, and must be fetched.
         if not rough:
