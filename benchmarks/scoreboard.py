@@ -1,7 +1,7 @@
 """Our graphs against scanpy's, on labelled data as given and unevenly thinned.
 
 Run `python benchmarks/scoreboard.py` with scanpy 1.13 or later; it rewrites the `scoreboard_*`
-tables in `results/`.
+tables in `docs/scoreboard.md`.
 """
 
 from __future__ import annotations
@@ -192,6 +192,7 @@ def headline(table: pd.DataFrame, method: str) -> dict[str, object]:
     return {
         "": method.split(": ")[-1],
         "error ratio": gmean(ratio),
+        "median": ratio.median(),
         "worst": ratio.max(),
         "best ARI gain": gain["best ARI"].mean(),
         "lowest": gain["best ARI"].min(),
