@@ -161,11 +161,11 @@ def save(name: str, table: pd.DataFrame, digits: str = ".3g") -> None:
 
 def publish(name: str, text: str) -> None:
     """Replace the rows under the comment `<!-- table: name -->`, on the page that has it."""
-    place = re.compile(rf"(<!-- table: {name} -->\n\n)(\|.*\n)*")
+    place = re.compile(rf"(<!-- table: {name} -->\n\n)(\|.*\n)*\n*")
     for page in DOCS.glob("*.md"):
-        new, found = place.subn(lambda match: match[1] + text, page.read_text("utf-8"))
+        new, found = place.subn(lambda match: f"{match[1]}{text}\n", page.read_text("utf-8"))
         if found:
-            page.write_text(new, "utf-8")
+            page.write_text(new.rstrip() + "\n", "utf-8")
             return
     msg = f"No page in {DOCS} has the line `<!-- table: {name} -->`, followed by an empty one."
     raise LookupError(msg)

@@ -33,10 +33,13 @@ def anchors(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_a_page_is_plain_markdown_with_working_links(page):
-    assert "```{" not in (text := prose(page))
+    text = prose(page)
+    assert "```{" not in text
     assert not re.findall(r"<!-- table: (\w+) -->(?!\n\n\|)", text)
+    assert not re.findall(r"^\|.*\n[^|\n]", text, re.M)  # text would join the table
     for name, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", text):
-        assert (target := page.parent / name if name else page).exists()
+        target = page.parent / name if name else page
+        assert target.exists()
         assert not anchor or anchor in anchors(target)
 
 

@@ -23,7 +23,8 @@ def adata():
 
 def test_noise(adata):
     ax = plt.subplots()[1]
-    assert ds.pl.noise(adata, ax=ax, show=False) is ax
+    assert ds.pl.noise(adata, ax=ax, size=3, show=False) is ax
+    assert ax.collections[0].get_sizes() == [3]
     expected = np.column_stack([1 / adata.obs["ds_total_counts"], adata.obs["ds_noise"]])
     np.testing.assert_allclose(ax.collections[0].get_offsets(), expected)
 
@@ -111,6 +112,37 @@ def test_diffmap_shares_its_colors_with_scanpy():
     del adata.uns["label_colors"]
     drawn = dot_colors(ds.pl.diffmap(adata, color="label", palette="Set2", show=False))
     assert drawn == dot_colors(sc.pl.embedding(adata, "diffmap", color="label", show=False))
+
+
+def test_colors_that_are_stored_as_numbers_are_used_and_left_alone(adata):
+    adata = adata.copy()
+    adata.uns["label_colors"] = stored = np.random.default_rng(0).random((5, 3))
+    drawn = dot_colors(ds.pl.noise(adata, color="label", show=False))
+    assert drawn == [to_hex(stored[code]) for code in adata.obs["label"].cat.codes]
+    assert adata.uns["label_colors"] is stored
+
+
+def test_edges_join_the_cells_where_they_are_drawn(adata):
+    lines = ds.pl.diffmap(adata, color="ds_noise", edges=True, show=False).collections[1]
+    assert len(lines.get_segments()) == adata.obsp["connectivities"].nnz // 2
+    assert np.isin(np.ravel(lines.get_segments()), adata.obsm["X_diffmap"][:, 1:3]).all()
+    with refused(adata, "only on the first two"):
+        ds.pl.diffmap(adata, components=(2, 3), edges=True)
+
+
+def test_a_column_may_be_both_mask_and_color(adata):
+    adata = adata.copy()
+    adata.obs["chosen"] = np.arange(adata.n_obs) < 40
+    colors = dot_colors(ds.pl.diffmap(adata, color="chosen", mask_obs="chosen", show=False))
+    assert colors.count(to_hex("lightgray")) == adata.n_obs - 40
+
+
+def test_a_legend_ends_before_the_next_panel(adata):
+    adata = adata.copy()
+    adata.obs["long"] = adata.obs["label"].cat.rename_categories("CD8+/CD45RA+ Naive T {}".format)
+    first, second = ds.pl.diffmap(adata, color=["long", "gene3"], show=False)
+    first.figure.canvas.draw()
+    assert first.get_legend().get_window_extent().x1 < second.get_window_extent().x0
 
 
 @pytest.mark.parametrize("n", [9, 30, 102, 150])

@@ -22,6 +22,19 @@ if TYPE_CHECKING:
 
 _KEPT = 0.25  # of a shallow cell's molecules: a common gap between two runs
 _COLORS = {"deep": "#0072B2", "shallow": "#E69F00"}
+# For the cell types: neither blue nor orange, which stand for depth.
+_TYPE_COLORS = [
+    "green",
+    "limegreen",
+    "purple",
+    "plum",
+    "deeppink",
+    "saddlebrown",
+    "firebrick",
+    "black",
+    "olive",
+    "grey",
+]
 _AREA_PER_LISTING = 1.6  # in points, so that a typical cell is small and a hub stands out
 
 
@@ -65,13 +78,21 @@ def picture(ours: AnnData) -> Figure:
         _draw_listings(ax, name, places, listed, ours.obs["depth"].to_numpy(str))
     top.legend(handles=_legend(), loc="outside lower center", ncols=4, frameon=False)
     types, noise, density = bottom.subplots(1, 3)
-    pl.diffmap(ours, color="bulk_labels", size=40, legend_fontsize="x-small", ax=types, show=False)
+    pl.diffmap(
+        ours,
+        color="bulk_labels",
+        size=40,
+        palette=_TYPE_COLORS,
+        legend_fontsize="x-small",
+        ax=types,
+        show=False,
+    )
     pl.noise(ours, color="depth", ax=noise, show=False)
     noise.tick_params(axis="x", labelsize="small")
     dots = density.scatter(*places.T, c=ours.obs[keys.column("density")], s=8)
     bottom.colorbar(dots, ax=density)
     density.set_axis_off()
-    types.set_title("Diffusion map")
+    types.set_title("Diffusion map, by cell type")
     noise.set_title("Noise of each cell")
     density.set_title("Density")
     return figure

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from matplotlib.colors import to_hex
 
 from dsscanpy._store import arguments, matrices
 
@@ -63,13 +64,19 @@ def _floats_or_categories(column: pd.Series) -> pd.Series:
     return table["values"].astype("category")
 
 
-def palette(adata: AnnData, name: str, n: int) -> list[Any]:
-    """The stored colours of `n` categories, unless they are too few or all the same."""
-    stored = list(adata.uns.get(f"{name}_colors", ()))[:n]
-    return stored if len(stored) == n and len(set(map(str, stored))) >= min(n, 2) else []
+def palette(adata: AnnData, name: str, n: int) -> list[str]:
+    """The stored colours of `n` categories, unless they are too few, invalid or all the same."""
+    try:
+        stored = [to_hex(color, keep_alpha=True) for color in adata.uns.get(f"{name}_colors", ())][
+            :n
+        ]
+    except (TypeError, ValueError):
+        return []
+    return stored if len(stored) == n and len(set(stored)) >= min(n, 2) else []
 
 
 def keep_palette(adata: AnnData, name: str, colors: Sequence[str]) -> None:
     """Store them as scanpy does, so that later plots agree. A view would be copied by that."""
-    if not adata.is_view and palette(adata, name, len(colors)) != list(colors):
+    drawn = [to_hex(color, keep_alpha=True) for color in colors]
+    if not adata.is_view and palette(adata, name, len(colors)) != drawn:
         adata.uns[f"{name}_colors"] = list(colors)

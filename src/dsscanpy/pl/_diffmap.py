@@ -53,7 +53,8 @@ def diffmap(
         Whether to show the figure; by default ``scanpy.settings.autoshow``.
     **kwargs
         Keywords of :func:`scanpy.pl.embedding`, such as ``size``, ``palette``, ``groups``,
-        ``legend_loc``, ``gene_symbols`` or ``return_fig``. Only ``arrows`` is not supported.
+        ``legend_loc``, ``gene_symbols`` or ``return_fig``. ``arrows`` is not supported, and
+        ``edges`` only on the first two components.
 
     Returns
     -------
@@ -77,7 +78,7 @@ def diffmap(
     n_axes = 3 if kwargs.get("projection") == "3d" else 2
     if (dimensions := kwargs.pop("dimensions", None)) is not None:  # scanpy's, counted from 0
         components = (np.asarray(dimensions) + 1).tolist()
-    elif components is _FIRST_TWO:
+    elif components is _FIRST_TWO or components is None:
         components = range(1, n_axes + 1)
     chosen, return_fig = _chosen(components, n_axes, vectors.shape[1]), kwargs.pop("return_fig", 0)
     panels = _embedding.draw(adata, "diffmap", vectors, color, chosen, ax, kwargs)

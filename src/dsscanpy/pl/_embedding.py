@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _SCANPYS_COLORS = 102  # beyond that many categories it draws all in grey
 _GUARD = "\N{ZERO WIDTH SPACE}"  # matplotlib leaves labels that start with "_" out of a legend
+_GAP, _LETTER = 0.2, 0.016  # of a panel's width, at matplotlib's default sizes
 _LARGEST_DOT = 120  # what scanpy gives 1,000 cells; it has no limit for fewer
 
 
@@ -46,11 +47,23 @@ def draw(
     if ax is not None and len(panels) > 1:
         msg = f"`ax` holds one panel, and {len(panels)} were asked for. Leave it out."
         raise ValueError(msg)
+    if isinstance(mask := options.get("mask_obs"), str):
+        arguments.check_present("mask_obs", mask, "adata.obs", adata.obs)
+        options["mask_obs"] = adata.obs[mask].to_numpy()
+    if options.get("edges"):  # scanpy draws them between whole rows of the coordinates
+        if dimensions != [(0, 1)]:
+            msg = "`edges` can be drawn only on the first two components. Leave one of the two out."
+            raise ValueError(msg)
+        coordinates = coordinates[:, :2]
     stand_in = _stand_in(adata, columns, {f"X_{basis}": coordinates}, options)
     if len(panels) == 1 and len(dimensions[0]) == 2:
         ax = _style.axes(ax)
     if options.get("size") is None and "s" not in options:
         options["size"] = min(120_000 / adata.n_obs, _LARGEST_DOT)
+    if len(panels) > 1 and any(column.dtype == "category" for column in columns.values()):
+        options.setdefault(
+            "wspace", _room_for_legends([columns[name] for name, _ in panels[:-1] if name])
+        )
     # Scanpy would put the bar into pyplot's current figure, which need not be that of `ax`.
     bar = options.pop("colorbar_loc", "right")
     own_bar = ax is not None and not options.get("save")
@@ -79,9 +92,6 @@ def _stand_in(
     adata: AnnData, columns: dict[str, pd.Series], obsm: dict[str, Array], options: dict[str, Any]
 ) -> AnnData:
     obs, uns = pd.DataFrame(index=pd.RangeIndex(adata.n_obs).astype(str)), {}
-    if isinstance(mask := options.get("mask_obs"), str):
-        arguments.check_present("mask_obs", mask, "adata.obs", adata.obs)
-        obs[mask] = adata.obs[mask].to_numpy()
     for name, values in columns.items():
         if not isinstance(values.dtype, pd.CategoricalDtype):
             obs[name] = values.to_numpy()
@@ -99,6 +109,12 @@ def _stand_in(
     ):
         stand_in.uns[key], stand_in.obsp = adata.uns[key], dict(adata.obsp)
     return stand_in
+
+
+def _room_for_legends(columns: list[pd.Series]) -> float:
+    """The gap between panels, as a share of a panel's width."""
+    names = [n for c in columns if c.dtype == "category" for n in c.cat.categories]
+    return _GAP + _LETTER * max((len(str(name)) for name in names), default=0)
 
 
 def _guarded(name: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
@@ -28,19 +28,21 @@ def noise(
     key: str | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
+    **kwargs: Any,
 ) -> Axes | None:
     """Plot each cell's noise against 1 / depth, with the line that Poisson sampling predicts.
 
-    The line is the median prediction for cells of like depth. A cell's height above it is the noise
-    that the counting of molecules does not explain. There is a prediction only on ``X_ds_pca`` and
-    on proportions, so on other representations no line is drawn.
+    The line is the median prediction at each depth. A cell's own prediction also depends on its
+    genes, so colour by ``ds_noise_ratio`` to see which cells exceed theirs. There is a prediction
+    only on ``X_ds_pca`` and on proportions, so on other representations no line is drawn.
 
     Parameters
     ----------
     adata
         Cells after :func:`~dsscanpy.tl.noise`.
     color
-        A column of ``obs``, or a gene, which is taken from ``raw`` if that has it.
+        A column of ``obs``, or a gene, which is taken from ``raw`` if that has it. Categories
+        take their colours from ``uns``, and store them there, as in :func:`diffmap`.
     depth
         The column with each cell's total counts; by default ``ds_total_counts``.
     key
@@ -49,6 +51,9 @@ def noise(
         The axes to draw on.
     show
         Whether to show the figure; by default ``scanpy.settings.autoshow``.
+    **kwargs
+        Keywords of :func:`scanpy.pl.embedding` for the dots, such as ``size``, ``palette``,
+        ``vmax``, ``use_raw`` or ``layer``. To save the figure, take it from the returned axes.
 
     Returns
     -------
@@ -69,9 +74,14 @@ def noise(
     if not isinstance(color, str | None):
         msg = f"`color` must be one column of `adata.obs` or one gene, not {color!r}."
         raise TypeError(msg)
+    if unfit := [name for name in ("save", "return_fig", "projection") if name in kwargs]:
+        msg = f"`{unfit[0]}` is not supported here. Pass `show=False`, and use the axes' `figure`."
+        raise TypeError(msg)
     x, y = 1 / adata.obs[depth].to_numpy(float), adata.obs[column].to_numpy(float)
     look = {"frameon": True, "na_color": _style.GREY if color else _style.COLORS[0]}
-    (ax,) = _embedding.draw(adata, "noise", np.column_stack([x, y]), color, [(0, 1)], ax, look)
+    (ax,) = _embedding.draw(
+        adata, "noise", np.column_stack([x, y]), color, [(0, 1)], ax, look | kwargs
+    )
     _label_axes(ax, x, y)
     if (ratio := adata.obs.get(keys.column("noise_ratio", key))) is not None:
         _poisson_line(ax, x, y, ratio.to_numpy(float))
