@@ -1,6 +1,6 @@
 """The paper's experiments, one trial each, through the public functions.
 
-The notebooks run one case of each; `sweeps.py` repeats them into the tables in `data/results`.
+`sweeps.py` repeats them into the tables in `data/results`, and the tests hold them to the paper.
 """
 
 from __future__ import annotations
@@ -18,11 +18,6 @@ import dsscanpy as ds
 
 TABLES = Path(__file__).parent.parent / "data" / "results"
 NORMALIZATIONS = ("robust", "traditional")
-
-
-def table(name: str) -> pd.DataFrame:
-    """A table that `sweeps.py` wrote."""
-    return pd.read_csv(TABLES / f"{name}.csv")
 
 
 def solved(adata: AnnData, epsilon: float = 0.1) -> AnnData:
