@@ -128,6 +128,26 @@ def test_tied_cells_give_no_warning(most_summed):
     np.testing.assert_allclose(adata.obs["ds_density"], 1, rtol=0.05)
 
 
+@pytest.mark.parametrize("forced", [{}, {**LISTS, "all_pairs_sum_cells": 1000}])
+@pytest.mark.parametrize("seed", range(3))
+def test_ties_are_seen_behind_norms_of_any_size(forced, seed):
+    """Orthogonal cells are all equally near, once each one's own part of a distance is gone."""
+    generator = np.random.default_rng(seed)
+    rotation = np.linalg.qr(generator.normal(size=(250, 250)))[0]
+    points = np.exp(1.5 * generator.normal(size=(250, 1))) * rotation
+    with plan.forced(**forced):
+        with any_warnings():
+            adata = graph_of(points)
+        ds.tl.density(adata)
+    np.testing.assert_allclose(adata.obs["ds_density"], 1, rtol=1e-3)
+
+
+def test_three_cells_are_tied_though_one_has_a_far_larger_potential():
+    adata = graph_of(np.array([[12.0, -1], [-1, 0], [-1, -1]]), n_neighbors=3)
+    ds.tl.density(adata)
+    np.testing.assert_allclose(adata.obs["ds_density"], 1, rtol=1e-3)
+
+
 def test_a_few_rows_are_mended_without_solving_for_all():
     edges, off = Edges.of(graph := sparse.csr_matrix(W)), np.zeros(N)
     off[[3, 400, 401]] = 0.5, -0.6, 0.7

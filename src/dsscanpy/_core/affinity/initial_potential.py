@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsscanpy._core.geometry.distances import Geometry, PartitionedCloud
+from dsscanpy._core.geometry.distances import Geometry, PartitionedCloud, PointCloud
 from dsscanpy._core.runtime import progress, workers
 from dsscanpy._core.runtime.compilation import compiled, inner, vectorised
 from dsscanpy._core.search import brute_force
@@ -25,6 +25,8 @@ _MOST_ROUNDS = 100  # each halves the error; ordinary data takes ten, and far ou
 _LIST_ROUNDS = 5  # a list is compact, so its start is already near
 _GROUPS = 8  # their minima are about the 12 smallest of a list's costs, and need no sorting
 _ROUNDING = 1e-13  # of a cost's largest term: a spread below this is float64's own
+_OTHERS_ROUNDING = 1e-14  # of the largest potential that a row lists; it touches one cost only
+_PROBED_LISTS = 4  # all of them are tied by chance only if most lists are
 _ALIKE = 4  # times a row's own spread; sampling alone seldom makes them differ more
 _CLIP = 10  # times the range of the upper half; ordinary costs reach about 3 below the middle
 _LISTS_PER_TASK = 32  # some milliseconds of work
@@ -43,38 +45,56 @@ def estimate(geometry: Geometry) -> Start:
     """From each row's smallest costs."""
     if isinstance(geometry, PartitionedCloud) and len(geometry.lists) > 1:
         tasks = workers.spans(len(geometry.lists), _LISTS_PER_TASK)
-        blocks = workers.map_blocks(_in_lists, tasks, geometry)
+        # The few rounds of `_in_lists` leave an error that hides ties, and would pass for signal.
+        probed = np.unique(np.linspace(0, len(geometry.lists) - 1, _PROBED_LISTS, dtype=int))
+        tied = all(_on_all_pairs(PointCloud(_members(geometry, home))).tied for home in probed)
+        blocks = workers.map_blocks(_in_tied_lists if tied else _in_lists, tasks, geometry)
         potential, spread = np.concatenate(list(blocks), axis=1)
         terms = np.abs(potential) + geometry.lists.from_centre
+        tied = tied or np.median(spread) <= _ROUNDING * np.median(terms)
     else:
         exact = geometry.in_float64 if isinstance(geometry, PartitionedCloud) else geometry
-        potential, spread = _on_all_pairs(exact)
+        potential, spread, tied = _on_all_pairs(exact)
         terms = np.abs(potential)
-    typical = np.median(spread)
-    if typical <= _ROUNDING * np.median(terms):  # any bandwidth well above rounding serves
+    if tied:  # any bandwidth well above rounding serves
         return Start(potential, np.maximum(spread, terms.mean()), tied=True)
-    return Start(potential, np.maximum(spread, _ROUNDING * np.maximum(terms, typical)), tied=False)
+    least = _ROUNDING * np.maximum(terms, np.median(spread))
+    return Start(potential, np.maximum(spread, least), tied=False)
 
 
-def _on_all_pairs(geometry: Geometry) -> tuple[Array, Array]:
+def _on_all_pairs(geometry: Geometry) -> Start:
     potential = geometry.row_effects()
     for _ in range(_MOST_ROUNDS):
         k = min(_NEIGHBORS, geometry.n - 1)
-        scores = brute_force.all_rows(geometry, Ranking.of(potential, 0.5), k).scores
+        columns, scores, _ = brute_force.all_rows(geometry, Ranking.of(potential, 0.5), k)
         level, spread = summaries = np.empty((2, len(scores)))
         _summaries(scores, np.isfinite(scores).sum(axis=1), summaries)
         step, spread = level / 2, _SPREAD_TO_BANDWIDTH * spread
         potential = potential + step
         if (np.abs(step) <= 0.25 * spread + 1e-13 * np.abs(potential)).all():
             break
-    return potential, spread
+    size = np.abs(potential)
+    others = size[columns].max(axis=1, where=np.isfinite(scores), initial=0)
+    rounding = np.maximum(_ROUNDING * size, _OTHERS_ROUNDING * others)
+    return Start(potential, spread, tied=bool(np.median(spread) <= np.median(rounding)))
+
+
+def _members(geometry: PartitionedCloud, home: int) -> Array:
+    lists = geometry.lists
+    return geometry.points[lists.span(home)].astype(np.float64) - lists.centres[home]
+
+
+def _in_tied_lists(homes: slice, geometry: PartitionedCloud) -> Array:
+    """Within each list alone, with as many rounds as it takes."""
+    clouds = (PointCloud(_members(geometry, home)) for home in range(homes.start, homes.stop))
+    return np.concatenate([_on_all_pairs(cloud)[:2] for cloud in clouds], axis=1)
 
 
 def _in_lists(homes: slice, geometry: PartitionedCloud) -> Array:
     """Within each list alone. The minima of a few random groups stand in for the smallest costs."""
-    lists, parts = geometry.lists, []
+    parts = []
     for home in range(homes.start, homes.stop):
-        members = geometry.points[lists.span(home)].astype(np.float64) - lists.centres[home]
+        members = _members(geometry, home)
         m = len(members)
         potential, spread = found = np.zeros((2, m))
         _rounds(
