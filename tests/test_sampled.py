@@ -148,6 +148,35 @@ def test_three_cells_are_tied_though_one_has_a_far_larger_potential():
     np.testing.assert_allclose(adata.obs["ds_density"], 1, rtol=1e-3)
 
 
+def cross(n_dims):
+    return np.vstack([np.eye(n_dims), -np.eye(n_dims)])
+
+
+@pytest.mark.parametrize("bandwidth", ["adaptive", "global"])
+@pytest.mark.parametrize(
+    "points",
+    [
+        np.vstack([cross(2), np.zeros(2)]),
+        np.indices((3, 3)).reshape(2, -1).T,
+        np.vstack([cross(3), [-5, -11, -11]]),
+        np.vstack([cross(10), 5 * np.eye(10)[:2]]),
+    ],
+    ids=["plus", "grid", "far cell", "flat"],
+)
+def test_more_ties_than_the_perplexity_do_not_drive_the_bandwidth_to_nothing(points, bandwidth):
+    with any_warnings():
+        adata = graph_of(points, bandwidth=bandwidth, n_neighbors=4)
+        ds.tl.noise(adata)
+        ds.tl.density(adata)
+    epsilon = adata.uns["neighbors"]["ds"]["tools"]["noise"]["bandwidth"]
+    # The documented noise, solved for the potentials, must give rows that sum to 1.
+    width = (len(points) - 1) * adata.obs["ds_density"].to_numpy()
+    f = adata.obs["ds_noise"].to_numpy() - epsilon * np.log(width) / 2
+    log_weights = (f + f[:, None] - dense.distances(points)) / epsilon
+    np.fill_diagonal(log_weights, -np.inf)
+    np.testing.assert_allclose(logsumexp(log_weights, axis=1), 0, atol=1e-4)
+
+
 def test_a_few_rows_are_mended_without_solving_for_all():
     edges, off = Edges.of(graph := sparse.csr_matrix(W)), np.zeros(N)
     off[[3, 400, 401]] = 0.5, -0.6, 0.7
