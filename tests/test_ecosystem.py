@@ -39,8 +39,12 @@ def test_cellrank_kernels(adata):
     forward = kernels.PseudotimeKernel(adata, time_key="pseudotime")
     forward = forward.compute_transition_matrix(n_jobs=1, show_progress_bar=False).transition_matrix
     time = adata.obs["pseudotime"].to_numpy()
-    # The kernel drops only backward edges; on W itself the mean step is exactly zero.
-    assert (forward @ time > graph @ time - 1e-6).all()
+    # The kernel drops only backward edges, and keeps the proportions of our other weights.
+    weights, kept = graph.toarray(), forward.toarray() > 0
+    assert kept[(weights > 0) & (time >= time[:, None])].all()
+    expected = weights * kept / (weights * kept).sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(forward.toarray(), expected, atol=1e-6)
+    # On W itself the mean step is exactly zero.
     assert (forward @ time - time).mean() > 1e-3
 
 
