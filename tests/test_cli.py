@@ -73,7 +73,9 @@ assert not {"scanpy", "numpy"} & set(sys.modules)
 
 def test_demo(capsys):
     assert main(["demo"]) == 0
-    assert "700 cells" in capsys.readouterr().out
+    said = capsys.readouterr()
+    assert "700 cells" in said.out
+    assert "warning" not in said.err
     assert imread("dsscanpy_demo.png").std() > 0.05
 
 

@@ -60,7 +60,8 @@ def by_scanpy(counts: AnnData) -> AnnData:
         sc.pp.pca(adata)
         # The method changes only the weights. The default imports UMAP, which compiles for long.
         sc.pp.neighbors(adata, method="gauss")
-        sc.tl.tsne(adata, perplexity=10)  # which spreads the cells of a type out
+        # This perplexity spreads the cells of a type out. Scanpy 1.11 warns of more than one job.
+        sc.tl.tsne(adata, perplexity=10, n_jobs=1)
     return adata
 
 
