@@ -71,6 +71,8 @@ assert not {"scanpy", "numpy"} & set(sys.modules)
     assert "dsscanpy 0." in python(code).stdout
 
 
+# Python hides these two kinds from users, and pytest does not.
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::PendingDeprecationWarning")
 def test_demo(capsys):
     assert main(["demo"]) == 0
     said = capsys.readouterr()
