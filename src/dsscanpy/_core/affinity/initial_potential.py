@@ -25,7 +25,8 @@ _MOST_ROUNDS = 100  # each halves the error; ordinary data takes ten, and far ou
 _LIST_ROUNDS = 5  # a list is compact, so its start is already near
 _GROUPS = 8  # their minima are about the 12 smallest of a list's costs, and need no sorting
 _ROUNDING = 1e-13  # of a cost's largest term: a spread below this is float64's own
-_OTHERS_ROUNDING = 1e-14  # of the largest potential that a row lists; it touches one cost only
+_TIED = 1e-11  # of the same: at a bandwidth below this, rows cannot be summed to any tolerance
+_OTHERS_SHARE = 1e-3  # of the largest potential that a row lists; it touches one cost only
 _PROBED_LISTS = 4  # all of them are tied by chance only if most lists are
 _ALIKE = 4  # times a row's own spread; sampling alone seldom makes them differ more
 _CLIP = 10  # times the range of the upper half; ordinary costs reach about 3 below the middle
@@ -51,7 +52,7 @@ def estimate(geometry: Geometry) -> Start:
         blocks = workers.map_blocks(_in_tied_lists if tied else _in_lists, tasks, geometry)
         potential, spread = np.concatenate(list(blocks), axis=1)
         terms = np.abs(potential) + geometry.lists.from_centre
-        tied = tied or np.median(spread) <= _ROUNDING * np.median(terms)
+        tied = tied or _tied(spread, terms)
     else:
         exact = geometry.in_float64 if isinstance(geometry, PartitionedCloud) else geometry
         potential, spread, tied = _on_all_pairs(exact)
@@ -75,8 +76,12 @@ def _on_all_pairs(geometry: Geometry) -> Start:
             break
     size = np.abs(potential)
     others = size[columns].max(axis=1, where=np.isfinite(scores), initial=0)
-    rounding = np.maximum(_ROUNDING * size, _OTHERS_ROUNDING * others)
-    return Start(potential, spread, tied=bool(np.median(spread) <= np.median(rounding)))
+    return Start(potential, spread, _tied(spread, np.maximum(size, _OTHERS_SHARE * others)))
+
+
+def _tied(spread: Array, terms: Array) -> bool:
+    """Whether most rows' smallest costs differ too little, beside the `terms` they are made of."""
+    return bool(np.median(spread) <= _TIED * np.median(terms))
 
 
 def _members(geometry: PartitionedCloud, home: int) -> Array:

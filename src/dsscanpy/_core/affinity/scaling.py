@@ -24,7 +24,6 @@ _DEFAULT_PERPLEXITY = 100  # the density then has a sampling error of about a te
 LEAST_PERPLEXITY = 1.5  # at 1 the bandwidth would be zero
 _FLAT_TOLERANCE = 0.01  # of row sums, where only their median entropy is wanted
 _RESOLUTION = 1e-15  # of a potential: a smaller bandwidth weighs nothing but rounding errors
-_TIED = 1e-11  # of a potential: rows could not be summed to any tolerance at such a bandwidth
 _WIDENING = 0.3  # a bandwidth grows with about this power of the perplexity (empirical)
 
 
@@ -122,8 +121,6 @@ def _start(
         potential, spread, tied = graph.potential, graph.bandwidth, False
     if bandwidth is not None:
         _refuse_unresolved(bandwidth, potential, spread)
-    elif np.median(spread) < _TIED * (size := np.median(np.abs(potential))):
-        spread, tied = np.maximum(spread, size), True
     if graph is None:
         kernel = Kernel(potential, potential, bandwidth or float(np.median(spread)))
         return kernel, row_sums.heavy_edges(cells, kernel), tied

@@ -23,11 +23,11 @@ class Tuner:
         self.perplexity, self.tolerance, self.most_steps = perplexity, tolerance, most_steps
         self.flat = flat  # a variance under which no narrower bandwidth is tried at all
         self.steps, self.last, self.limit = 0, 0.0, 1.5
-        self.best_miss, self.in_vain = -np.inf, 0.0
+        self.best_miss, self.in_vain, self.gave_up = -np.inf, 0.0, False
 
     def factor(self, rows: Moments) -> float:
-        """By which to change the bandwidth; 1 if it is right, or if no perplexity is wanted."""
-        if self.perplexity is None:
+        """By which to change the bandwidth; 1 if it is right, or if none is sought any more."""
+        if self.perplexity is None or self.gave_up:
             return 1.0
         miss = np.log(self.perplexity) - np.median(rows.entropy)
         if abs(miss) < self.tolerance or self.steps == self.most_steps:
@@ -38,7 +38,7 @@ class Tuner:
         if miss > self.best_miss + _LEAST_GAIN or miss > 0:
             self.best_miss, self.in_vain = miss, 0.0
         elif self.in_vain > _MOST_IN_VAIN:  # back to the last gain, and away from rounding errors
-            self.perplexity = None
+            self.gave_up = True
             return float(np.exp(self.in_vain))
         if miss * self.last < 0:
             self.limit = min(self.limit, max(abs(self.last), 0.1) / 1.5)
