@@ -11,10 +11,10 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse, special
+from scipy import optimize, special
 
+from dsscanpy._core.analysis.count_likelihood import SparseDesign, maximise
 from dsscanpy._core.runtime import workers
-from dsscanpy._core.runtime.compilation import vectorised
 from dsscanpy._core.types import Array
 
 PRIOR_CELLS = 1.0  # spread over a row's samples, so that a state which one side lacks has a fold
@@ -22,10 +22,8 @@ _DISPERSIONS = 1e-4, 4.0  # from none that could show, to a state that one sampl
 _MOST_PRIOR_DF = 10.0  # rows of neighbouring cells are alike, so they cannot vouch for more
 _BULK, _BULK_STEPS = 0.99, 4  # the share of unchanged rows that count as the bulk; it soon settles
 _MOST_INFLATION = 2.0  # a fourfold difference in depth leaves about 1.5; more is real change
-_SETTLED = 1e-3  # the last Newton step on a log mean; the error left is about its square
-_MOST_STEPS = 60  # a damped step moves a log mean by about 1, and none is beyond 30
 _RARE = 0.2  # of the samples: a column that so few have is a donor's, and not a condition's
-_ROWS = 2048  # in a block: some milliseconds of work
+_ROWS = 256  # in a block, whose arrays then stay in the cache
 
 
 class Fit(NamedTuple):
@@ -60,12 +58,17 @@ class CountModel:
         """Maximise each row's likelihood."""
         # Donors share no sample, so with their columns first, most of the curvature stays 0.
         order = np.argsort(np.mean(self.design != 0, axis=0) > _RARE, kind="stable")
-        design, shares = sparse.csr_matrix(self.design[:, order]), self.sizes / self.sizes.sum()
-        first = (abs(design).T @ abs(design)).toarray().astype(bool).argmax(axis=1)
-        given = design.indptr, design.indices, design.data, first, shares, PRIOR_CELLS
+        design, shares = SparseDesign.of(self.design[:, order]), self.sizes / self.sizes.sum()
 
         def block(rows: slice) -> tuple[Array, Array, Array]:
-            return _fit(counts[rows], *given, self.dispersion)
+            seen = np.ascontiguousarray((counts[rows] + PRIOR_CELLS * shares).T)
+            mean = np.outer(shares, seen.sum(axis=0))
+            log_mean = np.log(mean)
+            changes = maximise(seen, mean, log_mean, design, self.dispersion)
+            extra = self.dispersion * mean
+            likelihood = seen * log_mean - (seen + 1 / self.dispersion) * np.log1p(extra)
+            pearson = (seen - mean) ** 2 / (mean * (1 + extra))
+            return changes.T, likelihood.sum(axis=0), pearson.sum(axis=0)
 
         parts = workers.map_local(block, workers.spans(len(counts), _ROWS))
         changes, likelihood, pearson = map(np.concatenate, zip(*parts, strict=True))
@@ -135,77 +138,3 @@ def inflation(ratios: Array, df: int, residual_df: float) -> float:
             break
         factor = float(np.clip(np.median(bulk) / middle, 1, _MOST_INFLATION))
     return factor
-
-
-@vectorised
-def _fit(
-    counts: Array,
-    indptr: Array,
-    columns: Array,
-    entries: Array,
-    first: Array,
-    shares: Array,
-    prior: float,
-    dispersion: float,
-) -> tuple[Array, Array, Array]:
-    """Newton's method, from each row's mean. The design is sparse, as a paired one is."""
-    (n, n_samples), width = counts.shape, len(first)
-    coefficients, likelihood, pearson = np.zeros((n, width)), np.zeros(n), np.zeros(n)
-    seen, mean, change = np.empty(n_samples), np.empty(n_samples), np.empty(n_samples)
-    step, curvature, log_mean = np.empty(width), np.empty((width, width)), np.empty(n_samples)
-    log_shares = np.log(shares)
-    for i in range(n):
-        for s in range(n_samples):
-            seen[s] = counts[i, s] + prior * shares[s]
-        total = seen.sum()
-        start = np.log(total)
-        for s in range(n_samples):
-            mean[s], log_mean[s] = total * shares[s], start + log_shares[s]
-        for _ in range(_MOST_STEPS):
-            step[:], curvature[:] = 0, 0
-            for s in range(n_samples):
-                damping = 1 / (1 + dispersion * mean[s])
-                weight = mean[s] * (1 + dispersion * seen[s]) * damping**2
-                for a in range(indptr[s], indptr[s + 1]):
-                    step[columns[a]] += entries[a] * (seen[s] - mean[s]) * damping
-                    for b in range(indptr[s], a + 1):
-                        curvature[columns[a], columns[b]] += weight * entries[a] * entries[b]
-            _solve(curvature, first, step)
-            longest = 1e-300
-            for s in range(n_samples):
-                change[s] = 0
-                for a in range(indptr[s], indptr[s + 1]):
-                    change[s] += entries[a] * step[columns[a]]
-                longest = max(longest, abs(change[s]))
-            # The curvature changes by at most exp(longest), so this share always gains.
-            taken = np.log1p(longest) / longest
-            for k in range(width):
-                coefficients[i, k] += taken * step[k]
-            for s in range(n_samples):
-                log_mean[s] += taken * change[s]
-                mean[s] = np.exp(log_mean[s])
-            if longest < _SETTLED:
-                break
-        for s in range(n_samples):
-            extra = dispersion * mean[s]
-            likelihood[i] += seen[s] * log_mean[s] - (seen[s] + 1 / dispersion) * np.log1p(extra)
-            pearson[i] += (seen[s] - mean[s]) ** 2 / (mean[s] * (1 + extra))
-    return coefficients, likelihood, pearson
-
-
-@vectorised
-def _solve(lower: Array, first: Array, right: Array) -> None:
-    """By Cholesky, in place, where row `j` is 0 before `first[j]`. LAPACK would use every 0."""
-    for j in range(len(right)):
-        for k in range(first[j], j + 1):
-            rest = lower[j, k]
-            for m in range(max(first[j], first[k]), k):
-                rest -= lower[j, m] * lower[k, m]
-            lower[j, k] = rest / lower[k, k] if k < j else np.sqrt(max(rest, 1e-12))
-        for m in range(first[j], j):
-            right[j] -= lower[j, m] * right[m]
-        right[j] /= lower[j, j]
-    for j in range(len(right) - 1, -1, -1):
-        right[j] /= lower[j, j]
-        for m in range(first[j], j):
-            right[m] -= lower[j, m] * right[j]
