@@ -92,7 +92,7 @@ def test_the_demo_shows_the_neighbours_of_scanpys_default_graph():
     for ax, adata in zip(demo.picture(ours).axes, (theirs, ours), strict=False):
         neighbors = (adata.obsp["distances"] > 0).indices
         assert f"{deep[neighbors].mean():.0%} of all" in ax.get_title()
-        assert f" {adata.n_obs - len(set(neighbors))} cells are nobody's" in ax.get_title()
+        assert f" {adata.n_obs - len(set(neighbors))} cells are listed by no" in ax.get_title()
 
 
 @pytest.mark.parametrize("kind", ["h5ad", "zarr"])

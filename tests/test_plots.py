@@ -229,3 +229,22 @@ def test_spectrum_parts_signal_from_noise():
     )
     np.testing.assert_array_equal([*above, *within], adata.uns["k"]["variance"])
     assert above.min() > edge[0] == adata.uns["k"]["noise_edge"] > within.max()
+
+
+@pytest.mark.parametrize("plot", [ds.pl.diffmap, ds.pl.noise])
+def test_a_panel_has_the_size_that_is_set_whatever_its_legend(adata, plot):
+    named = adata.copy()
+    named.obs["kind"] = np.resize(["a", "a cell type with a very long name"], adata.n_obs)
+    with plt.rc_context({"figure.figsize": (3, 5)}):
+        plain, beside = (plot(named, color=color, show=False) for color in (None, "kind"))
+    np.testing.assert_allclose(plain.figure.get_size_inches(), (3, 5))
+    for ax in (plain, beside):
+        ax.figure.draw_without_rendering()
+    assert beside.bbox.width == pytest.approx(plain.bbox.width, rel=0.1)
+
+
+def test_noise_is_drawn_against_scanpys_totals_where_ours_are_missing(adata):
+    theirs = adata.copy()
+    theirs.obs["total_counts"] = totals = 2 * theirs.obs.pop("ds_total_counts")
+    dots = ds.pl.noise(theirs, show=False).collections[0].get_offsets()
+    np.testing.assert_allclose(np.sort(dots[:, 0]), np.sort(1 / totals), rtol=1e-6)

@@ -12,7 +12,7 @@ from anndata import AnnData
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from dsscanpy import datasets, pl
+from dsscanpy import datasets, pl, pp, tl
 from dsscanpy._store import keys
 
 if TYPE_CHECKING:
@@ -22,19 +22,15 @@ if TYPE_CHECKING:
 
 _KEPT = 0.25  # of a shallow cell's molecules: a common gap between two runs
 _COLORS = {"deep": "#0072B2", "shallow": "#E69F00"}
-# For the cell types: neither blue nor orange, which stand for depth.
-_TYPE_COLORS = [
-    "green",
-    "limegreen",
-    "purple",
-    "plum",
-    "deeppink",
-    "saddlebrown",
-    "firebrick",
-    "black",
-    "olive",
-    "grey",
-]
+# These shade into each other. On a diffusion map of all cells, each distinct type is one spot.
+_KIN = {
+    "CD4+/CD45RA+/CD25- Naive T": "limegreen",
+    "CD4+/CD45RO+ Memory": "olive",
+    "CD4+/CD25 T Reg": "green",
+    "CD8+/CD45RA+ Naive Cytotoxic": "plum",
+    "CD8+ Cytotoxic T": "purple",
+    "CD56+ NK": "firebrick",
+}
 _AREA_PER_LISTING = 1.6  # in points, so that a typical cell is small and a hub stands out
 
 
@@ -80,10 +76,11 @@ def picture(ours: AnnData) -> Figure:
     top.legend(handles=_legend(), loc="outside lower center", ncols=4, frameon=False)
     types, noise, density = bottom.subplots(1, 3)
     pl.diffmap(
-        ours,
+        _kin_alone(ours),
         color="bulk_labels",
-        size=40,
-        palette=_TYPE_COLORS,
+        size=60,
+        palette=_KIN,
+        title="",
         legend_fontsize="x-small",
         ax=types,
         show=False,
@@ -93,10 +90,19 @@ def picture(ours: AnnData) -> Figure:
     dots = density.scatter(*places.T, c=ours.obs[keys.column("density")], s=8)
     bottom.colorbar(dots, ax=density)
     density.set_axis_off()
-    types.set_title("Diffusion map, by cell type")
+    types.set_title("Diffusion map of T and NK cells", loc="left")
     noise.set_title("Noise of each cell")
     density.set_title("Density")
     return figure
+
+
+def _kin_alone(ours: AnnData) -> AnnData:
+    kin = ours[ours.obs["bulk_labels"].isin(list(_KIN))].copy()
+    kin.obs["bulk_labels"] = kin.obs["bulk_labels"].cat.set_categories(list(_KIN))
+    pp.pca(kin)
+    pp.neighbors(kin)
+    tl.diffmap(kin)
+    return kin
 
 
 def _draw_listings(ax: Axes, name: str, places: Array, listed: Array, depth: Array) -> None:
@@ -106,15 +112,15 @@ def _draw_listings(ax: Axes, name: str, places: Array, listed: Array, depth: Arr
     ax.scatter("x", "y", 12, "color", data=dots[dots["area"] == 0], marker="x", linewidths=0.8)
     deep = listed[depth == "deep"].sum() / listed.sum()
     ax.set_title(
-        f"{name}: {deep:.0%} of all neighbours are deep cells,\n"
-        f"and {(listed == 0).sum()} cells are nobody's neighbour"
+        f"{name}: {deep:.0%} of all listed neighbours are deep cells,\n"
+        f"and {(listed == 0).sum()} cells are listed by no other"
     )
     ax.set_axis_off()
 
 
 def _legend() -> list[Line2D]:
     entries = [(f"{name} cell", "o", color, 6) for name, color in _COLORS.items()]
-    entries += [("larger: more often a neighbour", "o", "grey", 11), ("never", "x", "grey", 6)]
+    entries += [("larger: listed more often", "o", "grey", 11), ("never", "x", "grey", 6)]
     return [
         Line2D([], [], label=label, marker=marker, color=color, markersize=size, linestyle="")
         for label, marker, color, size in entries

@@ -74,7 +74,7 @@ def abundance(
     names = [str(name) for name in table.index]
     if "level" in table:
         names = [f"{name}, in {one}" for name, one in zip(names, table["level"], strict=True)]
-    ax = _style.axes(ax, height=max(4, 1 + 0.25 * len(table)))
+    ax = _style.axes(ax, least_height=1 + 0.25 * len(table))
     kinds = {
         "not tested" if np.isnan(q).all() else "not called": (~(q < alpha), _style.GREY),
         f"depleted, q < {alpha:g}": ((q < alpha) & (folds < 0), _style.COLORS[0]),

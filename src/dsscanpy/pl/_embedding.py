@@ -56,8 +56,8 @@ def draw(
             raise ValueError(msg)
         coordinates = coordinates[:, :2]
     stand_in = _stand_in(adata, columns, {f"X_{basis}": coordinates}, options)
-    if len(panels) == 1 and len(dimensions[0]) == 2:
-        ax = _style.axes(ax)
+    if own_figure := ax is None and len(panels) == 1 and len(dimensions[0]) == 2:
+        ax = _style.new_axes()
     if options.get("size") is None and "s" not in options:
         options["size"] = min(120_000 / adata.n_obs, _LARGEST_DOT)
     if len(panels) > 1 and any(column.dtype == "category" for column in columns.values()):
@@ -82,6 +82,8 @@ def draw(
     drawn = drawn if isinstance(drawn, list) else [drawn]
     for panel in drawn:
         _show_as_typed(panel, title=options.get("title") is None)
+    if own_figure:
+        _style.widen_for_legend(drawn[0])
     for name in columns:
         if (colors := stand_in.uns.get(f"{name}_colors")) is not None:
             colorings.keep_palette(adata, name, colors)

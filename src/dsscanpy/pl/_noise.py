@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from dsscanpy._store import arguments, keys, lazy
+from dsscanpy._store import arguments, count_search, keys, lazy
 from dsscanpy.pl import _embedding, _style
 
 if TYPE_CHECKING:
@@ -44,7 +44,8 @@ def noise(
         A column of ``obs``, or a gene, which is taken from ``raw`` if that has it. Categories
         take their colours from ``uns``, and store them there, as in :func:`diffmap`.
     depth
-        The column with each cell's total counts; by default ``ds_total_counts``.
+        The column with each cell's total counts; by default ``ds_total_counts``, or else one of
+        the usual ones, such as ``total_counts``.
     key
         The ``key_added`` of :func:`~dsscanpy.tl.noise`.
     ax
@@ -67,7 +68,7 @@ def noise(
     >>> ds.tl.noise(adata)
     >>> ax = ds.pl.noise(adata, color="bulk_labels", show=False)
     """
-    column, depth = keys.column("noise", key), depth or keys.column("total_counts")
+    column, depth = keys.column("noise", key), depth or _depth_column(adata)
     arguments.check_present("key", column, "adata.obs", adata.obs, "Run `ds.tl.noise` first.")
     remedy = "Name the column with each cell's total counts."
     arguments.check_present("depth", depth, "adata.obs", adata.obs, remedy)
@@ -82,10 +83,16 @@ def noise(
     (ax,) = _embedding.draw(
         adata, "noise", np.column_stack([x, y]), color, [(0, 1)], ax, look | kwargs
     )
-    _label_axes(ax, x, y)
+    _label_axes(_style.axes(ax), x, y)
     if (ratio := adata.obs.get(keys.column("noise_ratio", key))) is not None:
         _poisson_line(ax, x, y, ratio.to_numpy(float))
     return _style.finish(ax, show=show)
+
+
+def _depth_column(adata: AnnData) -> str:
+    ours = keys.column("total_counts")
+    listed = None if ours in adata.obs else count_search.listed_totals(adata)
+    return listed[0] if listed else ours
 
 
 def _label_axes(ax: Axes, x: Array, y: Array) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from colorsys import hsv_to_rgb
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,11 +12,13 @@ from matplotlib.colors import to_hex
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _Drawn = TypeVar("_Drawn")
 # Okabe and Ito's colour-blind-safe palette.
 COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
 GREY = "#BBBBBB"
+_LEAST_WIDTH = 6  # inches, of a chart that shares them with its labels and its legend
 GOLDEN = (5**0.5 - 1) / 2  # its multiples fill an interval evenly
 
 
@@ -27,10 +29,15 @@ def colors(n: int) -> list[str]:
     return [*COLORS, *more][:n]
 
 
-def axes(ax: Axes | None, height: float = 4) -> Axes:
-    """The given axes, or new ones."""
-    if ax is None:
-        ax = plt.subplots(figsize=(6, height), layout="constrained")[1]
+def new_axes(least: tuple[float, float] = (0, 0)) -> Axes:
+    """On a figure of the size that `scanpy.set_figure_params` or matplotlib's settings give."""
+    size = np.maximum(plt.rcParams["figure.figsize"], least)
+    return plt.subplots(figsize=tuple(size), layout="constrained")[1]
+
+
+def axes(ax: Axes | None, least_height: float = 0) -> Axes:
+    """The given axes, or new ones, without the upper and right edge."""
+    ax = new_axes((_LEAST_WIDTH, least_height)) if ax is None else ax
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -48,6 +55,14 @@ def legend(ax: Axes, handles: list[Any], labels: list[str], **options: Any) -> N
     box = ax.legend(handles, ["label"] * len(labels), frameon=False, **options)
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)
+
+
+def widen_for_legend(ax: Axes) -> None:
+    """Add to the figure what the legend takes on the right of `ax`, which would be squeezed."""
+    if (box := ax.get_legend()) is not None:
+        figure = cast("Figure", ax.figure)
+        beyond = box.get_window_extent().x1 - ax.get_window_extent().x1
+        figure.set_figwidth(figure.get_figwidth() + max(0, beyond) / figure.dpi)
 
 
 def dots(n: int) -> dict[str, Any]:

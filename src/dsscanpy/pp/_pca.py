@@ -79,8 +79,8 @@ def pca(
     batch_key
         The column of ``obs`` that names each cell's batch. The components are then corrected: the
         batches' counts are brought to a common level gene by gene, and cells are moved onto their
-        counterparts. A type that only some batches have stays apart. With several columns, each
-        combination of their values is a batch.
+        counterparts. A type that only some batches have stays apart, unless it is close kin of a
+        type in the others. With several columns, each combination of their values is a batch.
     batch
         Scanpy 1.13's name for ``batch_key``, which takes ``"obs.KEY"`` and such accessors too.
     covariates

@@ -51,7 +51,7 @@ def noise(
     -------
     Writes ``obs["ds_noise"]`` and, unless the graph came from ``distances=``, ``obs["ds_signal"]``.
     On ``X_ds_pca`` and on proportions also ``obs["ds_noise_ratio"]``, the noise over what Poisson
-    sampling predicts. That ratio grows with depth, and is no test for doublets or damaged cells.
+    sampling predicts. That ratio often grows with depth, and is no test for doublets or damage.
 
     Examples
     --------
