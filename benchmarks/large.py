@@ -32,6 +32,8 @@ measured = partial(speed.measured, script="large_workloads.py")
 def stages() -> pd.DataFrame:
     """Each stage over scanpy's graph. Sizes rise, so that each has its own peak of memory."""
     ours = measured("stages", SETS) + measured("stages", (HARD,), ("graph",))
+    for one, with_depth in zip(ours, measured("graph_with_depth", SETS), strict=False):
+        one.update(with_depth)
     peers = measured("scanpys_graph", (*SETS, HARD))
     columns = {}
     for name, one, peer in zip((*SETS, HARD), ours, peers, strict=True):
