@@ -114,6 +114,40 @@ def test_growth_of_one_type_does_not_make_the_others_fall():
     np.testing.assert_allclose(by_type(adata, relative_to="known")["lfc"][1:], -2.585, atol=0.15)
 
 
+def test_each_of_many_levels_has_its_own_unchanged_states():
+    """Every type grows in some level, and sampling is noisy enough to add up over the levels."""
+    level = np.arange(57) // 3
+    means = np.where((level[:, None] - 1) % 6 == np.arange(6), 120, 20)
+    means[:3] = 20
+    sizes = np.random.default_rng(0).poisson(means)
+    by_type(adata := study(sizes, condition=pd.Categorical(level)))
+    for one in range(1, 19):
+        folds = ds.tl.abundance_by(adata, "label", level=one)["lfc"]
+        counted, grown = np.log2(sizes[level == one].sum(0) / sizes[:3].sum(0)), (one - 1) % 6
+        expected = counted[grown] - np.delete(counted, grown).mean()
+        assert folds.pop(grown) == pytest.approx(expected, abs=0.3)
+        assert abs(folds.mean()) < 0.2  # plain shares would fall by 0.87
+
+
+def test_a_level_that_does_not_mix_leaves_the_others_their_guard():
+    sizes = np.column_stack([sizes_with(np.repeat([1, 6, 1], 3)), np.zeros(9)])
+    sizes[6:] = 360 * np.eye(7)[-1]
+    sizes[6:, :6] = np.geomspace(2, 200, 6)
+    adata = study(sizes, condition=list("aaabbbccc"))
+    with one_warning("Most states change"):
+        table = by_type(adata, level="b")
+    assert_only_the_first_changed(table[:6], np.log2(6))
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_dose_names_its_level_as_a_number_or_as_text(dtype):
+    dose = np.repeat([0, 0.1, 20], 3).astype(dtype)
+    adata = study(sizes_with(np.repeat([1, 1, 4], 3)), condition=dose)
+    for level in (20, 20.0, "20"):
+        assert_only_the_first_changed(by_type(adata, level, reference=0.1), 2)
+    assert list(adata.uns["ds_abundance"]["levels"]) == ["0.1", "0.0", "20.0"]
+
+
 def test_a_condition_of_hubs_is_not_enriched_everywhere():
     adata = study(sizes_with(np.ones(8)))
     hubs = sparse.diags(np.where(adata.obs["condition"] == "a", 1.0, 3.0))
@@ -227,6 +261,7 @@ def test_conditions_that_do_not_mix_get_a_warning():
         ({"sample_key": "donor"}, r"spans several values.*sample_key=\['donor', 'condition'\]"),
         ({"sample_key": "cell"}, "cells are none"),
         ({"covariates": "lane"}, "'lane' is confounded with 'condition'"),
+        ({"covariates": "donor", "sample_key": None}, "no `sample_key` names the samples"),
         ({"covariates": "label"}, "describes whole samples"),
         ({"covariates": "gaps"}, "missing.* values in"),
         ({"condition_key": "same"}, "nothing to compare"),
@@ -258,16 +293,22 @@ def test_donors_that_are_numbered_are_labels_or_get_a_warning():
     pd.testing.assert_frame_equal(found, by_type(adata, covariates="donor"))
 
 
-def test_a_correction_that_follows_the_condition_gets_a_warning():
+@pytest.mark.parametrize(("argument", "column"), [("batch_key", "sample"), ("covariates", "dose")])
+def test_a_correction_that_follows_the_condition_gets_a_warning(argument, column):
     adata, sample = counts(), np.arange(300) % 4
     adata.obs = adata.obs.assign(sample=sample, condition=sample > 1, lane=sample % 2)
-    for batch_key in ("lane", "sample"):
-        ds.pp.pca(adata, 5, batch_key=batch_key)
+    adata.obs["dose"] = 100 + 5.0 * adata.obs["condition"]
+    for removed in ("lane", column):
+        ds.pp.pca(adata, 5, **{argument: removed})
         ds.pp.neighbors(adata)
-        if batch_key == "lane":
+        if removed == "lane":
             by_type(adata)
-    with one_warning(r"\['sample'\], which are confounded with 'condition'"):
+    with one_warning(rf"\['{column}'\], which are confounded with 'condition'.*`{argument}`"):
         by_type(adata)
+    del adata.obs[column]
+    adata.obs["mouse"] = sample
+    with one_warning("which `obs` no longer has"):
+        by_type(adata, sample_key="mouse")
 
 
 def test_no_cell_varies_less_than_sampling_and_a_raised_bulk_is_lowered():

@@ -21,6 +21,7 @@ _AS_FLAGS = {
     r"`sc\.pp\.filter_cells\(adata, min_counts=1\)`": "--min-counts 1 (`sc.pp.filter_cells`)",
     r"pass `layer=": "pass `--layer=",
     r"without `batch_key`": "with --no-align, or without --batch-key",
+    r"without `covariates`": "without --covariates",
     r"`batch_key`": "--batch-key",
     r"`vote='(.*?)'`": r"`--vote \1`",
     r"`vote=\[\]`": "a bare `--vote`",

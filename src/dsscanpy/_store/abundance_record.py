@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.stats import false_discovery_control
 
 from dsscanpy._store import arguments, keys
+from dsscanpy._store.conditions import level_named
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -65,9 +66,9 @@ def read(adata: AnnData, key: str | None, level: Any) -> Result:
         msg = f"There is no result in `uns[{keys.abundance(key)!r}]`. {remedy}"
         raise ValueError(msg)
     keys.check_format(record, f"`uns[{keys.abundance(key)!r}]`")
-    levels, level = list(record["levels"]), None if level is None else str(level)
-    if level is not None and level not in levels[1:]:
-        msg = f"`level={level!r}` was not compared with the baseline; it can be {levels[1:]}."
+    levels, given = list(record["levels"]), level
+    if given is not None and (level := level_named(given, levels[1:])) is None:
+        msg = f"`level={given!r}` was not compared with the baseline; it can be {levels[1:]}."
         raise ValueError(msg)
     names = _names(key, level if len(levels) > 2 else None)
     if lost := [name for name in names if name not in adata.obs]:

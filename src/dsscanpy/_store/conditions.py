@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dsscanpy._core.analysis.abundance import Experiment
-from dsscanpy._store import arguments, calls, graph, provenance
+from dsscanpy._store import arguments, calls
 from dsscanpy._store.design import named_columns, refuse_missing
-from dsscanpy._store.graph_record import GraphRecord
-from dsscanpy._store.pca_record import PcaRecord
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -21,7 +19,6 @@ if TYPE_CHECKING:
 
 _FEWEST_CELLS = 10  # in the sample of the median cell; with fewer, the column names no samples
 _ONE_SAMPLE = 0.85  # of a condition's cells; tests hold at 83%, and fail at 93% (empirical)
-_CONFOUNDED = 0.9  # of a condition's variance between cells, explained by their batches
 
 
 @dataclass(frozen=True)
@@ -45,6 +42,12 @@ class Conditions:
             raise ValueError(msg)
         column, sample_columns = named[0], named_columns(adata, "sample_key", sample_key)
         others = named_columns(adata, "covariates", covariates)
+        if others and not sample_columns:
+            msg = (
+                f"The covariates {list(others)} describe samples, and no `sample_key` names the "
+                "samples. Pass that too."
+            )
+            raise ValueError(msg)
         samples = _Samples.read(adata, sample_columns, column)
         values = samples.values(
             column,
@@ -76,28 +79,6 @@ class Conditions:
             _warn_of_one_large_sample(groups, np.bincount(samples.of_cell))
         experiment = Experiment(samples.of_cell, design, tested.shape[1], replicated=not why)
         return cls(column, levels, unit, sample_columns, others, experiment)
-
-    def warn_if_corrected_away(self, adata: AnnData, neighbors_key: str | None) -> None:
-        """If the graph's components were corrected for batches that follow the condition."""
-        columns = _corrected_batches(adata, neighbors_key)
-        if lost := [name for name in columns if name not in adata.obs]:
-            calls.warn(
-                f"The graph was corrected for the batches in {lost}, which `obs` no longer has. If "
-                f"they follow {self.column!r}, the correction has hidden changes."
-            )
-        if lost or not columns:
-            return
-        experiment = self.experiment
-        tested = pd.DataFrame(experiment.design[:, experiment.tested][experiment.sample])
-        batches = [adata.obs[name].to_numpy() for name in columns]
-        explained = tested.groupby(batches).transform("mean").var() / tested.var()
-        if explained.max() > _CONFOUNDED:
-            calls.warn(
-                f"The graph was corrected for the batches in {list(columns)}, which are confounded "
-                f"with {self.column!r}. That merges what the condition did to expression, so "
-                "changes in the shares of types still show, but a new state may not. To see "
-                "those, build the graph without `batch_key`."
-            )
 
 
 @dataclass(frozen=True)
@@ -141,6 +122,12 @@ def _complete(adata: AnnData, name: str) -> pd.Series:
     return column
 
 
+def level_named(given: Any, names: list[str]) -> str | None:
+    """The name that a user means by this value, where 5 and 5.0 are the same."""
+    alike = (name for name in names if name.removesuffix(".0") == str(given).removesuffix(".0"))
+    return str(given) if str(given) in names else next(alike, None)
+
+
 def _tested(values: pd.Series, reference: Any) -> tuple[tuple[str, ...], float, Array]:
     """The levels, the unit of a number, and the columns of the design."""
     if values.nunique() < 2:
@@ -151,13 +138,13 @@ def _tested(values: pd.Series, reference: Any) -> tuple[tuple[str, ...], float, 
         unit = 2 * numbers.std()  # as far as two equal groups lie apart
         return (), unit, (numbers[:, None] - numbers.mean()) / unit
     labels = pd.Categorical(values).remove_unused_categories()
-    names = [str(level) for level in labels.categories]
-    spellings = [(one, str(one), str(one).removesuffix(".0")) for one in labels.categories]
-    given = [k for k, known in enumerate(spellings) if reference in known]
-    if reference is not None and not given:
+    levels = labels.categories
+    # As a float32, 0.1 is spelled so. As one of Python's own numbers it would get 17 digits.
+    names = list(map(str, levels.to_numpy() if levels.dtype.kind == "f" else levels))
+    if (given := names[0] if reference is None else level_named(reference, names)) is None:
         msg = f"`reference={reference!r}` is no value of {values.name!r}, which has {names}."
         raise ValueError(msg)
-    baseline = given[0] if given else 0
+    baseline = names.index(given)
     rest = [k for k in range(len(names)) if k != baseline]
     return (
         tuple(names[k] for k in (baseline, *rest)),
@@ -206,13 +193,3 @@ def _warn_of_one_large_sample(groups: pd.Series, sizes: Array) -> None:
             f"{largest.idxmax()!r}. The others hardly show how much samples differ, so the "
             "p-values may be too small. Trust only very clear changes."
         )
-
-
-def _corrected_batches(adata: AnnData, neighbors_key: str | None) -> tuple[str, ...]:
-    """The columns that `pp.pca` corrected, if a graph of any tool was built on its components."""
-    entry = adata.uns[graph.locate(adata, neighbors_key).uns]
-    source = GraphRecord.source_of(entry)
-    key = source.key if source else entry.get("params", {}).get("use_rep")
-    where = provenance.by_name(adata, key) if isinstance(key, str) and key else None
-    record = PcaRecord.read(adata, where) if where else None
-    return record.removed.batch_columns if record else ()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from scipy.ndimage import gaussian_filter1d
+from scipy.stats import rankdata
 
 from dsscanpy import tl
 from dsscanpy._store import arguments, lazy
@@ -117,6 +118,8 @@ def _times(adata: AnnData, name: str) -> Array:
 
 
 def _curve(x: Array, y: Array) -> tuple[Array, Array]:
-    parts = np.array_split(np.argsort(x, kind="stable"), min(_POINTS, len(x)))
-    means = np.array([(x[rows].mean(), y[rows].mean()) for rows in parts])
-    return tuple(gaussian_filter1d(means, 1, axis=0, mode="nearest").T)
+    """Means over bins of ranks. Cells of one time share a bin, and leave those around it empty."""
+    bins = ((rankdata(x) - 0.5) * min(_POINTS, len(x)) / len(x)).astype(int)
+    sums = np.array([np.bincount(bins, values) for values in (np.ones(len(x)), x, y)])
+    n, x, y = gaussian_filter1d(sums, 1, mode="constant")[:, sums[0] > 0]
+    return x / n, y / n

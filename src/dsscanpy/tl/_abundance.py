@@ -9,7 +9,7 @@ import pandas as pd
 
 from dsscanpy._core.analysis.abundance import PROBES, changes
 from dsscanpy._core.runtime import memory
-from dsscanpy._store import abundance_record, arguments, calls, claims, graph, lazy
+from dsscanpy._store import abundance_record, arguments, calls, claims, corrected_away, graph, lazy
 from dsscanpy._store.conditions import Conditions
 
 if TYPE_CHECKING:
@@ -102,7 +102,7 @@ def abundance(
         conditions = Conditions.read(adata, condition_key, sample_key, reference, covariates)
         experiment = conditions.experiment
         background = _background(adata, relative_to, experiment.sample)
-        conditions.warn_if_corrected_away(adata, neighbors_key)
+        corrected_away.warn(adata, conditions, neighbors_key)
         claims.of_abundance(adata, key_added)
         memory.require(
             _BYTES * adata.n_obs * (len(experiment.design) + PROBES),
@@ -113,7 +113,7 @@ def abundance(
         calls.note(f"{found.steps} steps, which reach about {found.neighborhood:.0f} cells")
         if found.unchanged is None:
             calls.warn(
-                "Most states change, so the fold changes are of shares of all cells "
+                "Most states change in a condition, so its fold changes are of shares of all cells "
                 "(`relative_to='all'`). If the conditions hardly mix on the graph, the result "
                 "shows a shift in expression or a batch effect, and not in the shares of types; "
                 "`batch_key` of `ds.pp.pca` removes that."

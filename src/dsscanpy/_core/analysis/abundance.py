@@ -16,7 +16,6 @@ PROBES = 32  # random columns that measure a neighbourhood; its own variance abs
 # All empirical. A neighbourhood widens until a doubling would be over three standard errors. Wider
 # ones blur kin types into each other, and beyond the most steps they shrink a fold by a quarter.
 _WANTED_ERROR, _FEWEST_STEPS, _MOST_STEPS = 0.2, 2, 6
-_LEAST_UNCHANGED = 0.3  # of the cells; fewer are not a background that the others stand out from
 _LEAST_WEIGHT = 0.01  # of a sample, in cells; a directed graph may give it none
 _JUDGED_CELLS = 4000  # for what all cells share: the width, the dispersion and the samples' sizes
 
@@ -74,12 +73,10 @@ def changes(
             break
     model, counts = model_of(pooled), _counts(pooled)
     del walk, pooled
-    share: float | None
     if background is None:
         sizes, share = composition.unchanged(
             model.with_dispersion_of(counts[judged]), counts[judged], tested
         )
-        sizes, share = (sizes, share) if share >= _LEAST_UNCHANGED else (model.sizes, None)
     else:
         sizes = model.sizes * np.bincount(sample, background) / np.bincount(sample)
         share = float(background.mean())
