@@ -107,11 +107,10 @@ def stages(sets: list[str], names: list[str] | None = None) -> list[Figures]:
 
 
 def graph_with_depth(sets: list[str]) -> list[Figures]:
-    """With a made-up depth, which turns on all that the graph does to someone else's PCA."""
+    """The graph alone, as when one line of a script is changed."""
     done = []
     for name in (*_WARM_UP, *sets):
-        adata = shapes.named(name)
-        adata.obs["total_counts"] = np.random.default_rng(0).lognormal(8, 0.5, adata.n_obs).round()
+        adata = shapes.with_depth(name)
         best = min(seconds(_STAGES["graph"], adata) for _ in _repeats(adata))
         done += [{"graph with depth, s": best}] if name in sets else []
         del adata

@@ -56,6 +56,13 @@ def named(name: str) -> AnnData:
     return AnnData(components(kind).copy()) if kind == "xenium" else workloads.points(kind, n)
 
 
+def with_depth(name: str) -> AnnData:
+    """With a made-up depth, which turns on all that the graph does to someone else's PCA."""
+    adata = named(name)
+    adata.obs["total_counts"] = np.random.default_rng(0).lognormal(8, 0.5, adata.n_obs).round()
+    return adata
+
+
 def study(n: int) -> AnnData:
     """Counts of 1,000 genes in 40 samples and 20 batches. The treated lose half of one type."""
     cells = ds.datasets.simulated_counts(n, 1_000, n_clusters=8, median_depth=500)
