@@ -139,6 +139,25 @@ def test_a_level_that_does_not_mix_leaves_the_others_their_guard():
     assert_only_the_first_changed(table[:6], np.log2(6))
 
 
+@pytest.mark.parametrize(
+    ("condition", "options"),
+    [
+        (list("aaaaaaccc"), {}),
+        (list("aaaaaaccc"), {"reference": "c"}),
+        (list("aaabbbccc"), {}),
+        (np.repeat([0, 1, 9], 3), {}),
+    ],
+)
+def test_states_that_a_condition_lacks_are_not_the_unchanged_ones(condition, options):
+    sizes = 100 * np.repeat([[1, 1, 1, 0, 0, 0], [1, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 1]], 3, axis=0)
+    adata = study(sizes, condition=condition)
+    with one_warning("Most states change"):
+        found = by_type(adata, **options)
+    plain = by_type(adata, relative_to="all", **options)
+    np.testing.assert_allclose(found["lfc"], plain["lfc"], rtol=0.02)
+    assert found["enriched"].sum() == found["depleted"].sum() == 3
+
+
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_dose_names_its_level_as_a_number_or_as_text(dtype):
     dose = np.repeat([0, 0.1, 20], 3).astype(dtype)
@@ -309,6 +328,17 @@ def test_a_correction_that_follows_the_condition_gets_a_warning(argument, column
     adata.obs["mouse"] = sample
     with one_warning("which `obs` no longer has"):
         by_type(adata, sample_key="mouse")
+
+
+@pytest.mark.parametrize("removed", [{"batch_key": "lane"}, {"covariates": "condition"}])
+def test_a_correction_that_follows_some_levels_gets_a_warning_with_any_baseline(removed):
+    adata, sample = counts(), np.arange(300) % 6
+    adata.obs = adata.obs.assign(sample=sample, condition=sample // 2, lane=sample > 1)
+    ds.pp.pca(adata, 5, **removed)
+    ds.pp.neighbors(adata)
+    for reference in range(3):
+        with one_warning("which are confounded with 'condition'"):
+            by_type(adata, reference=reference)
 
 
 def test_no_cell_varies_less_than_sampling_and_a_raised_bulk_is_lowered():

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from dsscanpy._store import calls, graph, provenance
 from dsscanpy._store.design import Removed
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
     from dsscanpy._store.conditions import Conditions
 
-_CONFOUNDED = 0.9  # of a condition's variance between cells, explained by what was removed
+_CONFOUNDED = 0.9  # of the variance between cells of some contrast, explained by what was removed
 
 
 def warn(adata: AnnData, conditions: Conditions, neighbors_key: str | None) -> None:
@@ -37,7 +38,8 @@ def warn(adata: AnnData, conditions: Conditions, neighbors_key: str | None) -> N
             continue
         tested = pd.DataFrame(experiment.design[:, experiment.tested][experiment.sample])
         explained = explained_by(tested, adata.obs[list(columns)])
-        if (explained.var() / tested.var()).max() > _CONFOUNDED:
+        # The best explained of all contrasts between levels, so the baseline does not matter.
+        if linalg.eigvalsh(explained.cov(), tested.cov())[-1] > _CONFOUNDED:
             calls.warn(
                 f"The graph was corrected for the {what} in {list(columns)}, which are confounded "
                 f"with {conditions.column!r}. That merges what the condition did to expression, so "

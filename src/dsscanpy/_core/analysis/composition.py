@@ -19,6 +19,9 @@ _SHIFTS = 50  # from the median towards the nearest peak; it has settled long be
 _FAR = 200  # squared windows; the weights must not all underflow
 _WITHIN = np.exp(-2)  # the weight of a state that is two windows from the peak
 _LEAST_UNCHANGED = 0.3  # of the cells; fewer are not a background that the others stand out from
+# Of one condition's cells. With fewer, the peak is of states that it lacks, and these cannot tell
+# the sizes of its samples.
+_LEAST_OF_A_SIDE = 0.1
 
 
 class Unchanged(NamedTuple):
@@ -37,8 +40,9 @@ def unchanged(model: CountModel, counts: Array, tested: Array) -> Unchanged:
     effects = model.fit(counts).coefficients[:, tested].T / max(_WINDOW * error, _LEAST_WINDOW)
     weights = np.array([_near_the_peak(one) for one in effects])
     found = np.mean(weights > _WITHIN, axis=1)
-    weights[too_few := found < _LEAST_UNCHANGED] = 1
     shares = counts / counts.sum(axis=1, keepdims=True, dtype=float)
+    of_a_side = _least_of_a_side(weights, shares, model.design[:, tested].T > 0)
+    weights[too_few := (found < _LEAST_UNCHANGED) | (of_a_side < _LEAST_OF_A_SIDE)] = 1
     # A sample with a few cells may have none near these, and then keeps the usual part.
     kept = (weights @ shares + weights.mean(axis=1, keepdims=True)) / (shares.sum(axis=0) + 1)
     sizes = model.sizes * _of_own_level(kept, model.design[:, tested].T != 0)
@@ -52,6 +56,15 @@ def _near_the_peak(effects: Array) -> Array:
         weights = np.exp(-np.minimum((effects - peak) ** 2, _FAR) / 2)
         peak = weights @ effects / weights.sum()
     return weights
+
+
+def _least_of_a_side(weights: Array, shares: Array, raised: Array) -> Array:
+    """For each level, the share of its cells that has the weights, or the baseline's if less.
+
+    `raised` is levels by samples. For a number, the sides lie above and below its mean.
+    """
+    sides = (shares @ raised.T, shares @ ~raised.any(axis=0)[:, None])
+    return np.minimum(*((weights.T * side).sum(axis=0) / side.sum(axis=0) for side in sides))
 
 
 def _of_own_level(kept: Array, members: Array) -> Array:
