@@ -3,6 +3,7 @@
 import dense
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import scanpy as sc
 from helpers import analysed, cloud, counts, graph_of, refused
@@ -137,14 +138,6 @@ def test_a_column_may_be_both_mask_and_color(adata):
     assert colors.count(to_hex("lightgray")) == adata.n_obs - 40
 
 
-def test_a_legend_ends_before_the_next_panel(adata):
-    adata = adata.copy()
-    adata.obs["long"] = adata.obs["label"].cat.rename_categories("CD8+/CD45RA+ Naive T {}".format)
-    first, second = ds.pl.diffmap(adata, color=["long", "gene3"], show=False)
-    first.figure.canvas.draw()
-    assert first.get_legend().get_window_extent().x1 < second.get_window_extent().x0
-
-
 @pytest.mark.parametrize("n", [9, 30, 102, 150])
 def test_no_two_categories_share_a_color(adata, n):
     adata = adata.copy()
@@ -241,6 +234,44 @@ def test_a_panel_has_the_size_that_is_set_whatever_its_legend(adata, plot):
     for ax in (plain, beside):
         ax.figure.draw_without_rendering()
     assert beside.bbox.width == pytest.approx(plain.bbox.width, rel=0.1)
+
+
+LARGE_LETTERS = {"figure.figsize": (4, 4), "font.size": 14}  # as `sc.set_figure_params` has them
+
+
+def with_long_names(adata, n):
+    named, cells = adata.copy(), np.arange(adata.n_obs)
+    named.obs["kind"] = pd.Categorical([f"CD4+/CD45RO+ Memory {k}" for k in cells // 6 % n])
+    named.obs["mouse"], named.obs["time"] = cells % 6, cells / adata.n_obs
+    named.obs["treatment"] = np.resize(["control", "interferon 6h", "interferon 24h"], adata.n_obs)
+    return named
+
+
+@pytest.mark.parametrize("settings", [{}, LARGE_LETTERS])
+@pytest.mark.parametrize("plot", ["abundance", "trend"])
+def test_long_names_leave_a_readable_panel_and_are_not_cut_off(adata, plot, settings):
+    named = with_long_names(adata, 12)
+    with plt.rc_context(settings):
+        if plot == "trend":
+            ax = ds.pl.trend(named, named.var_names[:3], "time", groupby="kind", show=False)
+        else:
+            ds.tl.abundance(named, "treatment", sample_key="mouse", relative_to="all")
+            ax = ds.pl.abundance(named, "kind", show=False)
+        ax.figure.draw_without_rendering()
+    assert (ax.bbox.size / ax.figure.dpi > (3, 2)).all()
+    on_the_left = [ax.yaxis.label] if plot == "trend" else ax.get_yticklabels()
+    for part in (ax.get_legend(), ax.xaxis.label, *on_the_left):
+        assert all(ax.figure.bbox.contains(*at) for at in part.get_window_extent().corners())
+
+
+@pytest.mark.parametrize("settings", [{}, LARGE_LETTERS])
+@pytest.mark.parametrize("n", [3, 16, 35])
+def test_a_legend_ends_before_the_next_panel(adata, n, settings):
+    with plt.rc_context(settings):
+        first, second = ds.pl.diffmap(with_long_names(adata, n), color=["kind", "time"], show=False)
+        first.figure.draw_without_rendering()
+    assert first.get_legend().get_window_extent().x1 < second.yaxis.label.get_window_extent().x0
+    assert first.bbox.width / first.figure.dpi > 2
 
 
 def test_noise_is_drawn_against_scanpys_totals_where_ours_are_missing(adata):

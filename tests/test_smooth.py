@@ -144,10 +144,11 @@ def test_a_trend_draws_each_gene_and_group_without_unreachable_cells():
     assert ax.get_legend().get_texts()[3].get_text() == f"{genes[1]}, True"
 
 
-def test_a_trend_over_a_few_days_joins_their_means_in_any_order_of_cells():
+@pytest.mark.parametrize("shares", [None, (0.02, 0.03, 0.95)])
+def test_a_trend_over_a_few_days_joins_their_means_in_any_order_of_cells(shares):
     adata = built()
     gene = adata.var_names[0]
     pooled = ds.tl.smooth(adata, gene, steps=2, target_sum=1e4)[gene]
-    adata.obs["day"] = days = np.random.default_rng(0).choice([0, 2, 7], adata.n_obs)
+    adata.obs["day"] = days = np.random.default_rng(0).choice([0, 2, 7], adata.n_obs, p=shares)
     curve = ds.pl.trend(adata, gene, "day", steps=2, show=False).lines[0].get_xydata()
     np.testing.assert_allclose(curve, pooled.groupby(days).mean().reset_index(), rtol=1e-5)

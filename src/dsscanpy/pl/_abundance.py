@@ -74,7 +74,7 @@ def abundance(
     names = [str(name) for name in table.index]
     if "level" in table:
         names = [f"{name}, in {one}" for name, one in zip(names, table["level"], strict=True)]
-    ax = _style.axes(ax, least_height=1 + 0.25 * len(table))
+    own_figure, ax = ax is None, _style.axes(ax, least_height=1 + 0.25 * len(table))
     kinds = {
         "not tested" if np.isnan(q).all() else "not called": (~(q < alpha), _style.GREY),
         f"depleted, q < {alpha:g}": ((q < alpha) & (folds < 0), _style.COLORS[0]),
@@ -102,6 +102,8 @@ def abundance(
         columnspacing=0.5,
         markerscale=np.sqrt(30 / dots["s"]),
     )
+    if own_figure:
+        _style.make_room(ax)
     return _style.finish(ax, show=show)
 
 

@@ -9,9 +9,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from matplotlib.font_manager import FontProperties
 
 from dsscanpy._store import arguments, colorings, keys, scanpy_version
 from dsscanpy.pl import _style
@@ -25,7 +27,10 @@ if TYPE_CHECKING:
 
 _SCANPYS_COLORS = 102  # beyond that many categories it draws all in grey
 _GUARD = "\N{ZERO WIDTH SPACE}"  # matplotlib leaves labels that start with "_" out of a legend
-_GAP, _LETTER = 0.2, 0.016  # of a panel's width, at matplotlib's default sizes
+_LEAST_GAP = 0.2  # of a panel's width, which holds a colour bar
+_MARKER, _LETTER = 5, 0.6  # the widths of a legend's marker and of a letter, in font sizes
+_PANEL = 0.95 * 72  # points for each inch of the figure size that is set
+_MOST_ROWS = (14, 30)  # beyond each of these numbers of categories, scanpy adds a column
 _LARGEST_DOT = 120  # what scanpy gives 1,000 cells; it has no limit for fewer
 
 
@@ -61,9 +66,8 @@ def draw(
     if options.get("size") is None and "s" not in options:
         options["size"] = min(120_000 / adata.n_obs, _LARGEST_DOT)
     if len(panels) > 1 and any(column.dtype == "category" for column in columns.values()):
-        options.setdefault(
-            "wspace", _room_for_legends([columns[name] for name, _ in panels[:-1] if name])
-        )
+        before = [columns[name] for name, _ in panels[:-1] if name]
+        options.setdefault("wspace", _room_for_legends(before, options.get("legend_fontsize")))
     # Scanpy would put the bar into pyplot's current figure, which need not be that of `ax`.
     bar = options.pop("colorbar_loc", "right")
     own_bar = ax is not None and not options.get("save")
@@ -113,10 +117,17 @@ def _stand_in(
     return stand_in
 
 
-def _room_for_legends(columns: list[pd.Series]) -> float:
+def _room_for_legends(columns: list[pd.Series], font_size: Any) -> float:
     """The gap between panels, as a share of a panel's width."""
-    names = [n for c in columns if c.dtype == "category" for n in c.cat.categories]
-    return _GAP + _LETTER * max((len(str(name)) for name in names), default=0)
+    font = FontProperties(size=font_size or plt.rcParams["legend.fontsize"]).get_size_in_points()
+    legends = (c.cat.categories.astype(str) for c in columns if c.dtype == "category")
+    widths = (
+        (1 + np.searchsorted(_MOST_ROWS, len(names))) * (_MARKER + _LETTER * names.str.len().max())
+        for names in legends
+        if len(names)
+    )
+    panel = _PANEL * plt.rcParams["figure.figsize"][0]
+    return _LEAST_GAP + float(max(widths, default=0)) * font / panel
 
 
 def _guarded(name: Any) -> Any:

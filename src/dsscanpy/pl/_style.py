@@ -19,6 +19,8 @@ _Drawn = TypeVar("_Drawn")
 COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
 GREY = "#BBBBBB"
 _LEAST_WIDTH = 6  # inches, of a chart that shares them with its labels and its legend
+_LEAST_PANEL = (3.5, 2.2)  # inches; in less, the labels of the ticks run into each other
+_PADDING = 0.4  # inches, for the layout's margins and for ticks that appear as a panel grows
 GOLDEN = (5**0.5 - 1) / 2  # its multiples fill an interval evenly
 
 
@@ -63,6 +65,23 @@ def widen_for_legend(ax: Axes) -> None:
         figure = cast("Figure", ax.figure)
         beyond = box.get_window_extent().x1 - ax.get_window_extent().x1
         figure.set_figwidth(figure.get_figwidth() + max(0, beyond) / figure.dpi)
+
+
+def make_room(ax: Axes) -> None:
+    """Enlarge the figure until its labels and its outer legend leave a readable panel."""
+    figure, box = cast("Figure", ax.figure), ax.get_legend()
+    assert box is not None
+    panel, legend = ax.get_window_extent(), box.get_window_extent()
+    labelled = ax.get_tightbbox(bbox_extra_artists=[], for_layout_only=True)
+    assert labelled is not None
+    x_label, y_label = (axis.label.get_window_extent() for axis in (ax.xaxis, ax.yaxis))
+    size = np.maximum(np.multiply(_LEAST_PANEL, figure.dpi), (x_label.width, y_label.height))
+    if legend.x0 >= panel.x1:
+        size = np.array([size[0] + legend.x1 - panel.x1, max(size[1], legend.height)])
+    else:
+        size = np.array([max(size[0], legend.width), size[1] + legend.y1 - panel.y1])
+    needed = (size + labelled.size - panel.size) / figure.dpi + _PADDING
+    figure.set_size_inches(*np.maximum(figure.get_size_inches(), needed))
 
 
 def dots(n: int) -> dict[str, Any]:

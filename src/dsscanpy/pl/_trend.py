@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 _PER = 10_000  # molecules, the usual unit
 _POINTS = 40  # of a curve, each for equally many cells
+_LEGEND_ROWS = 18  # as many as stand beside a panel of the usual height
 
 
 @lazy.accepted
@@ -40,7 +42,8 @@ def trend(
 ) -> Axes | None:
     """Plot genes along a pseudotime, as :func:`~dsscanpy.tl.smooth` pools them.
 
-    Each cell is a dot, and a curve gives their running mean. The scale is logarithmic above 1.
+    Each cell is a dot, and a curve gives their running mean. Over a few shared times, such as days,
+    it joins the mean of each. The scale is logarithmic above 1.
 
     Parameters
     ----------
@@ -89,7 +92,7 @@ def trend(
     pooled = tl.smooth(
         adata, genes, layer=layer, steps=steps, target_sum=_PER, neighbors_key=neighbors_key
     )
-    ax, handles, names = _style.axes(ax), [], []
+    own_figure, ax, handles, names = ax is None, _style.axes(ax), [], []
     shades = iter(_style.colors(pooled.shape[1] * groups.ngroups))
     for gene in pooled:
         for (group, rows), shade in zip(groups, shades, strict=False):
@@ -102,7 +105,10 @@ def trend(
     ax.yaxis.set_major_formatter("{x:,g}")
     ax.set_xlabel(pseudotime, parse_math=False)
     ax.set_ylabel(f"smoothed molecules per {_PER:,}")
-    _style.legend(ax, handles, names, loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
+    beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "fontsize": "small"}
+    _style.legend(ax, handles, names, ncols=math.ceil(len(names) / _LEGEND_ROWS), **beside)
+    if own_figure:
+        _style.make_room(ax)
     return _style.finish(ax, show=show)
 
 
@@ -119,6 +125,9 @@ def _times(adata: AnnData, name: str) -> Array:
 
 def _curve(x: Array, y: Array) -> tuple[Array, Array]:
     """Means over bins of ranks. Cells of one time share a bin, and leave those around it empty."""
+    times, of_cell, n = np.unique(x, return_inverse=True, return_counts=True)
+    if len(times) <= min(_POINTS, len(x) / 2):  # days, which must not be blended
+        return times, np.bincount(of_cell, y) / n
     bins = ((rankdata(x) - 0.5) * min(_POINTS, len(x)) / len(x)).astype(int)
     sums = np.array([np.bincount(bins, values) for values in (np.ones(len(x)), x, y)])
     n, x, y = gaussian_filter1d(sums, 1, mode="constant")[:, sums[0] > 0]
