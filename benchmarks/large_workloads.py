@@ -19,7 +19,7 @@ from workloads import Figures, peak, seconds
 
 import dsscanpy as ds
 from dsscanpy._core import search as our_search
-from dsscanpy._core.analysis import diffusion
+from dsscanpy._core.diffusion import diffusion_map
 from dsscanpy._core.geometry.distinct_cells import DistinctCells
 from dsscanpy._core.geometry.order import CellOrder
 from dsscanpy._core.plan import Plan
@@ -177,12 +177,12 @@ def search(name: str, sets: list[str]) -> list[Figures]:
 
 def _ours(graph: sparse.csr_matrix, lists: np.ndarray) -> np.ndarray:
     with workers.running(2):
-        return diffusion.spectrum(graph, None, N_COMPS, 0, lists).vectors
+        return diffusion_map.spectrum(graph, None, N_COMPS, 0, lists).vectors
 
 
 def _arpack(graph: sparse.csr_matrix, _: np.ndarray) -> np.ndarray:
     """As `sc.tl.diffmap` calls it, but only as exact as ours."""
-    return eigsh(graph.astype(np.float64), N_COMPS, which="LM", tol=diffusion.TOLERANCE)[1]
+    return eigsh(graph.astype(np.float64), N_COMPS, which="LM", tol=diffusion_map.TOLERANCE)[1]
 
 
 def _multilevel(graph: sparse.csr_matrix, _: np.ndarray) -> np.ndarray:
@@ -194,7 +194,7 @@ def _multilevel(graph: sparse.csr_matrix, _: np.ndarray) -> np.ndarray:
     # Smoothed aggregates fill the coarse graphs of fifty noisy dimensions, so these are plain.
     levels = pyamg.smoothed_aggregation_solver(laplacian, smooth=None, max_coarse=500)
     start = np.random.default_rng(0).normal(size=(n, N_COMPS))
-    options = {"tol": diffusion.TOLERANCE, "maxiter": _MOST_ITERATIONS, "largest": False}
+    options = {"tol": diffusion_map.TOLERANCE, "maxiter": _MOST_ITERATIONS, "largest": False}
     return lobpcg(laplacian, start, M=levels.aspreconditioner(), **options)[1]
 
 

@@ -10,8 +10,8 @@ from helpers import counts, one_warning, public, refused
 from scipy import sparse, stats
 
 import dsscanpy as ds
-from dsscanpy._core.analysis import count_model
-from dsscanpy._core.analysis.count_model import CountModel
+from dsscanpy._core.abundance import count_model
+from dsscanpy._core.abundance.count_model import CountModel
 
 FOUR = {"condition": list("aaaabbbb")}
 

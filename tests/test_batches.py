@@ -18,7 +18,7 @@ from dsscanpy._core import plan
 from dsscanpy._core.batches import alignment, gene_factors, gene_weights
 from dsscanpy._core.pca import genes as gene_model
 from dsscanpy._core.pca.blocks import summarise, tagged
-from dsscanpy._store import provenance
+from dsscanpy._store.components import provenance
 
 
 @cache

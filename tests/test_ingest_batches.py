@@ -13,7 +13,7 @@ from sklearn.metrics import roc_auc_score
 
 import dsscanpy as ds
 from dsscanpy._core import plan
-from dsscanpy._core.analysis import transfer
+from dsscanpy._core.mapping import novelty_score
 
 
 @cache
@@ -122,8 +122,8 @@ def test_cells_are_aligned_to_someone_elses_correction_of_our_components():
 
 def test_calibration_follows_the_cells_with_counterparts_and_never_raises_a_score():
     scores, matched = np.array([1.3, 1.3, 5, 5, 5]), np.array([1, 1, 0.1, 0.1, 0.1])
-    np.testing.assert_allclose(transfer.calibrated(scores, matched), scores / 2)
-    np.testing.assert_allclose(transfer.calibrated(scores / 10, matched), scores / 10)
+    np.testing.assert_allclose(novelty_score.calibrated(scores, matched), scores / 2)
+    np.testing.assert_allclose(novelty_score.calibrated(scores / 10, matched), scores / 10)
 
 
 def test_refusals():

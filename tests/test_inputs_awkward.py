@@ -18,7 +18,7 @@ from scipy import sparse
 
 import dsscanpy as ds
 from dsscanpy._core import plan
-from dsscanpy._core.affinity import exact_solve
+from dsscanpy._core.affinity.one_bandwidth import exact_solve
 
 KERNELS = pytest.mark.parametrize("bandwidth", ["adaptive", "global"])
 SHAPES = {

@@ -28,7 +28,7 @@ from sklearn.neighbors import KNeighborsTransformer, kneighbors_graph
 
 import dsscanpy as ds
 from dsscanpy._core import plan
-from dsscanpy._core.affinity import depth as depth_term
+from dsscanpy._core.affinity.adaptive import depth_term as depth_term
 
 
 def test_takes_all_of_scanpys_arguments_in_its_order():

@@ -12,8 +12,8 @@ from scipy.special import logsumexp, softmax
 
 import dsscanpy as ds
 from dsscanpy._core import plan, search
-from dsscanpy._core.affinity import moments, sampled_solve, sampled_tail
-from dsscanpy._core.affinity.kernel import Kernel
+from dsscanpy._core.affinity.one_bandwidth import moments, sampled_solve, sampled_tail
+from dsscanpy._core.affinity.one_bandwidth.kernel import Kernel
 from dsscanpy._core.geometry import partition
 from dsscanpy._core.geometry.distinct_cells import DistinctCells
 from dsscanpy._core.geometry.order import CellOrder

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal
 
 from dsscanpy._io import h5ad_zarr, readers
 from dsscanpy._io.request import Request
-from dsscanpy._store import arguments, calls
+from dsscanpy._store.call import arguments, execution
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
@@ -71,7 +71,7 @@ def read(
     if not path.exists():
         msg = f"{path} does not exist. Check the path."
         raise FileNotFoundError(msg)
-    with ExitStack() as stack, calls.computing("the cells of a file"):
+    with ExitStack() as stack, execution.computing("the cells of a file"):
         request = Request(
             stack, cells_in, genome, member, modality, _names(set_aside), _names(keep)
         )

@@ -17,9 +17,14 @@ from dsscanpy._core import plan
 from dsscanpy._core.pca.blocks import summarise
 from dsscanpy._io import h5ad_writer, h5ad_zarr, readers
 from dsscanpy._io.request import Request
-from dsscanpy._store import abundance_record, arguments, calls, count_search, graph, keys, query
-from dsscanpy._store.conditions import Conditions
-from dsscanpy._store.graph_record import GraphRecord
+from dsscanpy._store import keys
+from dsscanpy._store.abundance import record
+from dsscanpy._store.abundance.conditions import Conditions
+from dsscanpy._store.call import arguments, execution, messages
+from dsscanpy._store.counts import count_search
+from dsscanpy._store.graph import stored_graph
+from dsscanpy._store.graph.record import GraphRecord
+from dsscanpy.tl._ingest import placing
 
 if TYPE_CHECKING:
     from argparse import Namespace
@@ -81,7 +86,7 @@ def _read(options: Namespace, stack: ExitStack) -> tuple[AnnData, list[str] | No
     for path in options.inputs:
         choices = (options.cells_in, options.genome, options.member, options.modality)
         lines = tuple(options.set_aside or ()), tuple(options.keep or ())
-        with calls.computing(f"the cells of {path.name}"):
+        with execution.computing(f"the cells of {path.name}"):
             adata = readers.read(path, Request(stack, *choices, *lines))
         parts[path] = adata = _filtered(adata, options) if options.min_counts else adata
     if len(parts) == 1:
@@ -111,8 +116,8 @@ def _aligning(
     if options.no_align:
         return {"align": False}
     if batch_key and not options.batch_key:
-        with calls.computing("the reference"):
-            if query.our_model(adata, graph.read(reference, None)) is None:
+        with execution.computing("the reference"):
+            if placing.our_model(adata, stored_graph.read(reference, None)) is None:
                 return {}
     return {"batch_key": batch_key}
 
@@ -190,12 +195,12 @@ def _analyse(adata: AnnData, flags: dict[str, Any], reading: dict[str, Any]) -> 
 
 def _filtered(adata: AnnData, options: Namespace) -> AnnData:
     min_counts, given = options.min_counts, count_search.named(adata, options.layer)
-    with calls.computing("depths", adata, passes=1):
+    with execution.computing("depths", adata, passes=1):
         found = count_search.find(adata, given, check_counts=not options.no_check_counts)
         drop = summarise(found.blocks(), found.expressed).depth < min_counts
     if not drop.any():
         return adata
-    calls.warn(f"Dropped {drop.sum()} cell(s) with fewer than {min_counts} counts.")
+    messages.warn(f"Dropped {drop.sum()} cell(s) with fewer than {min_counts} counts.")
     return h5ad_zarr.loaded(adata)[~drop].copy()
 
 
@@ -207,7 +212,7 @@ def _connect(address: str) -> Any:
         raise ValueError(msg) from error
     client = Client(address)
     if not client.nthreads():
-        calls.warn(f"{address} has no worker yet. Until one joins, the work is done here.")
+        messages.warn(f"{address} has no worker yet. Until one joins, the work is done here.")
     return client
 
 
@@ -224,7 +229,7 @@ def _summary(adata: AnnData) -> str:
 
 
 def _summary_of_abundance(adata: AnnData) -> str:
-    cells, compared, _ = abundance_record.read(adata, None, None)
+    cells, compared, _ = record.read(adata, None, None)
     called = cells["lfc"][cells["qvalue"] < 0.1]
     found = f"{(called > 0).sum():,} cells enriched and {(called < 0).sum():,} depleted at q < 0.1"
     return f"\nabundance, {compared}: {found if cells['qvalue'].notna().any() else 'not tested'}"

@@ -10,7 +10,9 @@ import anndata
 import numpy as np
 import pandas as pd
 
-from dsscanpy._store import calls, count_search, keys
+from dsscanpy._store import keys
+from dsscanpy._store.call import messages
+from dsscanpy._store.counts import count_search
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -36,7 +38,7 @@ def joined(
     for slot in ("layers", "obsm"):
         held = {key for part in cut for key in getattr(part, slot)}
         if lost := sorted(held - set(getattr(adata, slot))):
-            calls.warn(f"Left out {lost} in `{slot}`, which not all inputs have.")
+            messages.warn(f"Left out {lost} in `{slot}`, which not all inputs have.")
     for name in obs.columns[obs.dtypes == "object"]:  # a column that some inputs lack is mixed
         obs[name] = pd.Categorical(obs[name].map(str, na_action="ignore"))
     of_cell = np.repeat(names, [part.n_obs for part in cut])
@@ -72,7 +74,7 @@ def _columns(parts: dict[Path, AnnData], batch_key: list[str]) -> tuple[str, lis
     """The new column that names each cell's input, and the inputs' own that were asked for."""
     held = {name for part in parts.values() for name in part.obs}
     if len(batch_key) == 1 and batch_key[0] not in held:
-        calls.warn(f"No input has a column {batch_key[0]!r}, so it is made to name the inputs.")
+        messages.warn(f"No input has a column {batch_key[0]!r}, so it is made to name the inputs.")
         return batch_key[0], []
     for name in batch_key:
         if lacking := [str(path) for path, part in parts.items() if name not in part.obs]:
@@ -102,7 +104,7 @@ def _shared_genes(parts: dict[Path, AnnData]) -> pd.Index:
         )
         raise ValueError(msg)
     if n_lost := len(reduce(pd.Index.union, lists)) - len(shared):
-        calls.warn(f"Left out {n_lost} genes that not all inputs have; {len(shared)} remain.")
+        messages.warn(f"Left out {n_lost} genes that not all inputs have; {len(shared)} remain.")
     return shared
 
 

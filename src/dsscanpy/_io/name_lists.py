@@ -10,7 +10,7 @@ import pandas as pd
 
 from dsscanpy._io import names, strays, table_layout, text
 from dsscanpy._io.request import UnreadableError
-from dsscanpy._store import features
+from dsscanpy._store.counts import features
 
 if TYPE_CHECKING:
     from pathlib import Path

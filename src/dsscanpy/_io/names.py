@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import TYPE_CHECKING
 
-from dsscanpy._store import features
+from dsscanpy._store.counts import features
 
 if TYPE_CHECKING:
     from collections.abc import Sequence

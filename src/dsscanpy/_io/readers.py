@@ -13,7 +13,7 @@ import h5py
 
 from dsscanpy._io import archives, folders, h5ad_zarr, loom, tables, tenx, text, triplets, writable
 from dsscanpy._io.request import Request, UnreadableError, listed
-from dsscanpy._store import calls
+from dsscanpy._store.call import messages
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -55,7 +55,7 @@ def read(path: Path, request: Request) -> AnnData:
         msg = f"Cannot read {path}: {_cause(error)}"
         raise ValueError(msg) from error
     for note in request.notes:
-        calls.warn(f"In {path}: {note}")
+        messages.warn(f"In {path}: {note}")
     return adata
 
 

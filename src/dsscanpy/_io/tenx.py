@@ -11,7 +11,7 @@ import scanpy as sc
 
 from dsscanpy._core.runtime import memory
 from dsscanpy._io.request import Request, UnreadableError, listed
-from dsscanpy._store import features
+from dsscanpy._store.counts import features
 
 if TYPE_CHECKING:
     from pathlib import Path

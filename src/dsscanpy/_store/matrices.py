@@ -17,7 +17,7 @@ from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Block, Blocks
 from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import dask_client, memory, progress, workers
 from dsscanpy._core.sparse import csr
-from dsscanpy._store import arguments
+from dsscanpy._store.call import arguments
 
 if TYPE_CHECKING:
     from collections.abc import Iterator

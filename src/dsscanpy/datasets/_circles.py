@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from dsscanpy._store import arguments
+from dsscanpy._store.call import arguments
 
 if TYPE_CHECKING:
     from dsscanpy._core.types import Array, Seed

@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from dsscanpy._store import arguments
+from dsscanpy._store.call import arguments
 
 if TYPE_CHECKING:
     from dsscanpy._core.types import Array, Seed

@@ -15,7 +15,7 @@ import pandas as pd
 
 from dsscanpy._io.matrix_market import Matrix
 from dsscanpy._settings import settings
-from dsscanpy._store import arguments
+from dsscanpy._store.call import arguments
 
 if TYPE_CHECKING:
     from collections.abc import Iterable

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from dsscanpy._store import abundance_record, lazy
+from dsscanpy._store.abundance import record
+from dsscanpy._store.call import lazy
 from dsscanpy.pl import _style
 
 if TYPE_CHECKING:
@@ -66,8 +67,8 @@ def abundance(
     >>> ds.tl.abundance(adata, "treated", sample_key="mouse")
     >>> ax = ds.pl.abundance(adata, "bulk_labels", show=False)
     """
-    cells, compared, levels = abundance_record.read_by_group(adata, key, level, groupby)
-    table = abundance_record.by_group(cells, groupby, alpha)
+    cells, compared, levels = record.read_by_group(adata, key, level, groupby)
+    table = record.by_group(cells, groupby, alpha)
     folds, q = (cells[name].to_numpy(float) for name in ("lfc", "qvalue"))
     heights = _swarms(folds, cells["group"].cat.codes.to_numpy())
     reach = max(np.abs(folds).max(), 1 if levels else 0)  # a fold per unit may be tiny

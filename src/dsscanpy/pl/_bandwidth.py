@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dsscanpy._core.analysis.estimators import Estimates
-from dsscanpy._store import arguments, calls, graph, kept_solves, lazy
+from dsscanpy._core.affinity.one_bandwidth.estimators import Estimates
+from dsscanpy._store.call import arguments, execution, lazy
+from dsscanpy._store.graph import paper_solves, stored_graph
 from dsscanpy.pl import _style
 
 if TYPE_CHECKING:
@@ -58,11 +59,11 @@ def bandwidth(
     chosen = [] if bandwidths is None else list(bandwidths)
     for value in chosen:
         arguments.check_positive("bandwidths", value)
-    with calls.computing("row perplexities", adata, passes=12):
-        stored = graph.read(adata, neighbors_key)
-        current = kept_solves.scaling_of(stored).bandwidth
+    with execution.computing("row perplexities", adata, passes=12):
+        stored = stored_graph.read(adata, neighbors_key)
+        current = paper_solves.scaling_of(stored).bandwidth
         x = np.sort(chosen) if chosen else current * 2.0 ** np.arange(-3, 4)
-        solves = (kept_solves.scaling_of(stored, float(value), trial=True) for value in x)
+        solves = (paper_solves.scaling_of(stored, float(value), trial=True) for value in x)
         rows = np.exp([Estimates.of_solved(stored.cells, one, 1).entropy for one in solves])
     low, middle, high = np.quantile(rows, [0.05, 0.5, 0.95], axis=1)
     ax = _style.axes(ax)

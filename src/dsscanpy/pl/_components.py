@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import matplotlib.pyplot as plt
 import numpy as np
 
-from dsscanpy._store import arguments, keys, lazy
-from dsscanpy._store.pca_record import PcaRecord
+from dsscanpy._store import keys
+from dsscanpy._store.call import arguments, lazy
+from dsscanpy._store.components.record import PcaRecord
 from dsscanpy.pl import _style
 
 if TYPE_CHECKING:

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dsscanpy._store import arguments, keys, lazy
+from dsscanpy._store import keys
+from dsscanpy._store.call import arguments, lazy
 from dsscanpy.pl import _embedding, _style
 
 if TYPE_CHECKING:

@@ -15,8 +15,9 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.font_manager import FontProperties
 
-from dsscanpy._store import arguments, colorings, keys, scanpy_version
-from dsscanpy.pl import _style
+from dsscanpy._store import keys, scanpy_version
+from dsscanpy._store.call import arguments
+from dsscanpy.pl import _colorings, _style
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -47,7 +48,7 @@ def draw(
     options = dict(options)
     names = [color] if isinstance(color, str) or not np.iterable(color) else list(color) or [None]
     source = {name: options.pop(name, None) for name in ("use_raw", "layer", "gene_symbols")}
-    columns = {name: colorings.read(adata, name, **source) for name in names if name is not None}
+    columns = {name: _colorings.read(adata, name, **source) for name in names if name is not None}
     panels = [(name, axes) for name in names for axes in dimensions]
     if ax is not None and len(panels) > 1:
         msg = f"`ax` holds one panel, and {len(panels)} were asked for. Leave it out."
@@ -90,7 +91,7 @@ def draw(
         _style.widen_for_legend(drawn[0])
     for name in columns:
         if (colors := stand_in.uns.get(f"{name}_colors")) is not None:
-            colorings.keep_palette(adata, name, colors)
+            _colorings.keep_palette(adata, name, colors)
     return drawn
 
 
@@ -104,7 +105,7 @@ def _stand_in(
             continue
         obs[name] = values.cat.rename_categories(_guarded).array
         n = len(values.cat.categories)
-        if stored := colorings.palette(adata, name, n):
+        if stored := _colorings.palette(adata, name, n):
             uns[f"{name}_colors"] = stored
         elif n > _SCANPYS_COLORS:
             uns[f"{name}_colors"] = _style.colors(n)

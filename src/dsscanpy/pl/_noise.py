@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from dsscanpy._store import arguments, count_search, keys, lazy
+from dsscanpy._store import keys
+from dsscanpy._store.call import arguments, lazy
+from dsscanpy._store.counts import count_search
 from dsscanpy.pl import _embedding, _style
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dsscanpy import tl
-from dsscanpy._store import lazy
+from dsscanpy._store.call import lazy
 from dsscanpy.pl import _style
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.stats import rankdata
 
 from dsscanpy import tl
-from dsscanpy._store import arguments, lazy
+from dsscanpy._store.call import arguments, lazy, obs_columns
 from dsscanpy.pl import _style
 
 if TYPE_CHECKING:
@@ -85,7 +85,9 @@ def trend(
     arguments.check_adata(adata)
     time = _times(adata, pseudotime)
     labels = (
-        pd.Categorical(np.zeros(len(time))) if groupby is None else arguments.groups(adata, groupby)
+        pd.Categorical(np.zeros(len(time)))
+        if groupby is None
+        else obs_columns.groups(adata, groupby)
     )
     shown = np.flatnonzero(np.isfinite(time))
     groups = pd.Series(shown).groupby(labels[shown], observed=True)
@@ -115,7 +117,7 @@ def trend(
 def _times(adata: AnnData, name: str) -> Array:
     remedy = "Run `sc.tl.dpt`, or name another column."
     arguments.check_present("pseudotime", name, "adata.obs", adata.obs.columns, remedy)
-    if arguments.holds_numbers(adata.obs[name]):
+    if obs_columns.holds_numbers(adata.obs[name]):
         time = adata.obs[name].to_numpy(float, na_value=np.nan)
         if np.isfinite(time).any():
             return time

@@ -12,8 +12,10 @@ from scipy import sparse
 from dsscanpy._core.pca.blocks import proportions
 from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import memory, workers
-from dsscanpy._store import accessors, calls, claims, counts, keys, lazy, matrices, totals
-from dsscanpy._store.count_source import CountSource
+from dsscanpy._store import key_clashes, keys, matrices
+from dsscanpy._store.call import accessors, execution, lazy
+from dsscanpy._store.counts import checked_counts, proportion_totals
+from dsscanpy._store.counts.count_matrix import CountMatrix
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -80,7 +82,7 @@ def normalize(
     >>> round(float(adata.layers["proportions"][0].sum()), 4)
     1.0
     """
-    calls.check_writable(adata, copy=copy, key_added=key_added)
+    execution.check_writable(adata, copy=copy, key_added=key_added)
     if use is not None:
         accessors.refuse_beside("use", layer=layer)
         layer = accessors.place("use", use, ("X", "layers")).key or None
@@ -92,28 +94,28 @@ def normalize(
     if places and not name and adata.isbacked and not copy:
         msg = "`out='X'` would overwrite the counts in the file. Write to a layer instead."
         raise ValueError(msg)
-    claims.of_layer(name, layer)
-    with calls.computing("proportions", adata):
+    key_clashes.of_layer(name, layer)
+    with execution.computing("proportions", adata):
         counted = np.ones(adata.n_vars, bool)
-        source = counts.read(
-            adata, CountSource.of(adata, layer), counted, check_counts=check_counts
+        source = checked_counts.read(
+            adata, CountMatrix.of(adata, layer), counted, check_counts=check_counts
         )
         shares, depth = _proportions(source), source.summary.depth
-        column = totals.column_for(adata, name, depth) if name else None
+        column = proportion_totals.column_for(adata, name, depth) if name else None
     if not places:
         return NormalizeResult(shares, depth)
-    adata = calls.target(adata, copy=copy)
+    adata = execution.target(adata, copy=copy)
     if column is None:
         adata.X = shares
     else:
         adata.layers[name] = shares
-        totals.write(adata, name, column, depth)
+        proportion_totals.write(adata, name, column, depth)
     if "norm_factor" in places:
         adata.obs[places["norm_factor"].key] = depth
     return adata if copy else None
 
 
-def _proportions(source: counts.Counts) -> Any:
+def _proportions(source: checked_counts.Counts) -> Any:
     matrix = source.matrix
     on_disk = not (matrices.is_in_memory(matrix) or matrices.is_lazy(matrix))
     if on_disk and matrices.n_entries(matrix) > limits().loaded_proportions and find_spec("dask"):

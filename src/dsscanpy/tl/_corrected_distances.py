@@ -10,7 +10,9 @@ from scipy import sparse
 from dsscanpy._core import search
 from dsscanpy._core.runtime import memory
 from dsscanpy._core.search.ranking import Ranking
-from dsscanpy._store import arguments, calls, claims, graph, kept_solves, keys, lazy
+from dsscanpy._store import key_clashes, keys
+from dsscanpy._store.call import arguments, execution, lazy, messages
+from dsscanpy._store.graph import paper_solves, stored_graph
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -69,16 +71,16 @@ def corrected_distances(
     >>> adata.obsp["ds_corrected_sqdist"].nnz
     3000
     """
-    calls.check_writable(adata, copy=copy, key_added=key_added)
-    kept_solves.check_arguments(s, bandwidth, dim)
+    execution.check_writable(adata, copy=copy, key_added=key_added)
+    paper_solves.check_arguments(s, bandwidth, dim)
     if n_neighbors is not None:
         arguments.check_integer("n_neighbors", n_neighbors, low=1)
-    claims.of_pairs(adata, key_added or keys.CORRECTED)
-    with calls.computing("corrected distances", adata):
-        stored = graph.read(adata, neighbors_key)
+    key_clashes.of_pairs(adata, key_added or keys.CORRECTED)
+    with execution.computing("corrected distances", adata):
+        stored = stored_graph.read(adata, neighbors_key)
         cells = stored.cells
         if n_neighbors is not None and n_neighbors >= cells.n:
-            calls.warn(
+            messages.warn(
                 f"`n_neighbors={n_neighbors}` is capped at {cells.n - 1}: "
                 f"there are only {cells.n} distinct cells."
             )
@@ -88,9 +90,9 @@ def corrected_distances(
             f"Keeping {k} distances per cell",
             "Lower `n_neighbors`.",
         )
-        estimates = kept_solves.estimates(stored, s, bandwidth)
+        estimates = paper_solves.estimates(stored, s, bandwidth)
         matrix = _nearest(cells, estimates.noise(dim), estimates.bandwidth, k)
-    adata = calls.target(adata, copy=copy)
+    adata = execution.target(adata, copy=copy)
     adata.obsp[key_added or keys.CORRECTED] = matrix
     stored.save(adata)
     return adata if copy else None

@@ -6,19 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dsscanpy._core.analysis import diffusion
-from dsscanpy._store import (
-    accessors,
-    arguments,
-    calls,
-    claims,
-    graph,
-    kept_solves,
-    keys,
-    lazy,
-    results,
-)
-from dsscanpy._store.graph_record import DiffmapRun
+from dsscanpy._core.diffusion import diffusion_map
+from dsscanpy._store import key_clashes, keys
+from dsscanpy._store.call import accessors, arguments, execution, lazy, messages
+from dsscanpy._store.graph import cell_outputs, paper_solves, stored_graph
+from dsscanpy._store.graph.record import DiffmapRun
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -90,27 +82,27 @@ def diffmap(
     >>> adata.obsm["X_diffmap"].shape
     (700, 15)
     """
-    calls.check_writable(adata, copy=copy, key_added=key_added)
+    execution.check_writable(adata, copy=copy, key_added=key_added)
     arguments.check_integer("n_comps", n_comps, low=1)
     arguments.check_between("alpha", alpha, 0, 1)
-    kept_solves.check_arguments(s)
+    paper_solves.check_arguments(s)
     seed = arguments.seed(random_state, rng)
     key_added = accessors.embedding_key(out, key_added, copy=copy)
-    with calls.computing("diffusion map", adata):
-        stored = graph.read(adata, accessors.neighbors_key(adata, use, neighbors_key))
+    with execution.computing("diffusion map", adata):
+        stored = stored_graph.read(adata, accessors.neighbors_key(adata, use, neighbors_key))
         if out is not True:
-            claims.of_diffmap(adata, key_added)
+            key_clashes.of_diffmap(adata, key_added)
         if n_comps > adata.n_obs:
-            calls.warn(f"`n_comps={n_comps}` is capped at {adata.n_obs}, the number of cells.")
-        factors = kept_solves.density_factors(stored, alpha, s)
-        found = diffusion.spectrum(
+            messages.warn(f"`n_comps={n_comps}` is capped at {adata.n_obs}, the number of cells.")
+        factors = paper_solves.density_factors(stored, alpha, s)
+        found = diffusion_map.spectrum(
             stored.weights, factors, min(n_comps, adata.n_obs), seed, stored.record.list_of_cell
         )
         _warn_of_troubles(found, stored.weights, adaptive=stored.adaptive)
     if out is True:
         return found.vectors.astype(np.float32, copy=False)
-    adata = calls.target(adata, copy=copy)
-    results.write_diffmap(adata, found.vectors, found.values, key_added)
+    adata = execution.target(adata, copy=copy)
+    cell_outputs.write_diffmap(adata, found.vectors, found.values, key_added)
     stored.note(
         diffmap=DiffmapRun(float(alpha), float(s), found.residual, key_added or keys.DIFFMAP)
     )
@@ -118,7 +110,7 @@ def diffmap(
     return adata if copy else None
 
 
-def _warn_of_troubles(found: diffusion.Spectrum, weights: Csr, *, adaptive: bool) -> None:
+def _warn_of_troubles(found: diffusion_map.Spectrum, weights: Csr, *, adaptive: bool) -> None:
     troubles, pieces = [], found.pieces
     if len(pieces) > 1:
         sizes = ", ".join(map(str, pieces[:_LISTED_PIECES])) + ", ..." * (
@@ -131,7 +123,7 @@ def _warn_of_troubles(found: diffusion.Spectrum, weights: Csr, *, adaptive: bool
     slow = found.vectors[:, len(pieces) : np.count_nonzero(found.values >= _DPT_STATIONARY)].T
     if len(slow):
         remedy = "along them. Raise `n_neighbors`, or take fewer cells."
-        if all(diffusion.at_bottlenecks(weights, vector) for vector in slow):
+        if all(diffusion_map.at_bottlenecks(weights, vector) for vector in slow):
             troubles = troubles or ["The graph falls into parts that few edges join."]
             remedy = "between the parts. Take one of them."
         troubles.append(
@@ -145,10 +137,10 @@ def _warn_of_troubles(found: diffusion.Spectrum, weights: Csr, *, adaptive: bool
             f"{narrow.sum()} diffusion component(s) sit on a handful of cells, the narrowest on "
             f"{cells.min():.0f}. {remedy}"
         )
-    if found.residual > 5 * diffusion.TOLERANCE:
+    if found.residual > 5 * diffusion_map.TOLERANCE:
         troubles.append(
             f"The eigenvectors did not converge: the largest residual is {found.residual:.1e}. "
             "Raise `n_neighbors`, or lower `n_comps`."
         )
     if troubles:
-        calls.warn(" ".join(troubles))
+        messages.warn(" ".join(troubles))

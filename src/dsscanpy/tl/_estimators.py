@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Literal
 
-from dsscanpy._store import arguments, calls, claims, graph, kept_solves, keys, lazy, results
-from dsscanpy._store.graph_record import EstimatorRun
+from dsscanpy._store import key_clashes, keys
+from dsscanpy._store.call import arguments, execution, lazy
+from dsscanpy._store.graph import cell_outputs, paper_solves, stored_graph
+from dsscanpy._store.graph.record import EstimatorRun
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -62,16 +64,16 @@ def noise(
     >>> round(float(adata.obs["ds_noise_ratio"].median()))
     1
     """
-    calls.check_writable(adata, copy=copy, key_added=key_added)
-    kept_solves.check_arguments(s, bandwidth, dim)
-    with calls.computing("noise", adata):
-        stored = graph.read(adata, neighbors_key)
-        estimates, found = kept_solves.estimates(stored, s, bandwidth), stored.representation
-        beyond = results.outside(adata, found, stored.origin())
-        columns = results.noise_columns(estimates.noise(dim), found, beyond)
+    execution.check_writable(adata, copy=copy, key_added=key_added)
+    paper_solves.check_arguments(s, bandwidth, dim)
+    with execution.computing("noise", adata):
+        stored = stored_graph.read(adata, neighbors_key)
+        estimates, found = paper_solves.estimates(stored, s, bandwidth), stored.representation
+        beyond = cell_outputs.outer_noise(adata, found, stored.origin())
+        columns = cell_outputs.noise_columns(estimates.noise(dim), found, beyond)
         stored.note(noise=EstimatorRun(s, estimates.bandwidth, dim, key_added))
-    adata = calls.target(adata, copy=copy)
-    results.write_noise(adata, columns, key_added)
+    adata = execution.target(adata, copy=copy)
+    cell_outputs.write_noise(adata, columns, key_added)
     stored.save(adata)
     return adata if copy else None
 
@@ -127,19 +129,19 @@ def density(
     >>> bool((adata.obs["ds_density"] - adata.obs["density"]).abs().max() < 0.07)
     True
     """
-    calls.check_writable(adata, copy=copy, key_added=key_added)
-    kept_solves.check_arguments(s, bandwidth, dim)
+    execution.check_writable(adata, copy=copy, key_added=key_added)
+    paper_solves.check_arguments(s, bandwidth, dim)
     arguments.check_choice("normalization", normalization, ("robust", "traditional"))
-    claims.of_column(adata, column := key_added or keys.column("density"))
-    with calls.computing("density", adata):
-        stored = graph.read(adata, neighbors_key)
-        epsilon = kept_solves.scaling_of(stored, bandwidth).bandwidth
+    key_clashes.of_column(adata, column := key_added or keys.column("density"))
+    with execution.computing("density", adata):
+        stored = stored_graph.read(adata, neighbors_key)
+        epsilon = paper_solves.scaling_of(stored, bandwidth).bandwidth
         run = EstimatorRun(s, epsilon, dim, key_added, normalization)
-        values, last = kept_solves.density(stored, run), stored.record.density or EstimatorRun()
+        values, last = paper_solves.density(stored, run), stored.record.density or EstimatorRun()
         # A baseline under another name does not take the estimate's place in `tl.ingest`.
         if normalization == "robust" or column == (last.key or keys.column("density")):
             stored.note(density=run)
-    adata = calls.target(adata, copy=copy)
+    adata = execution.target(adata, copy=copy)
     adata.obs[column] = values
     stored.save(adata)
     return adata if copy else None

@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from dsscanpy._core.affinity.kernel import Kernel, log_entries
-from dsscanpy._core.analysis import walks
+from dsscanpy._core.affinity.one_bandwidth.kernel import Kernel, log_entries
+from dsscanpy._core.diffusion import walks
 from dsscanpy._core.geometry.distances import DistanceMatrix
 from dsscanpy._core.geometry.distinct_cells import DistinctCells
 from dsscanpy._core.geometry.order import CellOrder
 from dsscanpy._core.plan import Plan, limits
 from dsscanpy._core.runtime import memory
 from dsscanpy._core.sparse.edges import Edges
-from dsscanpy._store import arguments, calls, graph, kept_solves, lazy
+from dsscanpy._store.call import arguments, execution, lazy
+from dsscanpy._store.graph import paper_solves, stored_graph
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -66,8 +67,8 @@ def transition_matrix(
     700
     """
     _check(alpha, s, normalization)
-    with calls.computing("transition matrix", adata):
-        stored = graph.read(adata, neighbors_key)
+    with execution.computing("transition matrix", adata):
+        stored = stored_graph.read(adata, neighbors_key)
         if normalization == "traditional":
             _require_one_bandwidth(stored, "`normalization='traditional'`")
         return _transitions(stored, alpha, s, normalization)
@@ -112,20 +113,20 @@ def laplacian(
     40.0
     """
     _check(alpha, s, normalization)
-    with calls.computing("Laplacian", adata):
-        stored = graph.read(adata, neighbors_key)
+    with execution.computing("Laplacian", adata):
+        stored = stored_graph.read(adata, neighbors_key)
         _require_one_bandwidth(stored, "The Laplacian")
         transitions = _transitions(stored, alpha, s, normalization)
-        return walks.laplacian(transitions, kept_solves.scaling_of(stored).bandwidth)
+        return walks.laplacian(transitions, paper_solves.scaling_of(stored).bandwidth)
 
 
 def _check(alpha: float, s: float, normalization: str) -> None:
     arguments.check_between("alpha", alpha, 0, 1)
-    kept_solves.check_arguments(s)
+    paper_solves.check_arguments(s)
     arguments.check_choice("normalization", normalization, ("robust", "traditional"))
 
 
-def _require_one_bandwidth(stored: graph.Graph, what: str) -> None:
+def _require_one_bandwidth(stored: stored_graph.Graph, what: str) -> None:
     if stored.adaptive:
         msg = (
             f"{what} needs one bandwidth, and this graph is adaptive. Run `ds.pp.neighbors` with "
@@ -134,7 +135,9 @@ def _require_one_bandwidth(stored: graph.Graph, what: str) -> None:
         raise ValueError(msg)
 
 
-def _transitions(stored: graph.Graph, alpha: float, s: float, normalization: str) -> csr_matrix:
+def _transitions(
+    stored: stored_graph.Graph, alpha: float, s: float, normalization: str
+) -> csr_matrix:
     all_pairs = not stored.adaptive and stored.cells.plan.row_sums == "all pairs"
     if all_pairs and stored.representation is not None:
         n = stored.adata.n_obs
@@ -145,12 +148,12 @@ def _transitions(stored: graph.Graph, alpha: float, s: float, normalization: str
     else:
         pruned = all_pairs and not stored.record.settings.exact
         weights = stored.whole_kernel() if pruned else stored.weights
-        matrix = walks.robust(weights, kept_solves.density_factors(stored, alpha, s))
+        matrix = walks.robust(weights, paper_solves.density_factors(stored, alpha, s))
     keep = matrix.data > _NEGLIGIBLE
     return Edges.of(matrix).where(keep).matrix(matrix.data[keep])
 
 
-def _log_kernel(stored: graph.Graph, *, all_pairs: bool) -> csr_matrix:
+def _log_kernel(stored: stored_graph.Graph, *, all_pairs: bool) -> csr_matrix:
     """`-D/ε` between all cells in their own order, copies included, as the baseline has it."""
     geometry, n, found = stored.cells.geometry, stored.adata.n_obs, stored.representation
     if not stored.cells.order.is_unchanged:
@@ -161,7 +164,7 @@ def _log_kernel(stored: graph.Graph, *, all_pairs: bool) -> csr_matrix:
                 found.points, CellOrder.unchanged(n), Plan(limits()), 0
             ).geometry
         )
-    kernel = Kernel.unscaled(n, kept_solves.scaling_of(stored).bandwidth)
+    kernel = Kernel.unscaled(n, paper_solves.scaling_of(stored).bandwidth)
     if all_pairs:
         return log_entries(geometry, kernel)
     edges = Edges.of(stored.weights)

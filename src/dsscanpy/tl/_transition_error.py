@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dsscanpy._core.analysis import walks
+from dsscanpy._core.diffusion import walks
 from dsscanpy._core.sparse import csr
-from dsscanpy._store import arguments, calls, graph, lazy, matrices
+from dsscanpy._store import matrices
+from dsscanpy._store.call import arguments, lazy, messages, obs_columns
+from dsscanpy._store.graph import stored_graph
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -58,12 +60,12 @@ def transition_error(
     if transitions is not None and neighbors_key is not None:
         msg = "Pass `transitions` or `neighbors_key`, not both."
         raise ValueError(msg)
-    labels = arguments.groups(adata, groupby)
+    labels = obs_columns.groups(adata, groupby)
     if transitions is None:
-        transitions = graph.weights_of_any(adata, neighbors_key)
+        transitions = stored_graph.weights_of_any(adata, neighbors_key)
     leaving = walks.leaving(_checked(transitions, adata), np.asarray(labels.codes))
     if n_left_out := int((np.isnan(leaving) | (labels.codes < 0)).sum()):
-        calls.warn(
+        messages.warn(
             f"{n_left_out} cell(s) are left out: they, or all their neighbours, "
             f"have a missing {groupby!r}."
         )

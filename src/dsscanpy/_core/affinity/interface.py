@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Request:
+class KernelRequest:
     """What is asked of a kernel. None leaves a choice to it."""
 
     n_neighbors: int
@@ -47,7 +47,7 @@ class Affinity(ABC):
 
     @classmethod
     @abstractmethod
-    def solve(cls, cells: DistinctCells, request: Request) -> tuple[Self, Candidates]:
+    def solve(cls, cells: DistinctCells, request: KernelRequest) -> tuple[Self, Candidates]:
         """Make every row sum to 1; also return the heaviest entries."""
 
     @abstractmethod

@@ -1,0 +1,1 @@
+"""Testing which states of cells change between the conditions of samples."""

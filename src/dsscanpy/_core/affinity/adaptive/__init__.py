@@ -1,0 +1,1 @@
+"""The default graph, in three stages: solve, even, prune. Start at `affinity.py`."""

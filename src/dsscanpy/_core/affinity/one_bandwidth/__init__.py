@@ -1,0 +1,1 @@
+"""The paper's kernel, with one bandwidth, and its estimators. Start at `affinity.py`."""

@@ -1,0 +1,69 @@
+"""The paper's scaling on all pairs.
+
+Each iteration makes one pass over the pairs, then solves the hard, sparse part of the problem
+(the heaviest entries, with their nearly closed pairs) while the rest of each row stands in as one
+number.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dsscanpy._core.affinity.one_bandwidth import row_sums
+from dsscanpy._core.affinity.one_bandwidth.split_rows import HEAVY_SHARE, Solved, SplitRows, Tuner
+
+if TYPE_CHECKING:
+    from dsscanpy._core.affinity.one_bandwidth.kernel import Kernel
+    from dsscanpy._core.geometry.distinct_cells import DistinctCells
+    from dsscanpy._core.sparse.edges import Edges
+    from dsscanpy._core.types import Array
+
+_MOST_PASSES = 100  # ordinary data takes about ten
+_PERPLEXITY_TOLERANCE = 2e-3  # of its log
+_TAIL_SLOPE = 1.5  # typical of the errors that a pass leaves (empirical)
+_LINEAR_BELOW = 0.3  # a residual under which steps are linear enough to extrapolate (empirical)
+_REMEMBERED_STEPS = 5  # for extrapolating; more gained nothing
+
+
+def solve(
+    cells: DistinctCells, kernel: Kernel, edges: Edges, perplexity: float | None, tolerance: float
+) -> Solved:
+    """From this `kernel` and its heavy `edges`. With a `perplexity`, the bandwidth is tuned."""
+    tuner = Tuner(perplexity, _PERPLEXITY_TOLERANCE, _MOST_PASSES // 2)
+    distances, mixer = cells.geometry.on(edges), _Anderson()
+    for passes in range(1, _MOST_PASSES + 1):
+        split = SplitRows(kernel, edges, distances, row_sums.of_tail(cells, kernel, edges, 2))
+        factor = tuner.factor(split.rows)
+        if (split.residual <= tolerance and factor == 1) or passes == _MOST_PASSES:
+            break
+        step = split.step(tolerance / 10, _TAIL_SLOPE, rough=factor != 1)
+        if factor == 1 and split.residual < _LINEAR_BELOW:
+            step = mixer.mix(kernel.potential / kernel.bandwidth, step, split.residual)
+        else:
+            mixer = _Anderson()
+        kernel = split.moved(step, factor)
+        if (split.tail.log_largest - split.rows.log_sum).max() > np.log(HEAVY_SHARE):
+            edges = edges.union(row_sums.heavy_edges(cells, kernel))
+            distances, mixer = cells.geometry.on(edges), _Anderson()
+    return Solved(kernel, split.rows, split.residual, passes)
+
+
+class _Anderson:
+    """Extrapolates a fixed-point iteration from its last few steps."""
+
+    def __init__(self) -> None:
+        self.history: list[tuple[Array, Array]] = []
+        self.residual = np.inf
+
+    def mix(self, position: Array, step: Array, residual: float) -> Array:
+        if residual > self.residual:
+            self.history.clear()
+        self.residual = residual
+        self.history = [*self.history[1 - _REMEMBERED_STEPS :], (position + step, step)]
+        if len(self.history) == 1:
+            return step
+        arrivals, steps = (np.diff(np.stack(x, axis=1)) for x in zip(*self.history, strict=True))
+        correction = arrivals @ np.linalg.lstsq(steps, step, rcond=1e-8)[0]
+        return step - correction if np.abs(correction).max() < 1 else step

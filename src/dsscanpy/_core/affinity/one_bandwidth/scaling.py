@@ -1,0 +1,143 @@
+"""Solving the paper's problem, `log W_ij = (f_i + f_j - D_ij) / ε`, for unit row sums."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from dsscanpy._core.affinity import initial_potential
+from dsscanpy._core.affinity.one_bandwidth import exact_solve, moments, row_sums, sampled_solve
+from dsscanpy._core.affinity.one_bandwidth.kernel import Kernel
+from dsscanpy._core.geometry.distances import GivenEdges
+from dsscanpy._core.runtime import progress
+from dsscanpy._core.sparse.balance import balance
+from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._core.types import Array
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from dsscanpy._core.geometry.distinct_cells import DistinctCells
+
+_DEFAULT_PERPLEXITY = 100  # the density then has a sampling error of about a tenth
+LEAST_PERPLEXITY = 1.5  # at 1 the bandwidth would be zero
+_FLAT_TOLERANCE = 0.01  # of row sums, where only their median entropy is wanted
+_RESOLUTION = 1e-15  # of a potential: a smaller bandwidth weighs nothing but rounding errors
+_WIDENING = 0.3  # a bandwidth grows with about this power of the perplexity (empirical)
+
+
+class HeadStart(NamedTuple):
+    """What a graph of the same cells has found, and a solve need not find again."""
+
+    edges: Edges
+    potential: Array
+    bandwidth: Array
+    perplexity: float
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """A solved one-bandwidth problem. `entropy` is each row's Rényi entropy of order 2."""
+
+    bandwidth: float
+    potential: Array
+    entropy: Array
+    residual: float
+    iterations: int
+    converged: bool
+    all_pairs: bool
+    perplexity: float  # of the median row
+    wanted_perplexity: float  # NaN if the bandwidth was given, or if ties rule it out
+
+    @property
+    def kernel(self) -> Kernel:
+        """The kernel between the solved cells."""
+        return Kernel(self.potential, self.potential, self.bandwidth)
+
+    def converted(self, convert: Callable[[Array], Array]) -> Scaling:
+        """With `convert` applied to the cells' numbers."""
+        return replace(self, potential=convert(self.potential), entropy=convert(self.entropy))
+
+
+def default_perplexity(n: int) -> float:
+    """The median row perplexity that an automatic bandwidth aims at."""
+    return float(np.clip(n / 5, 2, _DEFAULT_PERPLEXITY))
+
+
+def widest_perplexity(cells: DistinctCells) -> float:
+    """The largest to aim at: half that of flat rows, which only an infinite bandwidth gives."""
+    if not isinstance(cells.geometry, GivenEdges):
+        return max(2, (cells.n - 1) / 2)
+    edges = Edges.of(cells.geometry.distances)
+    shift = balance(edges, flat := np.zeros(len(edges)), _FLAT_TOLERANCE, rough=True)[0]
+    entropy = moments.of_edges(edges, edges.shifted(flat, shift, shift), 2).entropy
+    return max(LEAST_PERPLEXITY, float(np.exp(np.median(entropy))) / 2)
+
+
+@progress.part(0.9, passes=7)
+def solve(
+    cells: DistinctCells,
+    bandwidth: float | None,
+    perplexity: float | None,
+    tolerance: float,
+    graph: HeadStart | None = None,
+) -> Scaling:
+    """Scale at `bandwidth`, or else at the one that gives this median row perplexity."""
+    row_sums.require_room(cells.n)
+    if bandwidth is None:
+        perplexity = min(perplexity or default_perplexity(cells.n), widest_perplexity(cells))
+    else:
+        perplexity = None
+    kernel, edges, tied = _start(cells, bandwidth, perplexity, graph)
+    if all_pairs := cells.plan.row_sums == "all pairs":
+        solved = exact_solve.solve(cells, kernel, edges, perplexity, tolerance)
+    else:
+        solved = sampled_solve.solve(cells, kernel, edges, perplexity)
+        tolerance = max(tolerance, sampled_solve.TOLERANCE)
+    return Scaling(
+        bandwidth=solved.kernel.bandwidth,
+        potential=solved.kernel.potential,
+        entropy=solved.rows.renyi_entropy(2),
+        residual=solved.residual,
+        iterations=solved.passes,
+        converged=solved.residual <= tolerance,
+        all_pairs=all_pairs,
+        perplexity=float(np.exp(np.median(solved.rows.entropy))),
+        wanted_perplexity=np.nan if perplexity is None or tied else perplexity,
+    )
+
+
+def _start(
+    cells: DistinctCells,
+    bandwidth: float | None,
+    perplexity: float | None,
+    graph: HeadStart | None,
+) -> tuple[Kernel, Edges, bool]:
+    """A first kernel, its heavy edges, and whether most rows are tied."""
+    if graph is None:
+        potential, spread, tied = initial_potential.estimate(cells.geometry)
+    else:
+        potential, spread, tied = graph.potential, graph.bandwidth, False
+    if bandwidth is not None:
+        _refuse_unresolved(bandwidth, potential, spread)
+    if graph is None:
+        kernel = Kernel(potential, potential, bandwidth or float(np.median(spread)))
+        return kernel, row_sums.heavy_edges(cells, kernel), tied
+    wider = ((perplexity or 0) / graph.perplexity) ** _WIDENING
+    bandwidth = bandwidth or float(np.median(spread)) * wider
+    # A potential falls with the bandwidth at half the entropy's rate, and that rises on the way.
+    entropy = np.log(graph.perplexity) + np.log(bandwidth / spread) / _WIDENING / 2
+    potential = potential - (bandwidth - spread) * entropy.clip(1, np.log(cells.n)) / 2
+    return Kernel(potential, potential, bandwidth), graph.edges, tied
+
+
+def _refuse_unresolved(bandwidth: float, potential: Array, spread: Array) -> None:
+    if bandwidth < _RESOLUTION * np.median(np.abs(potential)):
+        msg = (
+            f"`bandwidth={bandwidth:.3g}` is below the rounding error of the squared distances, so "
+            f"no scaling can be found. About {np.median(spread):.1g} suits these cells; "
+            "`bandwidth='global'` chooses one."
+        )
+        raise ValueError(msg)

@@ -1,0 +1,98 @@
+"""Rows of the one-bandwidth kernel as heavy entries and a tail, and one step towards unit sums."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from dsscanpy._core.affinity.one_bandwidth import moments
+from dsscanpy._core.affinity.one_bandwidth.kernel import Kernel
+from dsscanpy._core.sparse.balance import balance
+from dsscanpy._core.sparse.edges import LOG_HUGE, Edges
+
+if TYPE_CHECKING:
+    from dsscanpy._core.affinity.one_bandwidth.moments import Moments
+    from dsscanpy._core.types import Array
+
+HEAVY_SHARE = 0.05  # of a row: an entry this heavy cannot stand in the tail as a mere number
+_INNER_TOLERANCE = 0.03  # of the residual; the tail moves by about as much in a pass (empirical)
+# Ties hold the entropy above its aim at any bandwidth. Narrowing is given up when it has gained
+# less than the first over this range of the log bandwidth, which is about a factor of 400,000.
+_LEAST_GAIN, _MOST_IN_VAIN = 0.05, 13
+
+
+class Solved(NamedTuple):
+    """Where a solver ended: the kernel, the moments of its rows, and the worst error of a sum."""
+
+    kernel: Kernel
+    rows: Moments
+    residual: float
+    passes: int
+
+
+class SplitRows:
+    """Under `kernel`, the entries along `edges`, and the moments of whole rows."""
+
+    def __init__(self, kernel: Kernel, edges: Edges, distances: Array, tail: Moments) -> None:
+        self.kernel, self.edges, self.tail = kernel, edges, tail
+        self.log_weights = kernel.on(edges, distances)
+        self.rows = moments.of_edges(edges, self.log_weights, 2).plus(tail)
+        self.errors = np.abs(np.expm1(np.minimum(self.rows.log_sum, LOG_HUGE)))
+        self.residual = float(self.errors.max())
+
+    def step(self, tolerance: float, slope: float, *, rough: bool) -> Array:
+        """The change of the potentials, in bandwidths, by Newton's method. Call it once.
+
+        `slope` is the power of a row's factor by which its tail grows: 1 if the row moves alone,
+        and 2 if all move alike.
+        """
+        level = float(np.median(self.rows.log_sum))  # a common factor is known exactly
+        log_weights = self.log_weights
+        del self.log_weights
+        log_weights -= level
+        # Far from the answer, power 2 is safe: it bounds the tail from above.
+        power = 2.0 if np.median(np.abs(self.rows.log_sum - level)) > 0.5 else slope
+        wanted = max(_INNER_TOLERANCE * min(self.residual, 1), tolerance)
+        log_tail = self.tail.log_sum - level
+        return balance(self.edges, log_weights, wanted, log_tail, power, rough=rough)[0] - level / 2
+
+    def moved(self, step: Array, factor: float) -> Kernel:
+        """After `step`, at `factor` times the bandwidth, for which the potentials make up."""
+        _, potential, bandwidth = self.kernel
+        potential = potential + bandwidth * (step - (factor - 1) * self.rows.entropy / 2)
+        return Kernel(potential, potential, bandwidth * factor)
+
+
+class Tuner:
+    """Newton steps on the log bandwidth: a row's entropy grows at the rate of `Var(log W)`."""
+
+    def __init__(
+        self, perplexity: float | None, tolerance: float, most_steps: int, flat: float = 0
+    ) -> None:
+        self.perplexity, self.tolerance, self.most_steps = perplexity, tolerance, most_steps
+        self.flat = flat  # a variance under which no narrower bandwidth is tried at all
+        self.steps, self.last, self.limit = 0, 0.0, 1.5
+        self.best_miss, self.in_vain, self.gave_up = -np.inf, 0.0, False
+
+    def factor(self, rows: Moments) -> float:
+        """By which to change the bandwidth; 1 if it is right, or if none is sought any more."""
+        if self.perplexity is None or self.gave_up:
+            return 1.0
+        miss = np.log(self.perplexity) - np.median(rows.entropy)
+        if abs(miss) < self.tolerance or self.steps == self.most_steps:
+            return 1.0
+        slope = float(np.median(rows.variance))
+        if miss < 0 and slope < self.flat:
+            return 1.0
+        if miss > self.best_miss + _LEAST_GAIN or miss > 0:
+            self.best_miss, self.in_vain = miss, 0.0
+        elif self.in_vain > _MOST_IN_VAIN:  # back to the last gain, and away from rounding errors
+            self.gave_up = True
+            return float(np.exp(self.in_vain))
+        if miss * self.last < 0:
+            self.limit = min(self.limit, max(abs(self.last), 0.1) / 1.5)
+        self.last = float(np.clip(miss / max(slope, 1e-3), -self.limit, self.limit))
+        self.steps += 1
+        self.in_vain -= self.last
+        return float(np.exp(self.last))

@@ -1,0 +1,1 @@
+"""Taking the effect of sequencing depth out of someone else's representation."""

@@ -1,0 +1,123 @@
+"""Diffusion maps: the leading right eigenvectors of a reversible walk."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+
+from dsscanpy._core.diffusion import eigensolver
+from dsscanpy._core.geometry.order import CellOrder
+from dsscanpy._core.plan import SpectrumPlan
+from dsscanpy._core.runtime import memory, progress, workers
+from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._core.types import Array, Csr
+
+TOLERANCE = 2e-5  # of an eigenvector's residual: near what float32 products reach
+_BOTTLENECK = 0.05  # of the cells; along a trajectory half the change takes a quarter of them
+_FAINT = 0.02  # of the heaviest edge of both cells; UMAP's floor alone gives edges of 0.005
+# Measured peaks: the solver's blocks of vectors, the copies of the result, and those of the graph.
+_BLOCKS, _BYTES_PER_VALUE, _BYTES_PER_EDGE, _BYTES_TO_REORDER = 3, 20, 4, 12
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Eigenvalues from 1 down, unit eigenvectors, and the largest residual.
+
+    `pieces` has the sizes of the parts that only faint edges join, largest first.
+    """
+
+    values: Array
+    vectors: Array
+    residual: float
+    pieces: Array
+
+    @property
+    def participation(self) -> Array:
+        """The number of cells that each component sits on: `(Σv²)² / Σv⁴`."""
+        squares = np.square(self.vectors)
+        return 1 / np.einsum("ij,ij->j", squares, squares, dtype=float)
+
+
+@progress.part(0.95, passes=60, local=True)
+def spectrum(
+    weights: Csr, factors: Array | None, n_comps: int, seed: int, list_of_cell: Array | None = None
+) -> Spectrum:
+    """For the walk on `factors_i W_ij factors_j`. Eigenvalue 1 comes once per piece.
+
+    The lists of the graph's search put neighbours closer in memory than its edges alone can.
+    """
+    n = weights.shape[0]
+    plan, order = SpectrumPlan.for_graph(n, weights.nnz), CellOrder.unchanged(n)
+    _require_room(weights, n_comps, plan)
+    if plan.reordered:
+        order = order.reordered(
+            reverse_cuthill_mckee(weights, symmetric_mode=True)
+            if list_of_cell is None
+            else np.argsort(list_of_cell, kind="stable")
+        )
+        weights = order.pairs_to_solver(weights)
+    factors = np.ones(n) if factors is None else order.to_solver(factors)
+    degree = factors * Edges.of(weights).times(weights.data, factors)
+    matrix = _normalised(weights, factors / np.sqrt(degree), plan.precision)
+    loose = _loose_pieces(weights)
+    piece = _pieces(weights) if len(loose) > 1 else np.zeros(n, np.int32)
+    vectors = _piece_vectors(piece, degree, n_comps)
+    del weights
+    values, residual = np.ones(vectors.shape[1]), 0.0
+    if (missing := n_comps - len(values)) > 0:
+        tolerance = TOLERANCE / 100 if plan.precision == np.float64 else TOLERANCE
+        rest, found, residual = eigensolver.top(matrix, vectors, missing, tolerance, seed, plan)
+        values, vectors = np.append(values, np.minimum(rest, 1)), np.hstack([vectors, found])
+    vectors /= np.sqrt(degree)[:, None]
+    sign = np.where(vectors.max(axis=0) >= -vectors.min(axis=0), 1, -1)
+    vectors *= sign / np.sqrt(np.einsum("ij,ij->j", vectors, vectors))
+    return Spectrum(values, order.to_caller(vectors.astype(np.float32)), residual, loose)
+
+
+def _normalised(weights: Csr, scale: Array, precision: type[np.floating]) -> Csr:
+    edges, data = Edges.of(weights), np.empty(weights.nnz, dtype=precision)
+
+    def fill(rows: slice) -> None:
+        part, entries = edges.part(rows), edges.entries(rows)
+        values = weights.data[entries] * (np.repeat(scale[rows], part.degree) * scale[part.indices])
+        data[entries] = np.where(values > 1e-25, values, 0)  # denormal products are very slow
+
+    workers.run_local(fill, edges.spans)
+    return edges.matrix(data)
+
+
+def _require_room(weights: Csr, n_comps: int, plan: SpectrumPlan) -> None:
+    n, number = weights.shape[0], np.dtype(plan.precision).itemsize
+    per_cell = _BLOCKS * number * eigensolver.block_width(n_comps) + _BYTES_PER_VALUE * n_comps
+    per_edge = number + _BYTES_PER_EDGE + _BYTES_TO_REORDER * plan.reordered
+    what = f"A diffusion map of {n:,} cells with {n_comps} components"
+    memory.require(n * per_cell + weights.nnz * per_edge, what, "Lower `n_comps`.")
+
+
+def _loose_pieces(weights: Csr) -> Array:
+    edges = Edges.of(weights)
+    faint = (_FAINT * edges.row_maxima(weights.data)).astype(weights.dtype)
+    firm = edges.where(edges.reaching(weights.data, faint))
+    return np.sort(np.bincount(_pieces(firm.matrix())))[::-1]
+
+
+def at_bottlenecks(weights: Csr, vector: Array) -> bool:
+    """Whether a component jumps at a few cells, and does not change evenly along a trajectory."""
+    v, edges = vector.astype(np.float64), Edges.of(weights)
+    mean, square = (edges.times(weights.data, x) for x in (v, v**2))
+    energy = square - 2 * v * mean + v**2 * edges.row_sums(weights.data)
+    return bool(np.sort(energy)[-int(np.ceil(_BOTTLENECK * len(v))) :].sum() > energy.sum() / 2)
+
+
+def _pieces(matrix: Csr) -> Array:
+    # On a symmetric pattern, strong components need no transposed copy.
+    return connected_components(matrix, connection="strong")[1]
+
+
+def _piece_vectors(piece: Array, degree: Array, most: int) -> Array:
+    """Orthonormal eigenvectors for eigenvalue 1: the trivial one, then contrasts of pieces."""
+    largest = np.argsort(-np.bincount(piece), kind="stable")[:most]
+    columns = [np.ones(len(piece)), *(piece == p for p in largest[:-1])]
+    return np.linalg.qr(np.sqrt(degree)[:, None] * np.column_stack(columns))[0]

@@ -1,0 +1,73 @@
+"""Sharing each cell's molecules with its neighbours, as far as held-out molecules advise."""
+
+from __future__ import annotations
+
+from itertools import islice
+
+import numpy as np
+from scipy import sparse
+
+from dsscanpy._core.diffusion import pooling, walks
+from dsscanpy._core.runtime import memory, progress, workers
+from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._core.types import Array, Csr
+
+COLUMNS = 64  # genes that are pooled at once, which bounds the memory beside the result
+_SWEEPS = 30  # of Sinkhorn's scaling, for another tool's graph; ours is balanced already
+_HELD_OUT = 0.1  # of the molecules: the rest then needs nearly the smoothing that all do
+_FEWEST_COLUMNS, _MOST_GENES = 16, 256  # few genes are split several times, and many are sampled
+_PATIENCE, _MOST_STEPS = 2, 50  # steps without a gain that end the search; and its limit
+_BACKGROUND = 0.01  # of a gene's mean share, so that one stray molecule cannot decide
+
+
+def sharing(weights: Csr) -> Csr:
+    """One step, in which a cell keeps half of its molecules. Columns sum to 1, so none is lost."""
+    walks.require_room(weights, copies=3)
+    walk = pooling.walk_on(weights)
+    kept = sparse.identity(walk.shape[0], format="csr")
+    matrix = sparse.csr_matrix(kept + (walk + walk.T) / 2)
+    edges, factor = Edges.of(matrix), np.ones(walk.shape[0])
+    for _ in range(_SWEEPS):
+        factor, last = np.sqrt(factor / (matrix @ factor)), factor
+        if np.allclose(factor, last):
+            break
+    values = matrix.data * np.repeat(factor, edges.degree) / (matrix @ factor)[matrix.indices]
+    return edges.matrix(values.astype(np.float32))
+
+
+def smoothed(step: Csr, counts: Csr, steps: int) -> Array:
+    """`counts` after so many steps, as a dense matrix."""
+    out, by_gene = np.empty(counts.shape, dtype=np.float32), sparse.csc_matrix(counts)
+    blocks = workers.spans(counts.shape[1], COLUMNS)
+    with progress.part(0.95, passes=steps * len(blocks), local=True):
+        for genes in blocks:
+            part = by_gene[:, genes].toarray()
+            out[:, genes] = (
+                next(islice(pooling.steps_of(step, part), steps - 1, None)) if steps else part
+            )
+    return out
+
+
+@progress.part(0.4, passes=12, local=True)
+def best_steps(step: Csr, counts: Csr, depth: Array, seed: int) -> int:
+    """The number of steps after which most molecules predict the others best."""
+    generator = np.random.default_rng(seed)
+    if not len(seen := np.flatnonzero(counts.getnnz(axis=0))):
+        return 1
+    genes = generator.permutation(seen)[:_MOST_GENES]
+    whole = counts[:, np.resize(genes, max(len(genes), _FEWEST_COLUMNS))].tocoo()
+    held = generator.binomial(np.rint(whole.data).astype(np.int64), _HELD_OUT)
+    what = f"Choosing the steps for {len(depth):,} cells"
+    memory.require(3 * 4 * len(depth) * whole.shape[1], what, "Pass `steps`.")  # three in float32
+    known = np.zeros((whole.shape[0], whole.shape[1] + 1), dtype=np.float32)
+    known[whole.row, whole.col], known[:, -1] = np.maximum(whole.data - held, 0), depth
+    least = _BACKGROUND * np.bincount(whole.col, whole.data) / depth.sum()
+    rows, columns, held = whole.row[held > 0], whole.col[held > 0], held[held > 0]
+    scores = []
+    for pooled in islice(pooling.steps_of(step, known), _MOST_STEPS):
+        shares = pooled[rows, columns] / pooled[rows, -1] + least[columns]
+        totals = (depth / pooled[:, -1]) @ pooled[:, :-1].sum(axis=1, dtype=float)
+        scores.append(held @ np.log(shares) - totals * _HELD_OUT / (1 - _HELD_OUT))  # Poisson
+        if len(scores) - 1 - np.argmax(scores) >= _PATIENCE:
+            break
+    return int(np.argmax(scores)) + 1

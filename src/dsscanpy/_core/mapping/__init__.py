@@ -1,0 +1,1 @@
+"""What new cells get from a reference: its values, and a measure of their novelty."""

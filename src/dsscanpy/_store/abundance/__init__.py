@@ -1,0 +1,1 @@
+"""The design of a test of abundance, and what `tl.abundance` saves."""

@@ -1,0 +1,1 @@
+"""What every public function needs: checked arguments, messages, threads and lazy objects."""

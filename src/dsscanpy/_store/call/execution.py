@@ -1,0 +1,83 @@
+"""What surrounds every call: threads, logging, warnings, and the object that is written to."""
+
+from __future__ import annotations
+
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numba
+import scanpy as sc
+from anndata import AnnData
+
+from dsscanpy._core.plan import limits
+from dsscanpy._core.runtime import dask_client, memory, progress, workers
+from dsscanpy._settings import settings
+from dsscanpy._store import matrices
+from dsscanpy._store.call import arguments
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+
+@contextmanager
+def computing(what: str, adata: AnnData | None = None, passes: int = 2) -> Iterator[None]:
+    """Run the enclosed work as `sc.settings` says, and on a Dask client if `adata` is worth it.
+
+    `passes` over the blocks are usual, outside the parts that tell the progress of their own.
+    """
+    start = sc.logging.info(f"computing {what}")
+    shown = settings.progress and sc.settings.verbosity > 0
+    client = dask_client.current() if settings.use_dask and _is_large(adata) else None
+    try:
+        with workers.running(threads(), client=client), progress.shown(what, passes, enabled=shown):
+            yield
+    except MemoryError as error:  # an estimate was too low, or another program took the room
+        if isinstance(error, memory.NoRoomError):
+            raise
+        msg = f"The memory ran out while computing {what}. Use fewer cells, or a larger machine."
+        raise memory.NoRoomError(msg) from error
+    sc.logging.info("    finished", time=start)
+
+
+def check_writable(adata: AnnData, *, copy: bool, key_added: str | None) -> None:
+    """The checks that every writing function starts with."""
+    arguments.check_adata(adata)
+    arguments.check_key_added(key_added)
+    if adata.is_view and adata.isbacked and not copy:
+        msg = "A view of a backed AnnData cannot be written to. Call `adata.to_memory()` first."
+        raise ValueError(msg)
+    if copy:
+        size = sum(map(matrices.n_bytes, _held(adata)))
+        memory.require(size, "A copy of `adata`", "Leave `copy=True` out.")
+
+
+def target(adata: AnnData, *, copy: bool) -> AnnData:
+    """The object to write results to. As in scanpy, a view becomes an object of its own."""
+    if copy:
+        return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
+    if adata.is_view:
+        adata._init_as_actual(adata.copy())
+    return adata
+
+
+def threads() -> int:
+    """As many as `sc.settings.n_jobs` asks for, and numba allows."""
+    cores, n_jobs = int(numba.config.NUMBA_NUM_THREADS), int(sc.settings.n_jobs)
+    return max(1, min(cores, n_jobs if n_jobs > 0 else cores + 1 + n_jobs))
+
+
+def _is_large(adata: AnnData | None) -> bool:
+    """Many cells, or a matrix that the workers can read by themselves."""
+    if adata is None or adata.n_obs > limits().local_cells:
+        return adata is not None
+    whole = adata._adata_ref if isinstance(adata, AnnData) and adata.is_view else adata
+    return any(map(matrices.is_lazy, _held(whole)))
+
+
+def _held(adata: AnnData) -> list[Any]:
+    """The large matrices; none of a view, whose matrices would be cut out only to be looked at."""
+    if not isinstance(adata, AnnData) or adata.is_view:
+        return []
+    layers = [layer for name, layer in adata.layers.items() if name is not None]
+    counts = [] if adata.isbacked else [adata.X, getattr(adata.raw, "X", None)]  # may be closed
+    return [*counts, *layers, *adata.obsm.values(), *adata.obsp.values()]

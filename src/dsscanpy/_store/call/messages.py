@@ -1,0 +1,30 @@
+"""What a call tells the user: lines in the log, and warnings."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import scanpy as sc
+
+_PACKAGE = str(Path(__file__).parents[2]) + os.sep
+
+
+def note(message: str) -> None:
+    """Log at scanpy's `info` level."""
+    sc.logging.info(f"    {message}")
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the caller's line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and _is_ours(frame.f_code.co_filename):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def _is_ours(filename: str) -> bool:
+    return filename.startswith(_PACKAGE) or filename == contextmanager.__code__.co_filename

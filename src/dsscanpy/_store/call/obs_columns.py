@@ -1,0 +1,62 @@
+"""Columns of `obs` that arguments name, and whether they hold labels or measurements."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from anndata import AnnData
+
+from dsscanpy._store.call import accessors, arguments
+from dsscanpy._store.call.arguments import (
+    check_present,
+)
+
+if TYPE_CHECKING:
+    from dsscanpy._core.types import Array
+
+
+def named_columns(adata: AnnData, argument: str, given: Any) -> tuple[str, ...]:
+    """The columns of `obs` that an argument names: none, one or several."""
+    if given is None:
+        return ()
+    several = (
+        isinstance(given, Iterable) and not isinstance(given, str) and not hasattr(given, "acc")
+    )
+    names = [accessors.column(adata, argument, one) for one in (given if several else [given])]
+    if len(names) == adata.n_obs > adata.obs.shape[1]:
+        msg = f"`{argument}` must name columns of `adata.obs`, not hold values. Put them in one."
+        raise ValueError(msg)
+    for name in names:
+        arguments.check_present(argument, name, "adata.obs", adata.obs.columns)
+    return tuple(dict.fromkeys(names))
+
+
+def refuse_missing(adata: AnnData, name: str, missing: Array, remedy: str) -> None:
+    """Raise if any cell is `missing` in the column `name`."""
+    if missing.any():
+        msg = (
+            f"`obs[{name!r}]` has missing or infinite values in {missing.sum()} cell(s), first "
+            f"{adata.obs_names[missing.argmax()]!r}. {remedy}, or remove them."
+        )
+        raise ValueError(msg)
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Booleans are labels."""
+    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+
+
+def groups(adata: AnnData, groupby: Any) -> pd.Categorical:
+    """The labels in the column `groupby`."""
+    check_present("groupby", groupby, "adata.obs", adata.obs.columns)
+    column = adata.obs[groupby]
+    known = column.dropna()
+    if known.empty:
+        msg = f"Every value of `obs[{column.name!r}]` is missing. Choose another `groupby`."
+        raise ValueError(msg)
+    if pd.api.types.is_float_dtype(column) and known.nunique() > max(20, len(known) / 2):
+        msg = f"`obs[{column.name!r}]` is continuous. `groupby` needs labels: bin it with `pd.cut`."
+        raise ValueError(msg)
+    return pd.Categorical(column)

@@ -1,0 +1,1 @@
+"""What `pp.pca` saves, and how components are traced back to it."""

@@ -1,0 +1,75 @@
+"""Our principal components of an AnnData: fitting them, and placing cells on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dsscanpy._core.pca import model as pca
+from dsscanpy._store import keys
+from dsscanpy._store.call import messages
+from dsscanpy._store.components.record import CellValues, PcaRecord, stamps
+from dsscanpy._store.counts import checked_counts, count_search, gene_matching, proportion_totals
+from dsscanpy._store.keys import PcaKeys
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from dsscanpy._core.types import Array
+    from dsscanpy._store.counts.count_matrix import CountMatrix
+
+
+@dataclass(frozen=True)
+class Components:
+    """Cells on our components, not yet written; with the fit, if these cells defined it."""
+
+    where: PcaKeys
+    coordinates: Array
+    values: CellValues
+    record: PcaRecord | None = None
+
+    @classmethod
+    def of(cls, found: pca.Projection, depth: Array, fit: int, where: PcaKeys) -> Components:
+        """Cells that the model with this `fit` has placed."""
+        fits, marks = np.full(len(depth), float(fit)), stamps(found.components)
+        values = CellValues(depth, found.left_out, found.poisson, fits, marks)
+        return cls(where, found.components, values)
+
+    def write(self, adata: AnnData) -> None:
+        """Write to `obsm`, `obs` and `uns`."""
+        proportion_totals.yield_column(adata, self.where.depth, self.values.depth)
+        adata.obsm[self.where.obsm] = self.coordinates
+        self.values.write(adata, self.where)
+        if self.record is None:
+            adata.uns.pop(self.where.uns, None)
+            adata.varm.pop(self.where.loadings, None)
+        else:
+            self.record.write(adata, self.where)
+        if self.record is not None and self.where.loadings is not None:
+            adata.varm[self.where.loadings] = self.record.loadings_of(adata.var_names)
+
+
+def read_by_name(
+    adata: AnnData, found: CountMatrix, record: PcaRecord, *, check_counts: bool
+) -> tuple[checked_counts.Counts, pca.Model]:
+    """The counts `found`, whatever their genes, and the record's model for those."""
+    genes, rest = record.model.genes, record.gene_names == keys.OTHER_GENES
+    if rest.any() and found.gene_names.isin(record.gene_names).all():
+        found = count_search.with_totals(adata, found)
+    places = gene_matching.match(
+        found.gene_names, record.gene_names, genes.share * (genes.counted & ~rest)
+    )
+    if rest.any():
+        places[(places < 0) & found.expressed] = rest.argmax()
+        if rest.argmax() not in places:
+            messages.warn(
+                "The reference's depth includes genes that it was cut from. The new cells have "
+                "neither those nor `obs['total_counts']`, so they are placed only roughly. Map "
+                "them with all their genes."
+            )
+    model = record.model.for_genes(places)
+    source = checked_counts.read(adata, found, model.genes.counted, check_counts=check_counts)
+    pca.require_room(source.summary, 0, len(model.variance))
+    return source, model

@@ -1,0 +1,59 @@
+"""Matching the genes of new cells to a reference's, by name."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from dsscanpy._store.call import messages
+
+if TYPE_CHECKING:
+    from dsscanpy._core.types import Array
+
+_LEAST_SHARE = 0.3  # of the reference's counts; with less, cells are mostly the mean (empirical)
+
+
+def match(new: pd.Index, reference: pd.Index, share: Array) -> Array:
+    """For each new gene its place in the reference, or -1. `share` weighs the reference's genes."""
+    if new.equals(reference):
+        return np.arange(len(new))
+    # A repeated name says nothing about which gene is which, so such genes count as missing.
+    places = np.flatnonzero(~reference.duplicated(keep=False))
+    found = reference[places].get_indexer(new)
+    source = np.where((found >= 0) & ~new.duplicated(keep=False), np.append(places, -1)[found], -1)
+    missing = share > 0
+    missing[source[source >= 0]] = False
+    lost = share[missing].sum() / share.sum()
+    if 1 - lost < _LEAST_SHARE:
+        examples = f"`adata` has {list(new[:2])}, the reference {list(reference[:2])}"
+        if _kind(new) != _kind(reference):
+            msg = (
+                f"The gene identifiers are of different kinds: {_kind(new)} against "
+                f"{_kind(reference)} ({examples}). Set `adata.var_names` to the reference's kind."
+            )
+        else:
+            msg = (
+                f"Too few genes in common: {(source >= 0).sum()} of the reference's "
+                f"{len(reference)}, with {1 - lost:.0%} of its counts, where {_LEAST_SHARE:.0%} "
+                f"are needed ({examples}). Check the species and the names, or build the "
+                "reference on the shared genes."
+            )
+        raise ValueError(msg)
+    if missing.any():
+        messages.warn(
+            f"{missing.sum()} of the reference's genes are missing from `adata` or have a repeated "
+            f"name; they hold {lost:.1%} of its counts, and are taken to sit at their mean."
+        )
+    return source
+
+
+def _kind(names: pd.Index) -> str:
+    text = pd.Series(names.astype(str))
+    patterns = {
+        "versioned Ensembl IDs": r"ENS[A-Z]*G\d+\.\d+",
+        "Ensembl IDs": r"ENS[A-Z]*G\d+",
+        "numbers": r"\d+",
+    }
+    return next((k for k, p in patterns.items() if text.str.fullmatch(p).mean() > 0.5), "symbols")

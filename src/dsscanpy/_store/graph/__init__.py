@@ -1,0 +1,1 @@
+"""What `pp.neighbors` saves, and reading it back."""

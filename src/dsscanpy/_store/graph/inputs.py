@@ -1,0 +1,128 @@
+"""What `pp.neighbors` builds on: a representation, a PCA that it has to run first, or distances."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+from anndata import AnnData
+
+from dsscanpy._core.affinity.adaptive import depth_term as depth_term
+from dsscanpy._core.geometry.distinct_cells import DistinctCells
+from dsscanpy._core.plan import Plan, Task
+from dsscanpy._core.runtime import progress
+from dsscanpy._store import keys
+from dsscanpy._store.components.provenance import Origin
+from dsscanpy._store.counts import depth_search
+from dsscanpy._store.graph.adjustment import Adjustment, Wanted
+
+if TYPE_CHECKING:
+    from dsscanpy._core.types import Array, Csr
+    from dsscanpy._store.components.placed_cells import Components
+    from dsscanpy._store.graph.representation import Representation
+
+
+@dataclass(frozen=True)
+class ScanpyPca:
+    """The result of `sc.pp.pca`, in a scratch object."""
+
+    scratch: AnnData
+
+    def write(self, adata: AnnData) -> None:
+        """Write it as scanpy would have."""
+        for slot in ("obsm", "varm", "uns"):
+            getattr(adata, slot).update(getattr(self.scratch, slot))
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """A representation, the run of ours behind it if any, and that PCA if it is new."""
+
+    representation: Representation
+    made_by: Origin | None = None
+    new_pca: Components | ScanpyPca | None = None
+    # For the adaptive graph: how `representation` was adjusted, and the depth to discount.
+    adjustment: Adjustment = field(default_factory=Adjustment)
+    depth: Array | None = None
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the coordinates are known to come from counts."""
+        ours = self.made_by is not None or self.representation.source.key == keys.PCA
+        return ours or self.depth is not None or bool(self.adjustment)
+
+    @progress.part(0.1, passes=4)
+    def discounting_depth(self, adata: AnnData, wanted: Wanted) -> Coordinates:
+        """As the adaptive graph takes them. In our own, depth moves no cell."""
+        if self.made_by is None and self.representation.source.key != keys.PCA:
+            adjustment, depth = Adjustment.fit(adata, self.representation, wanted)
+            adjusted = adjustment.apply(self.representation)
+            return replace(self, representation=adjusted, adjustment=adjustment, depth=depth)
+        if wanted is False:
+            return self
+        if wanted is None and self.made_by is not None:
+            return replace(self, depth=self.made_by.values.depth)
+        found = depth_search.find(adata, wanted)
+        return replace(self, depth=found.values) if found else self
+
+    @property
+    def origin(self) -> str:
+        """The name of that run, or nothing."""
+        return self.made_by.name if self.made_by else ""
+
+    def plan(self, task: Task, *, exact: bool, transformer: Any = None) -> Plan:
+        """Choose the path."""
+        shape = self.representation.shape
+        return Plan.for_points(shape, task, exact=exact, transformer=transformer)
+
+    def cells(
+        self, owner: AnnData, plan: Plan, seed: int, known: Array | None = None
+    ) -> DistinctCells:
+        """The distinct cells under `plan`, in the lists that are `known`, if any."""
+        check_distinct(self.representation.shape[0], owner.n_obs)
+        return self.representation.cells(owner, plan, seed, known)
+
+    def unexplained_depth(self, cells: DistinctCells) -> Array | None:
+        """By the solver's rows, the log depth that the coordinates do not explain."""
+        if self.depth is None:
+            return None
+        return cells.order.to_solver(depth_term.unexplained(self.depth, self.representation.points))
+
+    def write(self, adata: AnnData) -> None:
+        """Write the PCA, if one was run."""
+        if self.new_pca is not None:
+            self.new_pca.write(adata)
+
+
+@dataclass(frozen=True)
+class GivenDistances:
+    """Symmetric squared distances, with the methods of `Coordinates`."""
+
+    squared: Array | Csr
+    noisy = False
+
+    def plan(self, task: Task, *, exact: bool, transformer: Any = None) -> Plan:
+        """There is one path."""
+        return Plan.for_distances(exact=exact)
+
+    def cells(
+        self, owner: AnnData, plan: Plan, seed: int, known: Array | None = None
+    ) -> DistinctCells:
+        """The distinct cells."""
+        cells = DistinctCells.of_distances(self.squared, plan)
+        check_distinct(cells.n, owner.n_obs)
+        return cells
+
+    def unexplained_depth(self, cells: DistinctCells) -> None:
+        """Distances say nothing of depth."""
+
+    def write(self, adata: AnnData) -> None:
+        """Nothing was computed."""
+
+
+def check_distinct(n_distinct: int, n: int) -> None:
+    """The scaling is defined from 3 cells on."""
+    if n_distinct < 3:
+        identical = f", all identical to one of {n_distinct}" if n_distinct < n else ""
+        msg = f"At least 3 distinct cells are needed; `adata` has {n}{identical}."
+        raise ValueError(msg)

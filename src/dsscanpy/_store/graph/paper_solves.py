@@ -1,0 +1,111 @@
+"""The one owner of one-bandwidth solves. They are kept by bandwidth, so that all callers agree."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dsscanpy._core.affinity import audit
+from dsscanpy._core.affinity.one_bandwidth import scaling
+from dsscanpy._core.affinity.one_bandwidth.affinity import OneBandwidth
+from dsscanpy._core.affinity.one_bandwidth.estimators import Estimates, standard_density
+from dsscanpy._core.diffusion import walks
+from dsscanpy._store.call import arguments, messages
+
+if TYPE_CHECKING:
+    from dsscanpy._core.affinity.one_bandwidth.scaling import Scaling
+    from dsscanpy._core.types import Array
+    from dsscanpy._store.graph.record import EstimatorRun
+    from dsscanpy._store.graph.stored_graph import Graph
+
+_AUTOMATIC = "automatic"  # the name of the solve at the default perplexity
+_FEWEST_JUDGED = 20  # among fewer cells, pairs and flat rows are no sign of a wrong bandwidth
+_PAIRED, _FLAT = 1.2, 0.98  # effective neighbours of a closed pair, and share of all of a flat row
+
+
+def check_arguments(s: float, bandwidth: Any = None, dim: float | None = None) -> None:
+    """The checks that all estimators share."""
+    arguments.check_positive("s", s)
+    arguments.check_positive("dim", dim, optional=True)
+    if not (isinstance(bandwidth, str) and bandwidth == "global"):
+        arguments.check_positive("bandwidth", bandwidth, optional=True)
+
+
+def report(solved: Scaling) -> None:
+    """Log a solve, and warn if it missed its tolerance or its perplexity."""
+    messages.note(f"bandwidth {solved.bandwidth:.3g}, solved in {solved.iterations} passes")
+    if not solved.converged:
+        messages.warn(
+            f"The scaling of {len(solved.potential)} cells at bandwidth {solved.bandwidth:.3g} did "
+            f"not converge: a row sum is off by {solved.residual:.1e}. Use a larger `bandwidth` or "
+            "`perplexity`, or remove far outliers."
+        )
+    elif audit.missed(solved.perplexity, solved.wanted_perplexity):
+        messages.warn(
+            f"No one bandwidth gives the median cell {solved.wanted_perplexity:.3g} effective "
+            f"neighbours: at {solved.bandwidth:.3g} it has {solved.perplexity:.3g}. The cells lie "
+            "on very different scales, or are tied. Pass a number as `bandwidth`, or take each "
+            "group of cells alone."
+        )
+
+
+def degeneracy(solved: Scaling) -> str | None:
+    """What to tell the user, if most rows are closed pairs or flat."""
+    n, widths = len(solved.entropy), np.exp(solved.entropy)
+    verdicts = {
+        "give nearly all their weight to one other: it is too small": widths < _PAIRED,
+        "weigh all others alike: it is too large": widths > _FLAT * (n - 1),
+    }
+    for verdict, rows in verdicts.items():
+        if n >= _FEWEST_JUDGED and rows.sum() > n / 2:
+            return (
+                f"At bandwidth {solved.bandwidth:.3g}, {rows.sum()} of {n} cells {verdict}. "
+                "`ds.pl.bandwidth` helps to choose."
+            )
+    return None
+
+
+def scaling_of(
+    graph: Graph, bandwidth: float | str | None = None, *, trial: bool = False
+) -> Scaling:
+    """The solve at `bandwidth`; by default the graph's own, or else one at an automatic ε.
+
+    It is in the order of `graph.cells`. A `trial` may be too narrow or too wide without a warning.
+    """
+    record, order = graph.record, graph.cells.order
+    number = None if bandwidth is None or isinstance(bandwidth, str) else float(bandwidth)
+    if (
+        not graph.adaptive
+        and isinstance(own := graph.affinity, OneBandwidth)
+        and (bandwidth in (None, record.settings.kernel) or number == own.scaling.bandwidth)
+    ):
+        return own.scaling
+    name = _AUTOMATIC
+    if number is not None:
+        name = next((k for k, v in record.scalings.items() if v.bandwidth == number), repr(number))
+    if name in record.scalings:
+        return record.scalings[name].converted(order.to_solver)
+    solved = scaling.solve(graph.cells, number, None, record.settings.tolerance, graph.head_start())
+    report(solved)
+    if number is not None and solved.converged and not trial and (verdict := degeneracy(solved)):
+        messages.warn(verdict)
+    graph.note(scalings={**record.scalings, name: solved.converted(order.to_caller)})
+    return solved
+
+
+def estimates(graph: Graph, s: float, bandwidth: float | str | None = None) -> Estimates:
+    """The estimators of every cell."""
+    return Estimates.of_solved(graph.cells, scaling_of(graph, bandwidth), s)
+
+
+def density(graph: Graph, run: EstimatorRun) -> Array:
+    """The density of every cell, robust or traditional."""
+    if run.normalization == "robust":
+        return estimates(graph, run.s, run.bandwidth).density(run.dim)
+    return standard_density(graph.cells, scaling_of(graph, run.bandwidth).bandwidth, run.dim)
+
+
+def density_factors(graph: Graph, alpha: float, s: float) -> Array | None:
+    """The factors by which `alpha` reweights `W`; None at ½, which needs no density."""
+    return None if alpha == 0.5 else walks.density_weights(estimates(graph, s).entropy, alpha)

@@ -1,0 +1,262 @@
+"""What `pp.neighbors` saves in `uns`, and what later tools add. No other code knows the layout."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+import numpy as np
+
+from dsscanpy._core.affinity.adaptive.affinity import Adaptive
+from dsscanpy._core.affinity.one_bandwidth.affinity import OneBandwidth
+from dsscanpy._core.affinity.one_bandwidth.scaling import Scaling
+from dsscanpy._store import keys
+from dsscanpy._store.graph.adjustment import CORRECTIONS, Adjustment
+from dsscanpy._store.graph.representation import Location
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    from anndata import AnnData
+
+    from dsscanpy._core.affinity.interface import Affinity
+    from dsscanpy._core.types import Array, Csr
+    from dsscanpy._store.keys import GraphKeys
+
+KernelName: TypeAlias = Literal["adaptive", "global", "fixed"]
+_OWN_SCALING = "graph"
+_ENDLESS = 10  # times the largest squared distance: a bandwidth at which every row is flat
+
+
+@dataclass(frozen=True)
+class SolveSettings:
+    """What later solves take over from the call of `pp.neighbors`."""
+
+    kernel: KernelName
+    exact: bool
+    seed: int
+    tolerance: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What the solve measured of its own answer."""
+
+    approximate: bool
+    recall: float
+    residual: float
+    converged: bool
+    kept_mass: float
+    perplexity_reached: float
+    largest_in_degree: int
+
+
+@dataclass(frozen=True)
+class EstimatorRun:
+    """The arguments that `tl.noise` or `tl.density` ran with; by default, their defaults."""
+
+    s: float = 2
+    bandwidth: float | None = None
+    dim: float | None = None
+    key: str | None = None
+    normalization: str = "robust"
+
+
+@dataclass(frozen=True)
+class DiffmapRun:
+    """The arguments that `tl.diffmap` ran with, and its largest residual."""
+
+    alpha: float = 0.5
+    s: float = 2
+    residual: float = 0
+    key: str | None = None
+
+
+@dataclass(frozen=True)
+class GraphRecord:
+    """A graph's record. All that is per cell is in the caller's order."""
+
+    n_neighbors: int
+    settings: SolveSettings
+    affinity: Affinity
+    outcome: Outcome
+    # What it was built on: a representation with its fingerprint, or squared distances.
+    source: Location | None
+    fingerprint: str | None
+    origin: str  # `provenance.Origin.name` of a representation of ours, or else empty
+    adjustment: Adjustment
+    given_distances: Array | Csr | None
+    # What notices a changed graph, and undoes the pruning by `sc.tl.umap` before scanpy 1.12.1.
+    # An exact graph follows from its scaling, so it needs no spare copy.
+    n_cells: int
+    graph_fingerprint: str
+    upper_triangle: Csr | None
+    # The partition that the search used. It only saves later calls time, so it may be missing.
+    list_of_cell: Array | None = None
+    # What tools add: further one-bandwidth solves by name, and the arguments of their last runs.
+    scalings: Mapping[str, Scaling] = field(default_factory=dict)
+    noise: EstimatorRun | None = None
+    density: EstimatorRun | None = None
+    diffmap: DiffmapRun | None = None
+
+    @staticmethod
+    def is_in(adata: AnnData, where: GraphKeys) -> bool:
+        """Whether `ds.pp.neighbors` wrote the graph, and not another tool."""
+        return keys.RECORD in adata.uns[where.uns]
+
+    @staticmethod
+    def source_of(entry: Mapping[str, Any]) -> Location | None:
+        """The representation that a graph's entry of `uns` names, if the graph is ours."""
+        saved = entry.get(keys.RECORD, {})
+        return keys.typed(Location, saved["representation"]) if "representation" in saved else None
+
+    @classmethod
+    def read(cls, adata: AnnData, where: GraphKeys) -> GraphRecord:
+        """From `uns`, whatever types a file gave its numbers."""
+        entry = adata.uns[where.uns]
+        saved = entry[keys.RECORD]
+        keys.check_format(saved, f"The graph in `uns[{where.uns!r}]`", CORRECTIONS)
+        saved = _from_format_1(saved) if int(saved["format"]) == 1 else saved
+        scalings = {
+            name: keys.typed(Scaling, one) for name, one in saved.get("scalings", {}).items()
+        }
+        own, tools = scalings.pop(_OWN_SCALING, None), saved.get("tools", {})
+        return cls(
+            n_neighbors=int(entry["params"]["n_neighbors"]),
+            settings=keys.typed(SolveSettings, saved),
+            affinity=_read_adaptive(saved) if own is None else OneBandwidth(own),
+            outcome=keys.typed(Outcome, saved),
+            source=cls.source_of(entry),
+            fingerprint=saved.get("fingerprint"),
+            origin=str(saved["origin"]),
+            adjustment=Adjustment.read(saved.get(keys.CORRECTIONS, {})),
+            given_distances=saved.get("given_distances"),
+            n_cells=int(saved["n_cells"]),
+            graph_fingerprint=str(saved["graph_fingerprint"]),
+            upper_triangle=saved.get("upper_triangle"),
+            list_of_cell=_read_lists(saved),
+            scalings=scalings,
+            noise=_read_estimator(tools["noise"]) if "noise" in tools else None,
+            density=_read_estimator(tools["density"]) if "density" in tools else None,
+            diffmap=keys.typed(DiffmapRun, tools["diffmap"]) if "diffmap" in tools else None,
+        )
+
+    def write(self, adata: AnnData, where: GraphKeys, scanpy_params: Mapping[str, Any]) -> None:
+        """Write scanpy's whole record, with ours inside it."""
+        adata.uns[where.uns] = {
+            "connectivities_key": where.connectivities,
+            **({"distances_key": where.distances} if where.distances else {}),
+            "params": {"n_neighbors": self.n_neighbors, **scanpy_params},
+            keys.RECORD: self._entries() | self._additions(),
+        }
+
+    def rewrite(self, adata: AnnData, where: GraphKeys) -> None:
+        """Replace our part alone, in a new dict: a copy of `adata` may share the old one."""
+        ours = self._entries() | self._additions()
+        adata.uns[where.uns] = {**adata.uns[where.uns], keys.RECORD: ours}
+
+    def keeping_tools(self, adata: AnnData, where: GraphKeys) -> GraphRecord:
+        """With the estimators' runs of the graph that it replaces, if both have the same cells.
+
+        Their columns stay in `obs` and stay true, so new cells must get the same.
+        """
+        try:
+            old = GraphRecord.read(adata, where)
+        except (KeyError, TypeError, ValueError):  # there is none, or none of ours
+            return self
+        if self.source is None or (old.source, old.fingerprint) != (self.source, self.fingerprint):
+            return self
+        return replace(self, noise=old.noise, density=old.density)
+
+    def _entries(self) -> dict[str, Any]:
+        entries = {
+            "format": keys.FORMAT,
+            **asdict(self.settings),
+            **asdict(self.outcome),
+            "iterations": self.affinity.iterations,
+            "representation": self.source and asdict(self.source),
+            "fingerprint": self.fingerprint,
+            "origin": self.origin,
+            keys.CORRECTIONS: self.adjustment.entries(),
+            "given_distances": self.given_distances,
+            "n_cells": self.n_cells,
+            "graph_fingerprint": self.graph_fingerprint,
+            "upper_triangle": self.upper_triangle,
+            "list_of_cell": self.list_of_cell,
+        }
+        if isinstance(self.affinity, Adaptive):
+            entries |= _adaptive_entries(self.affinity)
+        elif isinstance(self.affinity, OneBandwidth):
+            entries["bandwidth"] = self.affinity.scaling.bandwidth
+        return {name: value for name, value in entries.items() if value is not None}
+
+    def _additions(self) -> dict[str, Any]:
+        scalings = dict(self.scalings)
+        if isinstance(self.affinity, OneBandwidth):
+            scalings[_OWN_SCALING] = self.affinity.scaling
+        estimators = {"noise": self.noise, "density": self.density}
+        tools = {name: _estimator_entries(run) for name, run in estimators.items() if run}
+        if self.diffmap:
+            tools["diffmap"] = asdict(self.diffmap)
+        groups = {"scalings": {name: asdict(one) for name, one in scalings.items()}, "tools": tools}
+        return {name: group for name, group in groups.items() if group}
+
+
+def _from_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:
+    """Fill in what format 1 did not measure, and drop its solves at an endless bandwidth."""
+    given = saved.get("given_distances")
+    endless = np.inf if given is None else _ENDLESS * given.max()
+    unmeasured = {"perplexity": np.nan, "wanted_perplexity": np.nan}
+    scalings = {
+        name: {**one, **unmeasured}
+        for name, one in saved.get("scalings", {}).items()
+        if name == _OWN_SCALING or one["bandwidth"] < endless
+    }
+    tools = {
+        name: run if name == "diffmap" else {**run, "normalization": "robust"}
+        for name, run in saved.get("tools", {}).items()
+        if run.get("bandwidth", 0) < endless
+    }
+    added = {"origin": "", "perplexity_reached": np.nan, "largest_in_degree": -1}
+    return {**saved, **added, "scalings": scalings, "tools": tools}
+
+
+def _adaptive_entries(affinity: Adaptive) -> dict[str, Any]:
+    return {
+        "bandwidth": "adaptive",
+        "perplexity": affinity.perplexity,
+        "depth_repulsion": affinity.depth_repulsion,
+        "evened": affinity.evened,
+        "tied": affinity.tied,
+        "potential": affinity.potential,
+        "cell_bandwidth": affinity.bandwidth,
+    }
+
+
+def _read_adaptive(saved: Mapping[str, Any]) -> Adaptive:
+    return Adaptive(
+        potential=np.asarray(saved["potential"]),
+        bandwidth=np.asarray(saved["cell_bandwidth"]),
+        perplexity=float(saved["perplexity"]),
+        depth_repulsion=float(saved["depth_repulsion"]),
+        sweeps=int(saved["iterations"]),
+        evened=bool(saved.get("evened", False)),
+        tied=bool(saved.get("tied", False)),
+    )
+
+
+def _read_lists(saved: Mapping[str, Any]) -> Array | None:
+    """Damaged lists are passed over, because loops that check no bounds would follow them."""
+    lists, n = np.asarray(saved.get("list_of_cell")), int(saved["n_cells"])
+    sound = lists.shape == (n,) and lists.dtype.kind == "i" and 0 <= lists.min() <= lists.max() < n
+    return lists if sound and np.bincount(lists).all() else None
+
+
+def _estimator_entries(run: EstimatorRun) -> dict[str, Any]:
+    # Older anndata cannot save None.
+    return {**asdict(run), "s": float(run.s), "dim": float(run.dim or 0), "key": run.key or ""}
+
+
+def _read_estimator(saved: Mapping[str, Any]) -> EstimatorRun:
+    run = keys.typed(EstimatorRun, saved)
+    return replace(run, dim=run.dim or None, key=run.key or None)

@@ -1,0 +1,209 @@
+"""Reading a stored graph back, unless it has gone stale."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, cast
+
+from scipy import sparse
+
+from dsscanpy._core.affinity.adaptive.affinity import Adaptive
+from dsscanpy._core.affinity.one_bandwidth.affinity import OneBandwidth
+from dsscanpy._core.affinity.one_bandwidth.scaling import HeadStart
+from dsscanpy._core.sparse import csr
+from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._store import keys, matrices
+from dsscanpy._store.call import arguments
+from dsscanpy._store.components import provenance
+from dsscanpy._store.graph import representation
+from dsscanpy._store.graph.inputs import Coordinates, GivenDistances
+from dsscanpy._store.graph.record import GraphRecord
+from dsscanpy._store.keys import GraphKeys
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from dsscanpy._core.affinity.interface import Affinity
+    from dsscanpy._core.geometry.distinct_cells import DistinctCells
+    from dsscanpy._core.types import Array, Csr
+    from dsscanpy._store.graph.representation import Representation
+
+_SAME_WEIGHT = 1e-5  # relative: what rounding to float32 and a rebuilt exact graph can differ by
+_MOST_PRUNED = 1 / 5  # of the heaviest weight: UMAP drops that much only at 5 epochs or fewer
+
+
+@dataclass
+class Graph:
+    """A stored graph of ours, checked against the cells and the representation."""
+
+    adata: AnnData
+    where: GraphKeys
+    record: GraphRecord
+    representation: Representation | None
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether each cell has its own bandwidth."""
+        return self.record.settings.kernel == "adaptive"
+
+    @cached_property
+    def cells(self) -> DistinctCells:
+        """The cells as given, on which one-bandwidth problems are solved."""
+        return self._cells_of(self.representation)
+
+    @cached_property
+    def adjusted(self) -> Representation | None:
+        """The coordinates that the graph's own kernel was solved on."""
+        return self.representation and self.record.adjustment.apply(self.representation)
+
+    @cached_property
+    def own_cells(self) -> DistinctCells:
+        """The cells at those coordinates."""
+        return self._cells_of(self.adjusted) if self.record.adjustment else self.cells
+
+    @cached_property
+    def affinity(self) -> Affinity:
+        """The graph's kernel, in the order of `own_cells`."""
+        return self.record.affinity.converted(self.own_cells.order.to_solver)
+
+    @cached_property
+    def weights(self) -> Csr:
+        """`W` as it was written. Do not modify it."""
+        stored = self.adata.obsp[self.where.connectivities]
+        if not (
+            isinstance(stored, sparse.csr_matrix)
+            and csr.is_canonical(stored.indptr, stored.indices)
+        ):
+            stored = csr.canonical(stored)
+        if matrices.fingerprint(stored) == self.record.graph_fingerprint:
+            return stored
+        original = self._rebuilt()
+        if not _only_pruned(csr.canonical(stored), original):
+            reason = f"`obsp[{self.where.connectivities!r}]` was changed"
+            raise ValueError(_stale(self.where, reason))
+        return original
+
+    def head_start(self) -> HeadStart | None:
+        """For a solve on `cells`, if a large adaptive graph was built on those coordinates."""
+        if self.record.list_of_cell is None or self.record.adjustment:
+            return None
+        if not isinstance(own := self.affinity, Adaptive) or own.tied:  # ties have no own scale
+            return None
+        edges = self.cells.order.edges_to_solver(Edges.of(self.weights))
+        return HeadStart(edges, own.potential, own.bandwidth, own.perplexity)
+
+    def origin(self) -> provenance.Origin | None:
+        """What made the representation, if we did; with a warning if that is in doubt."""
+        if self.representation is None:
+            return None
+        return provenance.find(self.adata, self.representation.source, self.record.origin)
+
+    def whole_kernel(self) -> Csr:
+        """Every entry of a one-bandwidth graph, whatever was stored."""
+        return cast("OneBandwidth", self.affinity).whole(self.cells, self.record.n_neighbors)
+
+    def note(self, **additions: Any) -> None:
+        """Add to the record; `save` writes it."""
+        self.record = replace(self.record, **additions)
+
+    def save(self, adata: AnnData) -> None:
+        """Write to `adata` what was noted since the record was read."""
+        self.record.rewrite(adata, self.where)
+
+    def _cells_of(self, found: Representation | None) -> DistinctCells:
+        settings = self.record.settings
+        given = GivenDistances(self.record.given_distances) if found is None else Coordinates(found)
+        plan = given.plan("estimators", exact=settings.exact)
+        # The graph's partition does not suit other coordinates than its own.
+        known = (
+            None
+            if self.record.adjustment and found is self.representation
+            else self.record.list_of_cell
+        )
+        return given.cells(self.adata, plan, settings.seed, known)
+
+    def _rebuilt(self) -> Csr:
+        if self.record.upper_triangle is None:
+            return self.whole_kernel()
+        upper = sparse.csr_matrix(self.record.upper_triangle)
+        return csr.canonical(upper + upper.T)
+
+
+def locate(adata: AnnData, neighbors_key: str | None) -> GraphKeys:
+    """The keys of an existing graph, ours or scanpy's."""
+    arguments.check_adata(adata)
+    where = GraphKeys.of(neighbors_key)
+    graphs = [
+        k for k, v in adata.uns.items() if isinstance(v, Mapping) and "connectivities_key" in v
+    ]
+    if where.uns not in graphs:
+        msg = (
+            f"There is no graph in `uns[{where.uns!r}]`; `neighbors_key` can be "
+            f"{graphs or 'nothing yet'}. Run `ds.pp.neighbors` first."
+        )
+        raise ValueError(msg)
+    entry = adata.uns[where.uns]
+    # Scanpy's readers ignore the names in its default record, which `key_added` can get wrong.
+    if where.uns != keys.NEIGHBORS or GraphRecord.is_in(adata, where):
+        where = GraphKeys(where.uns, str(entry["connectivities_key"]), entry.get("distances_key"))
+    if where.connectivities not in adata.obsp:
+        raise ValueError(_stale(where, f"`obsp[{where.connectivities!r}]` is gone"))
+    matrices.refuse_gpu(adata.obsp[where.connectivities], f"adata.obsp[{where.connectivities!r}]")
+    return where
+
+
+def read(adata: AnnData, neighbors_key: str | None) -> Graph:
+    """Read our graph; raise if it no longer describes `adata`."""
+    where = locate(adata, neighbors_key)
+    if not GraphRecord.is_in(adata, where):
+        raise ValueError(_stale(where, "it was written, or overwritten, by another tool"))
+    record = GraphRecord.read(adata, where)
+    if record.n_cells != adata.n_obs:
+        raise ValueError(_stale(where, f"it has {record.n_cells} cells, `adata` {adata.n_obs}"))
+    found = None
+    if (source := record.source) is not None:
+        if source.find(adata) is None:
+            raise ValueError(_stale(where, f"`{source}` is gone"))
+        try:
+            found = representation.read(adata, source)
+        except ValueError as error:
+            raise ValueError(_stale(where, f"`{source}` has changed")) from error
+        if found.fingerprint != record.fingerprint:
+            raise ValueError(_stale(where, f"the cells' order or `{source}` has changed"))
+    graph = Graph(adata, where, record, found)
+    _ = graph.weights
+    return graph
+
+
+def weights_of_any(adata: AnnData, neighbors_key: str | None) -> Array | Csr:
+    """The connectivities of a graph, ours or scanpy's."""
+    where = locate(adata, neighbors_key)
+    if GraphRecord.is_in(adata, where):
+        return read(adata, neighbors_key).weights
+    return adata.obsp[where.connectivities]
+
+
+def sparse_weights_of_any(adata: AnnData, neighbors_key: str | None) -> Csr:
+    """The same as a sparse matrix, if a walk can follow them."""
+    weights = weights_of_any(adata, neighbors_key)
+    weights = weights if isinstance(weights, sparse.csr_matrix) else csr.canonical(weights)
+    if not (weights.nnz and 0 <= weights.data.min() <= weights.data.max() < float("inf")):
+        reason = "its weights are empty, negative or not finite"
+        raise ValueError(_stale(locate(adata, neighbors_key), reason))
+    return weights if weights.dtype.kind == "f" else csr.canonical(weights)
+
+
+def _stale(where: GraphKeys, reason: str) -> str:
+    return f"The graph in `uns[{where.uns!r}]` is stale: {reason}. Run `ds.pp.neighbors` again."
+
+
+def _only_pruned(stored: Csr, original: Csr) -> bool:
+    """UMAP only ever removes the lightest edges; any other change is someone else's graph."""
+    lost = abs(original - stored.astype(original.dtype)) > _SAME_WEIGHT * original
+    return not lost.nnz or (
+        stored.nnz > 0
+        and not lost.multiply(stored).count_nonzero()
+        and lost.multiply(original).max() <= min(stored.data.min(), _MOST_PRUNED * original.max())
+    )

@@ -1,0 +1,169 @@
+"""Where the coordinates of a graph are, and the rule that chooses them."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scanpy as sc
+from anndata import AnnData
+
+from dsscanpy._core.affinity.adaptive import depth_term as depth_term
+from dsscanpy._core.depth import pca_signs
+from dsscanpy._core.runtime import progress
+from dsscanpy._store import key_clashes, keys, matrices, scanpy_version
+from dsscanpy._store.call import arguments, messages
+from dsscanpy._store.components import provenance
+from dsscanpy._store.components.provenance import Origin
+from dsscanpy._store.components.record import PcaRecord
+from dsscanpy._store.counts import checked_counts
+from dsscanpy._store.graph import representation
+from dsscanpy._store.graph.inputs import Coordinates, ScanpyPca
+from dsscanpy._store.graph.representation import Location
+from dsscanpy.pp._pca import fitting
+
+if TYPE_CHECKING:
+    from dsscanpy._store.graph.representation import Representation
+_CORRECTED = re.compile("harmony|scvi|scanvi|scanorama|mnn|integrated|corrected", re.IGNORECASE)
+_PICTURE = re.compile("umap|tsne|mde|draw_graph", re.IGNORECASE)
+
+
+def choose(
+    adata: AnnData, use_rep: Any, layer: str | None, n_pcs: int | None, metric: str
+) -> Location | None:
+    """Apply the rule of `pp.neighbors`; None if a PCA has to be run first."""
+    if use_rep is not None and layer is not None:
+        msg = "Pass `use_rep` or `layer`, not both."
+        raise ValueError(msg)
+    scanpy_pca = next((key for key in scanpy_version.pca_keys() if key in adata.obsm), None)
+    if use_rep is None and layer is None and n_pcs != 0:
+        if keys.PCA in adata.obsm:
+            use_rep = keys.PCA
+        elif adata.n_vars > sc.settings.N_PCS or adata.X is None:
+            if scanpy_pca is None:
+                remedy = f"Pass `use_rep=`; `adata.obsm` has {list(adata.obsm)}."
+                if adata.X is None:
+                    raise ValueError("`adata.X` is empty, and there is no PCA. " + remedy)
+                return None
+            use_rep = scanpy_pca
+        elif checked_counts.are_small_panel(adata):
+            return None
+        if use_rep is not None:
+            _warn_of_default(adata, use_rep, scanpy_pca)
+    if use_rep is None or (use_rep == "X" and "X" not in adata.obsm):
+        name = matrices.slot(adata, layer)[1]
+        if n_pcs:
+            messages.warn(f"`n_pcs={n_pcs}` has no effect: all columns of `{name}` are used.")
+        return Location("X" if layer is None else "layers", layer or "", 0, metric)
+    arguments.check_present("use_rep", use_rep, "adata.obsm", adata.obsm, "'X' is allowed too.")
+    if n_pcs is not None:
+        width = (*adata.obsm[use_rep].shape, 1)[1]
+        if not 1 <= n_pcs <= width:
+            msg = f"`n_pcs` must be from 1 to {width}, the columns of `{use_rep}`, not {n_pcs}."
+            raise ValueError(msg)
+    return Location("obsm", use_rep, int(n_pcs or 0), metric)
+
+
+def _warn_of_default(adata: AnnData, key: str, scanpy_pca: str | None) -> None:
+    """`obsm[key]` was chosen, and not asked for."""
+    if _has_no_batches_left(adata, key):
+        return
+    silence = f"`use_rep={key!r}` silences this."
+    if forms := [name for name in adata.obsm if _looks_corrected(adata, name, key)]:
+        messages.warn(
+            f"Using `{key}`, although `{forms[0]}` looks like a batch-corrected form. To build on "
+            f"that, pass `use_rep={forms[0]!r}`; {silence}"
+        )
+    elif scanpy_pca not in (None, key):
+        messages.warn(
+            f"Using `{key}`, although `{scanpy_pca}` exists too. If that one is batch-corrected, "
+            f"pass `use_rep={scanpy_pca!r}`; {silence}"
+        )
+
+
+def _looks_corrected(adata: AnnData, name: str, key: str) -> bool:
+    if name == key or name.endswith(keys.PCA_CELLS) or _PICTURE.search(name):
+        return False
+    if PcaRecord.is_one(adata.uns.get(keys.PcaKeys.of(name).uns)):
+        return _has_no_batches_left(adata, name)
+    alike = np.shape(adata.obsm[name]) == np.shape(adata.obsm[key])
+    return bool(_CORRECTED.search(name)) or (alike and name.startswith(f"{keys.PCA}_"))
+
+
+def _has_no_batches_left(adata: AnnData, key: str) -> bool:
+    record = PcaRecord.read(adata, keys.PcaKeys.of(key))
+    return record is not None and bool(record.removed.batch_columns)
+
+
+def read_coordinates(
+    adata: AnnData, use_rep: Any, layer: str | None, n_pcs: int | None, metric: str, seed: int
+) -> Coordinates:
+    """Choose the representation and read it. A PCA that is missing is run, but not yet written."""
+    source = choose(adata, use_rep, layer, n_pcs, metric)
+    if source is not None:
+        made_by = provenance.find(adata, source)
+        found = Coordinates(representation.read(adata, source), made_by)
+        if made_by is None:
+            _warn_of_joined_pcas(found.representation)
+    elif adata.n_vars <= sc.settings.N_PCS:
+        found = _of_small_panel(adata, n_pcs, metric, seed)
+    elif checked_counts.look_like_counts(adata.X):
+        found = _with_our_pca(adata, n_pcs, metric, seed)
+    else:
+        found = _with_scanpys_pca(adata, n_pcs, metric, seed)
+    chosen = found.representation
+    messages.note(f"using `{chosen.source}`, with {chosen.points.shape[1]} columns")
+    return found
+
+
+def _warn_of_joined_pcas(found: Representation) -> None:
+    points = found.points
+    if isinstance(points, np.ndarray) and (n_first := pca_signs.first_of_several(points)):
+        messages.warn(
+            f"The first {n_first} cells in `{found.source}` have a PCA of their own, as after "
+            "joining samples that each ran one. Each PCA has its own axes, so the samples will "
+            "seem to differ. Run the PCA on the joined cells."
+        )
+
+
+def _with_our_pca(adata: AnnData, n_pcs: int | None, metric: str, seed: int) -> Coordinates:
+    messages.note("`adata.X` holds counts and there is no PCA: running `ds.pp.pca`")
+    key_clashes.of_pca(adata, where := keys.PcaKeys.of(None))
+    with progress.part(0.75, fitting.PASSES):
+        pca = fitting.compute(adata, n_pcs, where, seed=seed)
+    source = Location("obsm", keys.PCA, min(n_pcs or 0, pca.coordinates.shape[1]), metric)
+    found = representation.read(adata, source, pca.coordinates)
+    return Coordinates(found, Origin(pca.values, pca.where), pca)
+
+
+def _of_small_panel(adata: AnnData, n_pcs: int | None, metric: str, seed: int) -> Coordinates:
+    """Scanpy takes so few columns as they are, so what the PCA cannot take must still work."""
+    try:
+        return _with_our_pca(adata, n_pcs, metric, seed)
+    except ValueError as error:
+        found = representation.read(adata, Location("X", metric=metric))
+        messages.warn(
+            "`adata.X` looks like counts, but its values are used as they are, so the graph will "
+            f"follow sequencing depth: `ds.pp.pca` cannot run on it. {error} If they are "
+            "coordinates, `use_rep='X'` silences this."
+        )
+        return Coordinates(found)
+
+
+def _with_scanpys_pca(adata: AnnData, n_pcs: int | None, metric: str, seed: int) -> Coordinates:
+    values = representation.read(adata, Location("X")).points
+    messages.warn(
+        f"`adata.X` has {adata.n_vars} columns, is not counts, and has no PCA: running "
+        "`sc.pp.pca`, as scanpy does. Pass `use_rep='X'` to use the values themselves."
+    )
+    columns = [c for c in ["highly_variable"] if c in adata.var]
+    var = adata.var[columns].set_axis(np.arange(adata.n_vars).astype(str))
+    scratch = AnnData(values, var=var)
+    most = min(adata.n_obs, int(var[columns[0]].sum()) if columns else adata.n_vars) - 1
+    if n_pcs is not None:
+        arguments.check_integer("n_pcs", n_pcs, low=1, high=most)
+    sc.pp.pca(scratch, n_comps=n_pcs or min(sc.settings.N_PCS, most), random_state=seed)
+    source = Location("obsm", next(iter(scratch.obsm)), int(n_pcs or 0), metric)
+    found = representation.read(adata, source, source.find(scratch))
+    return Coordinates(found, new_pca=ScanpyPca(scratch))

@@ -1,0 +1,1 @@
+"""Principal components that keep sampling noise additive."""

@@ -1,0 +1,157 @@
+"""Fitting our components to the counts of an AnnData."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dsscanpy._core.batches import study
+from dsscanpy._core.pca import genes as gene_model
+from dsscanpy._core.pca import model as pca
+from dsscanpy._core.pca.genes import FEWEST_CELLS
+from dsscanpy._store import keys
+from dsscanpy._store.call import arguments, messages
+from dsscanpy._store.components.placed_cells import Components
+from dsscanpy._store.components.record import PcaRecord, fit_of
+from dsscanpy._store.components.study_design import Batches, Covariates, RemovedEffects, design_of
+from dsscanpy._store.counts import checked_counts, count_search, proportion_totals
+from dsscanpy._store.keys import PcaKeys
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from dsscanpy._core.types import Array
+    from dsscanpy._store.counts.count_matrix import CountMatrix
+DEFAULT_COMPONENTS = 50  # as in scanpy
+PASSES = 14  # over the counts, usually
+_NAMED = 3  # features in a message
+_ROUNDING = 1e-6  # of the mean cell's length: a range of components that float32 alone explains
+
+
+def compute(
+    adata: AnnData,
+    n_comps: int | None,
+    where: PcaKeys,
+    *,
+    given: CountMatrix | None = None,
+    use_raw: bool | None = None,
+    mask_var: Any = None,
+    check_counts: bool = True,
+    batches: Batches | None = None,
+    covariates: Covariates | None = None,
+    seed: int = 0,
+) -> Components:
+    """Fit the components, and place the cells on them. None means as many as usual that fit."""
+    if adata.n_obs < 3:
+        msg = f"At least 3 cells are needed, and `adata` has {adata.n_obs}."
+        raise ValueError(msg)
+    mask = _mask(adata, mask_var)
+    found = count_search.find(adata, given, use_raw=use_raw, check_counts=check_counts)
+    counted, chosen = _features(adata, found, mask)
+    source = checked_counts.read(adata, found, counted, check_counts=check_counts)
+    messages.note(f"using the counts in {found}")
+    if check_counts:
+        count_search.warn_if_cut(adata, found)
+    used = chosen & (source.summary.n_cells >= FEWEST_CELLS)
+    n_comps = _capped(n_comps, adata.n_obs, int(used.sum()))
+    n_batches = len(batches.names) if batches else int(covariates is not None)
+    pca.require_room(source.summary, int(used.sum()), n_comps, n_batches)
+    genes = gene_model.fit(source.summary, counted, used)
+    if batches is not None and len(batches.names) == 1:
+        messages.warn(
+            f"All cells are in one batch, {batches.names[0]!r}, so no batch is corrected."
+        )
+        batches = None
+    if batches is None and covariates is None:
+        model = pca.fit(source.blocks, source.summary, genes, n_comps, seed)
+        projection, removed = pca.project(source.blocks, model), RemovedEffects()
+    else:
+        design = design_of(adata, batches, covariates)
+        model, projection, slopes, matched = study.fit(
+            source.blocks, source.summary, genes, design, n_comps, seed
+        )
+        removed = RemovedEffects(batches.columns if batches else (), covariates, slopes)
+        if batches is not None:
+            batches.warn_of_unmatched(matched)
+    placed = Components.of(projection, source.summary.depth, fit_of(model), where)
+    if np.ptp(placed.coordinates, axis=0).max() <= _ROUNDING * np.linalg.norm(model.mean):
+        msg = (
+            f"All {adata.n_obs} cells are identical in their proportions; at least 3 distinct "
+            "cells are needed. Check that the right matrix was loaded."
+        )
+        raise ValueError(msg)
+    if not model.converged:
+        messages.warn(
+            f"The components did not converge in {model.passes} passes over the counts: they are "
+            f"off by {model.residual:.1e}, so the graph depends on the seed. Lower `n_comps`."
+        )
+    proportion_totals.warn_of_clash(adata, where.depth, placed.values.depth)
+    first = placed.coordinates[:, 0].copy()
+    record = PcaRecord(model, found.gene_names, seed, found.layer, found.use_raw, first, removed)
+    return Components(where, placed.coordinates, placed.values, record)
+
+
+def _features(adata: AnnData, found: CountMatrix, mask: Array | None) -> tuple[Array, Array]:
+    """The features that make up a cell's depth, and those that may enter the components."""
+    genes, names = found.expressed, found.gene_names
+    kept = np.ones_like(genes) if found.kept is None else found.kept
+    if found.use_raw and adata.n_vars and not names.isin(adata.var_names).any():
+        renamed = (
+            "The counts are in `adata.raw`, whose genes have other names than `adata.var_names`"
+        )
+        if mask is not None:
+            raise ValueError(
+                renamed + ", so the mask fits none. Leave it out, or pass `use_raw=False`."
+            )
+        messages.warn(
+            renamed + ". So the loadings in `varm` are all zero; `ds.pl.loadings` shows them."
+        )
+    if mask is not None:
+        if not names.equals(adata.var_names):
+            mask = names.isin(adata.var_names[mask])
+        return (genes & kept) | mask, mask
+    if adata.n_vars and not genes.any():
+        msg = "No feature is gene expression. At least 1 gene is needed, or `mask_var` to choose."
+        raise ValueError(msg)
+    if not genes.all():
+        messages.warn(
+            f"{(~genes).sum()} features that are not gene expression (antibodies, guides, peaks, "
+            f"controls or counters) are left out for all {adata.n_obs} cells, such as "
+            f"{list(names[~genes][:_NAMED])}. Pass `mask_var` to choose yourself."
+        )
+    return genes & kept, genes & kept & (names != keys.OTHER_GENES)
+
+
+def _capped(n_comps: int | None, n_cells: int, n_genes: int) -> int:
+    if not n_genes:
+        msg = (
+            f"At least 1 gene is needed that is seen in {FEWEST_CELLS} cells or more, and none "
+            "is. Check the counts, and `mask_var` if it was given."
+        )
+        raise ValueError(msg)
+    most = min(n_cells - 1, n_genes)
+    if n_comps is None:
+        return min(DEFAULT_COMPONENTS, most)
+    if n_comps > most:
+        messages.warn(
+            f"`n_comps={n_comps}` is too many for {n_cells} cells and {n_genes} usable "
+            f"genes: it is capped at {most}."
+        )
+    return min(n_comps, most)
+
+
+def _mask(adata: AnnData, mask_var: Any) -> Array | None:
+    if mask_var is None:
+        return None
+    if isinstance(mask_var, str):
+        arguments.check_present("mask_var", mask_var, "adata.var", adata.var.columns)
+        mask_var = adata.var[mask_var]
+    mask = np.asarray(mask_var)
+    if mask.dtype != bool or mask.shape != (adata.n_vars,):
+        msg = (
+            f"`mask_var` must be {adata.n_vars} booleans, one per gene, or such a column of "
+            f"`adata.var`; it has shape {mask.shape} and dtype {mask.dtype}."
+        )
+        raise ValueError(msg)
+    return mask

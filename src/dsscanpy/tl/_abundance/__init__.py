@@ -1,0 +1,1 @@
+"""Which cell states change between conditions."""

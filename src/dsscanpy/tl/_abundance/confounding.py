@@ -1,0 +1,71 @@
+"""Whether `pp.pca` has removed from a graph's components what a test is to find."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from dsscanpy._store.call import messages
+from dsscanpy._store.components import provenance
+from dsscanpy._store.components.record import PcaRecord
+from dsscanpy._store.components.study_design import RemovedEffects
+from dsscanpy._store.graph import stored_graph
+from dsscanpy._store.graph.record import GraphRecord
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from dsscanpy._store.abundance.conditions import Conditions
+
+_CONFOUNDED = 0.9  # of the variance between cells of some contrast, explained by what was removed
+
+
+def warn(adata: AnnData, conditions: Conditions, neighbors_key: str | None) -> None:
+    """If the components were corrected for batches or covariates that follow the condition."""
+    removed, experiment = _removed(adata, neighbors_key), conditions.experiment
+    covariates = removed.covariates.columns if removed.covariates else ()
+    for what, argument, columns, explained_by in (
+        ("batches", "batch_key", removed.batch_columns, _means_of_batches),
+        ("covariates", "covariates", covariates, _linear_fit),
+    ):
+        if lost := [name for name in columns if name not in adata.obs]:
+            messages.warn(
+                f"The graph was corrected for the {what} in {lost}, which `obs` no longer has. If "
+                f"they follow {conditions.column!r}, the correction has hidden changes."
+            )
+        if lost or not columns:
+            continue
+        tested = pd.DataFrame(experiment.design[:, experiment.tested][experiment.sample])
+        explained = explained_by(tested, adata.obs[list(columns)])
+        # The best explained of all contrasts between levels, so the baseline does not matter.
+        if linalg.eigvalsh(explained.cov(), tested.cov())[-1] > _CONFOUNDED:
+            messages.warn(
+                f"The graph was corrected for the {what} in {list(columns)}, which are confounded "
+                f"with {conditions.column!r}. That merges what the condition did to expression, so "
+                "changes in the shares of types still show, but a new state may not. To see "
+                f"those, build the graph without `{argument}`."
+            )
+
+
+def _means_of_batches(tested: pd.DataFrame, batches: pd.DataFrame) -> pd.DataFrame:
+    return tested.groupby([batches[name].to_numpy() for name in batches]).transform("mean")
+
+
+def _linear_fit(tested: pd.DataFrame, covariates: pd.DataFrame) -> pd.DataFrame:
+    # Since the PCA, a column may have become labels, or lost values.
+    numbers = covariates.astype(object).apply(pd.to_numeric, errors="coerce").astype(float)
+    standard = np.nan_to_num((numbers - numbers.mean()) / numbers.std())
+    return pd.DataFrame(standard @ np.linalg.lstsq(standard, tested, rcond=None)[0])
+
+
+def _removed(adata: AnnData, neighbors_key: str | None) -> RemovedEffects:
+    """What `pp.pca` corrected, if a graph of any tool was built on its components."""
+    entry = adata.uns[stored_graph.locate(adata, neighbors_key).uns]
+    source = GraphRecord.source_of(entry)
+    key = source.key if source else entry.get("params", {}).get("use_rep")
+    where = provenance.by_name(adata, key) if isinstance(key, str) and key else None
+    record = PcaRecord.read(adata, where) if where else None
+    return record.removed if record else RemovedEffects()

@@ -1,0 +1,1 @@
+"""Mapping new cells on a reference."""

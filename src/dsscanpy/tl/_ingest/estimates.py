@@ -1,0 +1,91 @@
+"""The noise, density and diffusion map of new cells, on the reference's scales."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from dsscanpy._core.affinity.new_cells import NewCells
+from dsscanpy._core.affinity.one_bandwidth.estimators import Estimates, standard_density
+from dsscanpy._core.diffusion import extension, walks
+from dsscanpy._store import keys
+from dsscanpy._store.call import messages
+from dsscanpy._store.graph import cell_outputs, paper_solves, stored_graph
+from dsscanpy._store.graph.record import DiffmapRun, EstimatorRun
+
+if TYPE_CHECKING:
+    from dsscanpy._core.affinity.new_cells import Links
+    from dsscanpy._core.types import Array, Csr
+_SAME_SCALE = 0.1  # relative; two sampled solves of the same cells differ by a few percent
+
+
+def noise_and_density(
+    stored: stored_graph.Graph,
+    new: NewCells,
+    links: Links,
+    noise: EstimatorRun,
+    density: EstimatorRun,
+) -> tuple[Array, Array]:
+    """With the arguments that the reference got; one pass serves both where those agree."""
+
+    def estimates(run: EstimatorRun) -> Estimates:
+        solved = paper_solves.scaling_of(stored, run.bandwidth)
+        return Estimates.of_new(new.cells, links, solved, run.s)
+
+    first = estimates(noise)
+    epsilon = paper_solves.scaling_of(stored, density.bandwidth).bandwidth
+    if density.normalization != "robust":
+        return first.noise(noise.dim), standard_density(new.cells, epsilon, density.dim, links)
+    second = first if (density.s, epsilon) == (first.s, first.bandwidth) else estimates(density)
+    return first.noise(noise.dim), second.density(density.dim)
+
+
+def warn_of_other_scales(
+    stored: stored_graph.Graph, noise: EstimatorRun, density: EstimatorRun
+) -> None:
+    """The reference's columns may be from an earlier graph, or from a run that was not noted."""
+
+    def own_noise() -> Array:
+        within = paper_solves.estimates(stored, noise.s, noise.bandwidth).noise(noise.dim)
+        beyond = cell_outputs.outer_noise(stored.adata, stored.representation, stored.origin())
+        return cell_outputs.noise_columns(within, None, beyond)["noise"]
+
+    own = {
+        keys.column("noise", noise.key): own_noise,
+        density.key or keys.column("density"): lambda: paper_solves.density(stored, density),
+    }
+    for name, compute in own.items():
+        if name not in stored.adata.obs:
+            continue
+        saved, values = pd.to_numeric(stored.adata.obs[name], errors="coerce"), compute()
+        if not np.median(np.abs(saved - values)) <= _SAME_SCALE * np.median(np.abs(values)):
+            messages.warn(
+                f"The reference's `obs[{name!r}]` is not from this graph's latest run, so the new "
+                "cells' values are on another scale. Run `ds.tl.noise` and `ds.tl.density` on the "
+                "reference again."
+            )
+
+
+def extended_diffmap(
+    stored: stored_graph.Graph, weights: Csr
+) -> tuple[Array, Array, str | None] | None:
+    run = stored.record.diffmap or DiffmapRun()
+    key = None if run.key == keys.DIFFMAP else run.key
+    if key is None and keys.DIFFMAP not in stored.adata.obsm:
+        key = keys.PRESET_DIFFMAP
+    if (found := cell_outputs.read_diffmap(stored.adata, key)) is None:
+        return None
+    vectors, values = found
+    # Scanpy's diffusion map of this graph is ours at alpha = ½.
+    for alpha in dict.fromkeys([run.alpha, 0.5]):
+        factors = paper_solves.density_factors(stored, alpha, run.s)
+        if extension.are_eigenvectors(stored.weights, factors, vectors, values):
+            extended = extension.nystrom(walks.robust(weights, factors), vectors, values)
+            return extended, values, key
+    messages.warn(
+        "The reference's diffusion map is not of this graph, so it is not carried over. Run "
+        "`ds.tl.diffmap` on the reference again."
+    )
+    return None

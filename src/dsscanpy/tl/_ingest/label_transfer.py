@@ -1,0 +1,58 @@
+"""The columns of a reference that are carried over to new cells: labels, and numbers."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dsscanpy._core.mapping import transfer
+from dsscanpy._store.call import arguments, messages, obs_columns
+
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from anndata import AnnData
+
+    from dsscanpy._core.types import Array, Csr
+
+# Whole numbers with so few values, each so often, are clusters or samples and not a measurement.
+_MOST_LABELS, _CELLS_PER_LABEL = 200, 10
+
+
+def columns(argument: str, names: str | Iterable[str] | None, reference: AnnData) -> list[str]:
+    """One name or several, checked."""
+    names = [names] if isinstance(names, str) else list(() if names is None else names)
+    for name in names:
+        arguments.check_present(argument, name, "adata_ref.obs", reference.obs.columns)
+    return names
+
+
+def warn_of_numbered_labels(table: pd.DataFrame) -> None:
+    """A mean of cluster numbers means nothing."""
+    for name, column in table.items():
+        if not obs_columns.holds_numbers(column):
+            continue
+        known = column.dropna()
+        few = 1 < known.nunique() <= min(_MOST_LABELS, len(known) / _CELLS_PER_LABEL)
+        if few and (known % 1 == 0).all():
+            messages.warn(
+                f"`obs[{name!r}]` holds only {known.nunique()} whole numbers, and they are "
+                f"averaged. If they are labels, such as clusters, pass `vote={name!r}`; "
+                "`vote=[]` silences this."
+            )
+
+
+def carry(weights: Csr, column: pd.Series, *, vote: bool, evened: bool) -> tuple[Any, Array]:
+    """The column's values for the new cells, and how well their neighbours agree, from 0 to 1.
+
+    `evened` says whether the reference's own rows are.
+    """
+    if obs_columns.holds_numbers(column) and not vote:
+        return transfer.mean_and_agreement(weights, column.to_numpy(float, na_value=np.nan))
+    labels = pd.Categorical(column)
+    weights = transfer.levelled(weights) if evened else weights
+    codes, confidence = transfer.vote(weights, labels.codes.astype(np.int32))
+    values = pd.Categorical.from_codes(codes, dtype=labels.dtype)
+    return (np.asarray(values, dtype=bool) if column.dtype == bool else values), confidence

@@ -1,0 +1,218 @@
+"""Placing new cells in a reference's representation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+from scipy import sparse
+
+from dsscanpy._core.batches.new_batches import Mapped, NewBatches
+from dsscanpy._core.geometry.distances import squared_norms
+from dsscanpy._core.pca.blocks import Block
+from dsscanpy._core.runtime import workers
+from dsscanpy._store import key_clashes, keys, matrices
+from dsscanpy._store.call import messages
+from dsscanpy._store.components import provenance
+from dsscanpy._store.components.placed_cells import Components, read_by_name
+from dsscanpy._store.components.record import CellValues, PcaRecord, fit_of
+from dsscanpy._store.counts import checked_counts, count_search, gene_matching, proportion_totals
+from dsscanpy._store.counts.count_matrix import CountMatrix
+from dsscanpy._store.graph import cell_outputs, representation
+from dsscanpy.tl._ingest import space_checks
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from dsscanpy._core.types import Array, Csr
+    from dsscanpy._store.components.study_design import Batches
+    from dsscanpy._store.graph.representation import Representation
+    from dsscanpy._store.graph.stored_graph import Graph
+
+_MOST_CORRECTED = 0.9  # of the components' squared length; unrelated axes differ by more
+
+
+@dataclass(frozen=True)
+class PlacingOptions:
+    """The arguments of `tl.ingest` that say how new cells are placed."""
+
+    layer: str | None
+    check_counts: bool
+    batches: Batches | None
+    align: bool
+
+
+@dataclass(frozen=True)
+class Query:
+    """New cells' coordinates, and their components if those were computed here."""
+
+    representation: Representation
+    outside: cell_outputs.OuterNoise | None
+    components: Components | None = None
+    mapped: Mapped | None = None
+    sampling: Array | float = 0.0  # for the novelty score
+    foreign: bool = False  # placed by someone else's model, which only the data can vouch for
+
+    def write(self, adata: AnnData) -> None:
+        """Write the components under the reference's keys."""
+        if self.components is not None:
+            self.components.write(adata)
+            if (key := self.representation.source.key) != self.components.where.obsm:
+                adata.obsm[key] = self.components.coordinates.copy()
+
+
+def our_model(adata: AnnData, stored: Graph) -> tuple[PcaRecord, keys.PcaKeys] | None:
+    """The PCA on which these cells are projected and can be aligned, if there is one."""
+    if stored.representation is None or (source := stored.representation.source).slot != "obsm":
+        return None
+    adata_ref, where = stored.adata, provenance.by_name(stored.adata, source.key)
+    if where is None or where.obsm not in adata_ref.obsm:
+        return None
+    record = provenance.model_behind(adata_ref, where)
+    # Someone else's correction of our components has no model, but cells can be aligned to it.
+    if record is not None and (
+        where.obsm == source.key
+        or (
+            _needs_placing(adata, source.key, where)
+            and _is_a_correction(adata_ref, source.key, where)
+        )
+    ):
+        return record, where
+    return None
+
+
+def place(adata: AnnData, stored: Graph, options: PlacingOptions) -> Query:
+    """Project from counts where the reference's recipe is ours; else read the same slot."""
+    adata_ref, reference = stored.adata, cast("Representation", stored.representation)
+    source = reference.source
+    if source.slot != "obsm":
+        return _on_genes(adata, stored, reference, options.layer, check_counts=options.check_counts)
+    if (projection := our_model(adata, stored)) is not None:
+        return _on_components(adata, *projection, stored, options)
+    where = provenance.by_name(adata_ref, source.key)
+    # Components that were only copied here are someone else's representation.
+    if (
+        where is not None
+        and where.obsm == source.key
+        and (
+            where.uns in adata_ref.uns
+            or CellValues.read(adata_ref, where)
+            or source.key not in adata.obsm
+        )
+    ):
+        msg = (
+            f"The reference's `obsm[{source.key!r}]` is not what `ds.pp.pca` computed on it, "
+            f"or `uns[{where.uns!r}]` is gone or another run's, so new cells cannot be "
+            "projected. Run `ds.pp.pca` and `ds.pp.neighbors` on the reference again; keep "
+            f"corrected components under a name like '{source.key}_harmony'."
+        )
+        raise ValueError(msg)
+    if source.key not in adata.obsm:
+        msg = (
+            f"The reference was built on `obsm[{source.key!r}]`, which `adata` lacks (it has "
+            f"{list(adata.obsm)}). Place the new cells in that space first, with the model that "
+            "made it, or build the reference on `X_ds_pca`."
+        )
+        raise ValueError(msg)
+    found = representation.read(adata, source)
+    if found.points.shape[1] != reference.points.shape[1]:
+        msg = (
+            f"`obsm[{source.key!r}]` has {found.points.shape[1]} columns in `adata` and "
+            f"{reference.points.shape[1]} in the reference. Both must come from the same model."
+        )
+        raise ValueError(msg)
+    theirs = stored.origin()
+    ours = provenance.find(adata, source, provenance.ANY_PCA) if theirs else None
+    if ours and theirs and not ours.may_be(theirs.name):
+        msg = (
+            f"`obsm[{source.key!r}]` comes from one run of `ds.pp.pca` in `adata` and from another "
+            "in the reference, so the two are not one space. Run `ds.pp.pca` on both together, or "
+            "build the reference on `X_ds_pca`, on which new cells are projected."
+        )
+        raise ValueError(msg)
+    return Query(found, cell_outputs.outer_noise(adata, found, ours), foreign=True)
+
+
+def _on_components(
+    adata: AnnData, record: PcaRecord, where: keys.PcaKeys, stored: Graph, options: PlacingOptions
+) -> Query:
+    source = cast("Representation", stored.representation).source
+    key_clashes.of_pca(adata, where)
+    if (own := PcaRecord.read(adata, where)) and fit_of(own.model) != fit_of(record.model):
+        messages.warn(
+            f"The new cells' own PCA in `obsm[{where.obsm!r}]` is replaced by their place on the "
+            "reference's components. Pass `copy=True` to keep it."
+        )
+    checked = options.check_counts
+    given = count_search.find(adata, count_search.named(adata, options.layer), check_counts=checked)
+    new, model = read_by_name(adata, given, record, check_counts=checked)
+    messages.note(f"using the counts in {given}")
+    batch = options.batches.of_cell if options.batches else np.zeros(adata.n_obs, dtype=np.int64)
+    reference = np.asarray(source.find(stored.adata), dtype=np.float32)
+    cells = NewBatches(
+        new.blocks, new.summary, batch, model, reference, record.removed.of_new_cells(adata)
+    )
+    mapped = cells.aligned() if options.align else cells.as_they_are()
+    placed = Components.of(mapped.projection, new.summary.depth, fit_of(record.model), where)
+    proportion_totals.warn_of_clash(adata, where.depth, placed.values.depth)
+    found = representation.read(adata, source, placed.coordinates)
+    sampling = model.sampling_share(source.n_pcs) * placed.values.poisson
+    if source.metric != "euclidean":  # the cells were scaled to unit length
+        lengths = squared_norms(placed.coordinates[:, : source.n_pcs or None])
+        mapped = mapped._replace(unexplained=mapped.unexplained / lengths)
+        return Query(found, None, placed, mapped, sampling / lengths)
+    beyond = cell_outputs.OuterNoise.of_components(placed.coordinates, source.n_pcs, placed.values)
+    return Query(found, beyond, placed, mapped, sampling)
+
+
+def _needs_placing(adata: AnnData, key: str, where: keys.PcaKeys) -> bool:
+    """Whether the new cells lack `obsm[key]`, or have it only from an earlier mapping."""
+    return key not in adata.obsm or np.array_equal(adata.obsm[key], adata.obsm.get(where.obsm, 0))
+
+
+def _is_a_correction(adata_ref: AnnData, key: str, where: keys.PcaKeys) -> bool:
+    """Whether `obsm[key]` has the axes of our components, as after Harmony."""
+    ours, theirs = (np.asarray(adata_ref.obsm[name]) for name in (where.obsm, key))
+    if ours.shape != theirs.shape:
+        return False
+    return bool(squared_norms(ours - theirs).sum() < _MOST_CORRECTED * squared_norms(ours).sum())
+
+
+def _on_genes(
+    adata: AnnData,
+    stored: Graph,
+    reference: Representation,
+    layer: str | None,
+    *,
+    check_counts: bool,
+) -> Query:
+    adata_ref, source, beyond = stored.adata, reference.source, None
+    original = matrices.in_memory(source.find(adata_ref), str(source))
+    mean = np.ravel(original.mean(axis=0))
+    places = gene_matching.match(
+        adata.var_names, adata_ref.var_names, np.ravel(abs(original).sum(axis=0))
+    )
+    values: Array | Csr
+    if source.slot == "layers" and (
+        stored.record.origin or proportion_totals.read(adata_ref, source.key) is not None
+    ):
+        new = checked_counts.read(
+            adata, CountMatrix.of(adata, layer), places >= 0, check_counts=check_counts
+        )
+        rows = workers.map_local(lambda block: Block.of(block).matrix(adata.n_vars), new.blocks())
+        scale = mean[places[places >= 0]].sum() / new.summary.depth
+        values = sparse.diags(scale) @ sparse.vstack(list(rows), format="csr")
+        beyond = cell_outputs.OuterNoise(np.zeros(adata.n_obs), scale)
+    else:
+        matrix, name = matrices.slot(adata, layer or source.key or None)
+        values = matrices.in_memory(matrix, name)
+        space_checks.warn_of_other_values(values, name, original, str(source), places)
+    known = np.flatnonzero(places >= 0)
+    shape = (adata.n_vars, adata_ref.n_vars)
+    aligned = values @ sparse.csr_matrix((np.ones(len(known)), (known, places[known])), shape)
+    mean[places[known]] = 0
+    if mean.any():
+        aligned = aligned + sparse.csr_matrix(np.ones((adata.n_obs, 1))) @ sparse.csr_matrix(mean)
+    found = representation.read(adata, source, aligned.astype(original.dtype))
+    return Query(found, beyond if source.metric == "euclidean" else None, foreign=beyond is None)

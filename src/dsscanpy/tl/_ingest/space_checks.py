@@ -1,0 +1,130 @@
+"""Judging from the data whether new cells are in the space of someone else's model."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dsscanpy._core.depth import pca_signs
+from dsscanpy._core.geometry import copies
+from dsscanpy._core.mapping import novelty_score
+from dsscanpy._core.pca.count_detection import LARGEST_LOG, are_whole
+from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._store import matrices
+from dsscanpy._store.call import messages
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from dsscanpy._core.types import Array, Csr
+    from dsscanpy._store.graph.stored_graph import Graph
+
+_NORMALISED = "normalised values"
+_SAME_TOTAL = 0.3  # in logs; a third more or less leaves nearly all labels as they are
+_FEWEST_CELLS = 20  # fewer may all be odd by chance
+_COMPARED_CELLS, _COMPARED_NEIGHBORS = 150, 4  # enough for a steady mean, and quick from disk
+_FEWEST_GENES = 20  # in common, for expression to say anything
+# All empirical, from real and simulated counts, with new cells down to a tenth of the depth.
+_FAR = 2.5  # median novelty; cells like the reference's have about 1
+_LEAST_LIKENESS = 0.5  # of the reference's own; unrelated spaces give about 0
+
+
+def warn_of_other_values(
+    new: Array | Csr, name: str, reference: Array | Csr, its_name: str, places: Array
+) -> None:
+    """Values of genes can be compared only if prepared alike. `places` matches the genes."""
+    ours = matrices.sample(new)[:, places >= 0]
+    theirs = matrices.sample(reference)[:, places[places >= 0]]
+    kinds = _kind(ours), _kind(theirs)
+    if kinds[0] == kinds[1] == _NORMALISED:
+        logged = theirs.max() < LARGEST_LOG
+        totals = [_totals(values, logged=logged) for values in (ours, theirs)]
+        middle = np.median(totals[1])
+        # Over all genes the reference's totals are equal. Over a few, they differ between types.
+        spread = np.ptp(np.quantile(totals[1], [0.01, 0.99]))
+        if abs(np.median(totals[0]) - middle) > spread + _SAME_TOTAL:
+            kinds = (
+                f"values of about {np.exp(np.median(totals[0])):.3g} a cell",
+                f"{np.exp(middle):.3g}",
+            )
+    if kinds[0] != kinds[1]:
+        messages.warn(
+            f"`{name}` holds {kinds[0]}, and the reference's `{its_name}` {kinds[1]}, so the "
+            "mapping cannot be trusted. Prepare the new cells as the reference was prepared, "
+            "with the same `target_sum`."
+        )
+
+
+def _kind(head: Csr) -> str:
+    if (head.data < 0).any():
+        return "centred values"
+    return "raw counts" if are_whole(head.data) else _NORMALISED
+
+
+def _totals(head: Csr, *, logged: bool) -> Array:
+    """The log of each cell's total, before any log was taken."""
+    values = head.data.astype(np.float64)
+    values = np.expm1(np.minimum(values, LARGEST_LOG)) if logged else values
+    return np.log(np.maximum(Edges.of(head).row_sums(values), 1e-300))
+
+
+def warn_of_another_space(
+    adata: AnnData, points: Array | Csr, stored: Graph, weights: Csr, novelty: Array
+) -> None:
+    """`weights` link the new cells, at `points`, to the reference."""
+    found = stored.representation
+    if found is None or adata.n_obs < _FEWEST_CELLS:
+        return
+    if found.source.slot == "obsm" and _own_pca(points, found.points):
+        sign = "they are centred and uncorrelated as only a PCA of these very cells is"
+    elif (typical := float(np.median(novelty))) > _FAR:
+        sign = f"most lie far from every reference cell (median novelty {typical:.1f})"
+    elif found.source.slot == "obsm" and _likeness(adata, stored, weights) < _LEAST_LIKENESS:
+        sign = "their genes are not like those of the reference cells that they land on"
+    else:
+        return
+    messages.warn(
+        f"The new cells' `{found.source}` does not seem to be in the reference's space: {sign}. "
+        "Unless they are of types that the reference lacks, the labels will be wrong however "
+        "confident they look. Place them with the model that made the reference's, or build the "
+        "reference on `X_ds_pca`."
+    )
+
+
+def _own_pca(points: Array | Csr, reference: Array | Csr) -> bool:
+    if not isinstance(points, np.ndarray) or not isinstance(reference, np.ndarray):
+        return False
+    # A PCA of all cells together has that mark too, and holds the reference's cells.
+    ours, theirs = (copies.row_hashes(rows.astype(np.float32)) for rows in (points, reference))
+    return pca_signs.are_principal(points) and not np.isin(theirs, ours).any()
+
+
+def _likeness(adata: AnnData, stored: Graph, weights: Csr) -> float:
+    """How alike in expression new cells are to their neighbours, over the reference's own cells."""
+    reference = stored.adata
+    names = [a.var_names[~a.var_names.duplicated(keep=False)] for a in (adata, reference)]
+    shared = names[0].intersection(names[1])
+    if adata.X is None or reference.X is None or len(shared) < _FEWEST_GENES:
+        return np.nan
+
+    def expressed(cells: AnnData, rows: Array) -> Array:
+        # Whether a value is above zero means much the same in counts, logs and scaled values.
+        distinct, places = np.unique(rows, return_inverse=True)
+        columns = cells.var_names.get_indexer_for(shared)
+        return (matrices.rows(cells.X, distinct)[:, columns] > 0).toarray()[
+            places.reshape(rows.shape)
+        ]
+
+    def pairs(cells: AnnData, links: Csr) -> tuple[Array, Array]:
+        rows = np.unique(np.linspace(0, cells.n_obs - 1, _COMPARED_CELLS).astype(np.int64))
+        chosen = links[rows]
+        places = Edges.of(chosen).largest(chosen.data, _COMPARED_NEIGHBORS)
+        neighbors = chosen.indices[np.where(places < 0, places[:, :1], places)]
+        return expressed(cells, rows), expressed(reference, neighbors).mean(
+            axis=1, dtype=np.float32
+        )
+
+    return novelty_score.relative_likeness(
+        *pairs(adata, weights), *pairs(reference, stored.weights)
+    )
