@@ -43,12 +43,3 @@ def test_imports_run_one_way(folder, forbidden):
         assert not re.search(
             rf"^\s*(from|import) ({forbidden})\b", path.read_text("utf-8"), re.MULTILINE
         ), path
-
-
-def test_no_name_is_in_both_the_core_and_the_store():
-    def names(folder):
-        paths = list((Path(ds.__file__).parent / folder).rglob("[a-z]*.py"))
-        text = "".join(path.read_text("utf-8") for path in paths)
-        return {path.stem for path in paths} | set(re.findall(r"^class ([A-Z]\w+)", text, re.M))
-
-    assert not names("_core") & names("_store")

@@ -6,13 +6,59 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
+from dsscanpy._errors import (
+    ArgumentWarning,
+    ConvergenceWarning,
+    CountsWarning,
+    DesignError,
+    DesignWarning,
+    DsscanpyWarning,
+    FileWarning,
+    GraphWarning,
+    InputError,
+    KeyClashError,
+    MappingWarning,
+    NotCountsError,
+    NotEnoughMemoryError,
+    OverwriteWarning,
+    ProvenanceError,
+    ProvenanceWarning,
+    StaleGraphError,
+    UnreadableFileError,
+)
 from dsscanpy._settings import settings
 
 if TYPE_CHECKING:
     from dsscanpy import datasets, pl, pp, tl
     from dsscanpy._read import read
 
-__all__ = ["__version__", "datasets", "pl", "pp", "read", "settings", "tl"]
+__all__ = [
+    "ArgumentWarning",
+    "ConvergenceWarning",
+    "CountsWarning",
+    "DesignError",
+    "DesignWarning",
+    "DsscanpyWarning",
+    "FileWarning",
+    "GraphWarning",
+    "InputError",
+    "KeyClashError",
+    "MappingWarning",
+    "NotCountsError",
+    "NotEnoughMemoryError",
+    "OverwriteWarning",
+    "ProvenanceError",
+    "ProvenanceWarning",
+    "StaleGraphError",
+    "UnreadableFileError",
+    "__version__",
+    "datasets",
+    "pl",
+    "pp",
+    "read",
+    "settings",
+    "tl",
+]
 __version__ = version("dsscanpy")
 
 

@@ -15,6 +15,7 @@ from dsscanpy._cli import joining, paths, terminal
 from dsscanpy._cli.demo import picture, uneven_cells
 from dsscanpy._core import plan
 from dsscanpy._core.pca.blocks import summarise
+from dsscanpy._errors import CountsWarning, DsscanpyWarning, InputError
 from dsscanpy._io import h5ad_writer, h5ad_zarr, readers
 from dsscanpy._io.request import Request
 from dsscanpy._store import keys
@@ -105,7 +106,7 @@ def _reference(path: Path, stack: ExitStack) -> AnnData:
         msg = (
             f"--reference must be an h5ad or zarr that `dsscanpy run` finished, and {path} is not."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     return reference
 
 
@@ -156,17 +157,17 @@ def _check_flags(options: Namespace) -> None:
     if unused:
         flags = ", ".join("--" + name.replace("_", "-") for name in unused)
         msg = f"{flags} cannot go with {'--reference' if options.reference else '--use-rep'}."
-        raise ValueError(msg)
+        raise InputError(msg)
     if (options.obs or options.vote) and not options.reference:
         msg = "--obs and --vote name columns of a reference: pass --reference too."
-        raise ValueError(msg)
+        raise InputError(msg)
     of_the_test = options.sample_key or options.baseline or options.sample_covariates
     if of_the_test and not options.condition_key:
         msg = "--sample-key, --baseline and --sample-covariates need --condition-key."
-        raise ValueError(msg)
+        raise InputError(msg)
     if options.no_align and (options.batch_key or not (options.reference or options.inputs[1:])):
         msg = "--no-align needs --reference or several inputs, and cannot go with --batch-key."
-        raise ValueError(msg)
+        raise InputError(msg)
     for name, low in (("n_neighbors", 2), ("n_dcs", 1), ("n_pcs", 1)):
         if name in given:
             arguments.check_integer("--" + name.replace("_", "-"), getattr(options, name), low=low)
@@ -195,12 +196,14 @@ def _analyse(adata: AnnData, flags: dict[str, Any], reading: dict[str, Any]) -> 
 
 def _filtered(adata: AnnData, options: Namespace) -> AnnData:
     min_counts, given = options.min_counts, count_search.named(adata, options.layer)
-    with execution.computing("depths", adata, passes=1):
+    with execution.computing("depths", adata):
         found = count_search.find(adata, given, check_counts=not options.no_check_counts)
         drop = summarise(found.blocks(), found.expressed).depth < min_counts
     if not drop.any():
         return adata
-    messages.warn(f"Dropped {drop.sum()} cell(s) with fewer than {min_counts} counts.")
+    messages.warn(
+        CountsWarning, f"Dropped {drop.sum()} cell(s) with fewer than {min_counts} counts."
+    )
     return h5ad_zarr.loaded(adata)[~drop].copy()
 
 
@@ -209,10 +212,12 @@ def _connect(address: str) -> Any:
         from distributed import Client
     except ImportError as error:
         msg = "--scheduler needs Dask: install dsscanpy with its `dask` extra."
-        raise ValueError(msg) from error
+        raise InputError(msg) from error
     client = Client(address)
     if not client.nthreads():
-        messages.warn(f"{address} has no worker yet. Until one joins, the work is done here.")
+        messages.warn(
+            DsscanpyWarning, f"{address} has no worker yet. Until one joins, the work is done here."
+        )
     return client
 
 

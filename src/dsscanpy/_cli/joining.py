@@ -10,6 +10,7 @@ import anndata
 import numpy as np
 import pandas as pd
 
+from dsscanpy._errors import ArgumentWarning, FileWarning, InputError
 from dsscanpy._store import keys
 from dsscanpy._store.call import messages
 from dsscanpy._store.counts import count_search
@@ -38,7 +39,7 @@ def joined(
     for slot in ("layers", "obsm"):
         held = {key for part in cut for key in getattr(part, slot)}
         if lost := sorted(held - set(getattr(adata, slot))):
-            messages.warn(f"Left out {lost} in `{slot}`, which not all inputs have.")
+            messages.warn(FileWarning, f"Left out {lost} in `{slot}`, which not all inputs have.")
     for name in obs.columns[obs.dtypes == "object"]:  # a column that some inputs lack is mixed
         obs[name] = pd.Categorical(obs[name].map(str, na_action="ignore"))
     of_cell = np.repeat(names, [part.n_obs for part in cut])
@@ -63,18 +64,21 @@ def _check_counts_are_alike(
     if places and lacking:
         path = next(iter(lacking))
         msg = f"In {path}: {lacking[path]}"
-        raise ValueError(msg) from lacking[path]
+        raise InputError(msg) from lacking[path]
     if len(places) > 1:
         where = ", and ".join(f"{path} in {place}" for place, path in places.items())
         msg = f"The inputs do not keep their counts alike: {where}. Save all with raw counts in X."
-        raise ValueError(msg)
+        raise InputError(msg)
 
 
 def _columns(parts: dict[Path, AnnData], batch_key: list[str]) -> tuple[str, list[str]]:
     """The new column that names each cell's input, and the inputs' own that were asked for."""
     held = {name for part in parts.values() for name in part.obs}
     if len(batch_key) == 1 and batch_key[0] not in held:
-        messages.warn(f"No input has a column {batch_key[0]!r}, so it is made to name the inputs.")
+        messages.warn(
+            ArgumentWarning,
+            f"No input has a column {batch_key[0]!r}, so it is made to name the inputs.",
+        )
         return batch_key[0], []
     for name in batch_key:
         if lacking := [str(path) for path, part in parts.items() if name not in part.obs]:
@@ -82,7 +86,7 @@ def _columns(parts: dict[Path, AnnData], batch_key: list[str]) -> tuple[str, lis
                 f"--batch-key {name} is not a column of {lacking[0]}. Leave it out: each input is "
                 "a batch in any case."
             )
-            raise ValueError(msg)
+            raise InputError(msg)
     return (keys.column("input") if _COLUMN in held else _COLUMN), batch_key
 
 
@@ -94,7 +98,7 @@ def _shared_genes(parts: dict[Path, AnnData]) -> pd.Index:
     for path, part in parts.items():
         if not part.var_names.is_unique:
             msg = f"{path} repeats gene names, so they cannot be matched. Make them unique."
-            raise ValueError(msg)
+            raise InputError(msg)
     shared = reduce(lambda left, right: left.intersection(right, sort=False), lists)
     if len(shared) < _FEWEST_SHARED * min(map(len, lists)):
         examples = ", ".join(f"{path} has {part.var_names[0]!r}" for path, part in parts.items())
@@ -102,9 +106,11 @@ def _shared_genes(parts: dict[Path, AnnData]) -> pd.Index:
             f"The inputs have only {len(shared)} genes in common ({examples}). Give them the "
             "same kind of gene names."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     if n_lost := len(reduce(pd.Index.union, lists)) - len(shared):
-        messages.warn(f"Left out {n_lost} genes that not all inputs have; {len(shared)} remain.")
+        messages.warn(
+            FileWarning, f"Left out {n_lost} genes that not all inputs have; {len(shared)} remain."
+        )
     return shared
 
 

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from dsscanpy._errors import InputError
+
 if TYPE_CHECKING:
     from argparse import Namespace
     from collections.abc import Iterator
@@ -24,7 +26,7 @@ def check(options: Namespace) -> None:
     inputs = getattr(options, "inputs", [])
     if len({path.resolve() for path in inputs}) < len(inputs):
         msg = "An input is named twice. Name each once."
-        raise ValueError(msg)
+        raise InputError(msg)
     for path in filter(None, [*inputs, getattr(options, "reference", None)]):
         if not path.exists():
             msg = f"{path} does not exist. Check the path."
@@ -41,7 +43,7 @@ def check(options: Namespace) -> None:
     suffixes = (".h5ad",) if options.command == "run" else _FIGURE_SUFFIXES
     if output.suffix.lower() not in suffixes:
         msg = f"The output {output} must end in {' or '.join(suffixes)}."
-        raise ValueError(msg)
+        raise InputError(msg)
     try:
         tempfile.TemporaryFile(dir=output.parent).close()
     except OSError as error:

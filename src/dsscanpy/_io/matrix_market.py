@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import io, sparse
 
-from dsscanpy._core.runtime import memory
-from dsscanpy._io import text
+from dsscanpy._core.runtime import memory, progress
 from dsscanpy._io.request import UnreadableError
 
 if TYPE_CHECKING:
@@ -61,8 +60,8 @@ class Matrix:
             return _by_scipy(" ".join(self.banner[2:]), size, lines).astype(np.float32)
         places, values = np.empty((2, self.n_entries), np.int32), np.empty(self.n_entries, "f4")
         done = 0
-        while block := self.file.read(_BLOCK_CHARACTERS) + self.file.readline():
-            text.report(self.file)
+        blocks = iter(lambda: self.file.read(_BLOCK_CHARACTERS) + self.file.readline(), "")
+        for block in progress.counted(blocks):
             rows, columns, data = self._parsed(block.strip().encode())
             new, done = slice(done, done + len(data)), done + len(data)
             if done <= self.n_entries:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import h5py
 
+from dsscanpy._errors import FileWarning, UnreadableFileError
 from dsscanpy._io import archives, folders, h5ad_zarr, loom, tables, tenx, text, triplets, writable
 from dsscanpy._io.request import Request, UnreadableError, listed
 from dsscanpy._store.call import messages
@@ -48,14 +49,14 @@ def read(path: Path, request: Request) -> AnnData:
             request.notes.extend(writable.mend(adata))
     except UnreadableError as error:
         msg = f"Cannot read {path}: {error}"
-        raise ValueError(msg) from error
+        raise UnreadableFileError(msg) from error
     except MemoryError:
         raise
     except Exception as error:  # each format's library has errors of its own
         msg = f"Cannot read {path}: {_cause(error)}"
-        raise ValueError(msg) from error
+        raise UnreadableFileError(msg) from error
     for note in request.notes:
-        messages.warn(f"In {path}: {note}")
+        messages.warn(FileWarning, f"In {path}: {note}")
     return adata
 
 

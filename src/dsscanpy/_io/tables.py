@@ -14,14 +14,13 @@ from dsscanpy._io import names, orientation, strays, table_layout
 from dsscanpy._io.request import Request, UnreadableError, listed
 from dsscanpy._io.table_body import Body
 from dsscanpy._io.table_layout import NUMBER, Layout
-from dsscanpy._io.text import open_text, report
+from dsscanpy._io.text import open_text
 
 if TYPE_CHECKING:
     from collections.abc import Iterator, Sequence
     from pathlib import Path
     from typing import TextIO
 
-_REPORTED_LINES = 64
 _REMARK = re.compile(r'"?(![Ss]eries_|!Sample_|##[#\s])')  # as GEO and BD describe their tables
 
 
@@ -63,8 +62,6 @@ def read(path: Path, request: Request) -> AnnData:
 def _lines(file: TextIO) -> Iterator[tuple[int, str]]:
     blank = re.compile(rf'[{re.escape(table_layout.SEPARATORS)}"\n]*')
     for number, line in enumerate(file, 1):
-        if not number % _REPORTED_LINES:
-            report(file)
         if not (blank.fullmatch(line) or _REMARK.match(line)):
             yield number, line
 

@@ -8,12 +8,9 @@ import csv
 import gzip
 import io
 import lzma
-import os
 import re
-from contextlib import suppress
-from typing import IO, TYPE_CHECKING, Any, BinaryIO, TextIO
+from typing import TYPE_CHECKING, Any, BinaryIO, TextIO
 
-from dsscanpy._core.runtime import progress
 from dsscanpy._io.request import UnreadableError
 
 if TYPE_CHECKING:
@@ -53,13 +50,6 @@ def open_text(path: Path) -> TextIO:
         )
         raise UnreadableError(msg)
     return io.TextIOWrapper(open_bytes(path), "utf-8-sig", errors="dsscanpy-windows")
-
-
-def report(file: IO[str]) -> None:
-    """Show how far a file is read; of a compressed one, how far its packed bytes are."""
-    with suppress(OSError):  # it is in memory
-        place = file.fileno()
-        progress.reach(os.lseek(place, 0, os.SEEK_CUR) / max(1, os.fstat(place).st_size))
 
 
 def fields(line: str, separator: str) -> list[str]:

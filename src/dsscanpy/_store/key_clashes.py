@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+from dsscanpy._errors import KeyClashError, OverwriteWarning
 from dsscanpy._store import keys, scanpy_version
 from dsscanpy._store.call import messages
 from dsscanpy._store.components.record import PcaRecord
@@ -58,9 +59,10 @@ def of_diffmap(adata: AnnData, key: str | None) -> None:
         source = GraphRecord.source_of(adata.uns[name])
         if source is not None and (source.slot, source.key) == ("obsm", key):
             messages.warn(
+                OverwriteWarning,
                 f"This overwrites `obsm[{key!r}]`, on which the graph in `uns[{name!r}]` was "
                 "built, so `ds.tl` functions will find that graph stale. Pass `key_added` to keep "
-                "both."
+                "both.",
             )
 
 
@@ -79,15 +81,19 @@ def of_column(adata: AnnData, column: str) -> None:
     if column in adata.obs and column.endswith(("_total_counts", "_left_out", "_poisson_noise")):
         _refuse(f"obs[{column!r}]", "values of `ds.pp.pca` or `ds.pp.normalize`")
     if column in adata.obs and adata.obs[column].dtype.kind != "f":
-        messages.warn(f"This overwrites `obs[{column!r}]`, which is not an estimate. {_REMEDY}")
+        messages.warn(
+            OverwriteWarning,
+            f"This overwrites `obs[{column!r}]`, which is not an estimate. {_REMEDY}",
+        )
 
 
 def of_layer(key: str, source: str | None) -> None:
     """Before the layer `key` is made from the layer `source`."""
     if key == source:
         messages.warn(
+            OverwriteWarning,
             f"This replaces the counts in `layers[{key!r}]` by their proportions. Choose another "
-            "`key_added` to keep them."
+            "`key_added` to keep them.",
         )
 
 
@@ -114,7 +120,8 @@ def _of_uns(adata: AnnData, key: str, kind: str) -> None:
         _refuse(f"uns[{key!r}]", f"the record of {found}")
     if found is None and key != keys.NEIGHBORS:  # old files have graphs without key names
         messages.warn(
-            f"This overwrites `uns[{key!r}]`, which is not the record of {kind}. {_REMEDY}"
+            OverwriteWarning,
+            f"This overwrites `uns[{key!r}]`, which is not the record of {kind}. {_REMEDY}",
         )
 
 
@@ -125,7 +132,10 @@ def _of_obsp(adata: AnnData, key: str | None, *, apart_from: str | None) -> None
         if key == entry["connectivities_key"]:
             _refuse(f"obsp[{key!r}]", f"the graph of `uns[{name!r}]`")
         if key == entry.get("distances_key"):
-            messages.warn(f"This overwrites `obsp[{key!r}]`, the neighbours of `uns[{name!r}]`.")
+            messages.warn(
+                OverwriteWarning,
+                f"This overwrites `obsp[{key!r}]`, the neighbours of `uns[{name!r}]`.",
+            )
 
 
 def _of_helpers(adata: AnnData, key: str) -> None:
@@ -135,4 +145,4 @@ def _of_helpers(adata: AnnData, key: str) -> None:
 
 def _refuse(place: str, holder: str) -> None:
     msg = f"`{place}` holds {holder}, which this call would destroy. {_REMEDY}"
-    raise ValueError(msg)
+    raise KeyClashError(msg)

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from dsscanpy._errors import InputError
+
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
@@ -102,13 +104,13 @@ def check_format(record: Mapping[str, Any], where: str, known: tuple[str, ...] =
             f"{where} is in dsscanpy's format {found}, and this release reads up to format "
             f"{FORMAT}. Please upgrade dsscanpy."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     if unknown := [name for name in record.get(CORRECTIONS, {}) if name not in known]:
         msg = (
             f"{where} holds corrections that this release cannot apply, {unknown}. Please upgrade "
             "dsscanpy."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
 
 
 def typed(kind: type[_T], saved: Mapping[str, Any]) -> _T:

@@ -15,8 +15,9 @@ from scipy import sparse
 
 from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Block, Blocks
 from dsscanpy._core.plan import limits
-from dsscanpy._core.runtime import dask_client, memory, progress, workers
+from dsscanpy._core.runtime import dask_client, workers
 from dsscanpy._core.sparse import csr
+from dsscanpy._errors import InputError, UnreadableFileError
 from dsscanpy._store.call import arguments
 
 if TYPE_CHECKING:
@@ -26,8 +27,6 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array, Csr
 
-_BYTES_PER_ENTRY = 12  # of a sparse matrix: a value, and an index of up to 64 bits
-
 
 def slot(adata: AnnData, layer: str | None) -> tuple[Any, str]:
     """`X` or a layer, and its name for messages."""
@@ -36,7 +35,7 @@ def slot(adata: AnnData, layer: str | None) -> tuple[Any, str]:
             f"A MuData has no matrix of its own. Pass one of its modalities, {list(adata.mod)}, or "
             "to `ds.pp.neighbors` a key of its `obsm` as `use_rep`."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     if layer is not None:
         remedy = "`ds.pp.normalize` makes it." if layer == "proportions" else ""
         arguments.check_present("layer", layer, "adata.layers", adata.layers, remedy)
@@ -44,7 +43,7 @@ def slot(adata: AnnData, layer: str | None) -> tuple[Any, str]:
     if adata.X is None:
         layers = [name for name in adata.layers if name is not None]
         msg = f"`adata.X` is empty. Pass `layer=` (there are {layers}) or `use_rep=`."
-        raise ValueError(msg)
+        raise InputError(msg)
     return adata.X, "adata.X"
 
 
@@ -100,15 +99,13 @@ def block_spans(matrix: Any) -> list[slice]:
 
 def blocks(matrix: Any) -> Blocks:
     """Runs of rows. Files and Dask arrays are read again on each pass, and never gathered."""
-    progress.expect(len(spans := block_spans(matrix)))
+    spans = block_spans(matrix)
     if is_lazy(matrix):
         whole = matrix.rechunk({1: -1}) if matrix.numblocks[1] > 1 else matrix
         # Optimising would drop what points to persisted chunks.
         delayed = whole.to_delayed(optimize_graph=not dask_client.persisted(whole)).ravel().tolist()
         return lambda: (part for part, size in zip(delayed, whole.chunks[0], strict=True) if size)
     if getattr(matrix, "format", "csr") != "csr":  # rows cannot be cut cheaply from columns
-        size = _BYTES_PER_ENTRY * n_entries(matrix) * (1 if is_in_memory(matrix) else 2)
-        memory.require(size, "A copy by rows of a matrix by columns", "Store it as CSR.")
         matrix = (matrix.to_memory() if hasattr(matrix, "to_memory") else matrix).tocsr()
     if sparse.issparse(matrix) and csr.is_canonical(matrix.indptr, matrix.indices):
         return lambda: _views(matrix, spans)
@@ -118,11 +115,6 @@ def blocks(matrix: Any) -> Blocks:
 def in_memory(matrix: Any, name: str, n_columns: int | None = None) -> Array | Csr:
     """The first columns as a C-ordered float array or canonical CSR; it may share the buffer."""
     refuse_gpu(matrix, name)
-    if not is_in_memory(matrix):
-        # How many values a sparse Dask array stores is not known before it is loaded.
-        is_dense = is_lazy(matrix) and isinstance(matrix._meta, np.ndarray)
-        size = matrix.nbytes if is_dense else n_bytes(matrix)
-        memory.require(size, f"Loading `{name}`", "Use fewer columns or cells.")
     if isinstance(matrix, pd.DataFrame):
         if not all(pd.api.types.is_numeric_dtype(dtype) for dtype in matrix.dtypes):
             msg = f"`{name}` has columns that are not numbers. Keep only the numeric ones."
@@ -170,15 +162,7 @@ def from_disk() -> Iterator[None]:
         yield
     except (OSError, RuntimeError, zlib.error) as error:
         msg = f"A matrix of the input cannot be read: its file is damaged or gone ({error})."
-        raise ValueError(msg) from error
-
-
-def n_bytes(matrix: Any) -> int:
-    """What a copy in memory takes; 0 for a Dask array, whose copy is lazy too."""
-    if matrix is None or is_lazy(matrix) or not hasattr(matrix, "dtype"):
-        return 0
-    is_sparse = sparse.issparse(matrix) or hasattr(matrix, "group")
-    return n_entries(matrix) * (np.dtype(matrix.dtype).itemsize + 4 * is_sparse)
+        raise UnreadableFileError(msg) from error
 
 
 def refuse_not_finite(finite: Array, name: str, cell_names: pd.Index) -> None:
@@ -188,7 +172,7 @@ def refuse_not_finite(finite: Array, name: str, cell_names: pd.Index) -> None:
             f"`{name}` holds NaN or infinity in {len(bad)} cell(s), first in "
             f"{cell_names[bad[0]]!r} (row {bad[0]}). Drop those cells, or fill in the values."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
 
 
 def fingerprint(matrix: Array | Csr) -> str:

@@ -59,7 +59,7 @@ def bandwidth(
     chosen = [] if bandwidths is None else list(bandwidths)
     for value in chosen:
         arguments.check_positive("bandwidths", value)
-    with execution.computing("row perplexities", adata, passes=12):
+    with execution.computing("row perplexities", adata):
         stored = stored_graph.read(adata, neighbors_key)
         current = paper_solves.scaling_of(stored).bandwidth
         x = np.sort(chosen) if chosen else current * 2.0 ** np.arange(-3, 4)

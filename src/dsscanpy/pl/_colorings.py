@@ -9,6 +9,7 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.colors import to_hex
 
+from dsscanpy._errors import InputError
 from dsscanpy._store import matrices
 from dsscanpy._store.call import arguments, obs_columns
 
@@ -29,7 +30,7 @@ def read(
         return _floats_or_categories(adata.obs[name])
     if use_raw and (layer is not None or adata.raw is None):
         msg = "`use_raw=True` needs an `adata.raw`, and cannot go with `layer`."
-        raise ValueError(msg)
+        raise InputError(msg)
     with_raw = adata.raw is not None and layer is None and use_raw in (None, True)
     owners = [adata.raw] * with_raw + [adata] * (not use_raw)
     if gene_symbols is not None:
@@ -52,7 +53,7 @@ def read(
     msg = (
         f"`color={name!r}` is not in `adata.obs`, which has {list(adata.obs) or 'nothing'}. {hint}"
     )
-    raise ValueError(msg)
+    raise InputError(msg)
 
 
 def _floats_or_categories(column: pd.Series) -> pd.Series:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import matplotlib.pyplot as plt
 import numpy as np
 
+from dsscanpy._errors import InputError
 from dsscanpy._store import keys
 from dsscanpy._store.call import arguments, lazy
 from dsscanpy._store.components.record import PcaRecord
@@ -127,7 +128,7 @@ def loadings(
     numbers = _numbers(components, len(panels) or 3, len(record.model.variance))
     if panels and len(panels) != len(numbers):
         msg = f"`ax` holds {len(panels)} axes for {len(numbers)} components; pass one for each."
-        raise ValueError(msg)
+        raise InputError(msg)
     used = record.model.genes.slot >= 0
     names, values = (
         _names(adata, record, gene_symbols)[used],
@@ -152,7 +153,7 @@ def _fit(adata: AnnData, key: str | None) -> PcaRecord:
         fits = [name for name, entry in adata.uns.items() if PcaRecord.is_one(entry)]
         remedy = f"`key` can be one of {fits}." if fits else "Run `ds.pp.pca` first."
         msg = f"`uns[{where.uns!r}]` holds no fit of `ds.pp.pca`. {remedy}"
-        raise ValueError(msg)
+        raise InputError(msg)
     return record
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dsscanpy._errors import InputError
 from dsscanpy._store import keys
 from dsscanpy._store.call import arguments, lazy
 from dsscanpy.pl import _embedding, _style
@@ -74,7 +75,7 @@ def diffmap(
     arguments.check_present("key", name, "adata.obsm", adata.obsm, "Run `ds.tl.diffmap` first.")
     if kwargs.get("arrows"):
         msg = "`arrows` is not supported. scVelo's `velocity_embedding` draws velocities."
-        raise ValueError(msg)
+        raise InputError(msg)
     vectors = np.asarray(adata.obsm[name])[:, 1:]
     n_axes = 3 if kwargs.get("projection") == "3d" else 2
     if (dimensions := kwargs.pop("dimensions", None)) is not None:  # scanpy's, counted from 0
@@ -101,7 +102,7 @@ def _chosen(components: Any, n_axes: int, most: int) -> list[tuple[int, ...]]:
         )
         if np.shape(numbers) != (n_axes,):
             msg = f"`components` must be {n_axes} numbers, such as {tuple(range(1, n_axes + 1))}."
-            raise ValueError(msg)
+            raise InputError(msg)
         for number in numbers:
             arguments.check_integer("components", number, low=1, high=most)
         chosen.append(tuple(int(number) - 1 for number in numbers))

@@ -15,6 +15,7 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.font_manager import FontProperties
 
+from dsscanpy._errors import InputError
 from dsscanpy._store import keys, scanpy_version
 from dsscanpy._store.call import arguments
 from dsscanpy.pl import _colorings, _style
@@ -52,14 +53,14 @@ def draw(
     panels = [(name, axes) for name in names for axes in dimensions]
     if ax is not None and len(panels) > 1:
         msg = f"`ax` holds one panel, and {len(panels)} were asked for. Leave it out."
-        raise ValueError(msg)
+        raise InputError(msg)
     if isinstance(mask := options.get("mask_obs"), str):
         arguments.check_present("mask_obs", mask, "adata.obs", adata.obs)
         options["mask_obs"] = adata.obs[mask].to_numpy()
     if options.get("edges"):  # scanpy draws them between whole rows of the coordinates
         if dimensions != [(0, 1)]:
             msg = "`edges` can be drawn only on the first two components. Leave one of the two out."
-            raise ValueError(msg)
+            raise InputError(msg)
         coordinates = coordinates[:, :2]
     stand_in = _stand_in(adata, columns, {f"X_{basis}": coordinates}, options)
     if own_figure := ax is None and len(panels) == 1 and len(dimensions[0]) == 2:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dsscanpy import tl
+from dsscanpy._errors import InputError
 from dsscanpy._store.call import lazy
 from dsscanpy.pl import _style
 
@@ -58,7 +59,7 @@ def transition_error(
     matrices = dict(transitions) if named else {"": transitions}
     if not matrices:
         msg = "`transitions` is empty. Name at least one matrix, or leave it out."
-        raise ValueError(msg)
+        raise InputError(msg)
     tables = [
         tl.transition_error(adata, groupby, transitions=matrix, neighbors_key=neighbors_key)
         for matrix in matrices.values()

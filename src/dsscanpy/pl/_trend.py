@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.stats import rankdata
 
 from dsscanpy import tl
+from dsscanpy._errors import InputError
 from dsscanpy._store.call import arguments, lazy, obs_columns
 from dsscanpy.pl import _style
 
@@ -122,7 +123,7 @@ def _times(adata: AnnData, name: str) -> Array:
         if np.isfinite(time).any():
             return time
     msg = f"`obs[{name!r}]` holds no finite numbers, so it is no pseudotime. {remedy}"
-    raise ValueError(msg)
+    raise InputError(msg)
 
 
 def _curve(x: Array, y: Array) -> tuple[Array, Array]:

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from dsscanpy._core.pca.blocks import proportions
 from dsscanpy._core.plan import limits
-from dsscanpy._core.runtime import memory, workers
+from dsscanpy._core.runtime import workers
+from dsscanpy._errors import InputError
 from dsscanpy._store import key_clashes, keys, matrices
 from dsscanpy._store.call import accessors, execution, lazy
 from dsscanpy._store.counts import checked_counts, proportion_totals
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 
 _LAZY_CHUNK_ENTRIES = 4_000_000  # 32 MB, within the range that Dask advises
 _OUTPUTS = {"normalized": ("X", "layers"), "norm_factor": ("obs",)}
-_BYTES_PER_COUNT = 16  # a value and its column, in a block and in the joined matrix
 
 
 class NormalizeResult(NamedTuple):
@@ -93,7 +93,7 @@ def normalize(
     name = places["normalized"].key if places else ""
     if places and not name and adata.isbacked and not copy:
         msg = "`out='X'` would overwrite the counts in the file. Write to a layer instead."
-        raise ValueError(msg)
+        raise InputError(msg)
     key_clashes.of_layer(name, layer)
     with execution.computing("proportions", adata):
         counted = np.ones(adata.n_vars, bool)
@@ -124,8 +124,6 @@ def _proportions(source: checked_counts.Counts) -> Any:
         empty = sparse.csr_matrix((0, 0), dtype=np.float32)
         return matrix.rechunk({1: -1}).map_blocks(proportions, matrix.shape[1], meta=empty)
     is_dense = isinstance(matrix, np.ndarray)
-    size = _BYTES_PER_COUNT * source.summary.n_cells.sum() + 4 * np.prod(matrix.shape) * is_dense
-    memory.require(size, "A layer of proportions", "`ds.pp.pca` does not need it.")
     blocks = workers.map_local(proportions, source.blocks(), matrix.shape[1])
     shares = sparse.vstack(list(blocks), format="csr")
     return shares.toarray() if is_dense else shares

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from dsscanpy._core import search
-from dsscanpy._core.runtime import memory
 from dsscanpy._core.search.ranking import Ranking
+from dsscanpy._errors import ArgumentWarning
 from dsscanpy._store import key_clashes, keys
 from dsscanpy._store.call import arguments, execution, lazy, messages
 from dsscanpy._store.graph import paper_solves, stored_graph
@@ -19,8 +19,6 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.geometry.distinct_cells import DistinctCells
     from dsscanpy._core.types import Array, Csr
-
-_BYTES_PER_ENTRY = 50  # a column and a score, in the few copies that sorting makes
 
 
 @lazy.accepted
@@ -81,15 +79,11 @@ def corrected_distances(
         cells = stored.cells
         if n_neighbors is not None and n_neighbors >= cells.n:
             messages.warn(
+                ArgumentWarning,
                 f"`n_neighbors={n_neighbors}` is capped at {cells.n - 1}: "
-                f"there are only {cells.n} distinct cells."
+                f"there are only {cells.n} distinct cells.",
             )
         k = min(n_neighbors or stored.record.n_neighbors, cells.n - 1)
-        memory.require(
-            _BYTES_PER_ENTRY * adata.n_obs * k,
-            f"Keeping {k} distances per cell",
-            "Lower `n_neighbors`.",
-        )
         estimates = paper_solves.estimates(stored, s, bandwidth)
         matrix = _nearest(cells, estimates.noise(dim), estimates.bandwidth, k)
     adata = execution.target(adata, copy=copy)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dsscanpy._core.diffusion import diffusion_map
+from dsscanpy._errors import ArgumentWarning, GraphWarning
 from dsscanpy._store import key_clashes, keys
 from dsscanpy._store.call import accessors, arguments, execution, lazy, messages
 from dsscanpy._store.graph import cell_outputs, paper_solves, stored_graph
@@ -93,7 +94,10 @@ def diffmap(
         if out is not True:
             key_clashes.of_diffmap(adata, key_added)
         if n_comps > adata.n_obs:
-            messages.warn(f"`n_comps={n_comps}` is capped at {adata.n_obs}, the number of cells.")
+            messages.warn(
+                ArgumentWarning,
+                f"`n_comps={n_comps}` is capped at {adata.n_obs}, the number of cells.",
+            )
         factors = paper_solves.density_factors(stored, alpha, s)
         found = diffusion_map.spectrum(
             stored.weights, factors, min(n_comps, adata.n_obs), seed, stored.record.list_of_cell
@@ -143,4 +147,4 @@ def _warn_of_troubles(found: diffusion_map.Spectrum, weights: Csr, *, adaptive: 
             "Raise `n_neighbors`, or lower `n_comps`."
         )
     if troubles:
-        messages.warn(" ".join(troubles))
+        messages.warn(GraphWarning, " ".join(troubles))

@@ -14,6 +14,7 @@ from dsscanpy._core.geometry.order import CellOrder
 from dsscanpy._core.plan import Plan, limits
 from dsscanpy._core.runtime import memory
 from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._errors import InputError
 from dsscanpy._store.call import arguments, execution, lazy
 from dsscanpy._store.graph import paper_solves, stored_graph
 
@@ -132,7 +133,7 @@ def _require_one_bandwidth(stored: stored_graph.Graph, what: str) -> None:
             f"{what} needs one bandwidth, and this graph is adaptive. Run `ds.pp.neighbors` with "
             "`bandwidth='global'` or a number."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
 
 
 def _transitions(

@@ -12,6 +12,7 @@ from scipy import sparse
 from dsscanpy._core.diffusion import smoothing
 from dsscanpy._core.pca.blocks import Block
 from dsscanpy._core.runtime import memory, workers
+from dsscanpy._errors import InputError
 from dsscanpy._store.call import arguments, execution, lazy, messages
 from dsscanpy._store.counts import checked_counts, count_search
 from dsscanpy._store.counts.count_matrix import CountMatrix
@@ -85,7 +86,7 @@ def smooth(
         arguments.check_integer("steps", steps, low=0)
     arguments.check_positive("target_sum", target_sum, optional=True)
     seed = arguments.seed(random_state, rng)
-    with execution.computing("smoothed expression", adata, passes=12):
+    with execution.computing("smoothed expression", adata):
         step = smoothing.sharing(stored_graph.sparse_weights_of_any(adata, neighbors_key))
         names, counts, depth = GeneCounts.read(adata, genes, layer, check=check_counts)
         steps = smoothing.best_steps(step, counts, depth, seed) if steps is None else steps
@@ -130,7 +131,7 @@ def _names(genes: Any) -> pd.Index:
     names = list(genes) if isinstance(genes, Iterable) and not isinstance(genes, str) else [genes]
     if not names or not all(isinstance(name, str) for name in names):
         msg = "`genes` must be a gene's name or a list of names. For all, pass `adata.var_names`."
-        raise ValueError(msg)
+        raise InputError(msg)
     return pd.Index(names).unique()
 
 
@@ -140,14 +141,14 @@ def _places(names: pd.Index, known: pd.Index, where: str) -> Array:
             f"{len(missing)} gene(s) are not in `{where}`, such as {list(missing[:_NAMED])}. Its "
             f"names look like {list(known[:2])}."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     single = np.flatnonzero(~known.duplicated(keep=False))
     if ((places := known[single].get_indexer(names)) < 0).any():
         msg = (
             f"Several genes are named {names[places.argmin()]!r}. Call "
             "`adata.var_names_make_unique()` first."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     return single[places]
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from dsscanpy._core.diffusion import walks
 from dsscanpy._core.sparse import csr
+from dsscanpy._errors import GraphWarning, InputError
 from dsscanpy._store import matrices
 from dsscanpy._store.call import arguments, lazy, messages, obs_columns
 from dsscanpy._store.graph import stored_graph
@@ -59,15 +60,16 @@ def transition_error(
     arguments.check_adata(adata)
     if transitions is not None and neighbors_key is not None:
         msg = "Pass `transitions` or `neighbors_key`, not both."
-        raise ValueError(msg)
+        raise InputError(msg)
     labels = obs_columns.groups(adata, groupby)
     if transitions is None:
         transitions = stored_graph.weights_of_any(adata, neighbors_key)
     leaving = walks.leaving(_checked(transitions, adata), np.asarray(labels.codes))
     if n_left_out := int((np.isnan(leaving) | (labels.codes < 0)).sum()):
         messages.warn(
+            GraphWarning,
             f"{n_left_out} cell(s) are left out: they, or all their neighbours, "
-            f"have a missing {groupby!r}."
+            f"have a missing {groupby!r}.",
         )
     table = pd.Series(leaving).groupby(labels, observed=True).agg(error="mean", n_cells="count")
     return table.set_axis(pd.Index(list(table.index), name=groupby))
@@ -77,7 +79,7 @@ def _checked(transitions: Any, adata: AnnData) -> Csr:
     matrix, n = matrices.in_memory(transitions, "transitions"), adata.n_obs
     if matrix.shape != (n, n):
         msg = f"`transitions` must have shape ({n}, {n}), cells by cells, not {matrix.shape}."
-        raise ValueError(msg)
+        raise InputError(msg)
     matrix = csr.canonical(matrix) if isinstance(matrix, np.ndarray) else matrix
     sums = np.ravel(matrix.sum(axis=1))
     matrices.refuse_not_finite(np.isfinite(sums), "transitions", adata.obs_names)
@@ -85,10 +87,10 @@ def _checked(transitions: Any, adata: AnnData) -> Csr:
         msg = (
             "`transitions` has negative entries. Pass a graph or a Markov matrix, not a Laplacian."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     if n_empty := int((sums == 0).sum()):
         msg = (
             f"{n_empty} cell(s) have no transitions at all. Compute the graph on these very cells."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     return matrix

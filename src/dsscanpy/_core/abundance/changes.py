@@ -10,7 +10,6 @@ import numpy as np
 from dsscanpy._core.abundance import composition
 from dsscanpy._core.abundance.count_model import CountModel, moderated
 from dsscanpy._core.diffusion import pooling
-from dsscanpy._core.runtime import progress
 from dsscanpy._core.types import Array, Csr
 
 PROBES = 32  # random columns that measure a neighbourhood; its own variance absorbs their error
@@ -48,7 +47,6 @@ class Changes(NamedTuple):
     unchanged: float | None  # the share of the cells that the samples' sizes were counted on
 
 
-@progress.part(0.95, passes=40, local=True)
 def changes(
     weights: Csr, experiment: Experiment, steps: int | None, background: Array | None, seed: int
 ) -> Changes:

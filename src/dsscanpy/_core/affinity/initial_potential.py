@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsscanpy._core.geometry.distances import Geometry, PartitionedCloud, PointCloud
-from dsscanpy._core.runtime import progress, workers
+from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import compiled, inner, vectorised
 from dsscanpy._core.search import brute_force
 from dsscanpy._core.search.ranking import FAR_WIDER, Ranking
@@ -41,7 +41,6 @@ class Start(NamedTuple):
     tied: bool
 
 
-@progress.part(0.03)
 def estimate(geometry: Geometry) -> Start:
     """From each row's smallest costs."""
     if isinstance(geometry, PartitionedCloud) and len(geometry.lists) > 1:

@@ -9,7 +9,6 @@ import numpy as np
 
 from dsscanpy._core import search
 from dsscanpy._core.geometry.distances import squared_norms
-from dsscanpy._core.runtime import memory
 from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._core.sparse.edges import Edges
 
@@ -20,7 +19,6 @@ if TYPE_CHECKING:
 
 _SAME_CELL = 1e-11  # of the squared length: what rounding to float32 can leave
 _OUT_OF_REACH = 1e6  # times the longest link: no weight is left, yet all sums stay finite
-_BYTES_PER_LINK, _BYTES_PER_CELL = 80, 2_500  # the measured peak of all that mapping does
 
 
 class Links(NamedTuple):
@@ -51,8 +49,6 @@ class NewCells:
         the reference on itself thus gives its own results back.
         """
         n = self.cells.order.n_distinct
-        size = n * (_BYTES_PER_LINK * min(k, self.cells.n) + _BYTES_PER_CELL)
-        memory.require(size, f"Mapping {n:,} cells", "Map them in parts.")
         ranking = Ranking.for_new_cells(n, potential, bandwidth)
         edges = Edges.directed(search.heaviest(self.cells, ranking, k + 1).columns, self.cells.n)
         distances = self.cells.geometry.on(edges)

@@ -10,15 +10,13 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from dsscanpy._core.diffusion import eigensolver
 from dsscanpy._core.geometry.order import CellOrder
 from dsscanpy._core.plan import SpectrumPlan
-from dsscanpy._core.runtime import memory, progress, workers
+from dsscanpy._core.runtime import workers
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
 TOLERANCE = 2e-5  # of an eigenvector's residual: near what float32 products reach
 _BOTTLENECK = 0.05  # of the cells; along a trajectory half the change takes a quarter of them
 _FAINT = 0.02  # of the heaviest edge of both cells; UMAP's floor alone gives edges of 0.005
-# Measured peaks: the solver's blocks of vectors, the copies of the result, and those of the graph.
-_BLOCKS, _BYTES_PER_VALUE, _BYTES_PER_EDGE, _BYTES_TO_REORDER = 3, 20, 4, 12
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,6 @@ class Spectrum:
         return 1 / np.einsum("ij,ij->j", squares, squares, dtype=float)
 
 
-@progress.part(0.95, passes=60, local=True)
 def spectrum(
     weights: Csr, factors: Array | None, n_comps: int, seed: int, list_of_cell: Array | None = None
 ) -> Spectrum:
@@ -50,7 +47,6 @@ def spectrum(
     """
     n = weights.shape[0]
     plan, order = SpectrumPlan.for_graph(n, weights.nnz), CellOrder.unchanged(n)
-    _require_room(weights, n_comps, plan)
     if plan.reordered:
         order = order.reordered(
             reverse_cuthill_mckee(weights, symmetric_mode=True)
@@ -86,14 +82,6 @@ def _normalised(weights: Csr, scale: Array, precision: type[np.floating]) -> Csr
 
     workers.run_local(fill, edges.spans)
     return edges.matrix(data)
-
-
-def _require_room(weights: Csr, n_comps: int, plan: SpectrumPlan) -> None:
-    n, number = weights.shape[0], np.dtype(plan.precision).itemsize
-    per_cell = _BLOCKS * number * eigensolver.block_width(n_comps) + _BYTES_PER_VALUE * n_comps
-    per_edge = number + _BYTES_PER_EDGE + _BYTES_TO_REORDER * plan.reordered
-    what = f"A diffusion map of {n:,} cells with {n_comps} components"
-    memory.require(n * per_cell + weights.nnz * per_edge, what, "Lower `n_comps`.")
 
 
 def _loose_pieces(weights: Csr) -> Array:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from dsscanpy._core.runtime import memory
 from dsscanpy._core.types import Array, Csr
 
 _EIGENVECTOR_RESIDUAL = 2e-3  # above the solvers' errors, below those of another graph's vectors
@@ -15,7 +14,6 @@ def are_eigenvectors(weights: Csr, factors: Array | None, vectors: Array, values
     """Whether the leading `vectors` belong to the walk on `weights` reweighted by `factors`."""
     if vectors.shape[1] != len(values):
         return False
-    memory.require(8 * weights.nnz, "The reference's graph in float64", "Use a smaller one.")
     factors = np.ones(weights.shape[0]) if factors is None else factors
     leading = vectors[:, :4]
     stepped = weights @ (factors[:, None] * leading) / (weights @ factors)[:, None]

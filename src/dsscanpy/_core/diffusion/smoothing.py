@@ -7,8 +7,8 @@ from itertools import islice
 import numpy as np
 from scipy import sparse
 
-from dsscanpy._core.diffusion import pooling, walks
-from dsscanpy._core.runtime import memory, progress, workers
+from dsscanpy._core.diffusion import pooling
+from dsscanpy._core.runtime import workers
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
@@ -22,7 +22,6 @@ _BACKGROUND = 0.01  # of a gene's mean share, so that one stray molecule cannot 
 
 def sharing(weights: Csr) -> Csr:
     """One step, in which a cell keeps half of its molecules. Columns sum to 1, so none is lost."""
-    walks.require_room(weights, copies=3)
     walk = pooling.walk_on(weights)
     kept = sparse.identity(walk.shape[0], format="csr")
     matrix = sparse.csr_matrix(kept + (walk + walk.T) / 2)
@@ -39,16 +38,14 @@ def smoothed(step: Csr, counts: Csr, steps: int) -> Array:
     """`counts` after so many steps, as a dense matrix."""
     out, by_gene = np.empty(counts.shape, dtype=np.float32), sparse.csc_matrix(counts)
     blocks = workers.spans(counts.shape[1], COLUMNS)
-    with progress.part(0.95, passes=steps * len(blocks), local=True):
-        for genes in blocks:
-            part = by_gene[:, genes].toarray()
-            out[:, genes] = (
-                next(islice(pooling.steps_of(step, part), steps - 1, None)) if steps else part
-            )
+    for genes in blocks:
+        part = by_gene[:, genes].toarray()
+        out[:, genes] = (
+            next(islice(pooling.steps_of(step, part), steps - 1, None)) if steps else part
+        )
     return out
 
 
-@progress.part(0.4, passes=12, local=True)
 def best_steps(step: Csr, counts: Csr, depth: Array, seed: int) -> int:
     """The number of steps after which most molecules predict the others best."""
     generator = np.random.default_rng(seed)
@@ -57,8 +54,6 @@ def best_steps(step: Csr, counts: Csr, depth: Array, seed: int) -> int:
     genes = generator.permutation(seen)[:_MOST_GENES]
     whole = counts[:, np.resize(genes, max(len(genes), _FEWEST_COLUMNS))].tocoo()
     held = generator.binomial(np.rint(whole.data).astype(np.int64), _HELD_OUT)
-    what = f"Choosing the steps for {len(depth):,} cells"
-    memory.require(3 * 4 * len(depth) * whole.shape[1], what, "Pass `steps`.")  # three in float32
     known = np.zeros((whole.shape[0], whole.shape[1] + 1), dtype=np.float32)
     known[whole.row, whole.col], known[:, -1] = np.maximum(whole.data - held, 0), depth
     least = _BACKGROUND * np.bincount(whole.col, whole.data) / depth.sum()

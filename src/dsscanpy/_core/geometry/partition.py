@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist, pdist, squareform
 
-from dsscanpy._core.runtime import progress, workers
+from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
 _OVERSIZE = 1.5  # a list up to this many times the wanted size is nearer to it than its halves
@@ -55,7 +55,6 @@ class Lists:
         return np.take_along_axis(near, order, axis=1).astype(np.int32)
 
 
-@progress.part(0.08, passes=4, local=True)
 def partition(
     points: Array, list_size: int, seed: int, known: Array | None = None
 ) -> tuple[Array, Array, Lists]:

@@ -13,7 +13,7 @@ from dsscanpy._core.pca import lanczos, products
 from dsscanpy._core.pca.blocks import Block, Blocks, Summary, Tagged
 from dsscanpy._core.pca.genes import Genes
 from dsscanpy._core.plan import limits
-from dsscanpy._core.runtime import memory, workers
+from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import vectorised
 from dsscanpy._core.types import Array
 
@@ -25,9 +25,6 @@ _NEW_PASSES = 3  # such directions stand far out, so they settle fast
 # Of the variance of a component that is noise. It blurs which neighbour is nearest, so that the
 # graph does not resolve the noise along the other components (empirical).
 _NOISE_KEPT = 0.2
-# Measured peaks: the solver's vectors beside its basis, a cell's values beside its components,
-# a count in a block, and the sums of one gene in one batch.
-_BYTES_PER_GENE, _BYTES_PER_CELL, _BYTES_PER_COUNT, _BYTES_PER_FACTOR = 2_000, 200, 14, 48
 
 
 @dataclass(frozen=True)
@@ -113,21 +110,6 @@ def fit(
         error(values, residuals, passes),
     )
     return Model(genes, mean, loadings, values / n, edge, reached, passes, _NOISE_KEPT)
-
-
-def require_room(summary: Summary, n_genes: int, n_comps: int, n_batches: int = 0) -> None:
-    """For a fit on `n_genes`, which is 0 where cells are only placed."""
-    n, n_counts, in_flight = len(summary.depth), summary.n_cells.sum(), workers.n_in_flight()
-    basis = min(n_genes, products.LANES * _most_passes(n_comps))
-    solver = n_genes * (4 * basis + _BYTES_PER_GENE + 4 * products.LANES * in_flight)
-    cells: float = n * (8 * n_comps + _BYTES_PER_CELL)
-    blocks = _BYTES_PER_COUNT * min(n_counts, limits().block_entries * in_flight / 2)
-    if n_batches:  # the first, rough fit holds some cells; the alignment holds all once more
-        blocks += _BYTES_PER_COUNT * n_counts * min(1, limits().rough_pca_cells / n)
-        cells, solver = 1.5 * cells, solver + _BYTES_PER_FACTOR * n_batches * n_genes
-    what = f"A PCA of {n:,} cells and {n_genes:,} genes" if n_genes else f"Placing {n:,} cells"
-    remedy = "Lower `n_comps`, or use fewer genes with `mask_var`, or fewer cells."
-    memory.require(max(solver, cells) + blocks, what, remedy if n_genes else "Map them in parts.")
 
 
 def _most_passes(n_comps: int) -> int:

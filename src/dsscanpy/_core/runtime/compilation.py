@@ -11,6 +11,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from dsscanpy._errors import DsscanpyWarning
+
 CACHE_REMEDY = "Set NUMBA_CACHE_DIR to a folder that you can write to and that has room."
 _LIBERTIES = {"reassoc", "contract", "arcp", "nsz"}  # fast-math flags of LLVM
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -75,7 +77,7 @@ def _guard(kept: Any) -> None:
 @cache
 def _hint() -> None:
     warnings.warn(f"Compiled code cannot be kept, so each run starts slowly. {CACHE_REMEDY}",
-                  stacklevel=2)  # fmt: skip
+                  DsscanpyWarning, stacklevel=2)  # fmt: skip
 
 
 @cache

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
+from dsscanpy._errors import InputError
+
 if TYPE_CHECKING:
     from collections.abc import Callable
 
@@ -52,7 +54,7 @@ def computed_here(lazy: Any) -> Any:
     futures = persisted(lazy)
     if futures and futures[0].client and not _has_its_thread(futures[0].client):
         msg = "The array is persisted on a Dask cluster that this process cannot reach. Load it."
-        raise ValueError(msg)
+        raise InputError(msg)
     return lazy.compute(scheduler=None if futures else this_thread())
 
 

@@ -1,4 +1,7 @@
-"""Refusing work that cannot fit, before it is allocated."""
+"""Refusing a dense array that cannot fit, before it is allocated.
+
+Only arrays with two long sides are worth an estimate. Work that is linear in its input just runs.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import psutil
+
+from dsscanpy._errors import NotEnoughMemoryError
+from dsscanpy._settings import settings
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -20,10 +26,6 @@ _VERSIONS = {
 _NEGLIGIBLE = 1 << 20  # bytes that are not worth a look at the limits
 
 
-class NoRoomError(ValueError, MemoryError):
-    """Work that was refused, or stopped, for want of memory."""
-
-
 def available() -> int:
     """Bytes this process may still take: the least of the machine's, its own and its cgroups'."""
     process = psutil.Process()
@@ -36,13 +38,14 @@ def available() -> int:
 
 
 def require(n_bytes: float, what: str, remedy: str) -> None:
-    """Raise a ValueError with the estimate and `remedy` unless `n_bytes` are available."""
-    if n_bytes > _NEGLIGIBLE and n_bytes > (room := available()):
+    """Refuse, with the estimate and `remedy`, unless `n_bytes` are available."""
+    if settings.check_memory and n_bytes > _NEGLIGIBLE and n_bytes > (room := available()):
         msg = (
             f"{what} needs about {_size(n_bytes)} of memory, and {_size(room)} are available. "
-            f"{remedy}"
+            f"{remedy} If you know that it fits, set `ds.settings.check_memory = False`, or "
+            "DSSCANPY_CHECK_MEMORY=0 in the environment."
         )
-        raise NoRoomError(msg)
+        raise NotEnoughMemoryError(msg)
 
 
 def _size(n_bytes: float) -> str:

@@ -72,11 +72,6 @@ def parallel_blas() -> Iterator[None]:
         yield
 
 
-def n_in_flight() -> int:
-    """How many blocks, or their results, may be in memory at once."""
-    return (_context.get() or _Context()).window + 1
-
-
 def computed(lazy: Any) -> Any:
     """A Dask collection's value. Dask's own default would wait for a cluster without workers."""
     cluster = (_context.get() or _Context()).cluster
@@ -99,12 +94,12 @@ def map_blocks(function: Callable[..., _T], tasks: Iterable[Any], *shared: Any) 
             function, shared, lambda task: context.submit(_on_loaded, task, function, *shared)
         )
         results = _in_order(submit, tasks, lambda: cluster.window or context.window)
-    return progress.counted(results, length_hint(tasks), light=False)
+    return progress.counted(results, length_hint(tasks))
 
 
 def map_local(function: Callable[..., _T], tasks: Iterable[Any], *shared: Any) -> Iterator[_T]:
     """Like `map_blocks`, but always in this process: for work too light to send away."""
-    return progress.counted(_on_threads(function, tasks, *shared), length_hint(tasks), light=True)
+    return progress.counted(_on_threads(function, tasks, *shared), length_hint(tasks))
 
 
 def run_local(function: Callable[..., object], tasks: Iterable[Any], *shared: Any) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dsscanpy._core.abundance.changes import Experiment
+from dsscanpy._errors import DesignError, DesignWarning
 from dsscanpy._store.call import messages, obs_columns
 from dsscanpy._store.call.obs_columns import named_columns, refuse_missing
 
@@ -39,7 +40,7 @@ class Conditions:
         """Refuse what cannot be fitted, and warn if it cannot be tested."""
         if len(named := named_columns(adata, "condition_key", condition_key)) != 1:
             msg = f"`condition_key` must name one column of `adata.obs`, not {condition_key!r}."
-            raise ValueError(msg)
+            raise DesignError(msg)
         column, sample_columns = named[0], named_columns(adata, "sample_key", sample_key)
         others = named_columns(adata, "covariates", covariates)
         if others and not sample_columns:
@@ -47,7 +48,7 @@ class Conditions:
                 f"The covariates {list(others)} describe samples, and no `sample_key` names the "
                 "samples. Pass that too."
             )
-            raise ValueError(msg)
+            raise DesignError(msg)
         samples = _Samples.read(adata, sample_columns, column)
         values = samples.values(
             column,
@@ -66,14 +67,15 @@ class Conditions:
                     "tell a sample's condition, so their effects cannot be told apart. Leave it "
                     "out, and read the result as the effect of both."
                 )
-                raise ValueError(msg)
+                raise DesignError(msg)
         design = np.hstack([design, tested])
         # Two distinct numbers, such as 0 and 1, are two groups.
         groups = values.astype(str) if levels or values.nunique() == 2 else None
         if why := _why_untestable(groups, design, named=bool(sample_columns)):
             messages.warn(
+                DesignWarning,
                 f"There are fold changes but no p-values, because {why}. Only the differences "
-                "between samples of one condition show how large a change chance can make."
+                "between samples of one condition show how large a change chance can make.",
             )
         elif groups is not None:
             _warn_of_one_large_sample(groups, np.bincount(samples.of_cell))
@@ -99,7 +101,7 @@ class _Samples:
                 f"with under {_FEWEST_CELLS} cells. `sample_key` must name the replicates, such "
                 "as donors or animals; cells are none."
             )
-            raise ValueError(msg)
+            raise DesignError(msg)
         return cls(adata, columns, of_cell)
 
     def values(self, name: str, remedy: str) -> pd.Series:
@@ -109,7 +111,7 @@ class _Samples:
         if (differs := codes != codes[first][self.of_cell]).any():
             sample = ", ".join(map(str, self.adata.obs[list(self.columns)].iloc[differs.argmax()]))
             msg = f"The sample {sample!r} of {list(self.columns)} spans several values of {name!r}."
-            raise ValueError(" ".join([msg, remedy]))
+            raise DesignError(" ".join([msg, remedy]))
         return column.iloc[first]
 
 
@@ -132,7 +134,7 @@ def _tested(values: pd.Series, reference: Any) -> tuple[tuple[str, ...], float, 
     """The levels, the unit of a number, and the columns of the design."""
     if values.nunique() < 2:
         msg = f"All cells have the same {values.name!r}, so there is nothing to compare."
-        raise ValueError(msg)
+        raise DesignError(msg)
     if obs_columns.holds_numbers(values) and reference is None:
         numbers = values.to_numpy(float)
         unit = 2 * numbers.std()  # as far as two equal groups lie apart
@@ -143,7 +145,7 @@ def _tested(values: pd.Series, reference: Any) -> tuple[tuple[str, ...], float, 
     names = list(map(str, levels.to_numpy() if levels.dtype.kind == "f" else levels))
     if (given := names[0] if reference is None else level_named(reference, names)) is None:
         msg = f"`reference={reference!r}` is no value of {values.name!r}, which has {names}."
-        raise ValueError(msg)
+        raise DesignError(msg)
     baseline = names.index(given)
     rest = [k for k in range(len(names)) if k != baseline]
     return (
@@ -159,9 +161,10 @@ def _covariate(values: pd.Series, *, labels: bool) -> Array:
     numbers, repeats = values.to_numpy(float), values.value_counts()
     if len(repeats) > 2 and repeats.median() > 1 and (numbers % 1 == 0).all():
         messages.warn(
+            DesignWarning,
             f"The covariate {values.name!r} is taken as a measurement. If its numbers name donors "
             "or batches, name it in `sample_key` too. A measurement may be divided by its mean "
-            "to silence this."
+            "to silence this.",
         )
     return (numbers[:, None] - numbers.mean()) / (numbers.std() or 1)
 
@@ -189,7 +192,8 @@ def _warn_of_one_large_sample(groups: pd.Series, sizes: Array) -> None:
     by_level = pd.Series(sizes).groupby(groups.to_numpy())
     if (largest := by_level.max() / by_level.sum()).max() > _ONE_SAMPLE:
         messages.warn(
+            DesignWarning,
             f"One sample holds {largest.max():.0%} of the cells of the condition "
             f"{largest.idxmax()!r}. The others hardly show how much samples differ, so the "
-            "p-values may be too small. Trust only very clear changes."
+            "p-values may be too small. Trust only very clear changes.",
         )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import false_discovery_control
 
+from dsscanpy._errors import InputError
 from dsscanpy._store import keys
 from dsscanpy._store.abundance.conditions import level_named
 from dsscanpy._store.call import arguments, obs_columns
@@ -65,16 +66,16 @@ def read(adata: AnnData, key: str | None, level: Any) -> Result:
         runs = [name.removesuffix("_abundance") for name, v in adata.uns.items() if is_one(v)]
         remedy = f"`key` can be {runs}." if runs else "Run `ds.tl.abundance` first."
         msg = f"There is no result in `uns[{keys.abundance(key)!r}]`. {remedy}"
-        raise ValueError(msg)
+        raise InputError(msg)
     keys.check_format(record, f"`uns[{keys.abundance(key)!r}]`")
     levels, given = list(record["levels"]), level
     if given is not None and (level := level_named(given, levels[1:])) is None:
         msg = f"`level={given!r}` was not compared with the baseline; it can be {levels[1:]}."
-        raise ValueError(msg)
+        raise InputError(msg)
     names = _names(key, level if len(levels) > 2 else None)
     if lost := [name for name in names if name not in adata.obs]:
         msg = f"`obs` has lost {lost}. Run `ds.tl.abundance` again."
-        raise ValueError(msg)
+        raise InputError(msg)
     words = f"per unit of {record['condition_key']}"
     if levels:
         other = level or (levels[1] if len(levels) == 2 else "the most different level")

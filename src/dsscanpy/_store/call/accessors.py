@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from dsscanpy._errors import InputError
 from dsscanpy._store import keys
 from dsscanpy._store.call import arguments
 from dsscanpy._store.keys import GraphKeys
@@ -37,7 +38,7 @@ def place(name: str, value: Any, slots: tuple[str, ...]) -> Place:
     if slot not in slots or (slot == "X") == bool(key):
         forms = " or ".join(repr(s if s == "X" else f"{s}.KEY") for s in slots)
         msg = f"`{name}` must be {forms}, or such an accessor of `anndata.acc.A`, not {value!r}."
-        raise ValueError(msg)
+        raise InputError(msg)
     return Place(slot, key)
 
 
@@ -74,7 +75,7 @@ def graph_keys(out: Any, key_added: str | None, *, copy: bool) -> GraphKeys | No
             "A mapping as `out` must name 'connectivities', and may name another place for "
             f"'distances'; it is {named}."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     key = named["connectivities"]
     is_default = key == GraphKeys.of(None).connectivities
     return GraphKeys(keys.NEIGHBORS if is_default else key, key, named.get("distances"))
@@ -86,7 +87,7 @@ def outputs(out: Any, kinds: Mapping[str, tuple[str, ...]]) -> dict[str, Place]:
     named = out if isinstance(out, Mapping) else {main: out}
     if main not in named or set(named) - set(kinds):
         msg = f"`out` must name {main!r}, and may name {list(kinds)[1:]}; it names {list(named)}."
-        raise ValueError(msg)
+        raise InputError(msg)
     places = {name: place("out", value, kinds[name]) for name, value in named.items()}
     for slot, key in places.values():
         arguments.check_key_added(None if slot == "X" else key, "out")
@@ -114,7 +115,7 @@ def neighbors_key(adata: AnnData, use: Any, older: str | None) -> str | None:
     }
     if key not in graphs:
         msg = f"`use` must name the connectivities of a graph, one of {list(graphs)}, not {key!r}."
-        raise ValueError(msg)
+        raise InputError(msg)
     return graphs[key]
 
 

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from anndata import AnnData
 
+from dsscanpy._errors import InputError
+
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
@@ -30,7 +32,7 @@ def check_integer(name: str, value: Any, *, low: int, high: int | None = None) -
     )
     _check_type(name, value, Integral, allowed)
     if value < low or (high is not None and value > high):
-        raise ValueError(_must(name, value, allowed))
+        raise InputError(_must(name, value, allowed))
 
 
 def check_positive(name: str, value: Any, *, optional: bool = False) -> None:
@@ -40,7 +42,7 @@ def check_positive(name: str, value: Any, *, optional: bool = False) -> None:
     allowed = "a finite number greater than 0"
     _check_type(name, value, Real, allowed)
     if not 0 < value < np.inf:
-        raise ValueError(_must(name, value, allowed))
+        raise InputError(_must(name, value, allowed))
 
 
 def check_between(name: str, value: Any, low: float, high: float) -> None:
@@ -48,20 +50,20 @@ def check_between(name: str, value: Any, low: float, high: float) -> None:
     allowed = f"a number between {low} and {high}"
     _check_type(name, value, Real, allowed)
     if not low <= value <= high:
-        raise ValueError(_must(name, value, allowed))
+        raise InputError(_must(name, value, allowed))
 
 
 def check_choice(name: str, value: Any, choices: tuple[Any, ...], why: str = "") -> None:
     """It must be one of `choices`."""
     if not (value is None or isinstance(value, str)) or value not in choices:
         allowed = " or ".join(repr(choice) for choice in choices if choice is not None)
-        raise ValueError(f"{_must(name, value, allowed)} {why}".strip())
+        raise InputError(f"{_must(name, value, allowed)} {why}".strip())
 
 
 def check_key_added(key: Any, name: str = "key_added") -> None:
     """It must be a name that h5ad and zarr can store."""
     if key is not None and (not isinstance(key, str) or not key or "/" in key):
-        raise ValueError(_must(name, key, "a non-empty string without '/'"))
+        raise InputError(_must(name, key, "a non-empty string without '/'"))
 
 
 def check_present(name: str, key: Any, slot: str, present: Iterable[Any], remedy: str = "") -> None:
@@ -69,7 +71,7 @@ def check_present(name: str, key: Any, slot: str, present: Iterable[Any], remedy
     known = [k for k in present if k is not None]
     if not isinstance(key, str) or key not in known:
         msg = f"`{name}={key!r}` is not in `{slot}`, which has {known or 'nothing'}. {remedy}"
-        raise ValueError(msg.strip())
+        raise InputError(msg.strip())
 
 
 def seed(random_state: Seed, rng: Seed = None) -> int:

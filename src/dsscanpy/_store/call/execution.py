@@ -10,7 +10,8 @@ import scanpy as sc
 from anndata import AnnData
 
 from dsscanpy._core.plan import limits
-from dsscanpy._core.runtime import dask_client, memory, progress, workers
+from dsscanpy._core.runtime import dask_client, progress, workers
+from dsscanpy._errors import InputError, NotEnoughMemoryError
 from dsscanpy._settings import settings
 from dsscanpy._store import matrices
 from dsscanpy._store.call import arguments
@@ -20,22 +21,19 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def computing(what: str, adata: AnnData | None = None, passes: int = 2) -> Iterator[None]:
-    """Run the enclosed work as `sc.settings` says, and on a Dask client if `adata` is worth it.
-
-    `passes` over the blocks are usual, outside the parts that tell the progress of their own.
-    """
+def computing(what: str, adata: AnnData | None = None) -> Iterator[None]:
+    """Run the enclosed work as `sc.settings` says, and on a Dask client if `adata` is worth it."""
     start = sc.logging.info(f"computing {what}")
     shown = settings.progress and sc.settings.verbosity > 0
     client = dask_client.current() if settings.use_dask and _is_large(adata) else None
     try:
-        with workers.running(threads(), client=client), progress.shown(what, passes, enabled=shown):
+        with workers.running(threads(), client=client), progress.shown(what, enabled=shown):
             yield
     except MemoryError as error:  # an estimate was too low, or another program took the room
-        if isinstance(error, memory.NoRoomError):
+        if isinstance(error, NotEnoughMemoryError):
             raise
         msg = f"The memory ran out while computing {what}. Use fewer cells, or a larger machine."
-        raise memory.NoRoomError(msg) from error
+        raise NotEnoughMemoryError(msg) from error
     sc.logging.info("    finished", time=start)
 
 
@@ -45,10 +43,7 @@ def check_writable(adata: AnnData, *, copy: bool, key_added: str | None) -> None
     arguments.check_key_added(key_added)
     if adata.is_view and adata.isbacked and not copy:
         msg = "A view of a backed AnnData cannot be written to. Call `adata.to_memory()` first."
-        raise ValueError(msg)
-    if copy:
-        size = sum(map(matrices.n_bytes, _held(adata)))
-        memory.require(size, "A copy of `adata`", "Leave `copy=True` out.")
+        raise InputError(msg)
 
 
 def target(adata: AnnData, *, copy: bool) -> AnnData:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import pandas as pd
 from anndata import AnnData
 
-from dsscanpy._core.runtime import dask_client, memory, workers
+from dsscanpy._core.runtime import dask_client, workers
 from dsscanpy._store import matrices
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -114,8 +114,6 @@ def _loaded(value: Any) -> Any:
     if not matrices.is_lazy(value):
         return value
     matrices.refuse_gpu(value, "adata")
-    if not hasattr(value._meta, "format"):  # the size of a sparse one is not known
-        memory.require(value.nbytes, "An array beside the counts", "Delete those not needed.")
     return workers.computed(value)
 
 

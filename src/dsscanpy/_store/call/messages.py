@@ -7,8 +7,12 @@ import sys
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import scanpy as sc
+
+if TYPE_CHECKING:
+    from dsscanpy._errors import DsscanpyWarning
 
 _PACKAGE = str(Path(__file__).parents[2]) + os.sep
 
@@ -18,12 +22,12 @@ def note(message: str) -> None:
     sc.logging.info(f"    {message}")
 
 
-def warn(message: str) -> None:
+def warn(kind: type[DsscanpyWarning], message: str) -> None:
     """Warn, pointing at the caller's line."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and _is_ours(frame.f_code.co_filename):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)
 
 
 def _is_ours(filename: str) -> bool:

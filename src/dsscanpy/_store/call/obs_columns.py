@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from anndata import AnnData
 
+from dsscanpy._errors import DesignError, InputError
 from dsscanpy._store.call import accessors, arguments
 from dsscanpy._store.call.arguments import (
     check_present,
@@ -27,7 +28,7 @@ def named_columns(adata: AnnData, argument: str, given: Any) -> tuple[str, ...]:
     names = [accessors.column(adata, argument, one) for one in (given if several else [given])]
     if len(names) == adata.n_obs > adata.obs.shape[1]:
         msg = f"`{argument}` must name columns of `adata.obs`, not hold values. Put them in one."
-        raise ValueError(msg)
+        raise InputError(msg)
     for name in names:
         arguments.check_present(argument, name, "adata.obs", adata.obs.columns)
     return tuple(dict.fromkeys(names))
@@ -40,7 +41,7 @@ def refuse_missing(adata: AnnData, name: str, missing: Array, remedy: str) -> No
             f"`obs[{name!r}]` has missing or infinite values in {missing.sum()} cell(s), first "
             f"{adata.obs_names[missing.argmax()]!r}. {remedy}, or remove them."
         )
-        raise ValueError(msg)
+        raise DesignError(msg)
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -55,8 +56,8 @@ def groups(adata: AnnData, groupby: Any) -> pd.Categorical:
     known = column.dropna()
     if known.empty:
         msg = f"Every value of `obs[{column.name!r}]` is missing. Choose another `groupby`."
-        raise ValueError(msg)
+        raise InputError(msg)
     if pd.api.types.is_float_dtype(column) and known.nunique() > max(20, len(known) / 2):
         msg = f"`obs[{column.name!r}]` is continuous. `groupby` needs labels: bin it with `pd.cut`."
-        raise ValueError(msg)
+        raise InputError(msg)
     return pd.Categorical(column)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dsscanpy._core.pca import model as pca
+from dsscanpy._errors import MappingWarning
 from dsscanpy._store import keys
 from dsscanpy._store.call import messages
 from dsscanpy._store.components.record import CellValues, PcaRecord, stamps
@@ -65,11 +66,11 @@ def read_by_name(
         places[(places < 0) & found.expressed] = rest.argmax()
         if rest.argmax() not in places:
             messages.warn(
+                MappingWarning,
                 "The reference's depth includes genes that it was cut from. The new cells have "
                 "neither those nor `obs['total_counts']`, so they are placed only roughly. Map "
-                "them with all their genes."
+                "them with all their genes.",
             )
     model = record.model.for_genes(places)
     source = checked_counts.read(adata, found, model.genes.counted, check_counts=check_counts)
-    pca.require_room(source.summary, 0, len(model.variance))
     return source, model

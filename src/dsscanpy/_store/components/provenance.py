@@ -10,6 +10,7 @@ import numpy as np
 
 from dsscanpy._core.geometry.distances import squared_norms
 from dsscanpy._core.pca import model as pca
+from dsscanpy._errors import ProvenanceError, ProvenanceWarning
 from dsscanpy._store import keys
 from dsscanpy._store.call import messages
 from dsscanpy._store.components.placed_cells import Components, read_by_name
@@ -61,9 +62,10 @@ def find(adata: AnnData, source: Location, earlier: str | None = None) -> Origin
         origin = _of_components(adata, source.key, earlier)
         if origin and earlier and not origin.may_be(earlier):
             messages.warn(
+                ProvenanceWarning,
                 f"`ds.pp.pca` ran again after the graph was built on `{source}`, so the noise "
                 "outside the components is another fit's. Make it anew from the present "
-                "components, and run `ds.pp.neighbors` again."
+                "components, and run `ds.pp.neighbors` again.",
             )
         return origin
     if source.slot != "layers":
@@ -72,8 +74,9 @@ def find(adata: AnnData, source: Location, earlier: str | None = None) -> Origin
         return Origin(CellValues(depth, np.zeros(len(depth)), 1 / depth))
     if earlier:
         messages.warn(
+            ProvenanceWarning,
             f"The totals behind `{source}` are gone, so there is no `ds_noise_ratio`. Run "
-            "`ds.pp.normalize` again to restore them."
+            "`ds.pp.normalize` again to restore them.",
         )
     return None
 
@@ -110,14 +113,15 @@ def _of_components(adata: AnnData, key: str, earlier: str | None) -> Origin | No
     if where is None or values is None:
         if where is not None or earlier:
             messages.warn(
+                ProvenanceWarning,
                 f"`obsm[{key!r}]` lacks the values that `ds.pp.pca` keeps beside its components, "
                 f"{_MISSING}. Copy `obsm[{(where or PcaKeys.of(key)).cells!r}]` along with it, or "
-                "run `ds.pp.pca` on these cells."
+                "run `ds.pp.pca` on these cells.",
             )
         return None
     _refuse_several_fits(key, values)
     if key == where.obsm and (doubt := _doubt(adata, where, values, building=earlier is None)):
-        messages.warn(doubt)
+        messages.warn(ProvenanceWarning, doubt)
     whole, width = adata.obsm.get(where.obsm), np.shape(adata.obsm[key])[-1]
     if whole is not None and np.shape(whole)[-1] > width:
         values = replace(
@@ -136,8 +140,9 @@ def warn_of_stale_forms(adata: AnnData, where: PcaKeys) -> None:
         key for key in others if (by_name(adata, key) or _by_content(adata, key)) == where
     ]:
         messages.warn(
+            ProvenanceWarning,
             f"{forms} in `obsm` were made from separate runs of `ds.pp.pca` on the joined samples, "
-            "and will make them seem to differ. Delete them, or make them anew from this run."
+            "and will make them seem to differ. Delete them, or make them anew from this run.",
         )
 
 
@@ -169,7 +174,7 @@ def _refuse_several_fits(key: str, values: CellValues) -> None:
             "joining samples that each ran it. Each run has axes of its own, so the samples would "
             "seem to differ. Run `ds.pp.pca` on the joined counts."
         )
-        raise ValueError(msg)
+        raise ProvenanceError(msg)
 
 
 def _doubt(adata: AnnData, where: PcaKeys, values: CellValues, *, building: bool) -> str | None:

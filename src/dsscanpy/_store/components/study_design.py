@@ -11,6 +11,7 @@ import pandas as pd
 
 from dsscanpy._core.batches.covariates import Slopes
 from dsscanpy._core.batches.study import Design
+from dsscanpy._errors import DesignError, DesignWarning, MappingWarning
 from dsscanpy._store import keys
 from dsscanpy._store.call import accessors, messages, obs_columns
 from dsscanpy._store.call.obs_columns import named_columns, refuse_missing
@@ -54,7 +55,7 @@ class Batches:
                 f"{list(columns)}, most of one or two cells. Pass a column that names "
                 "the samples; a measurement belongs in `covariates` of `ds.pp.pca`."
             )
-            raise ValueError(msg)
+            raise DesignError(msg)
         return cls(columns, tuple(", ".join(map(str, one)) for one in combinations), of_cell)
 
     def listed(self, which: Array) -> str:
@@ -67,9 +68,10 @@ class Batches:
         shares = np.bincount(self.of_cell, matched) / np.bincount(self.of_cell)
         if len(apart := np.flatnonzero(shares < _UNMATCHED)):
             messages.warn(
+                DesignWarning,
                 f"Hardly any cells of the batches {self.listed(apart)} have counterparts in the "
                 "others, so they stay apart. That is right if they hold other types. If all "
-                "are one type, correct the whole study and take the subset afterwards."
+                "are one type, correct the whole study and take the subset afterwards.",
             )
 
 
@@ -90,7 +92,7 @@ class Covariates:
         if (constant := np.ptp(values, axis=0) == 0).any():
             name = columns[constant.argmax()]
             msg = f"The covariate `obs['{name}']` is the same in all cells. Leave it out."
-            raise ValueError(msg)
+            raise DesignError(msg)
         return cls(columns, values.mean(axis=0), values.std(axis=0))
 
     def of(self, adata: AnnData) -> Array:
@@ -137,8 +139,9 @@ class RemovedEffects:
             return None
         if missing := [name for name in self.covariates.columns if name not in adata.obs]:
             messages.warn(
+                MappingWarning,
                 f"The reference had the covariates {missing} removed, and the new cells' `obs` "
-                "lacks them, so their effect is only weakened. Add them, in the same units."
+                "lacks them, so their effect is only weakened. Add them, in the same units.",
             )
             return None
         values = self.covariates.of(adata)
@@ -152,9 +155,10 @@ class RemovedEffects:
             odd |= (spread > 0) & (np.maximum(spread, np.abs(raw_mean)) < 1 / _OTHER_UNITS)
         if odd.any():
             messages.warn(
+                MappingWarning,
                 f"The new cells' covariate {self.covariates.columns[odd.argmax()]!r} is far "
                 "outside the reference's range, so the covariates' effect is only weakened. Check "
-                "that it has the same units, such as percent."
+                "that it has the same units, such as percent.",
             )
             return None
         return self.slopes, values
@@ -175,7 +179,7 @@ def _labels(adata: AnnData, argument: str, name: str) -> pd.Series:
             f"`{argument}` needs labels, and `obs[{name!r}]` holds {sign}. Pass a measurement in "
             "`covariates` of `ds.pp.pca`, or convert labels with `.astype(str)`."
         )
-        raise ValueError(msg)
+        raise DesignError(msg)
     return column
 
 
@@ -195,7 +199,7 @@ def _numbers(adata: AnnData, name: str) -> Array:
             f"A covariate must hold numbers, and `obs[{name!r}]` holds {column.dtype}. Pass "
             "labels as `batch_key`."
         )
-        raise ValueError(msg)
+        raise DesignError(msg)
     values = column.to_numpy(float, na_value=np.nan)
     refuse_missing(adata, name, ~np.isfinite(values), "Give them finite values")
     return values

@@ -9,6 +9,7 @@ import numpy as np
 
 from dsscanpy._core.pca.blocks import Blocks, Summary, summarise
 from dsscanpy._core.pca.count_detection import are_whole, transformation
+from dsscanpy._errors import CountsWarning, InputError, NotCountsError
 from dsscanpy._store import matrices
 from dsscanpy._store.call import messages
 
@@ -37,7 +38,7 @@ def read(adata: AnnData, source: CountMatrix, counted: Array, *, check_counts: b
     """Make one pass over the counts, and check them."""
     if 0 in source.matrix.shape:
         msg = f"`adata` has shape {adata.shape}; at least 1 gene and 1 cell are needed."
-        raise ValueError(msg)
+        raise InputError(msg)
     matrix, name = source.matrix, source.name
     matrices.check_numeric(matrix, name)
     blocks = source.blocks()
@@ -48,28 +49,30 @@ def read(adata: AnnData, source: CountMatrix, counted: Array, *, check_counts: b
             f"recovered from `{name}`: it is a mix of cells that were normalised in different "
             "ways, or not at all. Reload the counts, and keep them in `adata.layers['counts']`."
         )
-        raise ValueError(msg)
+        raise NotCountsError(msg)
     matrices.refuse_not_finite(np.isfinite(summary.depth), name, adata.obs_names)
     if seen := _what_was_done(summary, check=check_counts):
-        raise ValueError(_not_counts(adata, source, seen, summary))
+        raise NotCountsError(_not_counts(adata, source, seen, summary))
     if len(empty := np.flatnonzero(summary.depth == 0)):
         msg = (
             f"{len(empty)} cell(s) have no counts in `{name}`, first "
             f"{adata.obs_names[empty[0]]!r}. Remove them with "
             "`sc.pp.filter_cells(adata, min_counts=1)`."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     if check_counts and summary.fractional.any():
         messages.warn(
+            CountsWarning,
             f"{summary.fractional.sum()} cell(s) in `{name}` have counts that are not whole "
             "numbers. If they were corrected for ambient RNA or estimated by a quantifier, "
             "`check_counts=False` silences this. FPKM, TPM and logs give wrong results: name the "
-            "counts with `layer=`."
+            "counts with `layer=`.",
         )
     elif check_counts and np.allclose(summary.depth, 1e6, rtol=_ROUNDED):
         messages.warn(
+            CountsWarning,
             f"Every cell in `{name}` sums to a million, so these are rounded TPM or CPM, and not "
-            "counts. The noise is then far too high. Use the raw counts."
+            "counts. The noise is then far too high. Use the raw counts.",
         )
     return Counts(matrix, blocks, counted, summary)
 

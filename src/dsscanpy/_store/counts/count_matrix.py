@@ -13,6 +13,7 @@ from dsscanpy._core.pca import recovery
 from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Blocks, with_rest
 from dsscanpy._core.pca.count_detection import are_whole, is_reversible, transformation
 from dsscanpy._core.runtime import memory, workers
+from dsscanpy._errors import InputError
 from dsscanpy._store import keys, matrices
 from dsscanpy._store.counts import features
 
@@ -52,7 +53,7 @@ class CountMatrix:
         """`raw.X`, as it is."""
         if getattr(adata, "raw", None) is None:
             msg = "`use_raw=True` needs `adata.raw`, which is empty. Leave `use_raw` out."
-            raise ValueError(msg)
+            raise InputError(msg)
         return cls(adata.raw.X, "adata.raw.X", adata.raw.var, use_raw=True)
 
     def __str__(self) -> str:

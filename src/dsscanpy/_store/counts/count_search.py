@@ -10,6 +10,7 @@ import pandas as pd
 
 from dsscanpy._core.pca import recovery
 from dsscanpy._core.pca.count_detection import is_constant
+from dsscanpy._errors import CountsWarning, InputError
 from dsscanpy._store import keys, matrices
 from dsscanpy._store.call import messages
 from dsscanpy._store.counts.count_matrix import SAME, CountMatrix
@@ -30,7 +31,7 @@ def named(adata: AnnData, layer: str | None, *, use_raw: bool | None = None) -> 
     """The place that these arguments name, if they name one."""
     if use_raw and layer is not None:
         msg = "Pass `use_raw=True` or `layer`, not both."
-        raise ValueError(msg)
+        raise InputError(msg)
     if use_raw:
         return CountMatrix.of_raw(adata)
     return None if layer is None else CountMatrix.of(adata, layer)
@@ -82,7 +83,7 @@ def search(adata: AnnData, *, use_raw: bool = True, strict: bool = True) -> Coun
             f"The layers {[choice.layer for choice in choices]} hold different counts, and "
             "nothing shows which are meant. Choose with `layer=`."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     return choices[0] if choices else None
 
 
@@ -125,18 +126,20 @@ def warn_if_cut(adata: AnnData, found: CountMatrix) -> None:
         share = np.median(left / np.maximum(found.sampled(listed[1]), 1))
     if listed and share < _MUCH_LESS and not is_flagged(found.var):
         messages.warn(
+            CountsWarning,
             f"`{found.name}` holds only {share:.0%} of `obs[{listed[0]!r}]`, and depth is taken "
             "from what it holds. If it was cut to variable genes, set "
             "`adata.var['highly_variable'] = True` to take the depth from that column. If the "
-            "column is out of date, delete it."
+            "column is out of date, delete it.",
         )
     # A small panel is all variable without having lost a gene.
     elif is_flagged(found.var) and not (share > 1 - SAME or _has_one_total(found)):
         messages.warn(
+            CountsWarning,
             f"`{found.name}` holds only variable genes, and the cells' true depth is neither in "
             "`adata.raw` nor in `obs['total_counts']`. Depth is taken from these genes, which "
             "distorts types that express many of them. Run `ds.pp.pca` before cutting the genes: "
-            "it needs no selection."
+            "it needs no selection.",
         )
 
 

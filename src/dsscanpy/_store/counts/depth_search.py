@@ -10,6 +10,7 @@ import pandas as pd
 
 from dsscanpy._core.pca.blocks import SAMPLE_CELLS
 from dsscanpy._core.runtime import workers
+from dsscanpy._errors import InputError
 from dsscanpy._store import keys
 from dsscanpy._store.call import arguments, obs_columns
 from dsscanpy._store.counts import checked_counts, count_search
@@ -56,7 +57,7 @@ def _of_column(adata: AnnData, column: str) -> Depth:
             f"`depth={column!r}` must hold each cell's total counts, but {n_bad} cell(s) have no "
             "number above 0 there. Remove those cells, or pass another column or False."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     return Depth(numbers, f"obs:{column}", f"`obs[{column!r}]`")
 
 

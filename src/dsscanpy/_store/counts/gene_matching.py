@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from dsscanpy._errors import InputError, MappingWarning
 from dsscanpy._store.call import messages
 
 if TYPE_CHECKING:
@@ -40,11 +41,12 @@ def match(new: pd.Index, reference: pd.Index, share: Array) -> Array:
                 f"are needed ({examples}). Check the species and the names, or build the "
                 "reference on the shared genes."
             )
-        raise ValueError(msg)
+        raise InputError(msg)
     if missing.any():
         messages.warn(
+            MappingWarning,
             f"{missing.sum()} of the reference's genes are missing from `adata` or have a repeated "
-            f"name; they hold {lost:.1%} of its counts, and are taken to sit at their mean."
+            f"name; they hold {lost:.1%} of its counts, and are taken to sit at their mean.",
         )
     return source
 

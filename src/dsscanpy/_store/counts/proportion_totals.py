@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dsscanpy._errors import OverwriteWarning
 from dsscanpy._store import keys, matrices
 from dsscanpy._store.call import messages
 from dsscanpy._store.components.record import CellValues
@@ -80,6 +81,7 @@ def _displaced(adata: AnnData, column: str, depth: Array) -> Array | None:
 
 def _warn() -> None:
     messages.warn(
+        OverwriteWarning,
         "The proportions and the PCA count different features, so their totals differ. "
-        f"`obs[{_SHARED!r}]` holds the PCA's, and `obs[{_OWN!r}]` those of the proportions."
+        f"`obs[{_SHARED!r}]` holds the PCA's, and `obs[{_OWN!r}]` those of the proportions.",
     )

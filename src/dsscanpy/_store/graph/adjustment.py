@@ -9,6 +9,7 @@ import numpy as np
 
 from dsscanpy._core.depth import depth_shift, pca_signs
 from dsscanpy._core.depth.depth_shift import DepthShift
+from dsscanpy._errors import CountsWarning, MappingWarning
 from dsscanpy._store import keys
 from dsscanpy._store.call import messages
 from dsscanpy._store.counts import depth_search
@@ -112,9 +113,10 @@ class Adjustment:
         else:
             what = part.measure.replace("obs:", "column ")
             messages.warn(
+                MappingWarning,
                 f"The reference's graph discounts sequencing depth, by its {what}, and the new "
                 "cells' depth is not known in that way. They are placed as they are. Keep their "
-                "counts, or give them the reference's column of `obs` with the totals."
+                "counts, or give them the reference's column of `obs` with the totals.",
             )
             return replace(self, by_depth=None)
         return replace(
@@ -142,7 +144,10 @@ def _stand_in(found: Representation, spread: Array | None) -> Depth | None:
     )
     # Other coordinates, such as points in space, have no depth to miss.
     of_cells = spread is not None or found.source.key.startswith("X_")
-    (messages.warn if of_cells else messages.note)(message)
+    if of_cells:
+        messages.warn(CountsWarning, message)
+    else:
+        messages.note(message)
     if spread is None:
         return None
     return Depth(depth_shift.quietness(found.points, spread), depth_search.NOISE, "")

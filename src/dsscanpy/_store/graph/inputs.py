@@ -10,7 +10,7 @@ from anndata import AnnData
 from dsscanpy._core.affinity.adaptive import depth_term as depth_term
 from dsscanpy._core.geometry.distinct_cells import DistinctCells
 from dsscanpy._core.plan import Plan, Task
-from dsscanpy._core.runtime import progress
+from dsscanpy._errors import InputError
 from dsscanpy._store import keys
 from dsscanpy._store.components.provenance import Origin
 from dsscanpy._store.counts import depth_search
@@ -51,7 +51,6 @@ class Coordinates:
         ours = self.made_by is not None or self.representation.source.key == keys.PCA
         return ours or self.depth is not None or bool(self.adjustment)
 
-    @progress.part(0.1, passes=4)
     def discounting_depth(self, adata: AnnData, wanted: Wanted) -> Coordinates:
         """As the adaptive graph takes them. In our own, depth moves no cell."""
         if self.made_by is None and self.representation.source.key != keys.PCA:
@@ -125,4 +124,4 @@ def check_distinct(n_distinct: int, n: int) -> None:
     if n_distinct < 3:
         identical = f", all identical to one of {n_distinct}" if n_distinct < n else ""
         msg = f"At least 3 distinct cells are needed; `adata` has {n}{identical}."
-        raise ValueError(msg)
+        raise InputError(msg)

@@ -11,6 +11,7 @@ from dsscanpy._core.affinity.one_bandwidth import scaling
 from dsscanpy._core.affinity.one_bandwidth.affinity import OneBandwidth
 from dsscanpy._core.affinity.one_bandwidth.estimators import Estimates, standard_density
 from dsscanpy._core.diffusion import walks
+from dsscanpy._errors import ConvergenceWarning, GraphWarning
 from dsscanpy._store.call import arguments, messages
 
 if TYPE_CHECKING:
@@ -37,16 +38,18 @@ def report(solved: Scaling) -> None:
     messages.note(f"bandwidth {solved.bandwidth:.3g}, solved in {solved.iterations} passes")
     if not solved.converged:
         messages.warn(
+            ConvergenceWarning,
             f"The scaling of {len(solved.potential)} cells at bandwidth {solved.bandwidth:.3g} did "
             f"not converge: a row sum is off by {solved.residual:.1e}. Use a larger `bandwidth` or "
-            "`perplexity`, or remove far outliers."
+            "`perplexity`, or remove far outliers.",
         )
     elif audit.missed(solved.perplexity, solved.wanted_perplexity):
         messages.warn(
+            ConvergenceWarning,
             f"No one bandwidth gives the median cell {solved.wanted_perplexity:.3g} effective "
             f"neighbours: at {solved.bandwidth:.3g} it has {solved.perplexity:.3g}. The cells lie "
             "on very different scales, or are tied. Pass a number as `bandwidth`, or take each "
-            "group of cells alone."
+            "group of cells alone.",
         )
 
 
@@ -89,7 +92,7 @@ def scaling_of(
     solved = scaling.solve(graph.cells, number, None, record.settings.tolerance, graph.head_start())
     report(solved)
     if number is not None and solved.converged and not trial and (verdict := degeneracy(solved)):
-        messages.warn(verdict)
+        messages.warn(GraphWarning, verdict)
     graph.note(scalings={**record.scalings, name: solved.converted(order.to_caller)})
     return solved
 

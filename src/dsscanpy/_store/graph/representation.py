@@ -14,6 +14,7 @@ from dsscanpy._core.geometry import copies
 from dsscanpy._core.geometry.distances import squared_norms
 from dsscanpy._core.geometry.distinct_cells import DistinctCells
 from dsscanpy._core.plan import Plan, limits
+from dsscanpy._errors import InputError
 from dsscanpy._store import matrices
 
 if TYPE_CHECKING:
@@ -71,7 +72,7 @@ def read(adata: AnnData, source: Location, matrix: Any = None) -> Representation
     points = matrices.in_memory(matrix, name, source.n_pcs or None)
     if points.shape[1] == 0:
         msg = f"`{name}` has no columns; at least 1 gene or component is needed."
-        raise ValueError(msg)
+        raise InputError(msg)
     if not isinstance(points, np.ndarray) and points.shape[1] <= limits().wide_columns:
         points = points.toarray()
     norms = squared_norms(points)
@@ -83,7 +84,7 @@ def read(adata: AnnData, source: Location, matrix: Any = None) -> Representation
                 f"{n_zero} cell(s) are all zero in `{name}` and so have no cosine distance. "
                 "Remove them, for instance with `sc.pp.filter_cells`."
             )
-            raise ValueError(msg)
+            raise InputError(msg)
         points = sparse.diags(norms**-0.5) @ points
         points = matrices.in_memory(points, name)
     elif (size := np.sqrt(norms.max())) > 0 and not _SCALE_RANGE[0] < size < _SCALE_RANGE[1]:
@@ -91,7 +92,7 @@ def read(adata: AnnData, source: Location, matrix: Any = None) -> Representation
             f"The rows of `{name}` reach a length of {size:.1e}; it must lie between "
             f"{_SCALE_RANGE[0]:.0e} and {_SCALE_RANGE[1]:.0e}. Rescale it by a constant."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     return Representation(source, points, fingerprint)
 
 

@@ -14,6 +14,7 @@ from dsscanpy._core.affinity.one_bandwidth.affinity import OneBandwidth
 from dsscanpy._core.affinity.one_bandwidth.scaling import HeadStart
 from dsscanpy._core.sparse import csr
 from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._errors import InputError, StaleGraphError
 from dsscanpy._store import keys, matrices
 from dsscanpy._store.call import arguments
 from dsscanpy._store.components import provenance
@@ -82,7 +83,7 @@ class Graph:
         original = self._rebuilt()
         if not _only_pruned(csr.canonical(stored), original):
             reason = f"`obsp[{self.where.connectivities!r}]` was changed"
-            raise ValueError(_stale(self.where, reason))
+            raise StaleGraphError(_stale(self.where, reason))
         return original
 
     def head_start(self) -> HeadStart | None:
@@ -143,13 +144,13 @@ def locate(adata: AnnData, neighbors_key: str | None) -> GraphKeys:
             f"There is no graph in `uns[{where.uns!r}]`; `neighbors_key` can be "
             f"{graphs or 'nothing yet'}. Run `ds.pp.neighbors` first."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     entry = adata.uns[where.uns]
     # Scanpy's readers ignore the names in its default record, which `key_added` can get wrong.
     if where.uns != keys.NEIGHBORS or GraphRecord.is_in(adata, where):
         where = GraphKeys(where.uns, str(entry["connectivities_key"]), entry.get("distances_key"))
     if where.connectivities not in adata.obsp:
-        raise ValueError(_stale(where, f"`obsp[{where.connectivities!r}]` is gone"))
+        raise StaleGraphError(_stale(where, f"`obsp[{where.connectivities!r}]` is gone"))
     matrices.refuse_gpu(adata.obsp[where.connectivities], f"adata.obsp[{where.connectivities!r}]")
     return where
 
@@ -158,20 +159,22 @@ def read(adata: AnnData, neighbors_key: str | None) -> Graph:
     """Read our graph; raise if it no longer describes `adata`."""
     where = locate(adata, neighbors_key)
     if not GraphRecord.is_in(adata, where):
-        raise ValueError(_stale(where, "it was written, or overwritten, by another tool"))
+        raise StaleGraphError(_stale(where, "it was written, or overwritten, by another tool"))
     record = GraphRecord.read(adata, where)
     if record.n_cells != adata.n_obs:
-        raise ValueError(_stale(where, f"it has {record.n_cells} cells, `adata` {adata.n_obs}"))
+        raise StaleGraphError(
+            _stale(where, f"it has {record.n_cells} cells, `adata` {adata.n_obs}")
+        )
     found = None
     if (source := record.source) is not None:
         if source.find(adata) is None:
-            raise ValueError(_stale(where, f"`{source}` is gone"))
+            raise StaleGraphError(_stale(where, f"`{source}` is gone"))
         try:
             found = representation.read(adata, source)
-        except ValueError as error:
-            raise ValueError(_stale(where, f"`{source}` has changed")) from error
+        except InputError as error:
+            raise StaleGraphError(_stale(where, f"`{source}` has changed")) from error
         if found.fingerprint != record.fingerprint:
-            raise ValueError(_stale(where, f"the cells' order or `{source}` has changed"))
+            raise StaleGraphError(_stale(where, f"the cells' order or `{source}` has changed"))
     graph = Graph(adata, where, record, found)
     _ = graph.weights
     return graph
@@ -191,7 +194,7 @@ def sparse_weights_of_any(adata: AnnData, neighbors_key: str | None) -> Csr:
     weights = weights if isinstance(weights, sparse.csr_matrix) else csr.canonical(weights)
     if not (weights.nnz and 0 <= weights.data.min() <= weights.data.max() < float("inf")):
         reason = "its weights are empty, negative or not finite"
-        raise ValueError(_stale(locate(adata, neighbors_key), reason))
+        raise StaleGraphError(_stale(locate(adata, neighbors_key), reason))
     return weights if weights.dtype.kind == "f" else csr.canonical(weights)
 
 

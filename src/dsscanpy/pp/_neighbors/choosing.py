@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from dsscanpy._core.affinity.adaptive import depth_term as depth_term
 from dsscanpy._core.depth import pca_signs
-from dsscanpy._core.runtime import progress
+from dsscanpy._errors import ArgumentWarning, CountsWarning, InputError, ProvenanceWarning
 from dsscanpy._store import key_clashes, keys, matrices, scanpy_version
 from dsscanpy._store.call import arguments, messages
 from dsscanpy._store.components import provenance
@@ -35,7 +35,7 @@ def choose(
     """Apply the rule of `pp.neighbors`; None if a PCA has to be run first."""
     if use_rep is not None and layer is not None:
         msg = "Pass `use_rep` or `layer`, not both."
-        raise ValueError(msg)
+        raise InputError(msg)
     scanpy_pca = next((key for key in scanpy_version.pca_keys() if key in adata.obsm), None)
     if use_rep is None and layer is None and n_pcs != 0:
         if keys.PCA in adata.obsm:
@@ -44,7 +44,7 @@ def choose(
             if scanpy_pca is None:
                 remedy = f"Pass `use_rep=`; `adata.obsm` has {list(adata.obsm)}."
                 if adata.X is None:
-                    raise ValueError("`adata.X` is empty, and there is no PCA. " + remedy)
+                    raise InputError("`adata.X` is empty, and there is no PCA. " + remedy)
                 return None
             use_rep = scanpy_pca
         elif checked_counts.are_small_panel(adata):
@@ -54,14 +54,16 @@ def choose(
     if use_rep is None or (use_rep == "X" and "X" not in adata.obsm):
         name = matrices.slot(adata, layer)[1]
         if n_pcs:
-            messages.warn(f"`n_pcs={n_pcs}` has no effect: all columns of `{name}` are used.")
+            messages.warn(
+                ArgumentWarning, f"`n_pcs={n_pcs}` has no effect: all columns of `{name}` are used."
+            )
         return Location("X" if layer is None else "layers", layer or "", 0, metric)
     arguments.check_present("use_rep", use_rep, "adata.obsm", adata.obsm, "'X' is allowed too.")
     if n_pcs is not None:
         width = (*adata.obsm[use_rep].shape, 1)[1]
         if not 1 <= n_pcs <= width:
             msg = f"`n_pcs` must be from 1 to {width}, the columns of `{use_rep}`, not {n_pcs}."
-            raise ValueError(msg)
+            raise InputError(msg)
     return Location("obsm", use_rep, int(n_pcs or 0), metric)
 
 
@@ -72,13 +74,15 @@ def _warn_of_default(adata: AnnData, key: str, scanpy_pca: str | None) -> None:
     silence = f"`use_rep={key!r}` silences this."
     if forms := [name for name in adata.obsm if _looks_corrected(adata, name, key)]:
         messages.warn(
+            ArgumentWarning,
             f"Using `{key}`, although `{forms[0]}` looks like a batch-corrected form. To build on "
-            f"that, pass `use_rep={forms[0]!r}`; {silence}"
+            f"that, pass `use_rep={forms[0]!r}`; {silence}",
         )
     elif scanpy_pca not in (None, key):
         messages.warn(
+            ArgumentWarning,
             f"Using `{key}`, although `{scanpy_pca}` exists too. If that one is batch-corrected, "
-            f"pass `use_rep={scanpy_pca!r}`; {silence}"
+            f"pass `use_rep={scanpy_pca!r}`; {silence}",
         )
 
 
@@ -121,17 +125,17 @@ def _warn_of_joined_pcas(found: Representation) -> None:
     points = found.points
     if isinstance(points, np.ndarray) and (n_first := pca_signs.first_of_several(points)):
         messages.warn(
+            ProvenanceWarning,
             f"The first {n_first} cells in `{found.source}` have a PCA of their own, as after "
             "joining samples that each ran one. Each PCA has its own axes, so the samples will "
-            "seem to differ. Run the PCA on the joined cells."
+            "seem to differ. Run the PCA on the joined cells.",
         )
 
 
 def _with_our_pca(adata: AnnData, n_pcs: int | None, metric: str, seed: int) -> Coordinates:
     messages.note("`adata.X` holds counts and there is no PCA: running `ds.pp.pca`")
     key_clashes.of_pca(adata, where := keys.PcaKeys.of(None))
-    with progress.part(0.75, fitting.PASSES):
-        pca = fitting.compute(adata, n_pcs, where, seed=seed)
+    pca = fitting.compute(adata, n_pcs, where, seed=seed)
     source = Location("obsm", keys.PCA, min(n_pcs or 0, pca.coordinates.shape[1]), metric)
     found = representation.read(adata, source, pca.coordinates)
     return Coordinates(found, Origin(pca.values, pca.where), pca)
@@ -141,12 +145,13 @@ def _of_small_panel(adata: AnnData, n_pcs: int | None, metric: str, seed: int) -
     """Scanpy takes so few columns as they are, so what the PCA cannot take must still work."""
     try:
         return _with_our_pca(adata, n_pcs, metric, seed)
-    except ValueError as error:
+    except InputError as error:
         found = representation.read(adata, Location("X", metric=metric))
         messages.warn(
+            CountsWarning,
             "`adata.X` looks like counts, but its values are used as they are, so the graph will "
             f"follow sequencing depth: `ds.pp.pca` cannot run on it. {error} If they are "
-            "coordinates, `use_rep='X'` silences this."
+            "coordinates, `use_rep='X'` silences this.",
         )
         return Coordinates(found)
 
@@ -154,8 +159,9 @@ def _of_small_panel(adata: AnnData, n_pcs: int | None, metric: str, seed: int) -
 def _with_scanpys_pca(adata: AnnData, n_pcs: int | None, metric: str, seed: int) -> Coordinates:
     values = representation.read(adata, Location("X")).points
     messages.warn(
+        ArgumentWarning,
         f"`adata.X` has {adata.n_vars} columns, is not counts, and has no PCA: running "
-        "`sc.pp.pca`, as scanpy does. Pass `use_rep='X'` to use the values themselves."
+        "`sc.pp.pca`, as scanpy does. Pass `use_rep='X'` to use the values themselves.",
     )
     columns = [c for c in ["highly_variable"] if c in adata.var]
     var = adata.var[columns].set_axis(np.arange(adata.n_vars).astype(str))

@@ -12,6 +12,7 @@ from dsscanpy._core.affinity.one_bandwidth import scaling
 from dsscanpy._core.geometry.distances import GivenEdges
 from dsscanpy._core.runtime import memory
 from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._errors import ArgumentWarning, GraphWarning, InputError, ProvenanceWarning
 from dsscanpy._store import key_clashes, keys
 from dsscanpy._store.call import arguments, execution, messages
 from dsscanpy._store.graph import inputs
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     from dsscanpy._store.graph.representation import Location
 
 _EXACT_BYTES_PER_PAIR = 28  # the distance, the weight, its column, and one more float64
-_BYTES_PER_CELL_AND_NEIGHBOR = 130  # the measured peak at a million cells
 _EUCLIDEAN = (None, "euclidean", "l2", "sqeuclidean", "minkowski")  # as transformers name it
 
 
@@ -65,7 +65,7 @@ class NeighborsOptions:
         names = ", ".join(f"`{name}`" for name in replaced if getattr(self, name) is not None)
         if self.distances is not None and names:
             msg = f"`distances` replaces the representation and the search: leave out {names}."
-            raise ValueError(msg)
+            raise InputError(msg)
         transformer = _checked_transformer(self.transformer, self.seed)
         object.__setattr__(self, "transformer", transformer)
         object.__setattr__(self, "metric", "cosine" if self.metric == "cosine" else "euclidean")
@@ -100,8 +100,9 @@ class NeighborsOptions:
         """What is asked of the kernel, within what these cells allow."""
         if n_copied := cells.order.n_copied:
             messages.warn(
+                GraphWarning,
                 f"{n_copied} cells are identical to another cell. Each set of copies is solved as "
-                "one cell, whose noise and density they share. Remove them if they are an accident."
+                "one cell, whose noise and density they share. Remove any that are an accident.",
             )
         return KernelRequest(
             n_neighbors=_capped_neighbors(int(self.n_neighbors), cells),
@@ -151,18 +152,13 @@ class NeighborsOptions:
         }
         for message, found in conflicts.items():
             if found:
-                raise ValueError(message)
+                raise InputError(message)
 
     def _check_size(self, n: int) -> None:
         inputs.check_distinct(n, n)
         if self.exact:
             remedy = "Leave `exact` out for the sparse graph, which is linear in the cells."
             memory.require(_EXACT_BYTES_PER_PAIR * n**2, f"`exact=True` on {n:,} cells", remedy)
-            return
-        width = max(self.n_neighbors, self.perplexity or 0) if self.adaptive else self.n_neighbors
-        needed = _BYTES_PER_CELL_AND_NEIGHBOR * n * min(width, n / 3)
-        remedy = "Lower `n_neighbors` or `perplexity`, or use fewer cells."
-        memory.require(needed, f"A graph of {n:,} cells with {width:g} neighbours", remedy)
 
 
 def check_scanpys_own(*, knn: bool, method: Any, metric_kwds: Any) -> None:
@@ -171,10 +167,10 @@ def check_scanpys_own(*, knn: bool, method: Any, metric_kwds: Any) -> None:
     arguments.check_choice("method", method, ("umap", None), why)
     if not knn:
         msg = "`knn=False` is refused. For a dense kernel, pass `bandwidth='global', exact=True`."
-        raise ValueError(msg)
+        raise InputError(msg)
     if metric_kwds:
         msg = "`metric_kwds` must be empty: the Euclidean and cosine metrics have no options."
-        raise ValueError(msg)
+        raise InputError(msg)
 
 
 def check_surroundings(adata: AnnData, where: keys.GraphKeys | None) -> None:
@@ -183,8 +179,9 @@ def check_surroundings(adata: AnnData, where: keys.GraphKeys | None) -> None:
         key_clashes.of_graph(adata, where)
     if keys.DIFFMAP in adata.obsm and keys.DIFFMAP_EVALS not in adata.uns:
         messages.warn(
+            ProvenanceWarning,
             f"`obsm[{keys.DIFFMAP!r}]` has no eigenvalues in `uns`, as after `anndata.concat`, and "
-            "scanpy's `paga` and `dpt` fail on that. Run `ds.tl.diffmap` next, or delete it."
+            "scanpy's `paga` and `dpt` fail on that. Run `ds.tl.diffmap` next, or delete it.",
         )
 
 
@@ -195,7 +192,9 @@ def _capped_neighbors(n_neighbors: int, cells: DistinctCells) -> int:
         most = int(degree.min()) + 1
         reason = f"{(degree < n_neighbors - 1).sum()} cell(s) have fewer neighbours in `distances`"
     if n_neighbors > most:
-        messages.warn(f"`n_neighbors={n_neighbors}` is capped at {most}: {reason}.")
+        messages.warn(
+            ArgumentWarning, f"`n_neighbors={n_neighbors}` is capped at {most}: {reason}."
+        )
     return min(n_neighbors, most)
 
 
@@ -204,7 +203,9 @@ def _capped_perplexity(perplexity: float | None, cells: DistinctCells) -> float 
         return perplexity
     given = isinstance(cells.geometry, GivenEdges)
     reason = "the edges of `distances`" if given else f"{cells.n} distinct cells"
-    messages.warn(f"`perplexity={perplexity}` is capped at {most:.4g} for {reason}.")
+    messages.warn(
+        ArgumentWarning, f"`perplexity={perplexity}` is capped at {most:.4g} for {reason}."
+    )
     return most
 
 
@@ -223,12 +224,12 @@ def _checked_transformer(transformer: Any, seed: int) -> Any:
             "`transformer` must be None, 'sklearn', 'pynndescent' or an object like scikit-learn's "
             f"KNeighborsTransformer, not {transformer!r}."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     params = transformer.get_params()
     if params.get("metric") not in _EUCLIDEAN or params.get("p", 2) != 2:
         msg = (
             f"`transformer` must search by Euclidean distance, not by {params['metric']!r}. For "
             "cosine distance, pass `metric='cosine'` to `ds.pp.neighbors` itself."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     return transformer

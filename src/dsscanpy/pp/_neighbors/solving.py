@@ -13,6 +13,7 @@ from dsscanpy._core.affinity.neighbor_lists import HUB, neighbor_distances
 from dsscanpy._core.affinity.one_bandwidth.affinity import OneBandwidth
 from dsscanpy._core.geometry.distances import GivenEdges
 from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._errors import ConvergenceWarning, GraphWarning
 from dsscanpy._store import matrices
 from dsscanpy._store.call import messages
 from dsscanpy._store.graph import paper_solves
@@ -117,35 +118,40 @@ def judged(
         degenerate = paper_solves.degeneracy(affinity.scaling) if solved and wide_enough else None
     elif not wide_enough:
         messages.warn(
+            ConvergenceWarning,
             f"The median cell has {outcome.perplexity_reached:.3g} effective neighbours, where "
             f"{perplexity:.3g} were asked for. Tied distances cause this, and so do too few edges "
-            "in `distances`. Use a representation that tells the cells apart, or more edges."
+            "in `distances`. Use a representation that tells the cells apart, or more edges.",
         )
     if degenerate:
-        messages.warn(degenerate)
+        messages.warn(GraphWarning, degenerate)
     if solved and not balanced:
         messages.warn(
+            ConvergenceWarning,
             f"The graph did not converge: a row sum is off by {outcome.residual:.1e}. Raise "
-            "`n_neighbors`, `perplexity` or `bandwidth`, or remove far outliers."
+            "`n_neighbors`, `perplexity` or `bandwidth`, or remove far outliers.",
         )
     if outcome.recall < _ROUGH_RECALL:
         messages.warn(
+            ConvergenceWarning,
             f"The graph holds only {outcome.recall:.0%} of the weight that an exact search gives "
             "to a sample of cells, and links them to other cells instead. This happens where very "
             "many cells are about equally near. Use fewer components, or `transformer='sklearn'` "
-            "for an exact search."
+            "for an exact search.",
         )
     if outcome.largest_in_degree > most_listings and solved and not degenerate:
         messages.warn(
+            GraphWarning,
             f"One cell is listed as a neighbour {outcome.largest_in_degree} times in `distances`, "
             "because many cells are tied for it. `connectivities` has no such hub; tools that read "
-            "`distances`, such as `sc.tl.paga`, see it."
+            "`distances`, such as `sc.tl.paga`, see it.",
         )
     if n_unresolved:
         messages.warn(
+            ConvergenceWarning,
             f"{n_unresolved} cell(s) lie some ten million times farther from the other cells than "
             "from their neighbours, so their distances are lost in rounding. Analyse such groups "
-            "apart, or look for a placeholder value in the representation."
+            "apart, or look for a placeholder value in the representation.",
         )
     found = outcome.recall >= _FAILED_RECALL and not n_unresolved
     return replace(outcome, converged=bool(solved and balanced and wide_enough and found))

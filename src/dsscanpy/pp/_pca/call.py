@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
+from dsscanpy._errors import InputError
 from dsscanpy._store import key_clashes, keys
 from dsscanpy._store.call import accessors, arguments, execution, lazy
 from dsscanpy._store.components import provenance
@@ -130,12 +131,12 @@ def pca(
         arguments.check_integer("n_comps", n_comps, low=1)
     if zero_center is not None and not zero_center:
         msg = "`zero_center=False` is refused: the components are always centred. Leave it out."
-        raise ValueError(msg)
+        raise InputError(msg)
     seed, where = arguments.seed(random_state, rng), _keys(out, key_added, copy=copy)
     if out is not True:
         key_clashes.of_pca(adata, where)
         provenance.warn_of_stale_forms(adata, where)
-    with execution.computing("principal components", adata, passes=fitting.PASSES):
+    with execution.computing("principal components", adata):
         result = fitting.compute(
             adata,
             n_comps,

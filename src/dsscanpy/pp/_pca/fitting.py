@@ -10,6 +10,13 @@ from dsscanpy._core.batches import study
 from dsscanpy._core.pca import genes as gene_model
 from dsscanpy._core.pca import model as pca
 from dsscanpy._core.pca.genes import FEWEST_CELLS
+from dsscanpy._errors import (
+    ArgumentWarning,
+    ConvergenceWarning,
+    CountsWarning,
+    DesignWarning,
+    InputError,
+)
 from dsscanpy._store import keys
 from dsscanpy._store.call import arguments, messages
 from dsscanpy._store.components.placed_cells import Components
@@ -24,7 +31,6 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array
     from dsscanpy._store.counts.count_matrix import CountMatrix
 DEFAULT_COMPONENTS = 50  # as in scanpy
-PASSES = 14  # over the counts, usually
 _NAMED = 3  # features in a message
 _ROUNDING = 1e-6  # of the mean cell's length: a range of components that float32 alone explains
 
@@ -45,7 +51,7 @@ def compute(
     """Fit the components, and place the cells on them. None means as many as usual that fit."""
     if adata.n_obs < 3:
         msg = f"At least 3 cells are needed, and `adata` has {adata.n_obs}."
-        raise ValueError(msg)
+        raise InputError(msg)
     mask = _mask(adata, mask_var)
     found = count_search.find(adata, given, use_raw=use_raw, check_counts=check_counts)
     counted, chosen = _features(adata, found, mask)
@@ -55,12 +61,11 @@ def compute(
         count_search.warn_if_cut(adata, found)
     used = chosen & (source.summary.n_cells >= FEWEST_CELLS)
     n_comps = _capped(n_comps, adata.n_obs, int(used.sum()))
-    n_batches = len(batches.names) if batches else int(covariates is not None)
-    pca.require_room(source.summary, int(used.sum()), n_comps, n_batches)
     genes = gene_model.fit(source.summary, counted, used)
     if batches is not None and len(batches.names) == 1:
         messages.warn(
-            f"All cells are in one batch, {batches.names[0]!r}, so no batch is corrected."
+            DesignWarning,
+            f"All cells are in one batch, {batches.names[0]!r}, so no batch is corrected.",
         )
         batches = None
     if batches is None and covariates is None:
@@ -80,11 +85,12 @@ def compute(
             f"All {adata.n_obs} cells are identical in their proportions; at least 3 distinct "
             "cells are needed. Check that the right matrix was loaded."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     if not model.converged:
         messages.warn(
+            ConvergenceWarning,
             f"The components did not converge in {model.passes} passes over the counts: they are "
-            f"off by {model.residual:.1e}, so the graph depends on the seed. Lower `n_comps`."
+            f"off by {model.residual:.1e}, so the graph depends on the seed. Lower `n_comps`.",
         )
     proportion_totals.warn_of_clash(adata, where.depth, placed.values.depth)
     first = placed.coordinates[:, 0].copy()
@@ -101,11 +107,12 @@ def _features(adata: AnnData, found: CountMatrix, mask: Array | None) -> tuple[A
             "The counts are in `adata.raw`, whose genes have other names than `adata.var_names`"
         )
         if mask is not None:
-            raise ValueError(
+            raise InputError(
                 renamed + ", so the mask fits none. Leave it out, or pass `use_raw=False`."
             )
         messages.warn(
-            renamed + ". So the loadings in `varm` are all zero; `ds.pl.loadings` shows them."
+            CountsWarning,
+            renamed + ". So the loadings in `varm` are all zero; `ds.pl.loadings` shows them.",
         )
     if mask is not None:
         if not names.equals(adata.var_names):
@@ -113,12 +120,13 @@ def _features(adata: AnnData, found: CountMatrix, mask: Array | None) -> tuple[A
         return (genes & kept) | mask, mask
     if adata.n_vars and not genes.any():
         msg = "No feature is gene expression. At least 1 gene is needed, or `mask_var` to choose."
-        raise ValueError(msg)
+        raise InputError(msg)
     if not genes.all():
         messages.warn(
+            CountsWarning,
             f"{(~genes).sum()} features that are not gene expression (antibodies, guides, peaks, "
             f"controls or counters) are left out for all {adata.n_obs} cells, such as "
-            f"{list(names[~genes][:_NAMED])}. Pass `mask_var` to choose yourself."
+            f"{list(names[~genes][:_NAMED])}. Pass `mask_var` to choose yourself.",
         )
     return genes & kept, genes & kept & (names != keys.OTHER_GENES)
 
@@ -129,14 +137,15 @@ def _capped(n_comps: int | None, n_cells: int, n_genes: int) -> int:
             f"At least 1 gene is needed that is seen in {FEWEST_CELLS} cells or more, and none "
             "is. Check the counts, and `mask_var` if it was given."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     most = min(n_cells - 1, n_genes)
     if n_comps is None:
         return min(DEFAULT_COMPONENTS, most)
     if n_comps > most:
         messages.warn(
+            ArgumentWarning,
             f"`n_comps={n_comps}` is too many for {n_cells} cells and {n_genes} usable "
-            f"genes: it is capped at {most}."
+            f"genes: it is capped at {most}.",
         )
     return min(n_comps, most)
 
@@ -153,5 +162,5 @@ def _mask(adata: AnnData, mask_var: Any) -> Array | None:
             f"`mask_var` must be {adata.n_vars} booleans, one per gene, or such a column of "
             f"`adata.var`; it has shape {mask.shape} and dtype {mask.dtype}."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     return mask

@@ -9,6 +9,7 @@ import pandas as pd
 
 from dsscanpy._core.abundance.changes import PROBES, changes
 from dsscanpy._core.runtime import memory
+from dsscanpy._errors import DesignWarning, InputError
 from dsscanpy._store import key_clashes
 from dsscanpy._store.abundance import record
 from dsscanpy._store.abundance.conditions import Conditions
@@ -117,10 +118,11 @@ def abundance(
         messages.note(f"{found.steps} steps, which reach about {found.neighborhood:.0f} cells")
         if found.unchanged is None:
             messages.warn(
+                DesignWarning,
                 "Most states change in a condition, so its fold changes are of shares of all cells "
                 "(`relative_to='all'`). If the conditions hardly mix on the graph, the result "
                 "shows a shift in expression or a batch effect, and not in the shares of types; "
-                "`batch_key` of `ds.pp.pca` removes that."
+                "`batch_key` of `ds.pp.pca` removes that.",
             )
     adata = execution.target(adata, copy=copy)
     record.write(adata, key_added, conditions, found)
@@ -178,10 +180,10 @@ def _background(adata: AnnData, relative_to: Any, sample: Array) -> Array | None
         msg = (
             f"`relative_to` needs True or False for every cell in `obs[{relative_to!r}]`. {remedy}"
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     if n_empty := int((np.bincount(sample, column.to_numpy(bool)) == 0).sum()):
         msg = (
             f"{n_empty} sample(s) have no cell that `obs[{relative_to!r}]` marks. Mark more types."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     return column.to_numpy(bool)

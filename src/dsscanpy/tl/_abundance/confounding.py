@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from dsscanpy._errors import DesignWarning
 from dsscanpy._store.call import messages
 from dsscanpy._store.components import provenance
 from dsscanpy._store.components.record import PcaRecord
@@ -33,8 +34,9 @@ def warn(adata: AnnData, conditions: Conditions, neighbors_key: str | None) -> N
     ):
         if lost := [name for name in columns if name not in adata.obs]:
             messages.warn(
+                DesignWarning,
                 f"The graph was corrected for the {what} in {lost}, which `obs` no longer has. If "
-                f"they follow {conditions.column!r}, the correction has hidden changes."
+                f"they follow {conditions.column!r}, the correction has hidden changes.",
             )
         if lost or not columns:
             continue
@@ -43,10 +45,11 @@ def warn(adata: AnnData, conditions: Conditions, neighbors_key: str | None) -> N
         # The best explained of all contrasts between levels, so the baseline does not matter.
         if linalg.eigvalsh(explained.cov(), tested.cov())[-1] > _CONFOUNDED:
             messages.warn(
+                DesignWarning,
                 f"The graph was corrected for the {what} in {list(columns)}, which are confounded "
                 f"with {conditions.column!r}. That merges what the condition did to expression, so "
                 "changes in the shares of types still show, but a new state may not. To see "
-                f"those, build the graph without `{argument}`."
+                f"those, build the graph without `{argument}`.",
             )
 
 

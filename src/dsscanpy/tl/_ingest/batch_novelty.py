@@ -9,6 +9,7 @@ import numpy as np
 from dsscanpy._core.batches.anchors import rows_by_group
 from dsscanpy._core.batches.new_batches import FEWEST_CELLS, Verdict
 from dsscanpy._core.mapping import novelty_score
+from dsscanpy._errors import MappingWarning
 from dsscanpy._store.call import messages
 
 if TYPE_CHECKING:
@@ -51,8 +52,9 @@ def scores(
         whose = f"of the batches {batches.listed(np.array(which))} " if batches else ""
         cause, remedy = _WHY[verdict]
         messages.warn(
+            MappingWarning,
             f"The new cells {whose}{cause} to tell a batch effect from a new type, so they are "
             f"placed as they are, and their high `ds_novelty` may be either. {remedy} "
-            "`align=False` silences this."
+            "`align=False` silences this.",
         )
     return novelty

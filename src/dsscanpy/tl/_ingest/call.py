@@ -9,6 +9,7 @@ import numpy as np
 from dsscanpy._core.affinity.adaptive.affinity import Adaptive
 from dsscanpy._core.affinity.new_cells import NewCells
 from dsscanpy._core.mapping import transfer
+from dsscanpy._errors import InputError
 from dsscanpy._store import key_clashes, keys
 from dsscanpy._store.call import arguments, execution, lazy
 from dsscanpy._store.components.study_design import Batches
@@ -103,7 +104,7 @@ def ingest(
     arguments.check_adata(adata_ref, "adata_ref")
     if adata.n_obs == 0 or (adata is adata_ref and not copy):
         msg = "`adata` must hold at least 1 cell, and be another object than the reference."
-        raise ValueError(msg)
+        raise InputError(msg)
     voted = label_transfer.columns("vote", vote, adata_ref)
     names = list(dict.fromkeys(label_transfer.columns("obs", obs, adata_ref) + voted))
     if vote is None:
@@ -112,16 +113,16 @@ def ingest(
     batches = Batches.read(adata, batch_key, batch)
     if batches is not None and not align:
         msg = "`batch_key` says which cells to align together. Leave it out with `align=False`."
-        raise ValueError(msg)
+        raise InputError(msg)
     if batches is not None and (both := [name for name in names if name in batches.columns]):
         msg = f"Carrying over {both[0]!r} would overwrite the new cells' batches. Rename either."
-        raise ValueError(msg)
+        raise InputError(msg)
 
-    with execution.computing("the mapping of new cells", max(adata, adata_ref, key=len), passes=10):
+    with execution.computing("the mapping of new cells", max(adata, adata_ref, key=len)):
         stored = stored_graph.read(adata_ref, neighbors_key)
         if stored.representation is None:
             msg = "A reference built from `distances=` has no coordinates to map on. Use `use_rep`."
-            raise ValueError(msg)
+            raise InputError(msg)
         new = placing.place(
             adata, stored, placing.PlacingOptions(layer, check_counts, batches, align)
         )
@@ -131,7 +132,7 @@ def ingest(
                 f"Here the new cells bring their own `{stored.representation.source}`, whose "
                 "batches only its own model can correct. Leave `batch_key` out."
             )
-            raise ValueError(msg)
+            raise InputError(msg)
         moved = stored.record.adjustment.for_new_cells(adata, new.representation)
         reference, points = (
             cast("Representation", stored.adjusted).points,

@@ -10,6 +10,7 @@ import pandas as pd
 from dsscanpy._core.affinity.new_cells import NewCells
 from dsscanpy._core.affinity.one_bandwidth.estimators import Estimates, standard_density
 from dsscanpy._core.diffusion import extension, walks
+from dsscanpy._errors import ProvenanceWarning
 from dsscanpy._store import keys
 from dsscanpy._store.call import messages
 from dsscanpy._store.graph import cell_outputs, paper_solves, stored_graph
@@ -62,9 +63,10 @@ def warn_of_other_scales(
         saved, values = pd.to_numeric(stored.adata.obs[name], errors="coerce"), compute()
         if not np.median(np.abs(saved - values)) <= _SAME_SCALE * np.median(np.abs(values)):
             messages.warn(
+                ProvenanceWarning,
                 f"The reference's `obs[{name!r}]` is not from this graph's latest run, so the new "
                 "cells' values are on another scale. Run `ds.tl.noise` and `ds.tl.density` on the "
-                "reference again."
+                "reference again.",
             )
 
 
@@ -85,7 +87,8 @@ def extended_diffmap(
             extended = extension.nystrom(walks.robust(weights, factors), vectors, values)
             return extended, values, key
     messages.warn(
+        ProvenanceWarning,
         "The reference's diffusion map is not of this graph, so it is not carried over. Run "
-        "`ds.tl.diffmap` on the reference again."
+        "`ds.tl.diffmap` on the reference again.",
     )
     return None

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dsscanpy._core.mapping import transfer
+from dsscanpy._errors import ArgumentWarning
 from dsscanpy._store.call import arguments, messages, obs_columns
 
 if TYPE_CHECKING:
@@ -38,9 +39,10 @@ def warn_of_numbered_labels(table: pd.DataFrame) -> None:
         few = 1 < known.nunique() <= min(_MOST_LABELS, len(known) / _CELLS_PER_LABEL)
         if few and (known % 1 == 0).all():
             messages.warn(
+                ArgumentWarning,
                 f"`obs[{name!r}]` holds only {known.nunique()} whole numbers, and they are "
                 f"averaged. If they are labels, such as clusters, pass `vote={name!r}`; "
-                "`vote=[]` silences this."
+                "`vote=[]` silences this.",
             )
 
 

@@ -12,6 +12,7 @@ from dsscanpy._core.batches.new_batches import Mapped, NewBatches
 from dsscanpy._core.geometry.distances import squared_norms
 from dsscanpy._core.pca.blocks import Block
 from dsscanpy._core.runtime import workers
+from dsscanpy._errors import InputError, OverwriteWarning, ProvenanceError
 from dsscanpy._store import key_clashes, keys, matrices
 from dsscanpy._store.call import messages
 from dsscanpy._store.components import provenance
@@ -107,21 +108,21 @@ def place(adata: AnnData, stored: Graph, options: PlacingOptions) -> Query:
             "projected. Run `ds.pp.pca` and `ds.pp.neighbors` on the reference again; keep "
             f"corrected components under a name like '{source.key}_harmony'."
         )
-        raise ValueError(msg)
+        raise ProvenanceError(msg)
     if source.key not in adata.obsm:
         msg = (
             f"The reference was built on `obsm[{source.key!r}]`, which `adata` lacks (it has "
             f"{list(adata.obsm)}). Place the new cells in that space first, with the model that "
             "made it, or build the reference on `X_ds_pca`."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     found = representation.read(adata, source)
     if found.points.shape[1] != reference.points.shape[1]:
         msg = (
             f"`obsm[{source.key!r}]` has {found.points.shape[1]} columns in `adata` and "
             f"{reference.points.shape[1]} in the reference. Both must come from the same model."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
     theirs = stored.origin()
     ours = provenance.find(adata, source, provenance.ANY_PCA) if theirs else None
     if ours and theirs and not ours.may_be(theirs.name):
@@ -130,7 +131,7 @@ def place(adata: AnnData, stored: Graph, options: PlacingOptions) -> Query:
             "in the reference, so the two are not one space. Run `ds.pp.pca` on both together, or "
             "build the reference on `X_ds_pca`, on which new cells are projected."
         )
-        raise ValueError(msg)
+        raise ProvenanceError(msg)
     return Query(found, cell_outputs.outer_noise(adata, found, ours), foreign=True)
 
 
@@ -141,8 +142,9 @@ def _on_components(
     key_clashes.of_pca(adata, where)
     if (own := PcaRecord.read(adata, where)) and fit_of(own.model) != fit_of(record.model):
         messages.warn(
+            OverwriteWarning,
             f"The new cells' own PCA in `obsm[{where.obsm!r}]` is replaced by their place on the "
-            "reference's components. Pass `copy=True` to keep it."
+            "reference's components. Pass `copy=True` to keep it.",
         )
     checked = options.check_counts
     given = count_search.find(adata, count_search.named(adata, options.layer), check_counts=checked)

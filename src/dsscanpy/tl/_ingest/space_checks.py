@@ -11,6 +11,7 @@ from dsscanpy._core.geometry import copies
 from dsscanpy._core.mapping import novelty_score
 from dsscanpy._core.pca.count_detection import LARGEST_LOG, are_whole
 from dsscanpy._core.sparse.edges import Edges
+from dsscanpy._errors import MappingWarning
 from dsscanpy._store import matrices
 from dsscanpy._store.call import messages
 
@@ -50,9 +51,10 @@ def warn_of_other_values(
             )
     if kinds[0] != kinds[1]:
         messages.warn(
+            MappingWarning,
             f"`{name}` holds {kinds[0]}, and the reference's `{its_name}` {kinds[1]}, so the "
             "mapping cannot be trusted. Prepare the new cells as the reference was prepared, "
-            "with the same `target_sum`."
+            "with the same `target_sum`.",
         )
 
 
@@ -85,10 +87,11 @@ def warn_of_another_space(
     else:
         return
     messages.warn(
+        MappingWarning,
         f"The new cells' `{found.source}` does not seem to be in the reference's space: {sign}. "
         "Unless they are of types that the reference lacks, the labels will be wrong however "
         "confident they look. Place them with the model that made the reference's, or build the "
-        "reference on `X_ds_pca`."
+        "reference on `X_ds_pca`.",
     )
 
 

@@ -18,7 +18,6 @@ from dsscanpy._core.affinity.adaptive.depth_term import local_contrast
 from dsscanpy._core.affinity.adaptive.sweeps import Rows
 from dsscanpy._core.affinity.interface import Affinity, Candidates, KernelRequest
 from dsscanpy._core.affinity.pruning import StoredWeights
-from dsscanpy._core.runtime import progress
 from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._core.sparse.edges import Edges
 
@@ -66,8 +65,7 @@ class Adaptive(Affinity):
         start, heavy, sweeps = Ranking.of(potential, bandwidth), None, 0
         for round_number in range(_MOST_ROUNDS):
             ranking = Ranking.of(potential, bandwidth)
-            with progress.part(0.5):
-                columns, _, expected = search.heaviest(cells, ranking, k, plan.edge_search)
+            columns, _, expected = search.heaviest(cells, ranking, k, plan.edge_search)
             edges = Edges.directed(columns, cells.n)
             del columns, _
             # Tied rows would all move to the same new columns: last round's heavy edges stay.
@@ -114,7 +112,6 @@ class Adaptive(Affinity):
         evened = even_rows.evened(edges, log_weights, floor, perplexity, contrast) if even else None
         return solved, Candidates(edges, log_weights, recall, floor, evened)
 
-    @progress.part(0.8, passes=50, local=True)
     def store(self, found: Candidates, cells: DistinctCells, n_neighbors: int) -> StoredWeights:
         edges, log_weights, _, floor, evened = found
         to_store = log_weights if evened is None else evened

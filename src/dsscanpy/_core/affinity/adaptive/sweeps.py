@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsscanpy._core.affinity.adaptive.depth_term import MOST_REPULSION
-from dsscanpy._core.runtime import progress, simd, workers
+from dsscanpy._core.runtime import simd, workers
 from dsscanpy._core.runtime.compilation import in_place
 from dsscanpy._core.runtime.simd import LANES, item, load
 from dsscanpy._core.search.ranking import Ranking
@@ -81,7 +81,6 @@ class Rows:
         workers.run_local(fill, edges.spans)
         return out
 
-    @progress.part(0.15, passes=12, local=True)
     def sweep(self, times: int, *, adapt: bool = True) -> Array:
         """Update all rows at once, `times` times; return the last log row sums seen."""
         edges, log_sums, updated = self.edges, np.empty(self.edges.n), self.cells.copy()

@@ -14,7 +14,6 @@ from dsscanpy._core.affinity.one_bandwidth import scaling
 from dsscanpy._core.affinity.one_bandwidth.kernel import Kernel, log_entries
 from dsscanpy._core.affinity.pruning import TOLERANCE, StoredWeights
 from dsscanpy._core.geometry import copies
-from dsscanpy._core.runtime import memory
 from dsscanpy._core.search.ranking import Found, Ranking
 from dsscanpy._core.sparse.balance import balanced
 from dsscanpy._core.sparse.edges import Edges
@@ -28,7 +27,6 @@ if TYPE_CHECKING:
 
 _KEPT_MASS = 0.999  # of a row; what is dropped then moves no eigenvalue by more than about 0.001
 _EXACT_TOLERANCE = 1e-10  # for rebalancing around copies: below any `tol` that float64 can meet
-_BYTES_PER_ENTRY = 55  # that a row chooses; measured peaks lie between 36 and 61
 
 
 @dataclass(frozen=True)
@@ -40,10 +38,6 @@ class OneBandwidth(Affinity):
     @classmethod
     def solve(cls, cells: DistinctCells, request: KernelRequest) -> tuple[OneBandwidth, Candidates]:
         k = cells.plan.entries_per_row(cells.n, request.n_neighbors)
-        if not cells.plan.stores_all_pairs:
-            what = f"A graph of {cells.n:,} cells with one bandwidth"
-            size = _BYTES_PER_ENTRY * cells.n * min(k, cells.n)
-            memory.require(size, what, "The adaptive graph, which is the default, needs far less.")
         solved = scaling.solve(cells, request.bandwidth, request.perplexity, request.tolerance)
         if cells.plan.stores_all_pairs:
             return cls(solved), _every_entry(solved.kernel, cells)

@@ -12,7 +12,7 @@ import numpy as np
 from dsscanpy._core import search
 from dsscanpy._core.affinity.one_bandwidth import moments, sampled_tail
 from dsscanpy._core.affinity.one_bandwidth.moments import Moments, add, leave_out
-from dsscanpy._core.runtime import memory, simd, workers
+from dsscanpy._core.runtime import simd, workers
 from dsscanpy._core.runtime.compilation import in_place
 from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._core.sparse.edges import Edges
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from dsscanpy._core.geometry.distinct_cells import DistinctCells
 
 _HEAVY_ENTRIES = 32  # per row; none of the rest then weighs over 3%, so the tail is smooth
-_BYTES_PER_ROW = 2_100  # the measured peak of a solve
 
 
 def heavy_edges(cells: DistinctCells, kernel: Kernel) -> Edges:
@@ -33,14 +32,8 @@ def heavy_edges(cells: DistinctCells, kernel: Kernel) -> Edges:
     return Edges.directed(found.columns, cells.n).symmetric()
 
 
-def require_room(n: int) -> None:
-    """For the heavy entries of `n` rows, and the work on them."""
-    memory.require(_BYTES_PER_ROW * n, f"The row sums of {n:,} cells", "Use fewer cells.")
-
-
 def of_kernel(cells: DistinctCells, kernel: Kernel, s: float) -> Moments:
     """The moments of whole rows of cells among themselves."""
-    require_room(cells.n)
     edges = heavy_edges(cells, kernel)
     return of_rows(cells, kernel, edges, cells.geometry.on(edges), s)
 

@@ -11,10 +11,10 @@ from dsscanpy._core.affinity import initial_potential
 from dsscanpy._core.affinity.one_bandwidth import exact_solve, moments, row_sums, sampled_solve
 from dsscanpy._core.affinity.one_bandwidth.kernel import Kernel
 from dsscanpy._core.geometry.distances import GivenEdges
-from dsscanpy._core.runtime import progress
 from dsscanpy._core.sparse.balance import balance
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array
+from dsscanpy._errors import InputError
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -76,7 +76,6 @@ def widest_perplexity(cells: DistinctCells) -> float:
     return max(LEAST_PERPLEXITY, float(np.exp(np.median(entropy))) / 2)
 
 
-@progress.part(0.9, passes=7)
 def solve(
     cells: DistinctCells,
     bandwidth: float | None,
@@ -85,7 +84,6 @@ def solve(
     graph: HeadStart | None = None,
 ) -> Scaling:
     """Scale at `bandwidth`, or else at the one that gives this median row perplexity."""
-    row_sums.require_room(cells.n)
     if bandwidth is None:
         perplexity = min(perplexity or default_perplexity(cells.n), widest_perplexity(cells))
     else:
@@ -140,4 +138,4 @@ def _refuse_unresolved(bandwidth: float, potential: Array, spread: Array) -> Non
             f"no scaling can be found. About {np.median(spread):.1g} suits these cells; "
             "`bandwidth='global'` chooses one."
         )
-        raise ValueError(msg)
+        raise InputError(msg)
