@@ -19,7 +19,7 @@ import scanpy as sc
 import dsscanpy as ds
 
 matplotlib.use("Agg")
-pytest.register_assert_rewrite("helpers")
+pytest.register_assert_rewrite("support")
 
 
 def _njit_when_called(*arguments: Any, _njit: Any = numba.njit, **options: Any) -> Any:

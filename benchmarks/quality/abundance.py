@@ -1,0 +1,173 @@
+"""Abundance beside Milo and MELD, and smoothing beside MAGIC: `python benchmarks/abundance.py`.
+
+Name `false_calls`, `power` or `smoothing` to make only those tables. The peers come with the extra
+`peers`.
+"""
+
+from __future__ import annotations
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from itertools import product
+from multiprocessing import get_context
+
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+from scipy import sparse
+from scipy.special import kl_div
+from sklearn.metrics import roc_auc_score
+
+import dsscanpy as ds
+
+from benchmarks import harness
+from support import makers
+
+MOVED = {"zheng": ("b_cells", "cd56_nk"), "kang": ("B", "NK cells")}
+KEPT = (1.0, 0.5, 0.25)
+CALLED = 0.1
+_NULL_ASSIGNMENTS, _MOVED_ASSIGNMENTS = 20, 5
+_TRAINED, _SCORED_GENES = 0.8, 500
+
+
+@cache
+def cells_of(name: str) -> AnnData:
+    """Of Kang, only the controls."""
+    cells = makers.public(name)
+    return cells[cells.obs["condition"] == "ctrl"].copy() if name == "kang" else cells
+
+
+def tested(adata: AnnData) -> pd.DataFrame:
+    """Our test on the stored graph, with a row for each cell."""
+    ds.tl.abundance(adata, "condition", sample_key="sample")
+    found = {name: adata.obs[f"ds_abundance_{name}"] for name in ("lfc", "pvalue", "qvalue")}
+    return pd.DataFrame(found).assign(truth=adata.obs["truth"])
+
+
+def milo(adata: AnnData) -> pd.DataFrame:
+    """With its defaults, and a row for each neighbourhood, whose truth is its index cell's."""
+    import milopy
+
+    milopy.build_graph(adata)
+    milopy.make_nhoods(adata, random_state=0)
+    milopy.count_cells(adata, "sample")
+    design = adata.obs.groupby("sample", observed=True)[["condition"]].first()
+    milopy.test_nhoods(adata, "~ condition", design)
+    found = adata.uns["nhood_test_results"][["logFC", "PValue", "FDR"]]
+    truth = adata.obs["truth"].to_numpy()[adata.uns["nhood_indices"]]
+    return found.set_axis(["lfc", "pvalue", "qvalue"], axis=1).assign(truth=truth)
+
+
+def meld_folds(adata: AnnData) -> pd.DataFrame:
+    """MELD has no test, so cells are ranked by the size of their fold change."""
+    import meld
+
+    labels = adata.obs["condition"].astype(str).to_numpy()
+    density = meld.MELD(verbose=0).fit_transform(adata.obsm["X_pca"], labels).clip(lower=1e-12)
+    folds = np.log2(density["treated"] / density["control"]).to_numpy()
+    return pd.DataFrame({"lfc": folds, "pvalue": -np.abs(folds), "truth": adata.obs["truth"]})
+
+
+def scored(found: pd.DataFrame) -> dict[str, float]:
+    """Against the truth."""
+    moved, called = found["truth"] != 0, found.get("qvalue", found["lfc"] * np.nan) < CALLED
+    if not moved.any():
+        small = {f"p < {level}": (found["pvalue"] < level).mean() for level in (0.05, 0.01)}
+        return {"called": called.mean(), **small}
+    folds = (found["lfc"] / found["truth"])[moved].groupby(found["truth"][moved]).median()
+    calls = {
+        "power": (called & (found["lfc"] * found["truth"] > 0))[moved].mean(),
+        "false share": (called & ~moved).sum() / max(called.sum(), 1),
+    }
+    return (calls if "qvalue" in found else {}) | {
+        "AUROC": roc_auc_score(moved, -found["pvalue"]),
+        "fold, B": folds.iloc[0],
+        "fold, NK": folds.iloc[1],
+    }
+
+
+def _one_study(case: tuple[str, float, int, bool]) -> list[dict[str, object]]:
+    name, kept, seed, moved = case
+    harness.configure(1)
+    ours = makers.with_conditions(cells_of(name), MOVED[name] if moved else (), kept, seed)
+    theirs = ours.copy()
+    ds.pp.neighbors(ours)
+    makers.scanpy_pca(theirs)
+    sc.pp.neighbors(theirs)
+    found = {"dsscanpy": tested(ours), "our test on scanpy's graph": tested(theirs)}
+    found |= {"Milo": milo(theirs)} | ({"MELD": meld_folds(theirs)} if moved else {})
+    case_names = {"data": name, "counts kept": f"{kept:.0%}"}
+    return [case_names | {"method": method} | scored(table) for method, table in found.items()]
+
+
+def _studies(n_assignments: int, *, moved: bool) -> pd.DataFrame:
+    cases = product(MOVED, KEPT, range(n_assignments), [moved])
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        rows = pd.DataFrame([row for rows in pool.map(_one_study, cases) for row in rows])
+    return rows.groupby(["data", "counts kept", "method"], sort=False).mean().reset_index()
+
+
+def false_calls() -> pd.DataFrame:
+    """Where nothing but the depth differs."""
+    return _studies(_NULL_ASSIGNMENTS, moved=False)
+
+
+def power() -> pd.DataFrame:
+    """With B and NK cells moved."""
+    return _studies(_MOVED_ASSIGNMENTS, moved=True)
+
+
+def split(cells: AnnData) -> tuple[AnnData, sparse.csr_matrix]:
+    """Most molecules, and the others."""
+    known = cells.copy()
+    known.X = makers.sampled(known.X, np.full(cells.n_obs, _TRAINED), np.random.default_rng(0))
+    return known, sparse.csr_matrix(cells.X - known.X)
+
+
+def deviance(shares: np.ndarray, held: sparse.csr_matrix, genes: np.ndarray) -> float:
+    """Poisson's, for each held-out molecule of these genes. A little of the mean avoids log 0."""
+    seen = held[:, genes].toarray()
+    expected = (0.99 * shares + 0.01 * shares.mean(axis=0)) * np.asarray(held.sum(axis=1))
+    return float(2 * np.sum(kl_div(seen, expected)) / seen.sum())
+
+
+def _smoothing_of(name: str) -> dict[str, object]:
+    import magic
+
+    known, held = split(makers.public(name))
+    sc.pp.calculate_qc_metrics(known, percent_top=None, inplace=True)
+    depth = known.obs["total_counts"].to_numpy()[:, None]
+    common_enough = np.flatnonzero(known.var["n_cells_by_counts"] >= 20)
+    genes = np.random.default_rng(0).permutation(common_enough)[:_SCORED_GENES]
+    ds.pp.neighbors(known)
+    pooled = ds.tl.smooth(known, known.var_names[genes], target_sum=1)
+    totals = ds.tl.smooth(known, known.var_names[genes]).to_numpy(float).sum(axis=0)
+    roots = np.sqrt(known.X[:, common_enough].toarray() / depth * np.median(depth))
+    walk = magic.MAGIC(verbose=0, random_state=0).fit(roots).diff_op
+    shares, by_steps = known.X[:, genes].toarray() / depth, []
+    for _ in range(10):
+        by_steps.append(deviance(shares := walk @ shares, held, genes))
+    return {
+        "data": name,
+        "steps": pooled.attrs["steps"],
+        "ours": deviance(pooled.to_numpy(), held, genes),
+        "MAGIC": by_steps[2],
+        "MAGIC, best of 10 steps": min(by_steps),
+        "error of totals": np.abs(totals / known.var["total_counts"].to_numpy()[genes] - 1).max(),
+    }
+
+
+def smoothing() -> pd.DataFrame:
+    """Both sides see four fifths of the molecules, for the graph too, and predict the rest."""
+    names = ("zheng", "pbmc3k", "paul", "cite_pbmc", "starmap", "nine_cell_mix", "pollen", "tal1")
+    return pd.DataFrame(map(_smoothing_of, names))
+
+
+if __name__ == "__main__":
+    harness.configure()
+    tables = {f.__name__: f for f in (power, false_calls, smoothing)}
+    for table in sys.argv[1:] or tables:
+        digits = ".4g" if table == "smoothing" else ".3f"
+        harness.save(f"abundance_{table}", tables[table](), digits)

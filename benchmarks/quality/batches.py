@@ -1,0 +1,232 @@
+"""Studies with several samples: `python benchmarks/batches.py [table ...]`."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import roc_auc_score
+
+import dsscanpy as ds
+
+from benchmarks import harness
+from support import makers, scores
+
+CELLS = 3000
+UNKNOWN = 1.25  # the threshold on the novelty that the docs give
+# The file, and the types that are kept only in the largest batch and removed from it.
+CASES = {
+    "kang": ("kang", ()),
+    "kang, B and NK private": ("kang", ("B", "NK cells")),
+    "pancreas": ("pancreas", ()),
+    "pancreas, delta and acinar private": ("pancreas", ("delta", "acinar")),
+    "protocols": ("protocols", ()),
+    "rna_mix_protocols": ("rna_mix_protocols", ()),
+}
+# The file, the batch that is mapped on the others, and types that are left out of those in turn.
+HELD_OUT = [
+    ("kang", "stim", ["B", "NK cells", "DC", "CD16+ Monocytes"]),
+    ("pancreas", "celseq", ["delta", "alpha", "acinar"]),
+    ("pancreas", "indrop_human4", ["delta", "ductal"]),
+    ("rna_mix_protocols", "sortseq", []),
+]
+
+
+def study(name: str, private: tuple[str, ...] = (), seed: int = 0) -> AnnData:
+    """A sample of a public file, with `obs["batch"]`."""
+    adata = makers.public(name)
+    if name == "kang":
+        adata.obs["batch"] = adata.obs["condition"]
+    adata = adata[np.sort(np.random.default_rng(seed).permutation(adata.n_obs)[:CELLS])]
+    if private:
+        largest = adata.obs["batch"] == adata.obs["batch"].value_counts().index[0]
+        only, never = (adata.obs["label"] == label for label in private)
+        adata = adata[~(only & ~largest) & ~(never & largest)]
+    return adata.copy()
+
+
+def ours(adata: AnnData, batch_key: str | None = "batch", seed: int = 0) -> AnnData:
+    """Two lines."""
+    adata = ds.pp.pca(adata, batch_key=batch_key, random_state=seed, copy=True)
+    ds.pp.neighbors(adata)
+    return adata
+
+
+def scanpy_components(adata: AnnData) -> AnnData:
+    """Logs of 2,000 genes that vary within batches, scaled, on 30 components."""
+    adata = adata.copy()
+    sc.pp.normalize_total(adata, target_sum=1e4)
+    sc.pp.log1p(adata)
+    sc.pp.highly_variable_genes(adata, n_top_genes=2000, batch_key="batch")
+    adata = adata[:, adata.var["highly_variable"]].copy()
+    sc.pp.scale(adata, max_value=10)
+    sc.pp.pca(adata, 30)
+    return adata
+
+
+def harmonised(adata: AnnData) -> np.ndarray:
+    """Harmony on `X_pca`."""
+    import harmonypy
+
+    result = harmonypy.run_harmony(adata.obsm["X_pca"], adata.obs, "batch", verbose=False)
+    return np.asarray(result.Z_corr)
+
+
+def graphs(adata: AnnData) -> Iterator[tuple[str, AnnData]]:
+    """Each method's graph. An object is reused, so score one before taking the next."""
+    yield "dsscanpy", ours(adata)
+    yield "dsscanpy, uncorrected", ours(adata, None)
+    peer = scanpy_components(adata)
+    sc.pp.neighbors(peer, transformer="sklearn")
+    yield "scanpy, uncorrected", peer
+    peer.obsm["harmony"] = harmonised(peer)
+    sc.pp.neighbors(peer, use_rep="harmony", transformer="sklearn")
+    yield "scanpy, Harmony", peer
+    sc.pp.bbknn(peer, batch="obs.batch", transformer="sklearn")
+    yield "scanpy, BBKNN", peer
+
+
+def scored(adata: AnnData, private: tuple[str, ...] = ()) -> dict[str, float]:
+    """The four scores of a graph."""
+    return {
+        "mixing": scores.batch_mixing(adata),
+        "error": scores.transition_error(adata),
+        "best ARI": scores.best_ari(adata, scores.leiden(adata)),
+        "private": scores.own_weight(adata, private) if private else np.nan,
+    }
+
+
+def against_harmony(table: pd.DataFrame) -> pd.DataFrame:
+    """One row for each method."""
+    table = table.assign(mixing=table["mixing"].clip(upper=1)).set_index(["method", "case"])
+    peer, rows = table.loc["scanpy, Harmony"], []
+    for method in table.index.unique("method").drop("scanpy, Harmony"):
+        own = table.loc[method]
+        less = own - peer
+        # Where neither side errs, their ratio is 1.
+        ratio = (own["error"] + 0.002) / (peer["error"] + 0.002)
+        rows.append({
+            "method": method,
+            "mixing, mean": less["mixing"].mean(), "mixing, lowest": less["mixing"].min(),
+            "best ARI, mean": less["best ARI"].mean(), "best ARI, lowest": less["best ARI"].min(),
+            "private": less["private"].mean(), "error ratio": np.exp(np.log(ratio).mean()),
+        })  # fmt: skip
+    return pd.DataFrame(rows)
+
+
+def correction() -> None:
+    """All methods on all cases."""
+    table = pd.DataFrame(
+        {"case": case, "method": method, **scored(graph, private)}
+        for case, (name, private) in CASES.items()
+        for method, graph in graphs(study(name, private))
+    )
+    harness.save("batches_by_case", table, ".3f")
+    harness.save("batches_headline", against_harmony(table), ".3f")
+
+
+def halves() -> None:
+    """What correcting costs where there is nothing to correct, beside a change of seed."""
+    rows = []
+    for name in ("zheng", "paul", "cite_pbmc"):
+        adata = makers.public(name)
+        adata.obs["batch"] = pd.Categorical(np.random.default_rng(0).integers(2, size=adata.n_obs))
+        plain, seeded, split = (
+            pd.Series(scored(ours(adata, *how))) for how in ((None, 0), (None, 1), ("batch", 0))
+        )
+        changes = {"other seed": seeded - plain, "halves": split - plain}
+        row = {f"{s}, {how}": by[s] for s in ("error", "best ARI") for how, by in changes.items()}
+        rows.append({"data": name, **row})
+    harness.save("batches_halves", pd.DataFrame(rows), "+.3f")
+
+
+def held_out(name: str, batch: str) -> tuple[AnnData, AnnData]:
+    """A whole file as new cells and reference."""
+    adata = makers.public(name)
+    adata.obs["batch"] = adata.obs["condition" if name == "kang" else "batch"]
+    new = (adata.obs["batch"].str.lower().str.replace("-", "") == batch).to_numpy()
+    return adata[new].copy(), adata[~new].copy()
+
+
+def mapped(new: AnnData, reference: AnnData, *, align: bool = True) -> pd.DataFrame:
+    """Our labels and novelty, on a reference that is corrected if it has several batches."""
+    built = ours(reference, "batch" if reference.obs["batch"].nunique() > 1 else None)
+    return ds.tl.ingest(new, built, obs="label", align=align, copy=True).obs
+
+
+def peer_labels(new: AnnData, reference: AnnData) -> dict[str, Callable[[], object]]:
+    """Each peer starts from the reference's scaled genes."""
+    import symphonypy
+
+    reference, new = scanpy_components(reference), new.copy()
+    sc.pp.normalize_total(new, target_sum=1e4)
+    sc.pp.log1p(new)
+    logs = new[:, reference.var_names].copy()
+    new = logs.copy()
+    new.X = (new.X.toarray() - reference.var["mean"].to_numpy()) / reference.var["std"].to_numpy()
+    new.X = new.X.clip(-10, 10)
+
+    def ingest() -> object:
+        sc.pp.neighbors(reference)
+        sc.tl.ingest(new, reference, obs="label", embedding_method="pca")
+        return new.obs["label"]
+
+    def symphony() -> object:
+        if reference.obs["batch"].nunique() > 1:
+            symphonypy.pp.harmony_integrate(reference, key="batch", verbose=False)
+        else:
+            reference.obsm["X_pca_harmony"] = reference.obsm["X_pca"]
+        symphonypy.tl.map_embedding(logs, reference)
+        symphonypy.tl.transfer_labels_kNN(logs, reference, "label", 15)
+        return logs.obs["label"]
+
+    def logistic() -> object:
+        model = LogisticRegression(max_iter=200).fit(reference.X, reference.obs["label"])
+        return model.predict(new.X)
+
+    return {"sc.tl.ingest": ingest, "symphonypy": symphony, "logistic regression": logistic}
+
+
+def mapping() -> None:
+    """The share of right labels in a batch that is held out."""
+    rows = []
+    for name, batch, _ in HELD_OUT:
+        new, reference = held_out(name, batch)
+        found = {
+            "ours": mapped(new, reference)["label"],
+            "ours, align=False": mapped(new, reference, align=False)["label"],
+            **{peer: labels() for peer, labels in peer_labels(new, reference).items()},
+        }
+        truth = new.obs["label"].to_numpy(str)
+        right = {how: (np.asarray(labels, str) == truth).mean() for how, labels in found.items()}
+        rows.append({"data": name, "new cells": batch, **right})
+    harness.save("batches_mapping", pd.DataFrame(rows), ".3f")
+
+
+def novelty() -> None:
+    """How well a type that the reference lacks is told, and what the threshold does."""
+    rows = []
+    for name, batch, left_out in HELD_OUT:
+        new, reference = held_out(name, batch)
+        for label in left_out:
+            found = mapped(new, reference[reference.obs["label"] != label])["ds_novelty"]
+            lacking = new.obs["label"] == label
+            rows.append({
+                "data": name, "new cells": batch, "left out": label,
+                "AUROC": roc_auc_score(lacking, found),
+                "its cells unknown": (found[lacking] > UNKNOWN).mean(),
+                "other cells unknown": (found[~lacking] > UNKNOWN).mean(),
+            })  # fmt: skip
+    harness.save("batches_novelty", pd.DataFrame(rows), ".2f")
+
+
+if __name__ == "__main__":
+    harness.configure()
+    tables = {f.__name__: f for f in (correction, halves, mapping, novelty)}
+    for table_name in sys.argv[1:] or tables:
+        tables[table_name]()

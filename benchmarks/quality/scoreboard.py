@@ -1,0 +1,253 @@
+"""Our graphs against scanpy's, on labelled data as given and unevenly thinned.
+
+Run `python benchmarks/scoreboard.py` with scanpy 1.13 or later; it rewrites the `scoreboard_*`
+tables in `docs/scoreboard.md`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+from scipy.stats import gmean, spearmanr
+
+import dsscanpy as ds
+
+from benchmarks import harness
+from support import makers, scores
+
+MAIN = [
+    "zheng",
+    "rna_mix",
+    "nine_cell_mix",
+    "hashed_lines",
+    "pollen",
+    "paul",
+    "cite_pbmc",
+    "starmap",
+]
+FROM_CLUSTERING = MAIN[-3:]  # their labels favour a pipeline like the one that made them
+OTHER = ["cell_lines", "pbmc3k", "simulated", "dominant_genes", "three_types", "quartered"]
+COUNTS, ONE_LINE, NO_DEPTH = "dsscanpy from counts", "dsscanpy, one line", "one line, depth unknown"
+LOG_PIPELINES = ["scanpy, 2,000 genes", "scanpy, all genes"]
+# Each step of the method, and the private name whose replacement switches it off.
+_GRAPH_STEPS = {
+    "the depth term": ("affinity.adaptive.local_contrast", lambda depth, _: depth * 0),
+    "evening out open rows": ("affinity.evening._OPEN", -1e9),
+    "shared neighbours": ("affinity.evening.support", lambda two_steps, _: two_steps * 0),
+    "the bandwidth ceiling": ("affinity.sweeps._CEILING", 1e9),
+}
+STEPS = {
+    COUNTS: {
+        "compressing high counts": ("pca.genes._LOG_ONSET", 0),
+        "weighting the genes": ("pca.genes._WEIGHT_POWER", 0),
+        "the clip": ("pca.genes._CLIP_CELLS", 1e-12),
+        "one clip for projecting": ("pca.genes._SHALLOW_QUANTILE", 1),
+        "shrinking to the noise edge": ("pca.model._NOISE_KEPT", 1),
+        "keeping some noise": ("pca.model._NOISE_KEPT", 0.01),
+        **_GRAPH_STEPS,
+    },
+    ONE_LINE: {
+        "moving cells back by depth": ("geometry.flattening._LARGEST_CONTRAST", 0),
+        "shrinking the components": ("geometry.flattening._NOISE_SHARE", 0),
+        **{step: _GRAPH_STEPS[step] for step in list(_GRAPH_STEPS)[:3]},
+    },
+}
+
+
+def versions(name: str) -> dict[str, AnnData]:
+    """A data set's counts by depth; `obs["rare"]` marks a rare group where there is one."""
+    if name == "quartered":
+        return {"given": makers.half_quartered(makers.public("zheng"))}
+    if name == "three_types":
+        return {"given": makers.redrawn(makers.public("zheng"), makers.THREE_TYPES)}
+    if name == "simulated":
+        counts = ds.datasets.simulated_counts(n_rare=8)
+        counts.obs["rare"] = counts.obs["label"] == "rare"
+    elif name == "dominant_genes":
+        counts = ds.datasets.simulated_counts(
+            trajectory_share=1, dominant_share=0.5, median_depth=4000
+        )
+    else:
+        counts = makers.public(name)
+    if name == "pbmc3k":
+        counts.obs["rare"] = scores.platelets(counts)
+        return {"given": counts}
+    return {"given": counts, "thinned": makers.thinned(counts)}
+
+
+def built(
+    package: object, counts: AnnData, components: np.ndarray, *, depth: bool = True
+) -> AnnData:
+    """A graph on these components, of cells that have only their total counts left."""
+    obs = counts.obs.filter(["label", "rare", "pseudotime", "log_kept", "shallow"])
+    if depth:
+        obs = obs.assign(total_counts=np.ravel(counts.X.sum(axis=1)))
+    adata = AnnData(obs=obs, obsm={"X_pca": components, "rep": components})
+    package.pp.neighbors(adata, use_rep="X_pca")
+    return adata
+
+
+def from_counts(counts: AnnData, components: AnnData | None = None) -> AnnData:
+    """Both of our calls; `components` spares the first."""
+    adata = ds.pp.pca(counts, copy=True) if components is None else components
+    adata = AnnData(
+        obs=adata.obs, obsm={key: adata.obsm[key] for key in ("X_ds_pca", "ds_pca_cells")}
+    )
+    ds.pp.neighbors(adata)
+    adata.obsm["rep"] = adata.obsm["X_ds_pca"]
+    return adata
+
+
+def graphs(counts: AnnData, *, steps: bool) -> Iterator[tuple[str, AnnData]]:
+    """Every method's graph on these counts."""
+    yield COUNTS, (ours := from_counts(counts))
+    seen = counts[:, np.ravel((counts.X > 0).sum(axis=0)) >= 3]
+    variable, every, residuals, ratios = (seen.copy() for _ in range(4))
+    makers.scanpy_pca(variable)
+    makers.scanpy_pca(every, None)
+    sc.experimental.pp.recipe_pearson_residuals(residuals, n_top_genes=min(2000, seen.n_vars))
+    sc.pp.normalize_shifted_clr(ratios)
+    genes = variable.var.get("highly_variable", np.ones(seen.n_vars, dtype=bool))
+    usual = variable.obsm["X_pca"]
+    yield ONE_LINE, built(ds, counts, usual)
+    yield NO_DEPTH, built(ds, counts, usual, depth=False)
+    for name, components in {
+        LOG_PIPELINES[0]: usual,
+        LOG_PIPELINES[1]: every.obsm["X_pca"],
+        "scanpy, 15 components": usual[:, :15],
+        "scanpy, shifted CLR": sc.pp.pca(ratios.X[:, np.asarray(genes)].astype(np.float32), 50),
+        "scanpy, Pearson residuals": residuals.obsm["X_pca"],
+        "scanpy's graph on X_ds_pca": ours.obsm["rep"],
+    }.items():
+        yield name, built(sc, counts, components)
+    for route, switches in STEPS.items() if steps else ():
+        for step, (target, value) in switches.items():
+            with patch(f"dsscanpy._core.{target}", value):
+                same = None if target.startswith("pca") else ours
+                graph = from_counts(counts, same) if route == COUNTS else built(ds, counts, usual)
+            yield f"{route}: without {step}", graph
+
+
+def score(adata: AnnData, as_given: AnnData | None, *, brief: bool) -> dict[str, float]:
+    """All scores that apply. `as_given` is the same method's graph before thinning."""
+    clusters = scores.leiden(adata)
+    clusterings = [clusters(1, seed) for seed in scores.SEEDS]
+    in_degree = np.ravel(scores.picks(adata).sum(axis=0))
+    row = {
+        "clusters": np.mean([found.max() + 1 for found in clusterings]),
+        "seed ARI": scores.seed_ari(clusterings),
+        "perplexity": scores.perplexity(adata),
+        "edges": adata.obsp["connectivities"].nnz / adata.n_obs,
+        "largest in-degree": in_degree.max(),
+        "never picked": (in_degree == 0).sum(),
+        "owned components": scores.owned_components(adata.obsm["rep"]),
+    }
+    if "label" in adata.obs:
+        row |= {
+            "error": scores.transition_error(adata),
+            "best ARI": scores.best_ari(adata, clusters),
+            "default ARI": scores.default_ari(adata, clusterings),
+        }
+    if "rare" in adata.obs:
+        row["rare F1"] = scores.rare_f1(clusterings, adata.obs["rare"].to_numpy())
+    if "shallow" in adata.obs:
+        row["mixing"] = scores.mixing(adata, adata.obs["shallow"].to_numpy())
+    if as_given is not None:
+        row["depth correlation"] = scores.depth_correlation(adata)
+    if brief:
+        return row
+    if "pseudotime" in adata.obs:
+        row["pseudotime"] = scores.pseudotime(adata)
+    if as_given is not None:
+        before = scores.picks(as_given)
+        row["neighbours kept"] = before.multiply(scores.picks(adata)).sum() / before.sum()
+        row["density kept"] = spearmanr(scores.density(as_given), scores.density(adata))[0]
+    return row
+
+
+def measure(name: str) -> dict[tuple[str, str, str], dict[str, float]]:
+    """One row per method and depth."""
+    harness.configure(threads=1)
+    rows, given = {}, {}
+    steps = name in (*MAIN, "pbmc3k", "three_types")
+    for depth, counts in versions(name).items():
+        for method, adata in graphs(counts, steps=steps):
+            rows[method, name, depth] = score(adata, given.get(method), brief="without" in method)
+            given[method] = adata
+    print(name, flush=True)
+    return rows
+
+
+def headline(table: pd.DataFrame, method: str) -> dict[str, object]:
+    """One line is set against scanpy on the same components, and all else against its better."""
+    same = method.startswith((ONE_LINE, NO_DEPTH))
+    peers = table.loc[LOG_PIPELINES[:1] if same else LOG_PIPELINES].groupby(["data", "depth"])
+    own, best = table.loc[method], peers.max()
+    ratio, gain = (own["error"] / peers["error"].min())[MAIN], (own - best).loc[MAIN]
+    return {
+        "": method.split(": ")[-1],
+        "error ratio": gmean(ratio),
+        "median": ratio.median(),
+        "worst": ratio.max(),
+        "best ARI gain": gain["best ARI"].mean(),
+        "lowest": gain["best ARI"].min(),
+        "default ARI gain": gain["default ARI"].mean(),
+        "cluster ratio": gmean((own["clusters"] / peers["clusters"].mean())[MAIN]),
+        "seed ARI gain": gain["seed ARI"].mean(),
+        "depth correlation": own["depth correlation"][MAIN].abs().mean(),
+        "perplexity ratio": (own["perplexity"] / best["perplexity"])[MAIN].min(),
+        "three types": own.loc[("three_types", "given"), "clusters"],
+        "platelet F1": own.loc[("pbmc3k", "given"), "rare F1"],
+        "owned components": int(own.loc[("pbmc3k", "given"), "owned components"]),
+    }
+
+
+def by_data(table: pd.DataFrame) -> pd.DataFrame:
+    """Each score as: from counts / one line / scanpy on 2,000 genes / scanpy on all."""
+    methods, columns = [COUNTS, ONE_LINE, *LOG_PIPELINES], {}
+    formats = {"error": ".3f", "best ARI": ".2f", "default ARI": ".2f", "clusters": ".0f"}
+    for name, digits in formats.items():
+        side_by_side = table[name].unstack("method")[methods].loc[MAIN + OTHER[:1] + OTHER[2:4]]
+        columns[name] = side_by_side.map(f"{{:{digits}}}".format).agg(" / ".join, axis=1)
+    marks = {name: f"{name} †" for name in FROM_CLUSTERING}
+    return pd.DataFrame(columns).rename(index=marks, level="data").reset_index()
+
+
+def other(table: pd.DataFrame) -> pd.DataFrame:
+    """The scores that have no target against a peer."""
+    grouped = table.groupby("method", sort=False)
+    means = ["edges", "rare F1", "pseudotime", "mixing", "neighbours kept", "density kept"]
+    parts = [
+        grouped[["largest in-degree"]].max().astype(int),
+        grouped[["never picked"]].sum().astype(int),
+        grouped[means].mean(),
+    ]
+    return pd.concat(parts, axis=1).rename_axis("").reset_index()
+
+
+def main() -> None:
+    """Measure, and write the tables."""
+    with ProcessPoolExecutor(2) as pool:
+        rows = {key: row for part in pool.map(measure, MAIN + OTHER) for key, row in part.items()}
+    table = pd.DataFrame(rows).T.rename_axis(["method", "data", "depth"])
+    methods = list(table.index.unique("method"))
+    whole = [method for method in methods if "without" not in method]
+    groups = {
+        "headline": whole,
+        "steps": [method for method in methods if method.startswith(COUNTS)],
+        "steps_one_line": [method for method in methods if method.startswith(ONE_LINE)],
+    }
+    for name, group in groups.items():
+        harness.save(f"scoreboard_{name}", pd.DataFrame(headline(table, m) for m in group), ".2f")
+    harness.save("scoreboard_by_data", by_data(table))
+    harness.save("scoreboard_other", other(table.loc[whole]), ".2f")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Time and memory, as ratios to a peer in the same run."""

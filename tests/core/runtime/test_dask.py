@@ -1,0 +1,222 @@
+"""Counts that stay on disk, and a real cluster of processes on loopback."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import time
+import tracemalloc
+from contextlib import contextmanager
+
+import anndata
+import dask.array as da
+import h5py
+import numpy as np
+import pytest
+import zarr
+from anndata.experimental import read_elem_lazy, read_lazy
+from distributed import Client, LocalCluster
+from scipy.stats import spearmanr
+
+import dsscanpy as ds
+from dsscanpy._cli import main
+from dsscanpy._core import plan
+from dsscanpy._core.runtime import dask_client, workers
+
+from support import makers
+from support.helpers import LISTS, analysed, assert_same_results, counts, needs_zarr_3
+
+
+@pytest.fixture
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.mark.parametrize("source", ["h5ad", "zarr", "dense"])
+@pytest.mark.filterwarnings("ignore:Writing zarr v2")
+def test_dask_arrays(tmp_path, source):
+    adata = counts()
+    if source == "dense":
+        adata.X = da.from_array(adata.X.toarray(), chunks=(70, 90))
+    else:
+        getattr(adata, f"write_{source}")(path := tmp_path / f"cells.{source}")
+        store = h5py.File(path) if source == "h5ad" else zarr.open_group(path, mode="r")
+        adata.X = read_elem_lazy(store["X"], chunks=(70, 200))
+    ds.pp.normalize(adata)
+    assert_same_results(analysed(adata), analysed(counts()))
+    expected = ds.pp.normalize(counts(), copy=True).layers["proportions"]
+    assert (adata.layers["proportions"].compute() != expected).nnz == 0
+
+
+@plan.forced(block_entries=50_000, loaded_proportions=50_000)
+def test_backed_counts_are_never_gathered(tmp_path):
+    adata = ds.datasets.simulated_counts(9000, 1000, median_depth=10_000)
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    backed = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")
+    ds.pp.pca(ds.pp.normalize(adata[:100], copy=True))
+    tracemalloc.start()
+    ds.pp.normalize(backed)
+    ds.pp.pca(backed, 10)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * adata.X.nnz / 3
+    np.testing.assert_allclose(
+        backed.layers["proportions"][:100].compute().sum(axis=1), 1, rtol=1e-5
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*(Port|port) 8787")
+@plan.forced(**LISTS, local_cells=1000)
+def test_a_cluster_that_loses_a_worker(tmp_path, client):
+    counts(3000, 200).write_h5ad(path := tmp_path / "cells.h5ad")
+    adata = anndata.read_h5ad(path, backed="r")
+    adata = anndata.AnnData(read_elem_lazy(adata.file["X"], chunks=(250, 200)))
+    victim = next(iter(client.run(os.getpid).values()))
+
+    def executed():
+        return client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+
+    def stop_in_mid_run():
+        while executed() < 150:
+            time.sleep(0.02)
+        os.kill(victim, signal.SIGKILL)
+
+    stopper = threading.Thread(target=stop_in_mid_run, daemon=True)
+    stopper.start()
+    for step in (ds.pp.pca, ds.pp.neighbors, ds.tl.noise):
+        before = executed()
+        step(adata)
+        assert executed() > before + 5
+    ds.tl.density(adata)
+    assert not stopper.is_alive()
+    assert victim not in client.run(os.getpid).values()
+
+    before = executed()
+    counts().write_h5ad(small := tmp_path / "small.h5ad")
+    assert (
+        main(
+            [
+                "run",
+                str(small),
+                "-o",
+                str(tmp_path / "out.h5ad"),
+                "--scheduler",
+                client.scheduler.address,
+            ]
+        )
+        == 0
+    )
+    assert executed() > before
+    client.close()
+    local = analysed(counts(3000, 200))
+    for name in ("ds_noise", "ds_density"):
+        assert spearmanr(adata.obs[name], local.obs[name])[0] > 0.99
+
+
+def test_batches_are_corrected_and_mapped_on_a_cluster(client):
+    def results(adata):
+        reference = ds.pp.pca(adata[:300], 5, batch_key="batch", copy=True)
+        ds.pp.neighbors(reference)
+        new = ds.tl.ingest(adata[300:], reference, copy=True)
+        return np.vstack([reference.obsm["X_ds_pca"], new.obsm["X_ds_pca"]])
+
+    adata = makers.with_batches(counts(450, 200, 2000), np.arange(450) // 150)
+    lazy = adata.copy()
+    lazy.X = da.from_array(adata.X.toarray(), chunks=(110, 200))
+    found = results(lazy)
+    client.close()
+    np.testing.assert_allclose(found, results(adata), atol=0.02 * found.std())
+
+
+@contextmanager
+def threads_as_workers(n_workers):
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    with Client(n_workers=n_workers, threads_per_worker=1, processes=False, **options) as client:
+        yield client
+
+
+def n_tasks(client):
+    return client.cluster.scheduler.n_tasks
+
+
+def lazy_counts():
+    return anndata.AnnData(da.from_array(counts().X.toarray(), chunks=(100, 200)))
+
+
+def first_component(adata):
+    return ds.pp.pca(adata, 2, out=True).embedding[:, 0]
+
+
+def test_what_stays_local(monkeypatch):
+    with threads_as_workers(1) as client:
+        analysed(counts())
+        monkeypatch.setattr(ds.settings, "use_dask", False)
+        first_component(lazy_counts())
+        assert n_tasks(client) == 0
+        monkeypatch.undo()
+        first_component(lazy_counts())
+        assert (sent := n_tasks(client)) > 0
+        with plan.forced(local_cells=299):
+            first_component(counts())
+        assert n_tasks(client) > sent
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_task_and_a_forked_child_do_not_wait_for_the_cluster(monkeypatch):
+    monkeypatch.setattr(dask_client, "_ANSWER_SECONDS", 0.5)
+    expected = first_component(lazy_counts())
+    with threads_as_workers(1) as client:
+        found = client.submit(lambda: first_component(lazy_counts())).result(timeout=60)
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+        child = multiprocessing.get_context("fork").Process(
+            target=first_component, args=[lazy_counts()]
+        )
+        child.start()
+        child.join(60)
+        child.kill()
+        assert child.exitcode == 0
+
+
+def test_workers_that_join_are_used_and_those_that_leave_are_not_waited_for(monkeypatch):
+    monkeypatch.setattr(dask_client, "_LOOK_SECONDS", 0.01)
+
+    def where(_):
+        time.sleep(0.02)
+        return "Dask" in threading.current_thread().name
+
+    with threads_as_workers(0) as client, workers.running(1, client=client):
+        on_worker = []
+        for found in workers.map_blocks(where, range(40)):
+            on_worker.append(found)
+            if len(on_worker) in (5, 20):
+                client.cluster.scale(wanted := int(len(on_worker) == 5))
+                while len(client.nthreads()) != wanted:
+                    time.sleep(0.02)
+        assert workers.computed(da.ones(3).sum()) == 3
+    assert [on_worker[k] for k in (0, 15, 39)] == [False, True, False]
+
+
+@pytest.mark.filterwarnings("ignore:Writing zarr v2")
+@needs_zarr_3
+def test_a_lazy_object_does_not_wait_for_a_first_worker(tmp_path):
+    counts().write_zarr(tmp_path / "cells.zarr")
+    adata = read_lazy(tmp_path / "cells.zarr")
+    with threads_as_workers(0):
+        call = threading.Thread(target=ds.pp.pca, args=(adata, 2), daemon=True)
+        call.start()
+        call.join(30)
+        assert not call.is_alive()
+    np.testing.assert_allclose(adata.obsm["X_ds_pca"][:, 0], first_component(counts()), atol=1e-4)
+
+
+def test_persisted_counts_are_fetched_even_if_the_work_stays_local(monkeypatch):
+    adata, expected = lazy_counts(), first_component(lazy_counts())
+    monkeypatch.setattr(ds.settings, "use_dask", False)
+    with threads_as_workers(1):
+        adata.X = adata.X.persist()
+        np.testing.assert_allclose(first_component(adata), expected, atol=1e-5)

@@ -1,0 +1,77 @@
+"""The parts of the search, against sorting and plain distances."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from dsscanpy._core import plan, search
+from dsscanpy._core.geometry.distances import DistanceMatrix
+from dsscanpy._core.geometry.distinct_cells import DistinctCells
+from dsscanpy._core.geometry.order import CellOrder
+from dsscanpy._core.plan import Plan
+from dsscanpy._core.search import brute_force, probes
+from dsscanpy._core.search.ranking import Ranking
+
+from support.helpers import LISTS, cloud
+
+DRAWS = {
+    "plain": lambda generator, shape: generator.normal(size=shape),
+    "tied": lambda generator, shape: generator.integers(3, size=shape).astype(float),
+    "all equal": lambda _, shape: np.ones(shape),
+    "falling": lambda generator, shape: -np.sort(generator.random(shape)),
+    "of any scale": lambda generator, shape: np.exp(generator.normal(0, 40, shape)),
+    "mostly out of reach": lambda generator, shape: np.where(
+        generator.random(shape) < 0.97, np.inf, generator.random(shape)
+    ),
+}
+
+
+def partitioned(points, known=None):
+    with plan.forced(**LISTS):
+        chosen = Plan.for_points(points.shape, "adaptive graph")
+    return DistinctCells.of_points(points, CellOrder.unchanged(len(points)), chosen, 0, known)
+
+
+@pytest.mark.parametrize("k", [1, 8, 45, 200])
+@pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
+def test_shortlists_keep_what_sorting_would(draw, k):
+    costs = draw(np.random.default_rng(0), (333, 333))
+    found = brute_force.all_rows(DistanceMatrix(costs), Ranking.of(np.zeros(333), 0.5), k)
+    np.fill_diagonal(costs, np.inf)
+    np.testing.assert_array_equal(np.sort(found.scores), np.sort(costs)[:, :k])
+    for row, columns, scores in zip(costs, found.columns, found.scores, strict=True):
+        np.testing.assert_array_equal(np.where(columns >= 0, row[columns], np.inf), scores)
+        assert len(set(columns[columns >= 0])) == np.isfinite(scores).sum()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("width", [1, 7, 50])
+def test_all_lists_give_the_plain_scores_far_from_the_origin(width, dtype):
+    generator = np.random.default_rng(0)
+    cells = partitioned((generator.normal(size=(501, width)) + 300).astype(dtype))
+    points, f, e = cells.geometry.points, generator.random(501), 1 + generator.random(501)
+    scores = (cdist(points, points, "sqeuclidean") - f - f[:, None]) / (e + e[:, None])
+    np.fill_diagonal(scores, np.inf)
+    found = search.heaviest(cells, Ranking.of(f, e), 20, "all lists")
+    np.testing.assert_allclose(np.sort(found.scores), np.sort(scores)[:, :20], atol=1e-4)
+    np.testing.assert_allclose(
+        found.scores, np.take_along_axis(scores, found.columns, 1), atol=1e-4
+    )
+
+
+def test_a_row_probes_its_own_list_and_the_nearest():
+    geometry, rows = partitioned(cloud(800, 6)).geometry, np.arange(3, 800, 7)
+    chosen = probes.nearest(geometry, probes.Homes.of(geometry, rows, 5), 5)[0]
+    own = np.repeat(np.arange(len(geometry.lists)), np.diff(geometry.lists.offsets))[rows]
+    distances = cdist(geometry.points[rows], geometry.lists.centres)
+    distances[np.arange(len(rows)), own] = -1
+    np.testing.assert_array_equal(chosen[:, 0], own)
+    np.testing.assert_array_equal(np.sort(chosen), np.sort(np.argsort(distances)[:, :5]))
+
+
+def test_a_partition_is_restored_from_each_cells_list():
+    points = cloud(800, 6)
+    first = partitioned(points)
+    again = partitioned(points, first.list_of_cell)
+    np.testing.assert_array_equal(again.order.cell_of_row, first.order.cell_of_row)
+    np.testing.assert_array_equal(again.geometry.lists.centres, first.geometry.lists.centres)

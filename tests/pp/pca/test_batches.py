@@ -1,0 +1,330 @@
+"""Correcting batches in `pp.pca`."""
+
+from functools import cache
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from scipy.stats import spearmanr
+
+import dsscanpy as ds
+from dsscanpy._core import plan
+from dsscanpy._core.batches import alignment, gene_factors, gene_weights
+from dsscanpy._core.pca import genes as gene_model
+from dsscanpy._core.pca.blocks import summarise, tagged
+from dsscanpy._store.components import provenance
+
+from benchmarks.quality import batches
+from support import makers, scores
+from support.helpers import one_warning, public, refused
+
+
+@cache
+def types(n=900):
+    return ds.datasets.simulated_counts(n, 600, trajectory_share=0, median_depth=3000)
+
+
+def study(batch=2, n=900, spread=0.5):
+    batch = np.random.default_rng(0).integers(batch, size=n) if np.isscalar(batch) else batch
+    return makers.with_batches(types(n), batch, spread)
+
+
+def corrected(adata, **options):
+    return ds.pp.pca(adata, **{"batch_key": "batch"} | options, out=True).embedding
+
+
+def assert_mixed_by_type(adata, least=0.9):
+    assert scores.batch_mixing(adata) > least
+    assert scores.transition_error(adata) < 0.02
+
+
+@pytest.mark.parametrize(("n_batches", "spread"), [(2, 0.5), (3, 0.8), (12, 0.5), (60, 0.3)])
+def test_batches_mix_and_types_do_not(n_batches, spread):
+    adata = study(n_batches, spread=spread)
+    plain, result = batches.ours(adata, None), batches.ours(adata)
+    assert scores.batch_mixing(plain) < (0.1 if n_batches < 60 else 0.95)
+    assert scores.batch_mixing(result) > 0.95
+    assert scores.transition_error(result) < scores.transition_error(plain) + 0.03
+
+
+def test_types_of_one_batch_stay_apart():
+    adata = study(n=1200)
+    first, label = adata.obs["batch"] == "0", adata.obs["label"]
+    adata = adata[~(first & (label == "cluster_0")) & ~(~first & (label == "cluster_1"))].copy()
+    result = batches.ours(adata)
+    assert_mixed_by_type(result)
+    assert scores.own_weight(result, ("cluster_0", "cluster_1")) > 0.98
+
+
+def test_a_batch_of_one_type_of_its_own_stays_apart_and_is_named():
+    own = (types().obs["label"] == "cluster_0").to_numpy()
+    adata = study(np.where(own, 2, np.arange(900) % 2), spread=0.3)
+    with one_warning("batches '2' have counterparts"):
+        assert_mixed_by_type(batches.ours(adata))
+
+
+def test_batches_of_the_same_single_type_mix():
+    cells = types()[types().obs["label"] == "cluster_0"]
+    adata = makers.with_batches(cells, np.arange(cells.n_obs) % 2)
+    assert scores.batch_mixing(batches.ours(adata)) > 0.9
+
+
+@pytest.mark.filterwarnings("ignore:Hardly any cells")
+@pytest.mark.parametrize("size", [1, 4, 40])
+def test_a_small_batch_joins_its_types(size):
+    small = np.arange(900) < size
+    result = batches.ours(study(small.astype(int), spread=0.3))
+    label = result.obs["label"].to_numpy()
+    kin = (label[small, None] == label) & ~small
+    assert scores.walk(result)[small].multiply(kin).sum() / size > 0.7
+
+
+def test_noise_and_density_keep_their_meaning_at_unequal_depth():
+    plain = makers.half_quartered(types())
+    adata = makers.with_batches(plain, plain.obs["shallow"].to_numpy(int), 0.3)
+    adata, plain = batches.ours(adata), batches.ours(plain, None)
+    assert_mixed_by_type(adata, 0.85)
+    for one in (adata, plain):
+        ds.tl.noise(one)
+        ds.tl.density(one)
+    assert spearmanr(adata.obs["ds_noise"], 1 / adata.obs["ds_total_counts"])[0] > 0.97
+    found, expected = (
+        one.obs.groupby("shallow")[["ds_noise_ratio", "ds_density"]].median()
+        for one in (adata, plain)
+    )
+    np.testing.assert_allclose(found["ds_noise_ratio"], expected["ds_noise_ratio"], rtol=0.1)
+    np.testing.assert_allclose(found["ds_density"], expected["ds_density"], rtol=0.4)
+    assert spearmanr(adata.obs["ds_density"], plain.obs["ds_density"])[0] > 0.8
+
+
+def test_random_halves_are_not_corrected_and_a_slight_effect_is():
+    for spread, expected in ((0, True), (0.05, False)):
+        found = [corrected(study(spread=spread), batch_key=key) for key in (None, "batch")]
+        assert np.allclose(*found, atol=1e-4 * found[0].std()) == expected
+
+
+def test_turning_genes_down_keeps_the_total_noise():
+    summary = summarise(lambda: [types().X], everything := np.ones(600, bool))
+    genes = gene_model.fit(summary, everything, everything)
+    before = genes.sampling_variance
+    after = gene_model.reweighted(genes, np.where(np.arange(600) < 300, 0.5, 1)).sampling_variance
+    assert after.sum() == pytest.approx(before.sum())
+    assert (after / before)[-1] == pytest.approx(4 * (after / before)[0])
+
+
+def test_corrected_components_that_lost_their_values_say_so():
+    adata = batches.ours(study(n=300))
+    del adata.obsm["ds_pca_cells"]
+    ds.tl.ingest(adata[:1], adata, copy=True)
+    adata.obs = adata.obs[[]]
+    with one_warning("lacks the values"):
+        ds.pp.neighbors(adata)
+
+
+def test_corrected_components_are_not_held_to_a_plain_projection(monkeypatch):
+    adata = batches.ours(study(n=300))
+    del adata.obsm["ds_pca_cells"]
+    monkeypatch.setattr(provenance, "_agree", lambda *_: False)  # a correction may move cells far
+    found = ds.tl.ingest(adata[:5], adata, obs="label", copy=True)
+    assert found.obs["label"].tolist() == adata.obs["label"][:5].tolist()
+
+
+def test_the_factors_are_those_that_made_the_batches():
+    draw = np.random.default_rng(0)
+    profiles, truth = draw.lognormal(2, 1, (2, 300)), draw.lognormal(0, 0.3, 300)
+    # The second batch has far more of the first type, which must not count as its effect.
+    batch = np.arange(600) % 2
+    region = (draw.random(600) < np.where(batch, 0.1, 0.7)).astype(int)
+    counts = draw.poisson(profiles[region] * truth ** batch[:, None]).astype(np.float32)
+    everything, blocks = np.ones(300, bool), lambda: [counts[:250], counts[250:]]
+    summary = summarise(blocks, everything)
+    genes = gene_model.fit(summary, everything, everything)
+    found, _ = gene_factors.between_batches(blocks, summary, genes, batch, region, np.ones(600))
+    assert np.corrcoef(np.log(found[1] / found[0])[genes.slot], np.log(truth))[0, 1] > 0.95
+
+    divided, (rows, _) = (
+        gene_factors.dividing(genes, found, batch),
+        tagged(blocks, summary, batch)(),
+    )
+    plain, scaled = (one.coordinates(rows)[0].matrix(300).toarray() for one in (genes, divided))
+    np.testing.assert_allclose(scaled, plain / found[batch[:250]], rtol=1e-5)
+    halved = gene_factors.dividing(genes, np.full((2, 300), 2.0), batch)
+    np.testing.assert_allclose(halved.poisson_noise(rows), genes.poisson_noise(rows) / 4, 1e-5)
+
+
+def test_only_genes_that_answer_to_the_design_are_turned_down():
+    draw, region, batch = np.random.default_rng(0), np.arange(800) % 4, np.arange(800) // 400
+    covariate, values = draw.normal(size=(800, 1)), draw.normal(size=(800, 4))
+    values[:, 0] += 3 * (region == 0)
+    values[:, 1] += 3 * (region == 0) * (2 * batch - 1)  # no factor would undo this
+    values[:, 2] += 2 * covariate[:, 0]
+    kept = gene_weights.kept(sparse.csr_matrix(values), np.ones(800), region, batch, covariate)
+    assert max(kept[1], kept[2]) < 0.1
+    assert min(kept[0], kept[3]) > 0.95
+
+
+def test_each_type_is_moved_by_its_own_shift():
+    draw = np.random.default_rng(0)
+    label, batch = np.arange(1200) % 3, (np.arange(1200) >= 900).astype(int)
+    shifts = draw.normal(0, 0.4, (3, 10))
+    clean = draw.normal(0, 5, (3, 10))[label] + draw.normal(size=(1200, 10))
+    points = (clean + shifts[label] * batch[:, None]).astype(np.float32)
+    moved, matched = alignment.aligned(points, batch, 0, np.zeros(2))
+    moves = pd.DataFrame(moved - points).groupby([batch, label]).mean().to_numpy()
+    # They meet at their common mean, so the small batch goes three quarters of the way.
+    expected = np.vstack([shifts / 4, -3 * shifts / 4])
+    assert np.linalg.norm(moves - expected) < 0.35 * np.linalg.norm(expected)
+    assert matched.mean() > 0.5
+
+
+def test_the_work_is_linear_in_the_batches(monkeypatch):
+    pairs, match = [], alignment.Placed.match
+    monkeypatch.setattr(alignment.Placed, "match", lambda *both: pairs.append(1) or match(*both))
+    points, counted = np.random.default_rng(0).normal(size=(800, 4)).astype(np.float32), []
+    for n_batches in (20, 80):
+        with plan.forced(repeated_alignment_cells=0):
+            alignment.aligned(points, np.arange(800) % n_batches, 0, np.zeros(n_batches))
+        counted.append(len(pairs) - sum(counted))
+    assert counted[1] < 5 * counted[0]
+
+
+@plan.forced(rough_pca_cells=300, repeated_alignment_cells=0, block_entries=50_000)
+def test_the_paths_of_large_studies():
+    assert_mixed_by_type(batches.ours(study(3)))
+
+
+def test_sampled_cells_keep_their_batches_and_regions(monkeypatch):
+    kept, real = [], gene_weights.kept
+    monkeypatch.setattr(gene_weights, "kept", lambda *given: kept.append(given) or real(*given))
+    adata = study(3)
+    with plan.forced(rough_pca_cells=300):
+        corrected(adata, n_comps=5)
+    _, depth, region, batch, _ = kept[0]
+    assert 250 < len(depth) < 350
+    # The sample keeps the cells' order, so their depths show which they are.
+    cells = iter(enumerate(np.ravel(adata.X.sum(axis=1))))
+    obs = adata.obs.iloc[[next(k for k, total in cells if total == one) for one in depth]]
+    for found, name in ((batch, "batch"), (region, "label")):
+        table = pd.crosstab(found, obs[name].to_numpy())
+        assert table.max(axis=1).sum() > 0.95 * len(depth)
+
+
+@pytest.mark.parametrize("kind", ["backed", "dask", "dense"])
+@plan.forced(block_entries=50_000)
+def test_any_storage_gives_the_same(kind, tmp_path):
+    adata = study(n=300)
+    expected = corrected(adata, n_comps=5)
+    if kind == "backed":
+        adata.write_h5ad(tmp_path / "study.h5ad")
+        adata = anndata.read_h5ad(tmp_path / "study.h5ad", backed="r")
+    else:
+        dense = adata.X.toarray()
+        adata.X = (
+            dense if kind == "dense" else pytest.importorskip("dask.array").from_array(dense, 70)
+        )
+    np.testing.assert_allclose(corrected(adata, n_comps=5), expected, atol=0.02 * expected.std())
+
+
+def test_any_way_of_naming_the_batches_gives_the_same():
+    adata = study(4, n=300)
+    number = adata.obs["batch"].astype(int)
+    adata.obs = adata.obs.assign(whole=7.0 - number, odd=number % 2 == 1, half=number // 2)
+    adata.obs["batch"] = adata.obs["batch"].cat.add_categories("unused")
+    expected = corrected(adata)
+    for options in (
+        {"batch_key": "whole"},
+        {"batch_key": ["odd", "half"]},
+        {"batch_key": None, "batch": "obs.batch"},
+    ):
+        np.testing.assert_array_equal(corrected(adata, **options), expected)
+
+
+def test_one_batch_gives_the_plain_components():
+    adata = study(1, n=300)
+    with one_warning("one batch, '0'"):
+        np.testing.assert_array_equal(corrected(adata), corrected(adata, batch_key=None))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"batch_key": "lane"}, "lane.*not in `adata.obs`.*batch"),
+        ({"batch_key": "depth"}, "fractional numbers.*covariates"),
+        ({"batch_key": "number"}, "300 batches of 300 cells"),
+        ({"batch_key": "genes"}, "scattered numbers"),
+        ({"batch_key": ["batch", "gaps"]}, "missing.* values in 30 cell.*cell0"),
+        ({"batch_key": np.arange(300) % 2}, "name columns"),
+        ({"batch_key": "batch", "batch": "batch"}, "not both"),
+        ({"covariates": "batch"}, "must hold numbers.*batch_key"),
+        ({"covariates": ["depth", "gaps"]}, "missing.* values in 30 cell"),
+        ({"covariates": "constant"}, "same in all cells"),
+        ({"covariates": "mito"}, "mito.*not in `adata.obs`"),
+    ],
+)
+def test_refusals(options, message):
+    adata, number = study(n=300), np.arange(300)
+    adata.obs = adata.obs.assign(
+        number=number,
+        genes=adata.obs["depth"] // 100 + 500,
+        constant=0.1,
+        gaps=np.where(number % 10, number % 2, np.nan),
+    )
+    with refused(adata, message):
+        ds.pp.pca(adata, **options)
+
+
+def test_uncorrected_components_beside_corrected_ones_get_a_warning():
+    adata = study(n=300)
+    ds.pp.pca(adata)
+    ds.pp.pca(adata, 5, key_added="X_ds_pca_few")
+    adata.obsm["X_umap_harmony"] = adata.obsm["X_ds_pca"][:, :2]
+    ds.pp.neighbors(adata)
+    for key in ("X_ds_pca_mine", "X_scVI", "ours"):
+        other = adata.copy()
+        if key == "ours":
+            ds.pp.pca(other, batch_key="batch", key_added=key)
+        else:
+            other.obsm[key] = other.obsm["X_ds_pca"] + 1
+        with one_warning(f"although `{key}` looks like a batch-corrected form"):
+            ds.pp.neighbors(other)
+        ds.pp.neighbors(other, use_rep="X_ds_pca")
+        ds.pp.pca(other, batch_key="batch")
+        ds.pp.neighbors(other)
+
+
+def test_real_protocols_mix_and_keep_the_mixtures_apart():
+    public("rna_mix_protocols")
+    found = batches.scored(batches.ours(batches.study("rna_mix_protocols")))
+    assert found["mixing"] > 0.9  # Harmony's
+    assert found["error"] < 0.075  # half of Harmony's
+
+
+def test_stimulated_cells_mix_and_private_types_stay():
+    public("kang")
+    name, private = batches.CASES["kang, B and NK private"]
+    result = batches.ours(batches.study(name, private))
+    assert scores.batch_mixing(result) > 0.88
+    assert scores.own_weight(result, private) > 0.75
+
+
+def test_sorted_populations_in_lanes_of_their_own_stay_apart():
+    cells = public("kang")
+    cells = cells[
+        (cells.obs["condition"] == "ctrl") & cells.obs["label"].isin(["B", "CD4+ T cells"])
+    ]
+    cells = cells[cells.obs.groupby("label").cumcount() < 300]
+    with one_warning("Hardly any cells"):
+        assert scores.transition_error(batches.ours(cells, "label")) < 0.02
+    cells = cells.copy()
+    cells.obs["batch"] = np.arange(cells.n_obs) % 2
+    assert_mixed_by_type(batches.ours(cells, ["label", "batch"]))
+
+
+def test_few_cells_of_several_types_are_not_taken_for_one_type():
+    cells = public("pancreas")
+    cells = cells[np.random.default_rng(0).permutation(cells.n_obs)]
+    cells = cells[cells.obs.groupby("technology").cumcount() < 100].copy()
+    cells.obs["batch"] = cells.obs["technology"]
+    assert scores.batch_mixing(batches.ours(cells)) > 0.7

@@ -1,0 +1,83 @@
+"""Values are judged on all cells, and what was done to them is named."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from anndata import AnnData
+
+import dsscanpy as ds
+from dsscanpy._core import plan
+
+from support.helpers import counts, one_warning, refused
+
+GENERATOR = np.random.default_rng(0)
+RAW = counts(1200, 400, 1500).X.toarray()
+DEPTH = RAW.sum(axis=1, keepdims=True)
+PER_KB = RAW / GENERATOR.lognormal(0.6, 0.7, 400)
+TPM = PER_KB / PER_KB.sum(axis=1, keepdims=True) * 1e6
+LOGS = np.log1p(RAW / DEPTH * 1e4)
+CORRECTED = RAW * GENERATOR.uniform(0.6, 1, RAW.shape)
+
+
+@pytest.mark.parametrize(
+    "values", [TPM, TPM[:, 80:], PER_KB / DEPTH * 1e6, PER_KB / DEPTH * 1e4], ids=range(4)
+)
+def test_values_per_length_are_named(values):
+    with refused(adata := AnnData(values.round(2).astype("f4")), "as FPKM and TPM are"):
+        ds.pp.pca(adata)
+
+
+@pytest.mark.parametrize("scale", [1, 10])
+def test_logs_of_deep_values_per_length_with_dropouts_are_refused(scale):
+    means = 150 * GENERATOR.lognormal(0, 1.6, 1500) * GENERATOR.gamma(2, 0.5, (100, 1500))
+    reads = GENERATOR.poisson(means) * (GENERATOR.random(means.shape) < 0.5)
+    corrected = (
+        reads * GENERATOR.lognormal(0, 0.2, (100, 1)) * GENERATOR.uniform(0.9, 1, reads.shape)
+    )
+    with one_warning("not whole numbers"):
+        ds.pp.pca(AnnData(corrected), 2)
+    fpkm = reads / GENERATOR.lognormal(0.6, 0.7, 1500) / reads.sum(axis=1, keepdims=True) * 1e6
+    with pytest.raises(ValueError, match="looks log-normalised"):
+        ds.pp.pca(AnnData(np.log2(fpkm / scale + 1).round(3)))
+
+
+def test_rounded_tpm_gets_a_warning():
+    with one_warning("rounded TPM or CPM"):
+        ds.pp.pca(AnnData(TPM.round()), 3)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize(
+    ("rest", "part", "cells"),
+    [
+        (RAW, LOGS, slice(600, None)),
+        (RAW, LOGS, slice(600)),
+        (RAW, LOGS, slice(None, None, 2)),
+        (RAW, LOGS, slice(1193, 1196)),
+        (LOGS, RAW, slice(1193, 1196)),
+        (RAW, RAW / DEPTH * 1e4, slice(900, None)),
+        (RAW, TPM, slice(900, None)),
+        (RAW, TPM, slice(1190, None)),
+        (CORRECTED, LOGS, slice(1000, None)),
+    ],
+)
+def test_a_mix_is_named_wherever_its_parts_are(rest, part, cells, lazy):
+    values = rest.astype("f4")
+    values[cells] = part[cells]
+    adata = AnnData(da.from_array(values, chunks=(250, 400)) if lazy else values)
+    with plan.forced(block_entries=100_000), pytest.raises(ValueError, match="a mix of"):
+        ds.pp.pca(adata)
+
+
+def test_a_mix_in_x_gives_way_to_a_layer_of_counts():
+    adata = AnnData(np.vstack([RAW[:600], LOGS[600:]]), layers={"umis": RAW})
+    ds.pp.pca(adata, 3)
+    np.testing.assert_array_equal(adata.obs["ds_total_counts"], DEPTH.ravel())
+
+
+@pytest.mark.parametrize("cells", [slice(None), slice(600, None), slice(5, 7)])
+def test_corrected_counts_pass_beside_raw_ones(cells):
+    values = RAW.copy()
+    values[cells] = CORRECTED[cells]
+    with one_warning(f"{len(values[cells])} cell.*not whole numbers"):
+        ds.pp.pca(AnnData(values), 3)

@@ -1,0 +1,255 @@
+"""`pp.pca` in the middle of a script: wherever the counts are, it gives their components."""
+
+import anndata
+import dask.array as da
+import numpy as np
+import pytest
+import scanpy as sc
+from anndata import AnnData
+from scipy import sparse
+
+import dsscanpy as ds
+from dsscanpy._core import plan
+from dsscanpy._core.pca import recovery
+
+from support.helpers import counts, one_warning, refused, snapshot
+
+VARIABLE = np.arange(200) % 3 == 0
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return ds.pp.pca(counts(), 10, copy=True)
+
+
+def logged(adata=None, total=None, base=None):
+    adata = counts() if adata is None else adata
+    sc.pp.normalize_total(adata, target_sum=total)
+    sc.pp.log1p(adata, base=base)
+    return adata
+
+
+def scaled(adata):
+    adata.X = sc.pp.scale(sparse.csr_matrix(adata.X).toarray())
+    return adata
+
+
+def cut(adata):
+    adata.var["highly_variable"] = VARIABLE
+    return adata[:, VARIABLE].copy()
+
+
+def keeping(adata, *, raw=None, **layers):
+    adata.layers.update(layers)
+    adata.raw = raw
+    return adata
+
+
+def with_totals(adata):
+    adata.obs["total_counts"] = np.ravel(counts().X.sum(axis=1))
+    return adata
+
+
+def halved():
+    return counts().X.multiply(0.5).floor().tocsr()
+
+
+SCRIPTS = {
+    "logs": (logged, "adata.X`, recovered"),
+    "log2 of a million": (lambda: logged(total=1e6, base=2), "adata.X`, recovered"),
+    "dense logs": (lambda: AnnData(logged().X.toarray()), "adata.X`, recovered"),
+    "log without normalising": (lambda: AnnData(counts().X.log1p()), "adata.X`, recovered"),
+    "size factors": (
+        lambda: AnnData(sparse.diags(500 / counts().obs["depth"].to_numpy()) @ counts().X),
+        "adata.X`, recovered",
+    ),
+    "a layer": (lambda: keeping(scaled(logged()), umis_a=counts().X), "umis_a"),
+    "the usual layer": (
+        lambda: keeping(scaled(logged()), spliced=halved(), counts=counts().X),
+        "'counts'",
+    ),
+    "the layer behind X": (lambda: keeping(logged(), counts=halved(), b=counts().X), "'b'"),
+    "X before a partial layer": (
+        lambda: keeping(logged(), spliced=halved()),
+        "adata.X`, recovered",
+    ),
+    "equal layers": (
+        lambda: keeping(scaled(logged()), a=counts().X, b=counts().X.toarray()),
+        "'a'",
+    ),
+    "logs in a layer": (lambda: keeping(scaled(logged()), a=logged().X), "'a']`, recovered"),
+    "counts in raw": (lambda: keeping(logged(), raw=counts()), "adata.raw.X`\n"),
+    "the tutorial": (
+        lambda: scaled(cut(keeping(logged(), raw=logged()))),
+        "adata.raw.X`, recovered",
+    ),
+    "cut counts": (lambda: cut(keeping(counts(), raw=logged())), "adata.raw.X`, recovered"),
+    "a cut layer": (lambda: cut(keeping(logged(), raw=logged(), counts=counts().X)), "adata.raw.X"),
+}
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
+def test_the_components_of_the_counts(script, expected, monkeypatch):
+    make, place = SCRIPTS[script]
+    adata, said = make(), []
+    before = snapshot(adata)
+    monkeypatch.setattr(sc.logging, "info", lambda message, **_: said.append(message + "\n"))
+    ds.pp.pca(adata, 10)
+    assert any("using the counts in" in line and place in line for line in said)
+    np.testing.assert_array_equal(adata.obsm["X_ds_pca"], expected.obsm["X_ds_pca"])
+    genes = VARIABLE if adata.n_vars < 200 else slice(None)
+    np.testing.assert_array_equal(adata.varm["ds_loadings"], expected.varm["ds_loadings"][genes])
+    assert all(snapshot(adata)[slot] == before[slot] for slot in ("X", "layers"))
+
+
+@pytest.mark.parametrize("kind", ["backed", "dask"])
+@pytest.mark.parametrize("cut_too", [False, True])
+@plan.forced(block_entries=5_000)
+def test_logs_are_streamed(kind, cut_too, tmp_path):
+    adata = cut(with_totals(logged())) if cut_too else logged()
+    in_memory = ds.pp.pca(adata, 5, out=True).embedding
+    if kind == "dask":
+        adata.X = da.from_array(adata.X.toarray(), chunks=((100, 0, 130, 70), 40))
+    else:
+        adata.write_h5ad(tmp_path / "logs.h5ad")
+        adata = anndata.read_h5ad(tmp_path / "logs.h5ad", backed="r")
+    np.testing.assert_allclose(ds.pp.pca(adata, 5, out=True).embedding, in_memory, atol=1e-4)
+
+
+def test_cells_without_a_count_of_one_and_rounded_files():
+    deep = counts(100, 30, 20_000)
+    assert np.median(deep.X.toarray().min(axis=1)) > 5
+    rounded = logged(total=1e4)
+    rounded.X.data = rounded.X.data.round(3)
+    for adata, original in ((logged(deep.copy()), deep), (rounded, counts())):
+        ds.pp.pca(adata, 3)
+        np.testing.assert_array_equal(
+            adata.obs["ds_total_counts"], np.ravel(original.X.sum(axis=1))
+        )
+
+
+@pytest.mark.parametrize("start", [counts, logged])
+def test_cut_genes_take_their_depth_from_obs(start, tmp_path):
+    adata = cut(with_totals(start()))
+    ds.pp.pca(adata, 10)
+    masked = ds.pp.pca(counts(), 10, mask_var=VARIABLE, copy=True)
+    np.testing.assert_allclose(adata.obsm["X_ds_pca"], masked.obsm["X_ds_pca"], atol=1e-5)
+    ds.pp.neighbors(adata)
+    adata.write_h5ad(tmp_path / "cut.h5ad")
+    for new in (counts(), cut(with_totals(logged()))):
+        ds.tl.ingest(new, anndata.read_h5ad(tmp_path / "cut.h5ad"))
+        np.testing.assert_allclose(new.obsm["X_ds_pca"], masked.obsm["X_ds_pca"], atol=1e-5)
+
+
+@pytest.mark.parametrize("start", [counts, logged])
+def test_cut_genes_without_a_depth_get_a_warning(start):
+    with one_warning("only variable genes.*true depth"):
+        ds.pp.pca(cut(start()), 10)
+
+
+@pytest.mark.parametrize("start", [lambda: with_totals(counts()), logged])
+def test_a_panel_whose_genes_are_all_variable_is_not_cut(start, expected):
+    adata = start()
+    adata.var["highly_variable"] = True
+    np.testing.assert_array_equal(ds.pp.pca(adata, 10, out=True)[0], expected.obsm["X_ds_pca"])
+
+
+def test_a_cut_that_lost_its_flag(expected):
+    masked = ds.pp.pca(counts(), 10, mask_var=VARIABLE, out=True).embedding
+    for adata in (with_totals(logged()), with_totals(keeping(logged(), counts=counts().X))):
+        np.testing.assert_allclose(
+            ds.pp.pca(adata[:, VARIABLE], 10, out=True)[0], masked, atol=1e-5
+        )
+    adata = keeping(counts(), raw=logged())[:, VARIABLE]
+    np.testing.assert_array_equal(ds.pp.pca(adata, 10, out=True)[0], expected.obsm["X_ds_pca"])
+    new = with_totals(counts())[:, VARIABLE].copy()
+    with one_warning("only .*% of `obs..total_counts..`"):
+        ds.pp.pca(new, 10, out=True)
+    reference = ds.pp.neighbors(ds.pp.pca(cut(with_totals(counts())), 10, copy=True), copy=True)
+    np.testing.assert_allclose(
+        ds.tl.ingest(new, reference, copy=True).obsm["X_ds_pca"], masked, atol=1e-5
+    )
+    with one_warning("placed only roughly"):
+        ds.tl.ingest(counts()[:, VARIABLE].copy(), reference)
+
+
+def test_genes_that_were_filtered_out_stay_out():
+    adata = scaled(keeping(logged(), raw=logged())[:, 20:].copy())
+    expected = ds.pp.pca(counts()[:, 20:], 10, out=True)
+    np.testing.assert_allclose(ds.pp.pca(adata, 10, out=True)[0], expected.embedding, atol=1e-5)
+    adata.var_names = "renamed" + adata.var_names
+    with one_warning("other names.*all zero"):
+        ds.pp.pca(adata, 10)
+
+
+def test_antibodies_beside_logs_and_fractional_counts_in_a_layer(expected):
+    antibodies = np.random.default_rng(0).normal(size=(300, 5))
+    adata = AnnData(np.hstack([logged().X.toarray(), antibodies]))
+    adata.var["feature_types"] = ["Gene Expression"] * 200 + ["Antibody Capture"] * 5
+    with one_warning("5 features that are not gene expression"):
+        np.testing.assert_array_equal(ds.pp.pca(adata, 10, out=True)[0], expected.obsm["X_ds_pca"])
+    corrected = counts()
+    corrected.X.data -= np.random.default_rng(0).uniform(0, 0.2, corrected.X.nnz)
+    totals = np.ravel(corrected.X.sum(axis=1))
+    adata = logged(keeping(corrected, counts=corrected.X.copy()))
+    with one_warning("'counts'.*not whole numbers"):
+        ds.pp.pca(adata, 10)
+    np.testing.assert_allclose(adata.obs["ds_total_counts"], totals, rtol=1e-5)
+
+
+def test_use_raw_and_a_mask(expected):
+    adata = keeping(AnnData(halved(), var=counts().var), raw=counts())
+    np.testing.assert_array_equal(
+        ds.pp.pca(adata, 10, use_raw=True, out=True)[0], expected.obsm["X_ds_pca"]
+    )
+    adata = cut(with_totals(keeping(counts(), raw=counts())))
+    masked = ds.pp.pca(counts(), 10, mask_var=VARIABLE, out=True).embedding
+    for options in ({"use_raw": False}, {"mask_var": "highly_variable"}):
+        np.testing.assert_allclose(ds.pp.pca(adata, 10, out=True, **options)[0], masked, atol=1e-5)
+
+
+def test_new_cells_and_lost_values_come_from_logs_too(expected):
+    reference, new = ds.pp.neighbors(expected, copy=True), logged()
+    ds.tl.ingest(new, reference)
+    np.testing.assert_array_equal(new.obsm["X_ds_pca"], expected.obsm["X_ds_pca"])
+    later = logged(ds.tl.noise(reference, copy=True))
+    noise, later.obs = later.obs["ds_noise"], later.obs[[]]
+    del later.obsm["ds_pca_cells"]
+    np.testing.assert_allclose(ds.tl.noise(later, copy=True).obs["ds_noise"], noise)
+
+
+def test_no_counts_or_several_are_refused():
+    adata = scaled(logged())
+    with refused(adata, "looks scaled.*No layer looks like counts"):
+        ds.pp.pca(adata)
+    with refused(partial := keeping(adata.copy(), unspliced=halved()), "looks scaled"):
+        ds.pp.pca(partial)
+    with refused(
+        keeping(adata, spliced=halved(), other=counts().X), "'spliced', 'other'.*`layer=`"
+    ):
+        ds.pp.pca(adata)
+    with refused(adata, "looks scaled.*pass `layer='spliced'`"):
+        ds.pp.pca(adata, use="X")
+
+
+def test_logs_that_are_not_of_whole_counts_are_refused():
+    adata = counts(600)
+    adata.X.data[adata.X.indptr[590] :] += np.random.default_rng(0).random(adata.X[590:].nnz)
+    with refused(logged(adata), "10 cell.*cell590.*cannot be recovered"):
+        ds.pp.pca(adata)
+    with refused(adata := adata[590:].copy(), "Raw counts are needed"):
+        ds.pp.pca(adata)
+
+
+@pytest.mark.parametrize("base", [np.e, 2, recovery.NO_LOG, None])
+@pytest.mark.parametrize("smallest", [1, 3])
+def test_totals_are_recovered_without_the_counts(base, smallest):
+    raw = np.random.default_rng(0).negative_binomial(0.3, 0.02, (40, 600))
+    raw[raw < smallest], raw[7] = 0, 0
+    values = raw if base is None else raw / np.maximum(raw.sum(axis=1, keepdims=True), 1) * 1e4
+    values = np.log1p(values) / np.log(base) if base else values
+    genes = np.arange(600) >= 10
+    values = np.where(genes, values, 0.123)
+    found = recovery.totals_of(values.astype(np.float32), base, genes)
+    np.testing.assert_array_equal(found, raw[:, genes].sum(axis=1))
+    assert np.isnan(recovery.totals_of(-values, base, genes)[0])

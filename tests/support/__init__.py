@@ -1,0 +1,1 @@
+"""What the tests share: the dense oracle, data makers, scores and checks."""

@@ -1,0 +1,136 @@
+"""Public counts, and cells made from them with a known truth. The benchmarks use them too."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import anndata
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+from scipy import sparse
+
+import dsscanpy as ds
+
+FILES = {
+    "zheng": "zheng_pbmc_facs.h5ad",
+    "rna_mix": "cellbench_rnamix_celseq2.h5ad",
+    "nine_cell_mix": "cellbench_9cellmix.h5ad",
+    "paul": "paul15_tradeseq.h5ad",
+    "cite_pbmc": "cite_pbmc.h5ad",
+    "starmap": "starmap_mpfc.h5ad",
+    "hashed_lines": "hashed_lines.h5ad",
+    "pollen": "pollen_reads.h5ad",
+    "cell_lines": "cellbench_3cl_dropseq.h5ad",
+    "pbmc3k": "pbmc3k.h5ad",
+}
+STUDIES = {
+    "kang": "kang_ifnb.h5ad",
+    "pancreas": "pancreas_batches.h5ad",
+    "protocols": "cellbench_protocols.h5ad",
+    "rna_mix_protocols": "cellbench_rnamix.h5ad",
+    "tal1": "tal1_chimera.h5ad",
+    "xenium": "xenium_breast.h5ad",
+}
+THREE_TYPES = {"b_cells": 1500, "cd56_nk": 1000, "cd14_monocytes": 500}  # of Zheng, for `redrawn`
+
+
+def public(name: str) -> AnnData:
+    """One of the public count files."""
+    if not (folder := os.environ.get("DSSCANPY_DATA")):
+        msg = "Set DSSCANPY_DATA to the folder with the public count files (see docs/data.md)."
+        raise SystemExit(msg)
+    return anndata.read_h5ad(Path(folder) / (FILES | STUDIES)[name])
+
+
+def thinned(adata: AnnData, least: float = 0.15, seed: int = 0) -> AnnData:
+    """Keep a log-uniform share of each cell's counts; its log goes to `obs["log_kept"]`."""
+    generator, out = np.random.default_rng(seed), adata.copy()
+    out.obs["log_kept"] = log_kept = generator.uniform(np.log(least), 0, adata.n_obs)
+    out.X = sampled(out.X, np.exp(log_kept), generator)
+    return out
+
+
+def half_quartered(adata: AnnData, seed: int = 0) -> AnnData:
+    """A random half of the cells, marked in `obs["shallow"]`, keeps a quarter of its counts."""
+    generator, out = np.random.default_rng(seed), adata.copy()
+    out.obs["shallow"] = shallow = generator.permutation(adata.n_obs) < adata.n_obs // 2
+    out.X = sampled(out.X, np.where(shallow, 0.25, 1), generator)
+    return out
+
+
+def with_conditions(
+    cells: AnnData, moved: tuple[str, ...] = (), kept: float = 1, seed: int = 0
+) -> AnnData:
+    """Half of the samples, drawn at random, are "treated" and keep a share of their counts.
+
+    The samples are the donors, or else eight random parts. The treated ones get a quarter of the
+    first of the `moved` types and three quarters of the second; `obs["truth"]` is the log2 fold.
+    """
+    generator, n = np.random.default_rng(seed), cells.n_obs
+    truth = np.zeros(n)
+    for label, sign in zip(moved, (-1, 1), strict=False):
+        truth[cells.obs["label"] == label] = sign * np.log2(3)
+    if "donor" in cells.obs:  # a cell cannot change its donor, so some are dropped
+        sample, donors = pd.factorize(cells.obs["donor"])
+        treated = (generator.permutation(len(donors)) < len(donors) // 2)[sample]
+        stays = generator.random(n) < 2 ** np.where(treated, truth, -truth)
+    else:
+        treated, stays = generator.random(n) < 1 / (1 + 2**-truth), np.ones(n, bool)
+        sample = 4 * treated + generator.integers(4, size=n)
+    out = cells.copy()
+    out.obs["sample"], out.obs["truth"] = pd.Categorical(sample.astype(str)), truth
+    out.obs["condition"] = pd.Categorical(np.where(treated, "treated", "control"))
+    out.X = sampled(out.X, np.where(treated, kept, 1), generator)
+    return out[stays].copy()
+
+
+def with_batches(adata: AnnData, batch: np.ndarray, spread: float = 0.5, seed: int = 0) -> AnnData:
+    """Each batch, numbered from 0, keeps its own log-normal share of each gene's counts."""
+    generator, out = np.random.default_rng(seed), adata.copy()
+    kept = np.exp(spread * (generator.normal(size=(batch.max() + 1, adata.n_vars)) - 1)).clip(0, 1)
+    out.X = counts = sparse.csr_matrix(out.X)
+    chances = kept[np.repeat(batch, np.diff(counts.indptr)), counts.indices]
+    counts.data = generator.binomial(counts.data.astype(int), chances).astype(np.float32)
+    counts.eliminate_zeros()
+    out.obs["batch"] = pd.Categorical(batch.astype(str))
+    return out
+
+
+def sampled(matrix: object, kept: np.ndarray, generator: np.random.Generator) -> sparse.csr_matrix:
+    """Each cell keeps each molecule with its own chance."""
+    counts = sparse.csr_matrix(matrix)
+    chances = np.repeat(kept, np.diff(counts.indptr))
+    counts.data = generator.binomial(counts.data.astype(int), chances).astype(np.float32)
+    counts.eliminate_zeros()
+    return counts
+
+
+def redrawn(cells: AnnData, sizes: dict[str, int], seed: int = 0) -> AnnData:
+    """Types with the mean profiles of these labels, whose cells differ by sampling alone."""
+    generator, parts = np.random.default_rng(seed), []
+    for label, size in sizes.items():
+        profile = np.ravel(cells[cells.obs["label"] == label].X.sum(axis=0)).astype(float)
+        depth = 1500 * generator.lognormal(0, 0.5, (size, 1))
+        counts = generator.poisson(depth * profile / profile.sum())
+        parts.append(sparse.csr_matrix(counts.astype(np.float32)))
+    adata = AnnData(sparse.vstack(parts, format="csr"))
+    adata.obs["label"] = pd.Categorical(np.repeat(list(sizes), list(sizes.values())))
+    return adata
+
+
+def scanpy_pca(adata: AnnData, n_top_genes: int | None = 2000) -> None:
+    """Scanpy's standard steps, in place: normalise, log, variable genes, PCA."""
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    if n_top_genes and adata.n_vars > n_top_genes:
+        sc.pp.highly_variable_genes(adata, n_top_genes=n_top_genes)
+    sc.pp.pca(adata, 50)
+
+
+def five_calls(adata: AnnData) -> None:
+    """Our main job."""
+    for step in (ds.pp.pca, ds.pp.neighbors, ds.tl.noise, ds.tl.density, ds.tl.diffmap):
+        step(adata)

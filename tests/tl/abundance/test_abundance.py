@@ -1,0 +1,386 @@
+"""Which cell states change between conditions."""
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse, stats
+
+import dsscanpy as ds
+from dsscanpy._core.abundance import count_model
+from dsscanpy._core.abundance.count_model import CountModel
+
+from benchmarks.quality import abundance
+from support import makers
+from support.helpers import counts, one_warning, public, refused
+
+FOUR = {"condition": list("aaaabbbb")}
+
+
+def study(sizes, seed=0, **by_sample):
+    """`sizes` is samples by types. Each cell is tied to 15 random ones of its type."""
+    generator, sizes = np.random.default_rng(seed), np.rint(sizes).astype(int)
+    label, sample = (
+        np.repeat(one.T.ravel(), sizes.T.ravel()) for one in np.indices(sizes.shape)[::-1]
+    )
+    n, ends = len(label), np.cumsum(sizes.sum(axis=0))
+    others = generator.integers((ends - sizes.sum(axis=0))[label], ends[label], (15, n)).ravel()
+    ties = sparse.csr_matrix((np.ones(15 * n), (np.tile(np.arange(n), 15), others)), (n, n))
+    obs = pd.DataFrame(by_sample or FOUR).iloc[sample].assign(sample=sample, label=label)
+    return anndata.AnnData(
+        obs=obs.set_axis([f"cell{k}" for k in range(n)]),
+        obsp={"connectivities": ties + ties.T},
+        uns={"neighbors": {"connectivities_key": "connectivities"}},
+    )
+
+
+def sizes_with(folds, n=60, types=6):
+    """The first type is `folds` times as common as the others, sample by sample."""
+    return n * np.column_stack([folds, np.ones((len(folds), types - 1))])
+
+
+def by_type(adata, level=None, **options):
+    ds.tl.abundance(adata, "condition", **{"sample_key": "sample"} | options)
+    return ds.tl.abundance_by(adata, "label", level=level)
+
+
+def assert_only_the_first_changed(table, lfc):
+    assert table["lfc"][0] == pytest.approx(lfc, rel=0.12)
+    assert table["enriched" if lfc > 0 else "depleted"][0] > 0.9
+    assert table["lfc"][1:].abs().max() < 0.1 * abs(lfc)
+    assert table[["enriched", "depleted"]][1:].to_numpy().max() < 0.1
+
+
+@pytest.mark.parametrize("n_donors", [0, 5])
+def test_the_fit_is_that_of_statsmodels(n_donors):
+    glm = pytest.importorskip("statsmodels.api")
+    generator = np.random.default_rng(0)
+    donors = np.eye(6)[np.arange(12) // 2, :n_donors]
+    design = np.column_stack([np.ones(12), generator.normal(size=12), donors, np.arange(12) % 2])
+    sizes, seen = generator.uniform(1, 9, 12), generator.gamma(2, 8, (5, 12))
+    seen[0, 1::2] = 0
+    model = CountModel(design, sizes, 0.2)
+    fit, smaller = model.fit(seen), CountModel(design[:, :-1], sizes, 0.2).fit(seen)
+    for k, row in enumerate(seen + sizes / sizes.sum()):
+        family = glm.families.NegativeBinomial(alpha=0.2)
+        peer, without = (
+            glm.GLM(row, columns, family, exposure=sizes / sizes.sum()).fit(tol=1e-12)
+            for columns in (design, design[:, :-1])
+        )
+        np.testing.assert_allclose(fit.coefficients[k], peer.params, atol=1e-4)
+        assert fit.pearson[k] == pytest.approx(peer.pearson_chi2, rel=1e-3)
+        gain = 2 * (fit.likelihood - smaller.likelihood)[k]
+        assert gain == pytest.approx(without.deviance - peer.deviance, abs=1e-4)
+
+
+def test_the_dispersion_the_prior_and_the_inflation_are_recovered():
+    generator = np.random.default_rng(0)
+    seen = generator.negative_binomial(10, 10 / 60, (3000, 12)).astype(float)
+    found = CountModel(np.ones((12, 1)), np.ones(12)).with_dispersion_of(seen)
+    assert found.dispersion == pytest.approx(0.1, rel=0.1)
+
+    true = 3 * 6 / generator.chisquare(6, 20_000)
+    seen = true * generator.chisquare(4, 20_000) / 4
+    moderated = count_model.moderated(seen, 4)
+    assert moderated.df == pytest.approx(10, rel=0.05)
+    np.testing.assert_allclose(moderated.values, (6 * 3 + 4 * seen) / 10, rtol=0.06)
+
+    ratios = np.append(stats.f.rvs(1, 16, size=20_000, random_state=0), np.full(9000, 60))
+    found = [count_model.inflation(factor * ratios, 1, 16) for factor in (0.5, 1.5, 9)]
+    np.testing.assert_allclose(found, [1, 1.5, 2], rtol=0.05)
+
+
+def test_the_counts_are_those_of_a_dense_walk():
+    adata = study(sizes_with(np.ones(8), n=15))
+    by_type(adata, steps=2, relative_to="all")
+    walk = adata.obsp["connectivities"].toarray()
+    walk = np.linalg.matrix_power(walk / walk.sum(axis=1, keepdims=True), 2)
+    width, treated = 1 / (walk**2).sum(axis=1), walk @ (adata.obs["condition"] == "b")
+    expected = np.log2(
+        (width * treated / treated.mean() + 1) / (width * (1 - treated) / (1 - treated.mean()) + 1)
+    )
+    np.testing.assert_allclose(adata.obs["ds_abundance_lfc"], expected, atol=0.02)
+    assert adata.uns["ds_abundance"]["neighborhood_size"] == pytest.approx(np.median(width), 0.2)
+    p, q = (adata.obs[f"ds_abundance_{name}value"].to_numpy() for name in "pq")
+    assert q.min() == pytest.approx((np.sort(p) * len(p) / np.arange(1, len(p) + 1)).min())
+
+
+def test_growth_of_one_type_does_not_make_the_others_fall():
+    adata = study(sizes_with([1] * 4 + [6] * 4))
+    assert_only_the_first_changed(guarded := by_type(adata), np.log2(6))
+    np.testing.assert_allclose(by_type(adata, reference="b")["lfc"], -guarded["lfc"], atol=1e-3)
+    plain = by_type(adata, relative_to="all")
+    np.testing.assert_allclose(plain["lfc"], np.log2(np.array([36, *[6] * 5]) / 11), atol=0.08)
+    adata.obs["known"] = adata.obs["label"] == 0
+    np.testing.assert_allclose(by_type(adata, relative_to="known")["lfc"][1:], -2.585, atol=0.15)
+
+
+def test_each_of_many_levels_has_its_own_unchanged_states():
+    """Every type grows in some level, and sampling is noisy enough to add up over the levels."""
+    level = np.arange(57) // 3
+    means = np.where((level[:, None] - 1) % 6 == np.arange(6), 120, 20)
+    means[:3] = 20
+    sizes = np.random.default_rng(0).poisson(means)
+    by_type(adata := study(sizes, condition=pd.Categorical(level)))
+    for one in range(1, 19):
+        folds = ds.tl.abundance_by(adata, "label", level=one)["lfc"]
+        counted, grown = np.log2(sizes[level == one].sum(0) / sizes[:3].sum(0)), (one - 1) % 6
+        expected = counted[grown] - np.delete(counted, grown).mean()
+        assert folds.pop(grown) == pytest.approx(expected, abs=0.3)
+        assert abs(folds.mean()) < 0.2  # plain shares would fall by 0.87
+
+
+def test_a_level_that_does_not_mix_leaves_the_others_their_guard():
+    sizes = np.column_stack([sizes_with(np.repeat([1, 6, 1], 3)), np.zeros(9)])
+    sizes[6:] = 360 * np.eye(7)[-1]
+    sizes[6:, :6] = np.geomspace(2, 200, 6)
+    adata = study(sizes, condition=list("aaabbbccc"))
+    with one_warning("Most states change"):
+        table = by_type(adata, level="b")
+    assert_only_the_first_changed(table[:6], np.log2(6))
+
+
+@pytest.mark.parametrize(
+    ("condition", "options"),
+    [
+        (list("aaaaaaccc"), {}),
+        (list("aaaaaaccc"), {"reference": "c"}),
+        (list("aaabbbccc"), {}),
+        (np.repeat([0, 1, 9], 3), {}),
+    ],
+)
+def test_states_that_a_condition_lacks_are_not_the_unchanged_ones(condition, options):
+    sizes = 100 * np.repeat([[1, 1, 1, 0, 0, 0], [1, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 1]], 3, axis=0)
+    adata = study(sizes, condition=condition)
+    with one_warning("Most states change"):
+        found = by_type(adata, **options)
+    plain = by_type(adata, relative_to="all", **options)
+    np.testing.assert_allclose(found["lfc"], plain["lfc"], rtol=0.02)
+    assert found["enriched"].sum() == found["depleted"].sum() == 3
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_dose_names_its_level_as_a_number_or_as_text(dtype):
+    dose = np.repeat([0, 0.1, 20], 3).astype(dtype)
+    adata = study(sizes_with(np.repeat([1, 1, 4], 3)), condition=dose)
+    for level in (20, 20.0, "20"):
+        assert_only_the_first_changed(by_type(adata, level, reference=0.1), 2)
+    assert list(adata.uns["ds_abundance"]["levels"]) == ["0.1", "0.0", "20.0"]
+
+
+def test_a_condition_of_hubs_is_not_enriched_everywhere():
+    adata = study(sizes_with(np.ones(8)))
+    hubs = sparse.diags(np.where(adata.obs["condition"] == "a", 1.0, 3.0))
+    adata.obsp["connectivities"] = hubs @ adata.obsp["connectivities"] @ hubs
+    for relative_to in ("all", "unchanged"):
+        assert by_type(adata, relative_to=relative_to)["lfc"].abs().max() < 0.1
+
+
+def test_three_against_three_of_very_unequal_sizes():
+    scale = np.array([[0.2], [0.4], [0.5], [1], [2], [4]])
+    adata = study(scale * sizes_with([1, 1, 1, 0.25, 0.25, 0.25], 100), condition=list("aaabbb"))
+    assert_only_the_first_changed(by_type(adata), -2)
+
+
+def test_samples_are_the_replicates_and_the_width_follows_their_noise():
+    p_values = []
+    for seed in range(6):
+        adata = study(np.random.default_rng(seed).gamma(3, 10, (8, 15)), seed)
+        assert by_type(adata)["lfc"].abs().max() > 0.8  # a test of cells would call this
+        p_values.append(adata.obs["ds_abundance_pvalue"])
+        assert adata.uns["ds_abundance"]["steps"] == 6
+    assert 0.005 < (np.concatenate(p_values) < 0.05).mean() < 0.07
+    by_type(adata := study(sizes_with(np.ones(8))))
+    assert adata.uns["ds_abundance"]["steps"] == 2
+
+
+def test_pairs_show_what_donors_hide():
+    donors = np.random.default_rng(0).lognormal(0, 0.8, (4, 6))
+    sizes = np.tile(donors, (2, 1)) * sizes_with([1] * 4 + [2.5] * 4, 50)
+    adata = study(sizes, donor=list("wxyz") * 2, sex=list("ffmm") * 2, **FOUR)
+    assert by_type(adata)["enriched"][0] < 0.1
+    options = {"sample_key": ["donor", "condition"], "covariates": ["donor", "sex"]}
+    assert_only_the_first_changed(by_type(adata, **options), np.log2(2.5))
+
+
+def test_a_number_gives_the_fold_per_unit_beside_a_covariate():
+    dose, age = np.arange(8) * 10.0, np.array([0, 2, 0.5, 1, 3, 1, 2, 3.5])
+    adata = study(sizes_with(2 ** (dose / 35 - age / 2), 100), condition=dose, age=age)
+    assert_only_the_first_changed(by_type(adata, covariates="age"), 1 / 35)
+    assert ds.pl.abundance(adata, "label", show=False).get_xlim()[1] < 0.1
+    adata.obs["condition"] = (adata.obs["sample"] > 3) * 5.0
+    assert by_type(adata, reference="5")["lfc"][0] == pytest.approx(
+        -5 * by_type(adata)["lfc"][0], 0.01
+    )
+
+
+def test_more_levels_get_columns_that_are_saved_and_replaced(tmp_path):
+    condition = pd.Categorical(np.repeat(["wt", "+/-", "ko"], 3), ["unused", "wt", "ko", "+/-"])
+    adata = study(sizes_with(np.repeat([1, 1, 0.2], 3), 80), condition=condition)
+    assert_only_the_first_changed(by_type(adata), np.log2(0.2))
+    adata.write_h5ad(tmp_path / "saved.h5ad")
+    adata = anndata.read_h5ad(tmp_path / "saved.h5ad")
+    assert_only_the_first_changed(ds.tl.abundance_by(adata, "label", level="ko"), np.log2(0.2))
+    assert ds.tl.abundance_by(adata, "label", level="+/-")["qvalue"].min() > 0.5
+    with refused(adata, "level='wt'.*can be"):
+        ds.tl.abundance_by(adata, "label", level="wt")
+    adata.obs["condition"] = adata.obs["condition"] == "ko"
+    other = ds.tl.abundance(adata, "condition", sample_key="sample", key_added="ko", copy=True)
+    assert "ko_abundance" not in adata.uns
+    pd.testing.assert_frame_equal(by_type(adata), ds.tl.abundance_by(other, "label", key="ko"))
+    assert adata.obs.columns.str.startswith("ds_abundance").sum() == 3
+
+
+@pytest.mark.parametrize(
+    ("condition", "options", "why"),
+    [
+        ("abbb", {}, "'a' has only one sample"),
+        ([0, 1, 1, 1], {}, "'0' has only one sample"),
+        ("aabb", {"sample_key": None}, "no `sample_key`"),
+        ("aabb", {"covariates": ["x", "y"]}, "use up all 4 samples"),
+    ],
+)
+def test_without_replicates_there_is_a_fold_and_no_p_value(condition, options, why):
+    folds = [1 if level in ("a", 0) else 3 for level in condition]
+    adata = study(sizes_with(folds, 150), condition=list(condition), x=list("uvuv"), y=list("uvvu"))
+    with one_warning(why):
+        table = by_type(adata, **options)
+    assert table["lfc"][0] == pytest.approx(np.log2(3), rel=0.1)
+    assert table[["qvalue", "enriched"]].isna().all(axis=None)
+    assert adata.obs["ds_abundance_pvalue"].isna().all()
+
+
+def test_each_type_shows_its_most_different_level():
+    sizes = sizes_with(np.repeat([1, 3, 1 / 3], 3), 80)
+    sizes[6:, 1] *= 3
+    adata = study(sizes, condition=list("aaabbbccc"))
+    table = by_type(adata)
+    np.testing.assert_allclose(table["lfc"][:2].abs(), np.log2(3), rtol=0.12)
+    assert table[["enriched", "depleted"]].loc[0].min() == 0
+    assert table["level"][1] == "c"
+    assert ds.pl.abundance(adata, "label", show=False).get_yticklabels()[1].get_text() == "1, in c"
+
+
+@pytest.mark.parametrize("condition", [list("aaabbb"), [0, 0, 0, 1, 1, 1]])
+def test_a_condition_that_is_nearly_one_sample_gets_a_warning(condition):
+    sizes = np.array([[9], [0.4], [0.4], [1], [1], [1]]) * sizes_with(np.ones(6), 20)
+    with one_warning(f"One sample holds 92% of the cells of the condition '{condition[0]}'"):
+        by_type(study(sizes, condition=condition))
+
+
+def test_conditions_that_do_not_mix_get_a_warning():
+    adata = study(np.repeat(100 * np.eye(2), 4, axis=0))
+    with one_warning("Most states change"):
+        table = by_type(adata)
+    assert table["depleted"][0] == table["enriched"][1] == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"sample_key": "donor"}, r"spans several values.*sample_key=\['donor', 'condition'\]"),
+        ({"sample_key": "cell"}, "cells are none"),
+        ({"covariates": "lane"}, "'lane' is confounded with 'condition'"),
+        ({"covariates": "donor", "sample_key": None}, "no `sample_key` names the samples"),
+        ({"covariates": "label"}, "describes whole samples"),
+        ({"covariates": "gaps"}, "missing.* values in"),
+        ({"condition_key": "same"}, "nothing to compare"),
+        ({"condition_key": "state"}, "state.*not in `adata.obs`"),
+        ({"reference": "c"}, r"no value.*\['a', 'b'\]"),
+        ({"steps": 0}, "at least 1"),
+        ({"relative_to": "lane"}, "True or False"),
+        ({"relative_to": "first"}, "7 sample.* no cell"),
+        ({"neighbors_key": "other"}, "no graph"),
+    ],
+)
+def test_refusals(options, message):
+    columns = {"donor": list("wxyz") * 2, "lane": list("ppqqrrss"), "gaps": [np.nan, *range(7)]}
+    adata = study(sizes_with(np.ones(8), 10), same=1, first=np.arange(8) == 0, **columns, **FOUR)
+    adata.obs["cell"] = adata.obs_names
+    with refused(adata, message):
+        ds.tl.abundance(adata, **{"condition_key": "condition", "sample_key": "sample"} | options)
+    with refused(adata, "Run `ds.tl.abundance` first"):
+        ds.tl.abundance_by(adata, "label")
+
+
+def test_donors_that_are_numbered_are_labels_or_get_a_warning():
+    sizes = np.random.default_rng(0).gamma(5, 10, (7, 6))
+    adata = study(sizes, donor=[1, 2, 3, 4, 1, 2, 3], condition=list("aaaabbb"))
+    with one_warning("taken as a measurement"):
+        by_type(adata, covariates="donor")
+    found = by_type(adata, sample_key=["sample", "donor"], covariates="donor")
+    adata.obs["donor"] = adata.obs["donor"].astype(str)
+    pd.testing.assert_frame_equal(found, by_type(adata, covariates="donor"))
+
+
+@pytest.mark.parametrize(("argument", "column"), [("batch_key", "sample"), ("covariates", "dose")])
+def test_a_correction_that_follows_the_condition_gets_a_warning(argument, column):
+    adata, sample = counts(), np.arange(300) % 4
+    adata.obs = adata.obs.assign(sample=sample, condition=sample > 1, lane=sample % 2)
+    adata.obs["dose"] = 100 + 5.0 * adata.obs["condition"]
+    for removed in ("lane", column):
+        ds.pp.pca(adata, 5, **{argument: removed})
+        ds.pp.neighbors(adata)
+        if removed == "lane":
+            by_type(adata)
+    with one_warning(rf"\['{column}'\], which are confounded with 'condition'.*`{argument}`"):
+        by_type(adata)
+    del adata.obs[column]
+    adata.obs["mouse"] = sample
+    with one_warning("which `obs` no longer has"):
+        by_type(adata, sample_key="mouse")
+
+
+@pytest.mark.parametrize("removed", [{"batch_key": "lane"}, {"covariates": "condition"}])
+def test_a_correction_that_follows_some_levels_gets_a_warning_with_any_baseline(removed):
+    adata, sample = counts(), np.arange(300) % 6
+    adata.obs = adata.obs.assign(sample=sample, condition=sample // 2, lane=sample > 1)
+    ds.pp.pca(adata, 5, **removed)
+    ds.pp.neighbors(adata)
+    for reference in range(3):
+        with one_warning("which are confounded with 'condition'"):
+            by_type(adata, reference=reference)
+
+
+def test_no_cell_varies_less_than_sampling_and_a_raised_bulk_is_lowered():
+    model = CountModel(np.column_stack([np.ones(8), np.arange(8) > 3]), np.ones(8))
+    generator, tested = np.random.default_rng(0), np.array([1])
+    seen = generator.poisson(200, (4000, 8)).astype(float)
+    shifted = seen * np.exp(generator.normal(0, 0.04, (4000, 1)) * model.design[:, 1])
+    for rows, variance in ((seen, 0.1), (shifted, 1)):
+        variances = count_model.Variances(np.full(4000, variance), 1000)
+        p = model.p_values(rows, model.fit(rows), variances, tested)
+        assert (p < 0.05).mean() == pytest.approx(0.05, abs=0.015)
+
+
+def test_the_plot_shows_each_cell_in_its_group():
+    adata = study(sizes_with([1] * 4 + [4] * 4))
+    table = by_type(adata)
+    ax = ds.pl.abundance(adata, "label", show=False)
+    grey, _, enriched = (np.asarray(dots.get_offsets()) for dots in ax.collections[:3])
+    called = adata.obs.query("ds_abundance_qvalue < 0.1 and ds_abundance_lfc > 0")
+    np.testing.assert_allclose(enriched[:, 0], called["ds_abundance_lfc"])
+    np.testing.assert_array_equal(np.rint(enriched[:, 1]), called["label"])
+    assert len(grey) > 0.9 * table["n_cells"][1:].sum()
+    assert ax.get_xlabel().endswith("b against a")
+
+
+def test_depth_makes_no_calls_and_moved_types_are_found():
+    for moved in ((), abundance.MOVED["zheng"]):
+        adata = makers.with_conditions(public("zheng"), moved, kept=0.25)
+        ds.pp.neighbors(adata)
+        found = abundance.scored(abundance.tested(adata))
+        if not moved:
+            assert found["called"] <= 0.01
+    assert found["power"] >= 0.8
+    assert found["false share"] <= 0.15
+    np.testing.assert_allclose([found["fold, B"], found["fold, NK"]], 1, atol=0.25)
+
+
+@pytest.mark.filterwarnings("ignore:Most states change")
+def test_cells_without_tal1_make_no_blood():
+    adata = public("tal1")
+    ds.pp.neighbors(adata)
+    blood = by_type(adata, reference="WT").filter(like="Blood", axis=0)
+    assert blood["depleted"].min() > 0.9
+    assert blood["lfc"].max() < -4

@@ -1,0 +1,155 @@
+"""Expression pooled over the graph, and drawn along a pseudotime."""
+
+import tracemalloc
+from functools import cache
+
+import anndata
+import numpy as np
+import pytest
+import scanpy as sc
+from scipy import sparse
+
+import dsscanpy as ds
+
+from benchmarks.quality import abundance
+from support.helpers import counts, refused, snapshot, weights
+
+
+@cache
+def _built():
+    return ds.pp.neighbors(counts(400, 200, 1000), copy=True)
+
+
+def built():
+    return _built().copy()
+
+
+@pytest.mark.parametrize("steps", [0, 1, 3])
+def test_the_formula(steps):
+    adata = built()
+    genes, before = adata.var_names[:100][::-1], snapshot(adata)
+    walk = np.linalg.matrix_power((np.eye(400) + weights(adata)) / 2, steps)
+    pooled, found = walk @ adata.X.toarray(), ds.tl.smooth(adata, genes, steps=steps)
+    np.testing.assert_allclose(found, pooled[:, 99::-1], rtol=1e-4)
+    assert found.index.equals(adata.obs_names)
+    assert found.columns.equals(genes)
+    shares = ds.tl.smooth(adata, genes[-1], steps=steps, target_sum=100)
+    np.testing.assert_allclose(shares, 100 * pooled[:, :1] / pooled.sum(axis=1)[:, None], 1e-4)
+    assert snapshot(adata) == before
+
+
+def test_totals_are_kept_on_a_lopsided_graph_with_a_lone_cell():
+    adata = built()
+    lopsided = np.triu(weights(adata)) * np.arange(400)
+    lopsided[7], lopsided[:, 7] = 0, 0
+    adata.obsp["other"] = sparse.csc_matrix(lopsided)
+    adata.uns["theirs"] = {"connectivities_key": "other"}
+    found = ds.tl.smooth(adata, adata.var_names, steps=4, neighbors_key="theirs")
+    np.testing.assert_allclose(found.sum(), np.ravel(adata.X.sum(axis=0)), rtol=1e-4)
+    np.testing.assert_allclose(found.iloc[7], np.ravel(adata.X[7].toarray()), rtol=1e-4)
+
+
+def test_the_chosen_steps_predict_unseen_molecules_about_best():
+    known, held = abundance.split(counts(800, 200, 300))
+    ds.pp.neighbors(known)
+    genes = np.flatnonzero(known.X.getnnz(axis=0) > 20)
+
+    def loss(steps):
+        found = ds.tl.smooth(known, known.var_names[genes], steps=steps, target_sum=1)
+        return abundance.deviance(found.to_numpy(), held, genes)
+
+    others = [loss(steps) for steps in (1, 2, 4, 8, 16, 50)]
+    assert loss(None) < 1.005 * min(others) < min(others[0], others[-1])
+
+
+def test_a_gene_that_differs_from_cell_to_cell_is_pooled_less():
+    adata, generator = built(), np.random.default_rng(0)
+    values = adata.X.toarray()
+    depth = values.sum(axis=1) / 1000
+    values[:, 0], values[:, 1] = generator.poisson([depth, generator.gamma(0.3, 60, 400)])
+    values[:, 2] = 0
+    adata.X = values
+    plain, bursty, _ = (ds.tl.smooth(adata, gene).attrs["steps"] for gene in adata.var_names[:3])
+    assert bursty == 1
+    assert plain > 5
+
+
+def test_the_counts_are_found_behind_logs_in_raw_and_on_disk(tmp_path):
+    adata = built()
+    genes = adata.var_names[[150, 3]]
+    expected = ds.tl.smooth(adata, genes, target_sum=1)
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    adata.raw = adata
+    for other in (adata[:, :20].copy(), anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")):
+        np.testing.assert_allclose(ds.tl.smooth(other, genes, target_sum=1), expected, rtol=1e-4)
+
+
+def test_cut_genes_change_neither_the_depth_nor_what_raw_offers():
+    adata = built()
+    genes = adata.var_names[[3, 190]]
+    expected = ds.tl.smooth(adata, genes, steps=2, target_sum=1)
+    found = ds.tl.smooth(adata[:, :20].copy(), genes[0], steps=2, target_sum=1)
+    np.testing.assert_allclose(found, expected[genes[:1]], rtol=1e-4)
+    adata.layers["counts"] = adata.X.copy()
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    adata.raw = adata
+    found = ds.tl.smooth(adata[:, :180].copy(), genes, steps=2, target_sum=1)
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_other_genes_are_never_made_dense():
+    adata = built()
+    wide = sparse.hstack([adata.X, sparse.csr_matrix((400, 60_000))], format="csr")
+    adata = anndata.AnnData(wide, obsm=adata.obsm, obsp=adata.obsp, uns=adata.uns)
+    ds.tl.smooth(adata, "5")
+    tracemalloc.start()
+    ds.tl.smooth(adata, "5")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 400 * 60_000 * 4 / 3
+
+
+@pytest.mark.filterwarnings("ignore:Variable names are not unique")
+def test_refusals():
+    adata = built()
+    adata.var_names = ["twice", "twice", *adata.var_names[2:]]
+    for genes, options, message in (
+        (None, {}, "pass `adata.var_names`"),
+        (["CD4"], {}, r"not in `adata.X`.*CD4"),
+        ("twice", {}, "Several genes are named 'twice'"),
+        (adata.var_names[5], {"steps": -1}, "at least 0"),
+    ):
+        with refused(adata, message):
+            ds.tl.smooth(adata, genes, **options)
+    with refused(adata, "Run `sc.tl.dpt`"):
+        ds.pl.trend(adata, adata.var_names[5])
+    adata.uns["theirs"] = {"connectivities_key": "other"}
+    adata.obsp["other"] = -adata.obsp["connectivities"]
+    with refused(adata, "negative"):
+        ds.tl.smooth(adata, adata.var_names[5], neighbors_key="theirs")
+
+
+def test_a_trend_draws_each_gene_and_group_without_unreachable_cells():
+    adata = built()
+    genes, time = adata.var_names[:2], np.where(np.arange(400) < 10, np.inf, np.arange(400.0))
+    adata.obs = adata.obs.assign(time=time, late=np.arange(400) >= 200)
+    ax = ds.pl.trend(adata, genes, "time", groupby="late", steps=2, show=False)
+    pooled = ds.tl.smooth(adata, genes, steps=2, target_sum=1e4).to_numpy()
+    for place, (rows, gene) in {0: (slice(10, 200), 0), 3: (slice(200, None), 1)}.items():
+        expected = np.column_stack([time, pooled[:, gene]])[rows]
+        np.testing.assert_allclose(ax.collections[place].get_offsets(), expected)
+        np.testing.assert_allclose(ax.lines[place].get_xydata().mean(0), expected.mean(0), 0.05)
+    assert ax.get_legend().get_texts()[3].get_text() == f"{genes[1]}, True"
+
+
+@pytest.mark.parametrize("shares", [None, (0.02, 0.03, 0.95)])
+def test_a_trend_over_a_few_days_joins_their_means_in_any_order_of_cells(shares):
+    adata = built()
+    gene = adata.var_names[0]
+    pooled = ds.tl.smooth(adata, gene, steps=2, target_sum=1e4)[gene]
+    adata.obs["day"] = days = np.random.default_rng(0).choice([0, 2, 7], adata.n_obs, p=shares)
+    curve = ds.pl.trend(adata, gene, "day", steps=2, show=False).lines[0].get_xydata()
+    np.testing.assert_allclose(curve, pooled.groupby(days).mean().reset_index(), rtol=1e-5)
