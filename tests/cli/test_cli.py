@@ -16,19 +16,10 @@ from dsscanpy._cli import demo, main
 from dsscanpy._io import h5ad_writer
 
 from support import makers
-from support.helpers import (
-    analysed,
-    any_warnings,
-    assert_same_results,
-    cloud,
-    counts,
-    graph_of,
-    public,
-    python,
-    uses_umap,
-    with_rep,
-)
+from support.checks import any_warnings, assert_same_results
+from support.environment import public, python, uses_umap
 from support.layouts import write_h5mu, write_triplet
+from support.small import analysed, cloud, counts, graph_of, with_rep
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Writing zarr v2", "always::UserWarning:(test_|support)"

@@ -15,7 +15,8 @@ from dsscanpy._core import plan
 from dsscanpy._core.runtime import progress
 
 from benchmarks.speed import workloads
-from support.helpers import any_warnings, assert_doubly_stochastic, cloud, graph_of, tools
+from support.checks import any_warnings, assert_doubly_stochastic
+from support.small import cloud, graph_of, tools
 
 
 @plan.forced(

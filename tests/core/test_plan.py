@@ -13,18 +13,8 @@ from dsscanpy._core.geometry import coordinates
 from dsscanpy._core.plan import Plan, SpectrumPlan
 
 from support import dense
-from support.helpers import (
-    LISTS,
-    assert_doubly_stochastic,
-    cloud,
-    counts,
-    graph_of,
-    one_warning,
-    overlap,
-    tools,
-    weights,
-    with_rep,
-)
+from support.checks import assert_doubly_stochastic, one_warning, overlap, weights
+from support.small import LISTS, cloud, counts, graph_of, tools, with_rep
 
 POINTS, NEW, EPSILON = cloud(800, 4) + 3, cloud(150, 4, seed=1) + 3, 1.0
 W, D = dense.scaled(POINTS, EPSILON)

@@ -18,7 +18,7 @@ from scipy.io import mmwrite
 import dsscanpy as ds
 from dsscanpy._io import matrix_market
 
-from support.helpers import one_warning
+from support.checks import one_warning
 from support.layouts import (
     assert_has_the_clean_graph,
     assert_is_clean,

@@ -13,7 +13,7 @@ import pytest
 import dsscanpy as ds
 from dsscanpy._io import table_body
 
-from support.helpers import one_warning
+from support.checks import one_warning
 from support.layouts import assert_is_clean, cells, save, table
 
 

@@ -6,7 +6,7 @@ from scipy.stats import spearmanr
 
 import dsscanpy as ds
 
-from support.helpers import analysed
+from support.small import analysed
 
 pytestmark = [pytest.mark.ecosystem, pytest.mark.filterwarnings("ignore")]
 

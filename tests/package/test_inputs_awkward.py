@@ -8,18 +8,14 @@ import dsscanpy as ds
 from dsscanpy._core import plan
 from dsscanpy._core.affinity.one_bandwidth import exact_solve
 
-from support.helpers import (
-    analysed,
+from support.checks import (
     any_warnings,
     assert_doubly_stochastic,
     assert_finite_results,
-    cloud,
-    counts,
-    graph_of,
     one_warning,
-    tools,
     weights,
 )
+from support.small import analysed, cloud, counts, graph_of, tools
 
 KERNELS = pytest.mark.parametrize("bandwidth", ["adaptive", "global"])
 SHAPES = {

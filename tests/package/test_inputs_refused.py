@@ -10,7 +10,9 @@ from scipy import sparse
 
 import dsscanpy as ds
 
-from support.helpers import analysed, cloud, counts, python, refused, uses_umap, with_rep
+from support.checks import refused
+from support.environment import python, uses_umap
+from support.small import analysed, cloud, counts, with_rep
 
 TOOLS = [
     ds.tl.noise,

@@ -11,16 +11,8 @@ import dsscanpy as ds
 from dsscanpy._core import plan
 from dsscanpy._core.sparse import edges
 
-from support.helpers import (
-    LISTS,
-    analysed,
-    assert_same_results,
-    cloud,
-    counts,
-    graph_of,
-    snapshot,
-    weights,
-)
+from support.checks import assert_same_results, snapshot, weights
+from support.small import LISTS, analysed, cloud, counts, graph_of
 
 
 @pytest.fixture(scope="module")

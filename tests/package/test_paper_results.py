@@ -7,7 +7,7 @@ from scipy.stats import spearmanr
 
 import dsscanpy as ds
 
-from support.helpers import public
+from support.environment import public
 
 BIAS = 0.1 * np.log(2) / 4  # ε d log(s) / (4 (s - 1))
 

@@ -10,16 +10,9 @@ from sklearn.metrics import adjusted_rand_score
 import dsscanpy as ds
 
 from support import makers, scores
-from support.helpers import (
-    analysed,
-    any_warnings,
-    assert_doubly_stochastic,
-    assert_finite_results,
-    overlap,
-    public,
-    tools,
-    uses_umap,
-)
+from support.checks import any_warnings, assert_doubly_stochastic, assert_finite_results, overlap
+from support.environment import public, uses_umap
+from support.small import analysed, tools
 
 pytestmark = pytest.mark.filterwarnings("ignore:The graph falls into", "ignore:.*handful of cells")
 

@@ -10,16 +10,9 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import dsscanpy as ds
 
-from support.helpers import (
-    assert_doubly_stochastic,
-    assert_same_results,
-    cloud,
-    graph_of,
-    needs_scanpy_ingest,
-    tools,
-    uses_umap,
-    weights,
-)
+from support.checks import assert_doubly_stochastic, assert_same_results, weights
+from support.environment import needs_scanpy_ingest, uses_umap
+from support.small import cloud, graph_of, tools
 
 pytestmark = [uses_umap, pytest.mark.filterwarnings("ignore:The `igraph`")]
 

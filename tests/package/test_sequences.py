@@ -17,7 +17,8 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition,
 
 import dsscanpy as ds
 
-from support.helpers import counts, snapshot, with_rep
+from support.checks import snapshot
+from support.small import counts, with_rep
 
 N_COMPS = 6
 REUSED_KEYS = ["neighbors", "ds_pca", "X_ds_pca", "ds_pca_cells", "connectivities", "spare"]

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from support.helpers import public, uses_umap
+from support.environment import public, uses_umap
 
 FOLDER = Path(__file__).parents[2] / "tutorials"
 DATA = {

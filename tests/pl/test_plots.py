@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 import dsscanpy as ds
 
 from support import dense
-from support.helpers import analysed, cloud, counts, graph_of, refused
+from support.checks import refused
+from support.small import analysed, cloud, counts, graph_of
 
 NAMES = ["_hidden", r"$\broken$", "a", "b", "c"]
 

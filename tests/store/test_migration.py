@@ -9,16 +9,9 @@ from sklearn.neighbors import kneighbors_graph
 
 import dsscanpy as ds
 
-from support.helpers import (
-    analysed,
-    any_warnings,
-    assert_doubly_stochastic,
-    assert_same_results,
-    counts,
-    python,
-    refused,
-    tools,
-)
+from support.checks import any_warnings, assert_doubly_stochastic, assert_same_results, refused
+from support.environment import python
+from support.small import analysed, counts, tools
 
 FORMAT_1, FORMAT_2 = (Path(__file__).parents[2] / "data" / f"format_{k}.h5ad" for k in (1, 2))
 each_format = pytest.mark.parametrize("path", [FORMAT_1, FORMAT_2], ids=["format 1", "format 2"])

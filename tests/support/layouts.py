@@ -12,7 +12,8 @@ from scipy.io import mmwrite
 
 import dsscanpy as ds
 
-from support.helpers import counts, weights
+from support.checks import weights
+from support.small import counts
 
 GENES = "Gene Expression"
 

@@ -4,7 +4,7 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from benchmarks.quality import odd_cells
-from support.helpers import public
+from support.environment import public
 
 
 @pytest.mark.parametrize(

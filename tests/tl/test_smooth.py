@@ -12,7 +12,8 @@ from scipy import sparse
 import dsscanpy as ds
 
 from benchmarks.quality import abundance
-from support.helpers import counts, refused, snapshot, weights
+from support.checks import refused, snapshot, weights
+from support.small import counts
 
 
 @cache

@@ -7,7 +7,7 @@ from anndata import AnnData
 
 import dsscanpy as ds
 
-from support.helpers import one_warning, refused
+from support.checks import one_warning, refused
 
 MATRIX = np.array([[0, 3, 1, 0], [1, 0, 0, 1], [2, 0, 0, 8], [0, 0, 5, 0]])
 

@@ -8,8 +8,9 @@ import dsscanpy as ds
 from dsscanpy._core.affinity.adaptive import even_rows
 from dsscanpy._core.sparse.edges import Edges
 
+from support.checks import assert_doubly_stochastic, weights
 from support.dense import perplexity
-from support.helpers import assert_doubly_stochastic, cloud, graph_of, weights
+from support.small import cloud, graph_of
 
 
 def test_closure_equals_the_dense_formula():

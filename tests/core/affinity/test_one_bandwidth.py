@@ -9,7 +9,9 @@ from scipy.special import logsumexp
 import dsscanpy as ds
 
 from support import dense
-from support.helpers import assert_doubly_stochastic, cloud, graph_of, public, refused, weights
+from support.checks import assert_doubly_stochastic, refused, weights
+from support.environment import public
+from support.small import cloud, graph_of
 
 EPSILON = 3.0
 POINTS = cloud(250) + 2

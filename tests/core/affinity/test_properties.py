@@ -5,16 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from support.helpers import (
-    any_warnings,
-    assert_doubly_stochastic,
-    assert_finite_results,
-    cloud,
-    graph_of,
-    tools,
-    weights,
-    with_own_coordinates,
-)
+from support.checks import any_warnings, assert_doubly_stochastic, assert_finite_results, weights
+from support.small import cloud, graph_of, tools, with_own_coordinates
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 10_000)

@@ -20,7 +20,8 @@ from dsscanpy._core.sparse import balance
 from dsscanpy._core.sparse.edges import Edges
 
 from support import dense
-from support.helpers import LISTS, any_warnings, cloud, graph_of
+from support.checks import any_warnings
+from support.small import LISTS, cloud, graph_of
 
 N, EPSILON = 900, 1.0
 POINTS = cloud(N, 5)

@@ -10,7 +10,7 @@ import pytest
 from dsscanpy._core.runtime import simd
 from dsscanpy._core.runtime.compilation import _LIBERTIES
 
-from support.helpers import python
+from support.environment import python
 
 
 def _exponentials(values, out):

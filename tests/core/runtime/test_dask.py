@@ -24,7 +24,9 @@ from dsscanpy._core import plan
 from dsscanpy._core.runtime import dask_client, workers
 
 from support import makers
-from support.helpers import LISTS, analysed, assert_same_results, counts, needs_zarr_3
+from support.checks import assert_same_results
+from support.environment import needs_zarr_3
+from support.small import LISTS, analysed, counts
 
 
 @pytest.fixture

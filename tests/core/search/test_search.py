@@ -12,7 +12,7 @@ from dsscanpy._core.plan import Plan
 from dsscanpy._core.search import brute_force, probes
 from dsscanpy._core.search.ranking import Ranking
 
-from support.helpers import LISTS, cloud
+from support.small import LISTS, cloud
 
 DRAWS = {
     "plain": lambda generator, shape: generator.normal(size=shape),

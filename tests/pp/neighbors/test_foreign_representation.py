@@ -13,17 +13,9 @@ import dsscanpy as ds
 from dsscanpy._core import plan
 
 from support import dense, makers, scores
-from support.helpers import (
-    LISTS,
-    assert_doubly_stochastic,
-    cloud,
-    needs_scanpy_ingest,
-    one_warning,
-    overlap,
-    snapshot,
-    uses_umap,
-    weights,
-)
+from support.checks import assert_doubly_stochastic, one_warning, overlap, snapshot, weights
+from support.environment import needs_scanpy_ingest, uses_umap
+from support.small import LISTS, cloud
 
 
 @cache

@@ -14,21 +14,16 @@ from dsscanpy._core import plan
 from dsscanpy._core.affinity.adaptive import depth_term as depth_term
 
 from support import dense, scores
-from support.helpers import (
-    LISTS,
+from support.checks import (
     assert_doubly_stochastic,
     assert_same_results,
-    cloud,
-    counts,
-    graph_of,
     one_warning,
     overlap,
     refused,
     snapshot,
-    tools,
     weights,
-    with_rep,
 )
+from support.small import LISTS, cloud, counts, graph_of, tools, with_rep
 
 
 def test_takes_all_of_scanpys_arguments_in_its_order():

@@ -14,18 +14,8 @@ from dsscanpy._core.affinity.neighbor_lists import neighbor_distances
 from dsscanpy._core.affinity.pruning import StoredWeights
 
 from support import dense, scores
-from support.helpers import (
-    LISTS,
-    any_warnings,
-    assert_doubly_stochastic,
-    cloud,
-    counts,
-    graph_of,
-    one_warning,
-    refused,
-    weights,
-    with_rep,
-)
+from support.checks import any_warnings, assert_doubly_stochastic, one_warning, refused, weights
+from support.small import LISTS, cloud, counts, graph_of, with_rep
 
 N, NEAREST = 400, 60
 PATHS = {

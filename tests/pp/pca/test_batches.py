@@ -18,7 +18,8 @@ from dsscanpy._store.components import provenance
 
 from benchmarks.quality import batches
 from support import makers, scores
-from support.helpers import one_warning, public, refused
+from support.checks import one_warning, refused
+from support.environment import public
 
 
 @cache

@@ -9,7 +9,8 @@ import dsscanpy as ds
 from dsscanpy._core.batches.covariates import Slopes
 
 from support import makers, scores
-from support.helpers import one_warning, public
+from support.checks import one_warning
+from support.environment import public
 
 
 def stressed(n=900, seed=0):

@@ -13,7 +13,8 @@ from dsscanpy._core.pca import compression, model
 from dsscanpy._core.pca.model import noise_edge
 
 from support import dense, scores
-from support.helpers import analysed, counts, graph_of, one_warning, overlap
+from support.checks import one_warning, overlap
+from support.small import analysed, counts, graph_of
 
 
 def overdispersed(n_obs=600, n_vars=900):

@@ -7,7 +7,9 @@ from anndata import AnnData
 
 import dsscanpy as ds
 
-from support.helpers import cloud, counts, refused, snapshot, uses_umap, weights
+from support.checks import refused, snapshot, weights
+from support.environment import uses_umap
+from support.small import cloud, counts
 
 
 @pytest.fixture

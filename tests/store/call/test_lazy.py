@@ -7,7 +7,9 @@ from anndata.experimental import read_lazy
 
 import dsscanpy as ds
 
-from support.helpers import analysed, assert_same_results, counts, needs_zarr_3
+from support.checks import assert_same_results
+from support.environment import needs_zarr_3
+from support.small import analysed, counts
 
 pytestmark = pytest.mark.filterwarnings("ignore:Writing zarr v2")
 

@@ -10,7 +10,8 @@ from anndata import AnnData
 
 import dsscanpy as ds
 
-from support.helpers import analysed, counts, one_warning, refused, weights
+from support.checks import one_warning, refused, weights
+from support.small import analysed, counts
 
 pytestmark = pytest.mark.filterwarnings("ignore:The graph falls into", "ignore:.*handful of cells")
 

@@ -8,7 +8,8 @@ from anndata import AnnData
 import dsscanpy as ds
 from dsscanpy._core import plan
 
-from support.helpers import counts, one_warning, refused
+from support.checks import one_warning, refused
+from support.small import counts
 
 GENERATOR = np.random.default_rng(0)
 RAW = counts(1200, 400, 1500).X.toarray()

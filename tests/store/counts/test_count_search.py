@@ -12,7 +12,8 @@ import dsscanpy as ds
 from dsscanpy._core import plan
 from dsscanpy._core.pca import recovery
 
-from support.helpers import counts, one_warning, refused, snapshot
+from support.checks import one_warning, refused, snapshot
+from support.small import counts
 
 VARIABLE = np.arange(200) % 3 == 0
 

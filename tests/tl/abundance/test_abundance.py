@@ -12,7 +12,9 @@ from dsscanpy._core.abundance.count_model import CountModel
 
 from benchmarks.quality import abundance
 from support import makers
-from support.helpers import counts, one_warning, public, refused
+from support.checks import one_warning, refused
+from support.environment import public
+from support.small import counts
 
 FOUR = {"condition": list("aaaabbbb")}
 

@@ -14,21 +14,9 @@ from dsscanpy._core import plan
 
 from benchmarks.quality import mapping
 from support import dense
-from support.helpers import (
-    LISTS,
-    analysed,
-    any_warnings,
-    cloud,
-    counts,
-    graph_of,
-    needs_scanpy_ingest,
-    one_warning,
-    public,
-    refused,
-    snapshot,
-    tools,
-    with_rep,
-)
+from support.checks import any_warnings, one_warning, refused, snapshot
+from support.environment import needs_scanpy_ingest, public
+from support.small import LISTS, analysed, cloud, counts, graph_of, tools, with_rep
 
 pytestmark = pytest.mark.filterwarnings("ignore:The graph falls into", "ignore:.*handful of cells")
 

@@ -14,7 +14,9 @@ from dsscanpy._core.mapping import novelty_score
 
 from benchmarks.quality import batches
 from support import makers
-from support.helpers import cloud, graph_of, one_warning, public, refused, snapshot, with_rep
+from support.checks import one_warning, refused, snapshot
+from support.environment import public
+from support.small import cloud, graph_of, with_rep
 
 
 @cache

@@ -1,82 +1,14 @@
-"""Data and assertions that several test files use."""
+"""Assertions on results, refusals and warnings."""
 
-import os
 import pickle
-import subprocess
-import sys
 import warnings
 from contextlib import contextmanager
-from functools import cache
-from importlib.metadata import version
 
 import numpy as np
 import pytest
-from anndata import AnnData
 from scipy import sparse
 
 import dsscanpy as ds
-
-from support import makers
-
-# Scanpy 1.11 passes pynndescent 0.8 a tree count of None, whatever the graph.
-SCANPY_INGEST_BROKEN = version("scanpy").startswith("1.11") and (
-    tuple(map(int, version("pynndescent").split(".")[:2])) >= (0, 8)
-)
-needs_scanpy_ingest = pytest.mark.skipif(
-    SCANPY_INGEST_BROKEN, reason="sc.tl.ingest of scanpy 1.11 fails with pynndescent 0.8"
-)
-needs_zarr_3 = pytest.mark.skipif(
-    version("zarr").startswith("2"), reason="anndata's read_lazy fails on the tables of zarr 2"
-)
-# UMAP, which scanpy's graph needs too, compiles for over a minute: one process is to do that.
-uses_umap = pytest.mark.xdist_group("umap")
-# Thresholds for `plan.forced` that treat a few hundred cells as the defaults treat 100,000.
-LISTS = {
-    "all_pairs_search_cells": 100,
-    "all_pairs_sum_cells": 100,
-    "list_size": 48,
-    "fewest_scanned": 200,
-    "most_scanned": 500,
-    "affordable_pairs": 0,
-    "unsampled_cells": 200,
-    "near_sample": 200,
-    "farthest_sample": 64,
-}
-
-
-def public(name):
-    if not os.environ.get("DSSCANPY_DATA"):
-        pytest.skip("DSSCANPY_DATA does not name a folder with the public count files")
-    return makers.public(name)
-
-
-@cache
-def _counts(n_obs, n_vars, depth):
-    return ds.datasets.simulated_counts(n_obs, n_vars, trajectory_share=1, median_depth=depth)
-
-
-def counts(n_obs=300, n_vars=200, depth=500):
-    return _counts(n_obs, n_vars, depth).copy()
-
-
-def cloud(n=200, width=6, seed=0):
-    generator = np.random.default_rng(seed)
-    return generator.normal(size=(n, width)) * generator.uniform(0.6, 1.4, (n, 1))
-
-
-def with_rep(points):
-    return AnnData(shape=(points.shape[0], 0), obsm={"rep": points})
-
-
-def graph_of(points, **options):
-    adata = with_rep(points)
-    ds.pp.neighbors(adata, use_rep="rep", **options)
-    return adata
-
-
-def with_own_coordinates(points, extra):
-    """Adds extra[i] + extra[j] to every squared distance."""
-    return np.hstack([points, np.diag(np.sqrt(extra))])
 
 
 def weights(adata):
@@ -86,18 +18,6 @@ def weights(adata):
 def overlap(adata, other):
     """Per cell, the weight that both graphs give to the same neighbours."""
     return np.ravel(adata.obsp["connectivities"].minimum(other.obsp["connectivities"]).sum(axis=1))
-
-
-def tools(adata, **options):
-    for tool in (ds.tl.noise, ds.tl.density, ds.tl.diffmap):
-        tool(adata, **options)
-    return adata
-
-
-def analysed(adata, **options):
-    ds.pp.pca(adata, **options)
-    ds.pp.neighbors(adata)
-    return tools(adata)
 
 
 def assert_doubly_stochastic(adata):
@@ -190,10 +110,3 @@ def any_warnings():
         warnings.simplefilter("ignore", UserWarning)
         warnings.simplefilter("error", ds.ConvergenceWarning)
         yield
-
-
-def python(code, *arguments, **options):
-    command = [sys.executable, "-c", code, *map(str, arguments)]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
-    assert result.returncode == 0, result.stderr
-    return result

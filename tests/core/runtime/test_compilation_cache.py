@@ -1,0 +1,27 @@
+"""Loops still compile and run where their cache cannot be written."""
+
+import numba
+import pytest
+
+from dsscanpy._core.runtime import compilation
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("fails", ["enable_caching", "save"])
+def test_a_cache_that_cannot_be_written(monkeypatch, fails):
+    def refuse(*_):
+        raise OSError if fails == "save" else RuntimeError("cannot cache function")
+
+    from numba.core import caching, dispatcher
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "cache")
+    owner = caching.IndexDataCacheFile if fails == "save" else dispatcher.Dispatcher
+    monkeypatch.setattr(owner, fails, refuse)
+    compilation._hint.cache_clear()
+    with pytest.warns(UserWarning, match="NUMBA_CACHE_DIR") as caught:
+        found = [compilation.compiled(lambda x: x + 1)(k) for k in (1, 2)]
+    assert (found, len(caught)) == ([2, 3], 1)
