@@ -14,7 +14,7 @@ from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import workers
 from dsscanpy._errors import InputError
 from dsscanpy._store import key_clashes, keys, matrices
-from dsscanpy._store.call import accessors, execution, lazy
+from dsscanpy._store.call import accessors, destination, execution, lazy
 from dsscanpy._store.counts import checked_counts, proportion_totals
 from dsscanpy._store.counts.count_matrix import CountMatrix
 
@@ -82,7 +82,7 @@ def normalize(
     >>> round(float(adata.layers["proportions"][0].sum()), 4)
     1.0
     """
-    execution.check_writable(adata, copy=copy, key_added=key_added)
+    destination.check_writable(adata, copy=copy, key_added=key_added)
     if use is not None:
         accessors.refuse_beside("use", layer=layer)
         layer = accessors.place("use", use, ("X", "layers")).key or None
@@ -104,7 +104,7 @@ def normalize(
         column = proportion_totals.column_for(adata, name, depth) if name else None
     if not places:
         return NormalizeResult(shares, depth)
-    adata = execution.target(adata, copy=copy)
+    adata = destination.target(adata, copy=copy)
     if column is None:
         adata.X = shares
     else:

@@ -11,7 +11,7 @@ from dsscanpy._core import search
 from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._errors import ArgumentWarning
 from dsscanpy._store import key_clashes, keys
-from dsscanpy._store.call import arguments, execution, lazy, messages
+from dsscanpy._store.call import arguments, destination, execution, lazy, messages
 from dsscanpy._store.graph import paper_solves, stored_graph
 
 if TYPE_CHECKING:
@@ -69,8 +69,8 @@ def corrected_distances(
     >>> adata.obsp["ds_corrected_sqdist"].nnz
     3000
     """
-    execution.check_writable(adata, copy=copy, key_added=key_added)
-    paper_solves.check_arguments(s, bandwidth, dim)
+    destination.check_writable(adata, copy=copy, key_added=key_added)
+    arguments.check_estimator(s, bandwidth, dim)
     if n_neighbors is not None:
         arguments.check_integer("n_neighbors", n_neighbors, low=1)
     key_clashes.of_pairs(adata, key_added or keys.CORRECTED)
@@ -86,7 +86,7 @@ def corrected_distances(
         k = min(n_neighbors or stored.record.n_neighbors, cells.n - 1)
         estimates = paper_solves.estimates(stored, s, bandwidth)
         matrix = _nearest(cells, estimates.noise(dim), estimates.bandwidth, k)
-    adata = execution.target(adata, copy=copy)
+    adata = destination.target(adata, copy=copy)
     adata.obsp[key_added or keys.CORRECTED] = matrix
     stored.save(adata)
     return adata if copy else None

@@ -9,7 +9,7 @@ import numpy as np
 from dsscanpy._core.diffusion import diffusion_map
 from dsscanpy._errors import ArgumentWarning, GraphWarning
 from dsscanpy._store import key_clashes, keys
-from dsscanpy._store.call import accessors, arguments, execution, lazy, messages
+from dsscanpy._store.call import accessors, arguments, destination, execution, lazy, messages
 from dsscanpy._store.graph import cell_outputs, paper_solves, stored_graph
 from dsscanpy._store.graph.record import DiffmapRun
 
@@ -83,10 +83,10 @@ def diffmap(
     >>> adata.obsm["X_diffmap"].shape
     (700, 15)
     """
-    execution.check_writable(adata, copy=copy, key_added=key_added)
+    destination.check_writable(adata, copy=copy, key_added=key_added)
     arguments.check_integer("n_comps", n_comps, low=1)
     arguments.check_between("alpha", alpha, 0, 1)
-    paper_solves.check_arguments(s)
+    arguments.check_estimator(s)
     seed = arguments.seed(random_state, rng)
     key_added = accessors.embedding_key(out, key_added, copy=copy)
     with execution.computing("diffusion map", adata):
@@ -105,7 +105,7 @@ def diffmap(
         _warn_of_troubles(found, stored.weights, adaptive=stored.adaptive)
     if out is True:
         return found.vectors.astype(np.float32, copy=False)
-    adata = execution.target(adata, copy=copy)
+    adata = destination.target(adata, copy=copy)
     cell_outputs.write_diffmap(adata, found.vectors, found.values, key_added)
     stored.note(
         diffmap=DiffmapRun(float(alpha), float(s), found.residual, key_added or keys.DIFFMAP)

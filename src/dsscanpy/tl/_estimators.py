@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Literal
 
 from dsscanpy._store import key_clashes, keys
-from dsscanpy._store.call import arguments, execution, lazy
+from dsscanpy._store.call import arguments, destination, execution, lazy
 from dsscanpy._store.graph import cell_outputs, paper_solves, stored_graph
 from dsscanpy._store.graph.record import EstimatorRun
 
@@ -64,15 +64,15 @@ def noise(
     >>> round(float(adata.obs["ds_noise_ratio"].median()))
     1
     """
-    execution.check_writable(adata, copy=copy, key_added=key_added)
-    paper_solves.check_arguments(s, bandwidth, dim)
+    destination.check_writable(adata, copy=copy, key_added=key_added)
+    arguments.check_estimator(s, bandwidth, dim)
     with execution.computing("noise", adata):
         stored = stored_graph.read(adata, neighbors_key)
         estimates, found = paper_solves.estimates(stored, s, bandwidth), stored.representation
         beyond = cell_outputs.outer_noise(adata, found, stored.origin())
         columns = cell_outputs.noise_columns(estimates.noise(dim), found, beyond)
         stored.note(noise=EstimatorRun(s, estimates.bandwidth, dim, key_added))
-    adata = execution.target(adata, copy=copy)
+    adata = destination.target(adata, copy=copy)
     cell_outputs.write_noise(adata, columns, key_added)
     stored.save(adata)
     return adata if copy else None
@@ -129,8 +129,8 @@ def density(
     >>> bool((adata.obs["ds_density"] - adata.obs["density"]).abs().max() < 0.07)
     True
     """
-    execution.check_writable(adata, copy=copy, key_added=key_added)
-    paper_solves.check_arguments(s, bandwidth, dim)
+    destination.check_writable(adata, copy=copy, key_added=key_added)
+    arguments.check_estimator(s, bandwidth, dim)
     arguments.check_choice("normalization", normalization, ("robust", "traditional"))
     key_clashes.of_column(adata, column := key_added or keys.column("density"))
     with execution.computing("density", adata):
@@ -141,7 +141,7 @@ def density(
         # A baseline under another name does not take the estimate's place in `tl.ingest`.
         if normalization == "robust" or column == (last.key or keys.column("density")):
             stored.note(density=run)
-    adata = execution.target(adata, copy=copy)
+    adata = destination.target(adata, copy=copy)
     adata.obs[column] = values
     stored.save(adata)
     return adata if copy else None

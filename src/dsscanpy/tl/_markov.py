@@ -123,7 +123,7 @@ def laplacian(
 
 def _check(alpha: float, s: float, normalization: str) -> None:
     arguments.check_between("alpha", alpha, 0, 1)
-    paper_solves.check_arguments(s)
+    arguments.check_estimator(s)
     arguments.check_choice("normalization", normalization, ("robust", "traditional"))
 
 

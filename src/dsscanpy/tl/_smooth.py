@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array, Csr, Seed
-_NAMED = 5  # genes in a message
 
 
 @lazy.accepted
@@ -138,7 +137,7 @@ def _names(genes: Any) -> pd.Index:
 def _places(names: pd.Index, known: pd.Index, where: str) -> Array:
     if len(missing := names[~names.isin(known)]):
         msg = (
-            f"{len(missing)} gene(s) are not in `{where}`, such as {list(missing[:_NAMED])}. Its "
+            f"{len(missing)} gene(s) are not in `{where}`: {messages.listed(missing)}. Its "
             f"names look like {list(known[:2])}."
         )
         raise InputError(msg)

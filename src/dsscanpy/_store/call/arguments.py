@@ -10,6 +10,7 @@ import numpy as np
 from anndata import AnnData
 
 from dsscanpy._errors import InputError
+from dsscanpy._store.call import arguments
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
@@ -101,3 +102,11 @@ def _check_type(name: str, value: Any, kind: type, allowed: str) -> None:
 
 def _must(name: str, value: Any, allowed: str) -> str:
     return f"`{name}` must be {allowed}, not {value!r}."
+
+
+def check_estimator(s: float, bandwidth: Any = None, dim: float | None = None) -> None:
+    """The checks that all estimators share."""
+    arguments.check_positive("s", s)
+    arguments.check_positive("dim", dim, optional=True)
+    if not (isinstance(bandwidth, str) and bandwidth == "global"):
+        arguments.check_positive("bandwidth", bandwidth, optional=True)

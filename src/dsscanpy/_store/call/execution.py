@@ -11,10 +11,9 @@ from anndata import AnnData
 
 from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import dask_client, progress, workers
-from dsscanpy._errors import InputError, NotEnoughMemoryError
+from dsscanpy._errors import NotEnoughMemoryError
 from dsscanpy._settings import settings
 from dsscanpy._store import matrices
-from dsscanpy._store.call import arguments
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -35,24 +34,6 @@ def computing(what: str, adata: AnnData | None = None) -> Iterator[None]:
         msg = f"The memory ran out while computing {what}. Use fewer cells, or a larger machine."
         raise NotEnoughMemoryError(msg) from error
     sc.logging.info("    finished", time=start)
-
-
-def check_writable(adata: AnnData, *, copy: bool, key_added: str | None) -> None:
-    """The checks that every writing function starts with."""
-    arguments.check_adata(adata)
-    arguments.check_key_added(key_added)
-    if adata.is_view and adata.isbacked and not copy:
-        msg = "A view of a backed AnnData cannot be written to. Call `adata.to_memory()` first."
-        raise InputError(msg)
-
-
-def target(adata: AnnData, *, copy: bool) -> AnnData:
-    """The object to write results to. As in scanpy, a view becomes an object of its own."""
-    if copy:
-        return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
-    if adata.is_view:
-        adata._init_as_actual(adata.copy())
-    return adata
 
 
 def threads() -> int:

@@ -12,8 +12,12 @@ from typing import TYPE_CHECKING
 import scanpy as sc
 
 if TYPE_CHECKING:
+    from collections.abc import Iterable
+
     from dsscanpy._errors import DsscanpyWarning
 
+# A message lists at most this many names.
+_LISTED = 6
 _PACKAGE = str(Path(__file__).parents[2]) + os.sep
 
 
@@ -32,3 +36,10 @@ def warn(kind: type[DsscanpyWarning], message: str) -> None:
 
 def _is_ours(filename: str) -> bool:
     return filename.startswith(_PACKAGE) or filename == contextmanager.__code__.co_filename
+
+
+def listed(names: Iterable[object]) -> str:
+    """The first few names in quotes, and how many more there are."""
+    quoted = [repr(str(name)) for name in names]
+    more = f" and {len(quoted) - _LISTED} more" if len(quoted) > _LISTED else ""
+    return ", ".join(quoted[:_LISTED]) + more

@@ -28,7 +28,6 @@ _FEWEST_CELLS = 3  # in the batch of the median cell; with fewer, the column is 
 _MANY_VALUES, _RARE_VALUES = 50, 0.05
 _OTHER_UNITS = 8  # a covariate's mean or spread is off by this factor only in other units
 _UNMATCHED = 0.05  # of a batch's cells with counterparts; batches of one tissue have over 0.3
-_NAMED = 5  # batches in a message
 
 
 @dataclass(frozen=True)
@@ -58,18 +57,13 @@ class Batches:
             raise DesignError(msg)
         return cls(columns, tuple(", ".join(map(str, one)) for one in combinations), of_cell)
 
-    def listed(self, which: Array) -> str:
-        """Some of them, for a message."""
-        more = f" and {len(which) - _NAMED} more" if len(which) > _NAMED else ""
-        return ", ".join(repr(self.names[k]) for k in which[:_NAMED]) + more
-
     def warn_of_unmatched(self, matched: Array) -> None:
         """`matched` says how far each cell has counterparts in other batches."""
         shares = np.bincount(self.of_cell, matched) / np.bincount(self.of_cell)
-        if len(apart := np.flatnonzero(shares < _UNMATCHED)):
+        if len(apart := np.array(self.names)[shares < _UNMATCHED]):
             messages.warn(
                 DesignWarning,
-                f"Hardly any cells of the batches {self.listed(apart)} have counterparts in the "
+                f"Hardly any cells of the batches {messages.listed(apart)} have counterparts in the "
                 "others, so they stay apart. That is right if they hold other types. If all "
                 "are one type, correct the whole study and take the subset afterwards.",
             )

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from dsscanpy._core.affinity import audit
 from dsscanpy._core.affinity.one_bandwidth import scaling
 from dsscanpy._core.affinity.one_bandwidth.affinity import OneBandwidth
 from dsscanpy._core.affinity.one_bandwidth.estimators import Estimates, standard_density
 from dsscanpy._core.diffusion import walks
-from dsscanpy._errors import ConvergenceWarning, GraphWarning
-from dsscanpy._store.call import arguments, messages
+from dsscanpy._errors import GraphWarning
+from dsscanpy._store.call import messages
+from dsscanpy._store.graph.solve_report import degeneracy, report
 
 if TYPE_CHECKING:
     from dsscanpy._core.affinity.one_bandwidth.scaling import Scaling
@@ -21,52 +19,6 @@ if TYPE_CHECKING:
     from dsscanpy._store.graph.stored_graph import Graph
 
 _AUTOMATIC = "automatic"  # the name of the solve at the default perplexity
-_FEWEST_JUDGED = 20  # among fewer cells, pairs and flat rows are no sign of a wrong bandwidth
-_PAIRED, _FLAT = 1.2, 0.98  # effective neighbours of a closed pair, and share of all of a flat row
-
-
-def check_arguments(s: float, bandwidth: Any = None, dim: float | None = None) -> None:
-    """The checks that all estimators share."""
-    arguments.check_positive("s", s)
-    arguments.check_positive("dim", dim, optional=True)
-    if not (isinstance(bandwidth, str) and bandwidth == "global"):
-        arguments.check_positive("bandwidth", bandwidth, optional=True)
-
-
-def report(solved: Scaling) -> None:
-    """Log a solve, and warn if it missed its tolerance or its perplexity."""
-    messages.note(f"bandwidth {solved.bandwidth:.3g}, solved in {solved.iterations} passes")
-    if not solved.converged:
-        messages.warn(
-            ConvergenceWarning,
-            f"The scaling of {len(solved.potential)} cells at bandwidth {solved.bandwidth:.3g} did "
-            f"not converge: a row sum is off by {solved.residual:.1e}. Use a larger `bandwidth` or "
-            "`perplexity`, or remove far outliers.",
-        )
-    elif audit.missed(solved.perplexity, solved.wanted_perplexity):
-        messages.warn(
-            ConvergenceWarning,
-            f"No one bandwidth gives the median cell {solved.wanted_perplexity:.3g} effective "
-            f"neighbours: at {solved.bandwidth:.3g} it has {solved.perplexity:.3g}. The cells lie "
-            "on very different scales, or are tied. Pass a number as `bandwidth`, or take each "
-            "group of cells alone.",
-        )
-
-
-def degeneracy(solved: Scaling) -> str | None:
-    """What to tell the user, if most rows are closed pairs or flat."""
-    n, widths = len(solved.entropy), np.exp(solved.entropy)
-    verdicts = {
-        "give nearly all their weight to one other: it is too small": widths < _PAIRED,
-        "weigh all others alike: it is too large": widths > _FLAT * (n - 1),
-    }
-    for verdict, rows in verdicts.items():
-        if n >= _FEWEST_JUDGED and rows.sum() > n / 2:
-            return (
-                f"At bandwidth {solved.bandwidth:.3g}, {rows.sum()} of {n} cells {verdict}. "
-                "`ds.pl.bandwidth` helps to choose."
-            )
-    return None
 
 
 def scaling_of(

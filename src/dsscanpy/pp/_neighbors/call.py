@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, Literal
 
-from dsscanpy._store.call import accessors, arguments, execution, lazy
+from dsscanpy._store.call import accessors, arguments, destination, execution, lazy
 from dsscanpy.pp._neighbors.options import NeighborsOptions, check_scanpys_own, check_surroundings
 from dsscanpy.pp._neighbors.solving import NeighborsResult, solve
 
@@ -131,7 +131,7 @@ def neighbors(
     >>> adata.uns["neighbors"]["ds"]["converged"]
     True
     """
-    execution.check_writable(adata, copy=copy, key_added=key_added)
+    destination.check_writable(adata, copy=copy, key_added=key_added)
     check_scanpys_own(knn=knn, method=method, metric_kwds=metric_kwds)
     where, seed = accessors.graph_keys(out, key_added, copy=copy), arguments.seed(random_state, rng)
     use_rep, layer = accessors.representation(use, use_rep, layer)
@@ -145,7 +145,7 @@ def neighbors(
         graph = solve(given, cells, options.request(given, cells), options.settings)
     if where is None:
         return NeighborsResult(graph.weights, graph.distances)
-    adata = execution.target(adata, copy=copy)
+    adata = destination.target(adata, copy=copy)
     given.write(adata)
     graph.write(adata, where, options.scanpy_params(graph.record.source))
     return adata if copy else None

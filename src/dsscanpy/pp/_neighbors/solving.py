@@ -16,7 +16,7 @@ from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._errors import ConvergenceWarning, GraphWarning
 from dsscanpy._store import matrices
 from dsscanpy._store.call import messages
-from dsscanpy._store.graph import paper_solves
+from dsscanpy._store.graph import solve_report
 from dsscanpy._store.graph.adjustment import Adjustment
 from dsscanpy._store.graph.inputs import Coordinates, GivenDistances
 from dsscanpy._store.graph.record import GraphRecord, Outcome, SolveSettings
@@ -113,9 +113,9 @@ def judged(
     wide_enough = not audit.missed(outcome.perplexity_reached, perplexity)
     solved, degenerate = True, None
     if isinstance(affinity, OneBandwidth):
-        paper_solves.report(affinity.scaling)
+        solve_report.report(affinity.scaling)
         solved = affinity.scaling.converged
-        degenerate = paper_solves.degeneracy(affinity.scaling) if solved and wide_enough else None
+        degenerate = solve_report.degeneracy(affinity.scaling) if solved and wide_enough else None
     elif not wide_enough:
         messages.warn(
             ConvergenceWarning,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from dsscanpy._errors import InputError
 from dsscanpy._store import key_clashes, keys
-from dsscanpy._store.call import accessors, arguments, execution, lazy
+from dsscanpy._store.call import accessors, arguments, destination, execution, lazy
 from dsscanpy._store.components import provenance
 from dsscanpy._store.components.study_design import Batches, Covariates
 from dsscanpy._store.counts import count_search
@@ -126,7 +126,7 @@ def pca(
     >>> adata.obsm["X_ds_pca"].shape
     (700, 50)
     """
-    execution.check_writable(adata, copy=copy, key_added=key_added)
+    destination.check_writable(adata, copy=copy, key_added=key_added)
     if n_comps is not None:
         arguments.check_integer("n_comps", n_comps, low=1)
     if zero_center is not None and not zero_center:
@@ -152,7 +152,7 @@ def pca(
     if out is True:
         fit = cast("PcaRecord", result.record)
         return PcaResult(result.coordinates, fit.loadings_of(adata.var_names))
-    adata = execution.target(adata, copy=copy)
+    adata = destination.target(adata, copy=copy)
     result.write(adata)
     return adata if copy else None
 

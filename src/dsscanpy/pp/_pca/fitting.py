@@ -31,7 +31,6 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array
     from dsscanpy._store.counts.count_matrix import CountMatrix
 DEFAULT_COMPONENTS = 50  # as in scanpy
-_NAMED = 3  # features in a message
 _ROUNDING = 1e-6  # of the mean cell's length: a range of components that float32 alone explains
 
 
@@ -125,8 +124,8 @@ def _features(adata: AnnData, found: CountMatrix, mask: Array | None) -> tuple[A
         messages.warn(
             CountsWarning,
             f"{(~genes).sum()} features that are not gene expression (antibodies, guides, peaks, "
-            f"controls or counters) are left out for all {adata.n_obs} cells, such as "
-            f"{list(names[~genes][:_NAMED])}. Pass `mask_var` to choose yourself.",
+            f"controls or counters) are left out for all {adata.n_obs} cells: "
+            f"{messages.listed(names[~genes])}. Pass `mask_var` to choose yourself.",
         )
     return genes & kept, genes & kept & (names != keys.OTHER_GENES)
 

@@ -13,7 +13,7 @@ from dsscanpy._errors import DesignWarning, InputError
 from dsscanpy._store import key_clashes
 from dsscanpy._store.abundance import record
 from dsscanpy._store.abundance.conditions import Conditions
-from dsscanpy._store.call import arguments, execution, lazy, messages
+from dsscanpy._store.call import arguments, destination, execution, lazy, messages
 from dsscanpy._store.graph import stored_graph
 from dsscanpy.tl._abundance import confounding
 
@@ -98,7 +98,7 @@ def abundance(
     >>> float(ds.tl.abundance_by(adata, "label").loc["cluster_1", "depleted"])
     1.0
     """
-    execution.check_writable(adata, copy=copy, key_added=key_added)
+    destination.check_writable(adata, copy=copy, key_added=key_added)
     if steps is not None:
         arguments.check_integer("steps", steps, low=1)
     seed = arguments.seed(random_state, rng)
@@ -124,7 +124,7 @@ def abundance(
                 "shows a shift in expression or a batch effect, and not in the shares of types; "
                 "`batch_key` of `ds.pp.pca` removes that.",
             )
-    adata = execution.target(adata, copy=copy)
+    adata = destination.target(adata, copy=copy)
     record.write(adata, key_added, conditions, found)
     return adata if copy else None
 

@@ -49,7 +49,8 @@ def scores(
     for verdict in dict.fromkeys(mapped.verdicts):
         messages.note(f"new cells: {mapped.verdicts.count(verdict)} batch(es) {verdict.value}")
     for verdict, which in left.items():
-        whose = f"of the batches {batches.listed(np.array(which))} " if batches else ""
+        names = messages.listed(batches.names[k] for k in which) if batches else ""
+        whose = names and f"of the batches {names} "
         cause, remedy = _WHY[verdict]
         messages.warn(
             MappingWarning,

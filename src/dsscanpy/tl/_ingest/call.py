@@ -11,7 +11,7 @@ from dsscanpy._core.affinity.new_cells import NewCells
 from dsscanpy._core.mapping import transfer
 from dsscanpy._errors import InputError
 from dsscanpy._store import key_clashes, keys
-from dsscanpy._store.call import arguments, execution, lazy
+from dsscanpy._store.call import arguments, destination, execution, lazy
 from dsscanpy._store.components.study_design import Batches
 from dsscanpy._store.graph import cell_outputs, paper_solves, stored_graph
 from dsscanpy._store.graph.record import EstimatorRun
@@ -100,7 +100,7 @@ def ingest(
     >>> bool((new.obs["label"] == truth).mean() > 0.95)
     True
     """
-    execution.check_writable(adata, copy=copy, key_added=key_added)
+    destination.check_writable(adata, copy=copy, key_added=key_added)
     arguments.check_adata(adata_ref, "adata_ref")
     if adata.n_obs == 0 or (adata is adata_ref and not copy):
         msg = "`adata` must hold at least 1 cell, and be another object than the reference."
@@ -173,7 +173,7 @@ def ingest(
             if key in adata_ref.obsm
         }
 
-    adata = execution.target(adata, copy=copy)
+    adata = destination.target(adata, copy=copy)
     new.write(adata)
     cell_outputs.write_noise(adata, noise, key_added or runs[0].key)
     for name, values in columns.items():
