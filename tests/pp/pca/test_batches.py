@@ -181,8 +181,10 @@ def test_each_type_is_moved_by_its_own_shift():
 
 
 def test_the_work_is_linear_in_the_batches(monkeypatch):
-    pairs, match = [], alignment.Placed.match
-    monkeypatch.setattr(alignment.Placed, "match", lambda *both: pairs.append(1) or match(*both))
+    pairs, match = [], alignment.MovedAnchors.match
+    monkeypatch.setattr(
+        alignment.MovedAnchors, "match", lambda *both: pairs.append(1) or match(*both)
+    )
     points, counted = np.random.default_rng(0).normal(size=(800, 4)).astype(np.float32), []
     for n_batches in (20, 80):
         with plan.forced(repeated_alignment_cells=0):

@@ -27,7 +27,7 @@ _PARTNERS = 8  # batches that one is matched with in a round, which keeps the wo
 _UNDERFLOW = 1e-100  # rows and columns far from everything must still have a sum
 
 
-class Restraint(NamedTuple):
+class StillCells(NamedTuple):
     """Imagined cells that do not move, and hold back a move that few real ones ask for."""
 
     cells: float
@@ -36,7 +36,7 @@ class Restraint(NamedTuple):
 
 # In a study, a batch of one type of its own must not be drawn away. New cells may be, because
 # their move is judged afterwards. The numbers are empirical.
-_IN_A_STUDY, _OF_NEW_CELLS = Restraint(6, 0.2), Restraint(3, 0)
+_IN_A_STUDY, _OF_NEW_CELLS = StillCells(6, 0.2), StillCells(3, 0)
 
 
 class Match(NamedTuple):
@@ -47,7 +47,7 @@ class Match(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Placed:
+class MovedAnchors:
     """A batch's anchors, how they have moved, and how far they were last matched."""
 
     anchors: Anchors
@@ -55,7 +55,7 @@ class Placed:
     matched: Array
 
     @classmethod
-    def unmoved(cls, own: Anchors) -> Placed:
+    def unmoved(cls, own: Anchors) -> MovedAnchors:
         """Where they are."""
         return cls(own, np.zeros_like(own.centres), np.zeros(len(own.cells)))
 
@@ -69,7 +69,7 @@ class Placed:
         """Each anchor's share of the batch's cells that have counterparts."""
         return self.anchors.share * self.matched
 
-    def plan(self, other: Placed) -> Array:
+    def plan(self, other: MovedAnchors) -> Array:
         """The damped scaling of the kernel between the two, by their shares of cells."""
         ours, theirs = self.anchors, other.anchors
         distances = anchors.squared_distances(self.places, other.places)
@@ -82,7 +82,7 @@ class Placed:
             rows = (kernel @ (columns * column_share)) ** -_DAMPING
         return rows[:, None] * kernel * (columns * column_share)
 
-    def match(self, other: Placed) -> Match:
+    def match(self, other: MovedAnchors) -> Match:
         """The way leads from the mean of an anchor's own neighbours to that of its counterparts."""
         plan = self.plan(other)
         sums = plan.sum(axis=1)
@@ -90,8 +90,8 @@ class Placed:
         return Match(np.minimum(sums, 1), way)
 
     def towards(
-        self, partners: list[tuple[Placed, float]], fraction: float, held: Restraint
-    ) -> Placed:
+        self, partners: list[tuple[MovedAnchors, float]], fraction: float, held: StillCells
+    ) -> MovedAnchors:
         """Go this `fraction` of the way to the partners, whose weights sum to 1 or less."""
         own, matched, pull = self.anchors, np.zeros(len(self.move)), np.zeros_like(self.move)
         for partner, weight in partners:
@@ -101,9 +101,9 @@ class Placed:
         common = own.cells @ pull / (own.cells @ matched + held.cells + held.share * len(own.label))
         support = own.smoothing @ matched + _UNMATCHED + held.cells / own.cells
         local = own.smoothing @ (pull - matched[:, None] * common) / support[:, None]
-        return Placed(own, self.move + fraction * (common + local), matched)
+        return MovedAnchors(own, self.move + fraction * (common + local), matched)
 
-    def onto(self, reference: Placed) -> Placed:
+    def onto(self, reference: MovedAnchors) -> MovedAnchors:
         """Aligned with a reference that stays where it is, however faint the match."""
         placed = self
         for _ in range(_ONTO_ROUNDS):
@@ -139,11 +139,10 @@ def averaged(runs: list[tuple[Array, Array]]) -> tuple[Array, Array]:
 def _aligned(points: Array, batch: Array, seed: int, kind: Array) -> tuple[Array, Array]:
     rows, study = anchors.rows_by_group(batch), Anchors.of(points, seed)
     sizes, generator = np.bincount(batch), np.random.default_rng(seed)
-    placed = list(
-        workers.map_local(lambda own: Placed.unmoved(Anchors.of(points[own], seed, study)), rows)
-    )
+    own_anchors = workers.map_local(lambda own: Anchors.of(points[own], seed, study), rows)
+    placed = [MovedAnchors.unmoved(own) for own in own_anchors]
 
-    def step(task: tuple[int, list[tuple[int, float]]], now: list[Placed]) -> Placed:
+    def step(task: tuple[int, list[tuple[int, float]]], now: list[MovedAnchors]) -> MovedAnchors:
         own, chosen = task
         partners = [one for one in chosen if not kind[own] or kind[one[0]] in (0, kind[own])]
         # The others come the rest of the way, so that all meet at their common mean.

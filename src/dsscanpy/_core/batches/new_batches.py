@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsscanpy._core.batches import alignment, anchors, gene_factors, round_trip, single_types
-from dsscanpy._core.batches.alignment import Placed
+from dsscanpy._core.batches.alignment import MovedAnchors
 from dsscanpy._core.batches.anchors import Anchors
 from dsscanpy._core.batches.covariates import Slopes
 from dsscanpy._core.pca import model as pca
@@ -23,7 +23,7 @@ from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
 # All empirical.
-FEWEST_CELLS = 20  # fewer cannot show a batch effect apart from their own noise
+SMALLEST_ALIGNED_BATCH = 20  # fewer cannot show a batch effect apart from their own noise
 _LEAST_VARIETY = 0.3  # of the reference's variance, in the counterparts; one type gives about 0.2
 _LEAST_MATCHED = 0.2  # of a batch's cells; one type that spreads out over others gives under 0.18
 _LEAST_SHIFT = 0.1  # squared, in spacings; cells of the reference's own batch give under 0.03
@@ -56,7 +56,7 @@ class Mapped(NamedTuple):
 class _Trial(NamedTuple):
     """One batch, aligned under some factors. Its coordinates go beyond the components."""
 
-    placed: Placed
+    placed: MovedAnchors
     before: Array
     after: Array
     matched: Array
@@ -85,7 +85,9 @@ class NewBatches:
     def aligned(self) -> Mapped:
         """With each batch's factors on the genes divided out, and the rest of its shift removed."""
         found, beyond = plain = self._projected(None)
-        first = self._trials(plain, [k for k, n in enumerate(self._sizes) if n >= FEWEST_CELLS])
+        first = self._trials(
+            plain, [k for k, n in enumerate(self._sizes) if n >= SMALLEST_ALIGNED_BATCH]
+        )
         verdicts = [Verdict.TOO_FEW] * len(self._rows)
         for k, trial in first.items():
             verdicts[k] = Verdict.ALIKE if self._is_alike(trial) else Verdict.TOO_NARROW
@@ -142,17 +144,17 @@ class NewBatches:
         return anchors.rows_by_group(self.batch)
 
     @cached_property
-    def _targets(self) -> dict[int, Placed]:
+    def _targets(self) -> dict[int, MovedAnchors]:
         """By seed, the reference's anchors, which are at 0 beyond its components."""
         beyond, targets = pca.n_new_directions(self.model), {}
         for seed in alignment.seeds(_SEED, len(self.batch)):
             own = Anchors.of(self.reference, seed)
             centres = np.pad(own.centres, ((0, 0), (0, beyond)))
-            targets[seed] = Placed.unmoved(replace(own, centres=centres))
+            targets[seed] = MovedAnchors.unmoved(replace(own, centres=centres))
         return targets
 
     @property
-    def _fixed(self) -> Placed:
+    def _fixed(self) -> MovedAnchors:
         return next(iter(self._targets.values()))
 
     def _projected(self, factors: Array | None) -> tuple[pca.Projection, Array]:
@@ -174,7 +176,7 @@ class NewBatches:
         def trial(k: int) -> _Trial:
             own = points[self._rows[k]]
             runs = [
-                Placed.unmoved(Anchors.of(own, seed, target.anchors)).onto(target)
+                MovedAnchors.unmoved(Anchors.of(own, seed, target.anchors)).onto(target)
                 for seed, target in targets.items()
             ]
             return _Trial(runs[0], own, *alignment.averaged([run.carry(own) for run in runs]))

@@ -41,7 +41,7 @@ class Design:
     covariates: Array | None = None
 
 
-class Corrected(NamedTuple):
+class StudyComponents(NamedTuple):
     """The model for new cells, the study's own cells, and how far each has counterparts."""
 
     model: pca.Model
@@ -120,7 +120,7 @@ class Study:
 
 def fit(
     blocks: Blocks, summary: Summary, genes: Genes, design: Design, n_comps: int, seed: int
-) -> Corrected:
+) -> StudyComponents:
     """Fit the components, and remove the design from them."""
     n = len(summary.depth)
     study = Study(blocks, summary, np.zeros(n, int) if design.batch is None else design.batch, seed)
@@ -155,7 +155,7 @@ def fit(
         slopes = Slopes.fit(found.components, given, seed)
         found = found._replace(components=slopes.removed(found.components, given))
     pooled = replace(model, genes=replace(model.genes, by_batch=None))
-    return Corrected(pooled, found, slopes, finally_matched if differ else matched)
+    return StudyComponents(pooled, found, slopes, finally_matched if differ else matched)
 
 
 def _largest_quota(sizes: Array, total: int) -> float:

@@ -2,30 +2,74 @@
 
 from __future__ import annotations
 
+from enum import Enum
+from typing import NamedTuple
+
 import numpy as np
 
+from dsscanpy._core.pca.logs import LARGEST_LOG, LOG_BASES, undone
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
-LOG_BASES = (np.e, 2.0, 10.0)  # those that single-cell tools use
-LARGEST_LOG = 25  # above log2 of any library's size
-_SAME_TOTAL = 1e-3  # relative spread of totals that rounding explains and sampling never does
-_NARROWED = 0.7  # size factors shrink the spread of log totals by more than this (empirical)
-_LARGEST_MULTIPLE = 50  # beyond it, rounded files no longer show whether a multiple is whole
-_FEWEST_VALUES = 20  # from fewer, no verdict
-_BELOW_POISSON = 0.4  # variance over mean: 1 or more for counts, far less for logs (empirical)
-_WELL_SEEN = 3  # a mean of the counts above 0 at which Poisson sampling gives few zeros
-_FEWEST_CELLS, _RUN = 20, 200  # that are judged apart from the others, and side by side
-# All empirical. Counts that a quantifier estimates are mostly whole, and their totals differ more.
-_MOSTLY_FRACTIONS, _PER_MILLION = 0.2, (1e5, 3e6)
-_EVEN, _FAIRLY_EVEN = 0.05, 0.4  # spreads of log totals
-_BY_CHANCE = 0.05  # of the cells: without a log, those whose size factor is 1 stay whole
-_CLEAR = 0.6  # a correlation, or a slope
-_PER_LENGTH = "normalised by depth and gene length, as FPKM and TPM are"
-_MIX = "like a mix of counts and of cells that are"
+# Rounding explains this relative spread of the totals, and sampling never does.
+_SAME_TOTAL = 1e-3
+# Size factors shrink the spread of log totals to less than this share (empirical).
+_NARROWED = 0.7
+# Beyond this multiple of a unit, rounded files no longer show whether it is whole.
+_LARGEST_MULTIPLE = 50
+# Fewer values than this give no verdict.
+_FEWEST_VALUES = 20
+# Variance over mean is 1 or more for counts, and below this for logs (empirical).
+_BELOW_POISSON = 0.4
+# If a gene's counts above 0 have this mean, Poisson sampling gives it few zeros.
+_WELL_SEEN = 3
+# A group needs this many cells to be judged apart from the others.
+_SMALLEST_JUDGED_GROUP = 20
+# Each run of this many cells is judged as a group, since joined studies lie side by side.
+_RUN = 200
+# Counts that a quantifier estimates have more than this share of whole values (empirical).
+_MOSTLY_FRACTIONS = 0.2
+# Values "per million" have a median total in this range (empirical).
+_PER_MILLION = 1e5, 3e6
+# A spread of log totals under this shows by itself that depth was divided out (empirical).
+_EVEN = 0.05
+# One under this needs a second sign. Estimated counts have totals that differ more (empirical).
+_FAIRLY_EVEN = 0.4
+# Without a log, cells whose size factor is 1 stay whole. They are at most this share (empirical).
+_BY_CHANCE = 0.05
+# A correlation or a slope beyond this is clear (empirical).
+_CLEAR = 0.6
 
 
-def transformation(sample: Csr, *, whole_share: float = 0) -> str | None:
+class Step(Enum):
+    """What was done to counts. The values are the words that messages use."""
+
+    SCALED = "scaled or centred"
+    LOGGED = "log-normalised"
+    LOGGED_OR_SMOOTHED = "log-normalised or smoothed"
+    ONE_TOTAL = "normalised to one total"
+    SIZE_FACTORS = "divided by size factors"
+    PER_LENGTH = "normalised by depth and gene length, as FPKM and TPM are"
+
+
+class Transformation(NamedTuple):
+    """The step that the values show. If they are `mixed`, other cells still hold counts."""
+
+    step: Step
+    mixed: bool = False
+
+    @property
+    def is_reversible(self) -> bool:
+        """Whether one formula may give the counts back."""
+        return self.step is not Step.PER_LENGTH and not self.mixed
+
+    def __str__(self) -> str:
+        return (
+            "like a mix of counts and of cells that are " if self.mixed else ""
+        ) + self.step.value
+
+
+def transformation(sample: Csr, *, whole_share: float = 0) -> Transformation | None:
     """What was done to these cells' values; None for counts, even ones corrected to fractions.
 
     `whole_share` is that of the cells with only whole numbers, if the sample leaves those out.
@@ -35,7 +79,7 @@ def transformation(sample: Csr, *, whole_share: float = 0) -> str | None:
     sample = sample[np.diff(sample.indptr) > 0]
     edges, values = Edges.of(sample), sample.data
     if (values < 0).any():
-        return "scaled or centred"
+        return Transformation(Step.SCALED)
     if are_whole(values) or not np.isfinite(values).all():
         return None
     fractional = edges.row_sums(values != np.floor(values)) > 0
@@ -44,40 +88,37 @@ def transformation(sample: Csr, *, whole_share: float = 0) -> str | None:
     runs = np.cumsum(fractional) // _RUN
     groups = [fractional & mark for mark in (small, ~small, *(runs == k for k in set(runs)))]
     whole_share = max(whole_share, 1 - float(fractional.mean()))
-    few = whole_share > _BY_CHANCE and int(fractional.sum()) < _FEWEST_CELLS
-    if seen := _of_one_kind(sample[fractional], sure=few):
-        return f"{_MIX} {seen}" if whole_share > _BY_CHANCE * ("log" not in seen) else seen
-    found = (_of_one_kind(sample[group]) for group in groups if group.sum() >= _FEWEST_CELLS)
-    return next((f"{_MIX} {seen}" for seen in found if seen), None)
+    few = whole_share > _BY_CHANCE and int(fractional.sum()) < _SMALLEST_JUDGED_GROUP
+    if step := _common_step(sample[fractional], sure=few):
+        logged = step in (Step.LOGGED, Step.LOGGED_OR_SMOOTHED)
+        return Transformation(step, mixed=whole_share > (0 if logged else _BY_CHANCE))
+    steps = (_common_step(sample[one]) for one in groups if one.sum() >= _SMALLEST_JUDGED_GROUP)
+    return next((Transformation(step, mixed=True) for step in steps if step), None)
 
 
-def _of_one_kind(sample: Csr, *, sure: bool = False) -> str | None:
-    """The same for cells with fractions that were all treated alike. `sure` suits very few."""
+def _common_step(sample: Csr, *, sure: bool = False) -> Step | None:
+    """Judge cells with fractions that were all treated alike.
+
+    With `sure`, only signs count that a very few cells do not show by chance.
+    """
     edges, values = Edges.of(sample), sample.data
     if values.max() < LARGEST_LOG:
         for base in LOG_BASES:
-            undone = np.expm1(values * np.log(base))
-            if (is_constant(edges.row_sums(undone)) and not sure) or _unit(
-                edges, undone
-            ) is not None:
-                return "log-normalised"
+            plain = undone(values, base)
+            if (is_constant(edges.row_sums(plain)) and not sure) or _unit(edges, plain) is not None:
+                return Step.LOGGED
     totals, unit = edges.row_sums(values), _unit(edges, values)
     if sure and not (edges.n > 2 and is_constant(totals)):
         return None
     if unit is None and _is_per_length(edges, values):
-        return _PER_LENGTH
+        return Step.PER_LENGTH
     if is_constant(totals):
-        return "normalised to one total"
+        return Step.ONE_TOTAL
     if unit is not None and np.log(totals).std() < _NARROWED * np.log(totals / unit).std():
-        return "divided by size factors"
+        return Step.SIZE_FACTORS
     if unit is None and values.max() < LARGEST_LOG and _is_below_poisson(sample):
-        return "log-normalised or smoothed"
+        return Step.LOGGED_OR_SMOOTHED
     return None
-
-
-def is_reversible(seen: str) -> bool:
-    """Whether one formula may give the counts back."""
-    return seen != _PER_LENGTH and not seen.startswith(_MIX)
 
 
 def are_whole(values: Array) -> bool:
@@ -109,7 +150,7 @@ def _is_per_length(edges: Edges, values: Array) -> bool:
     per_million = _PER_MILLION[0] < np.exp(np.median(totals)) < _PER_MILLION[1]
     if per_million and totals.std() < _EVEN:
         return True
-    if edges.n < _FEWEST_CELLS:
+    if edges.n < _SMALLEST_JUDGED_GROUP:
         return False
     # In counts, a cell's usual value rises with its total, and never falls as it shows more genes.
     usual = edges.row_sums(np.log(values)) / edges.degree

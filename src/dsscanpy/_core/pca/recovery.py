@@ -10,21 +10,26 @@ from typing import Any
 import numpy as np
 
 from dsscanpy._core.pca.blocks import Block
-from dsscanpy._core.pca.count_detection import LARGEST_LOG, LOG_BASES
+from dsscanpy._core.pca.logs import LARGEST_LOG, LOG_BASES, NO_LOG
 from dsscanpy._core.runtime import simd
 from dsscanpy._core.runtime.compilation import compiled, vectorised
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
-NO_LOG = 0.0  # as a base
-# Relative errors: of float32 after a log, and of a file with three decimals. With the second,
-# only a smallest count of 1 can be told from chance.
-_EXACT, _ROUNDED = 4e-6, 4e-3
-_LARGEST_SMALLEST = 200  # a cell's smallest count; 1 but in small panels and in read counts
-_TELLING = 1000  # times the smallest value: larger ones have lost their last digits to the log
-_WITNESSES = 64  # values that settle the unit where only a cell's total is wanted
-_SMALL_PER_CELL = 4  # by chance, values without a unit give one or two
-_FEWEST_MULTIPLES = 10  # values between 2 and 50 units, from which a base can be judged
+# This is the relative error of a float32 after a log.
+_EXACT = 4e-6
+# This is that of a file with three decimals, in which only a smallest count of 1 beats chance.
+_ROUNDED = 4e-3
+# A cell's smallest count is at most this. It is 1, except in small panels and in read counts.
+_LARGEST_SMALLEST = 200
+# Values over this many times the smallest have lost their last digits to the log.
+_TELLING = 1000
+# Where only a cell's total is wanted, this many of its values settle the unit.
+_WITNESSES = 64
+# A cell needs this many small multiples. Values without a unit give one or two by chance.
+_SMALL_PER_CELL = 4
+# A base can be judged from this many values between 2 and 50 units.
+_FEWEST_MULTIPLES = 10
 
 
 def base_of(sample: Csr) -> float | None:
@@ -39,12 +44,6 @@ def base_of(sample: Csr) -> float | None:
         if telling and witnessed and np.isnan(counts).mean() < 0.5:
             return base
     return None
-
-
-def totals_before_the_log(sample: Csr, base: float) -> Array:
-    """Each cell's sum of normalised values."""
-    values = np.expm1(sample.data * np.log(base), dtype=float) if base else sample.data
-    return Edges.of(sample).row_sums(values)
 
 
 def counts_of(rows: Any, base: float, genes: Array | None = None) -> Block:
@@ -80,12 +79,12 @@ def _counts(indptr: Array, data: Array, log_base: float) -> Array:
     for i in range(len(indptr) - 1):
         row = data[indptr[i] : indptr[i + 1]]
         values, smallest = np.empty(len(row)), np.inf
-        last, undone = np.float32(0), 0.0
+        last, plain = np.float32(0), 0.0
         for k in range(len(row)):
-            if row[k] != last:  # most of a cell's values are its smallest
-                last, undone = row[k], np.expm1(row[k] * log_base) if log_base else row[k]
-            values[k] = undone
-            smallest = undone if 0 != undone < smallest else smallest
+            if row[k] != last:  # Most of a cell's values are its smallest.
+                last, plain = row[k], np.expm1(row[k] * log_base) if log_base else row[k]
+            values[k] = plain
+            smallest = plain if 0 != plain < smallest else smallest
         unit = _unit(values, smallest) if smallest > 0 else np.nan
         for k in range(len(row)):
             out[indptr[i] + k] = np.rint(values[k] / unit)

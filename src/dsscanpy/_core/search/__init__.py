@@ -10,11 +10,13 @@ if TYPE_CHECKING:
     from dsscanpy._core.geometry.distances import PartitionedCloud, PointCloud
     from dsscanpy._core.geometry.distinct_cells import DistinctCells
     from dsscanpy._core.plan import Search
-    from dsscanpy._core.search.ranking import Found, Ranking
+    from dsscanpy._core.search.ranking import BestColumns, Ranking
     from dsscanpy._core.types import Array
 
 
-def heaviest(cells: DistinctCells, ranking: Ranking, k: int, how: Search | None = None) -> Found:
+def heaviest(
+    cells: DistinctCells, ranking: Ranking, k: int, how: Search | None = None
+) -> BestColumns:
     """The `k` best columns of each row, by the plan's search for solvers unless `how` is given."""
     geometry, plan = cells.resolving(ranking.potential, ranking.bandwidth), cells.plan
     how, k = how or plan.search, min(k, geometry.n - geometry.square)
@@ -26,7 +28,7 @@ def heaviest(cells: DistinctCells, ranking: Ranking, k: int, how: Search | None 
     return near_lists.heaviest(cloud, ranking, k, plan.limits, exhaustive=how == "all lists")
 
 
-def exactly(cells: DistinctCells, ranking: Ranking, k: int, rows: Array) -> Found:
+def exactly(cells: DistinctCells, ranking: Ranking, k: int, rows: Array) -> BestColumns:
     """The `k` best columns of a few chosen rows, by brute force."""
     geometry = cells.resolving(ranking.potential, ranking.bandwidth)
     k = min(k, geometry.n - geometry.square)

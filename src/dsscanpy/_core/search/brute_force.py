@@ -6,20 +6,20 @@ import numpy as np
 
 from dsscanpy._core.geometry.distances import Geometry
 from dsscanpy._core.runtime import workers
-from dsscanpy._core.search.ranking import Found, Ranking
+from dsscanpy._core.search.ranking import BestColumns, Ranking
 from dsscanpy._core.search.shortlists import Shortlists, stacked
 from dsscanpy._core.types import Array
 
 _CHOSEN_ROWS = 128  # at a time: enough for BLAS to run at full speed
 
 
-def all_rows(geometry: Geometry, ranking: Ranking, k: int) -> Found:
+def all_rows(geometry: Geometry, ranking: Ranking, k: int) -> BestColumns:
     """Search for every row."""
     blocks = workers.map_blocks(_scan_all, geometry.tasks(), geometry, ranking, k)
-    return Found(*stacked(blocks, geometry.shape[0], k, np.float64))
+    return BestColumns(*stacked(blocks, geometry.shape[0], k, np.float64))
 
 
-def some_rows(geometry: Geometry, ranking: Ranking, k: int, rows: Array) -> Found:
+def some_rows(geometry: Geometry, ranking: Ranking, k: int, rows: Array) -> BestColumns:
     """Search for a few chosen rows."""
     own = rows if geometry.square else np.full(len(rows), -1)
 
@@ -32,7 +32,7 @@ def some_rows(geometry: Geometry, ranking: Ranking, k: int, rows: Array) -> Foun
         return found.best()
 
     blocks = workers.map_local(scan, workers.spans(len(rows), _CHOSEN_ROWS))
-    return Found(*stacked(blocks, len(rows), k, np.float64))
+    return BestColumns(*stacked(blocks, len(rows), k, np.float64))
 
 
 def _scan_all(rows: slice, geometry: Geometry, ranking: Ranking, k: int) -> tuple[Array, Array]:

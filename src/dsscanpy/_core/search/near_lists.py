@@ -12,7 +12,7 @@ from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import in_place
 from dsscanpy._core.search import brute_force, probes
 from dsscanpy._core.search.probes import Homes, Visits
-from dsscanpy._core.search.ranking import Found, Ranking
+from dsscanpy._core.search.ranking import BestColumns, Ranking
 from dsscanpy._core.search.shortlists import Shortlists, offer, stacked
 from dsscanpy._core.types import Array
 
@@ -26,7 +26,7 @@ _WANTED_RECALL = 0.985  # about what scanpy's search reaches at 100,000 cells
 
 def heaviest(
     cloud: PartitionedCloud, ranking: Ranking, k: int, limits: Limits, *, exhaustive: bool
-) -> Found:
+) -> BestColumns:
     """The `k` best columns of each row in the nearest lists, or if `exhaustive` in all."""
     count, recall = (len(cloud.lists), 1.0) if exhaustive else _calibrate(cloud, ranking, k, limits)
     tasks = probes.tasks(cloud, np.arange(cloud.shape[0]), count)
@@ -34,7 +34,7 @@ def heaviest(
     columns, scores = stacked(blocks, cloud.shape[0], k, cloud.precision)
     short = np.flatnonzero(columns[:, -1] < 0)
     columns[short], scores[short], _ = brute_force.some_rows(cloud, ranking, k, short)
-    return Found(columns, scores, recall)
+    return BestColumns(columns, scores, recall)
 
 
 def _calibrate(

@@ -39,7 +39,7 @@ class Ranking(NamedTuple):
         return cls(np.zeros(n_rows), np.full(n_rows, bandwidth), potential, columns)
 
 
-class Found(NamedTuple):
+class BestColumns(NamedTuple):
     """Each row's best columns in no order, padded with -1, and their scores."""
 
     columns: Array

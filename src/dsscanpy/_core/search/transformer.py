@@ -10,14 +10,14 @@ from scipy import sparse
 from dsscanpy._core.geometry import coordinates
 from dsscanpy._core.geometry.distances import PointCloud
 from dsscanpy._core.search import brute_force
-from dsscanpy._core.search.ranking import Found, Ranking
+from dsscanpy._core.search.ranking import BestColumns, Ranking
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array
 
 _OUTLYING = 10  # interquartile ranges; a potential far above would round away all the distances
 
 
-def heaviest(transformer: Any, geometry: PointCloud, ranking: Ranking, k: int) -> Found:
+def heaviest(transformer: Any, geometry: PointCloud, ranking: Ranking, k: int) -> BestColumns:
     """Fetch `2k` candidates for each row, and keep the `k` heaviest.
 
     With one more coordinate, `√(max f - f_j)` on the targets and 0 on the queries, ranking by
@@ -51,7 +51,7 @@ def heaviest(transformer: Any, geometry: PointCloud, ranking: Ranking, k: int) -
     )
     short = np.flatnonzero(places[:, -1] < 0)
     columns[short], scores[short], _ = brute_force.some_rows(geometry, ranking, k, short)
-    return Found(columns, scores, np.nan)
+    return BestColumns(columns, scores, np.nan)
 
 
 def _sound(result: Any, n: int) -> Edges:

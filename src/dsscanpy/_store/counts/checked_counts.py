@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dsscanpy._core.pca.blocks import Blocks, Summary, summarise
-from dsscanpy._core.pca.count_detection import are_whole, transformation
+from dsscanpy._core.pca.count_detection import Step, Transformation, are_whole, transformation
 from dsscanpy._errors import CountsWarning, InputError, NotCountsError
 from dsscanpy._store import matrices
 from dsscanpy._store.call import messages
@@ -77,9 +77,9 @@ def read(adata: AnnData, source: CountMatrix, counted: Array, *, check_counts: b
     return Counts(matrix, blocks, counted, summary)
 
 
-def _what_was_done(summary: Summary, *, check: bool) -> str | None:
+def _what_was_done(summary: Summary, *, check: bool) -> Transformation | None:
     if summary.smallest < 0:
-        return "scaled or centred"
+        return Transformation(Step.SCALED)
     if not (check and summary.fractional.any()):
         return None
     whole = ~summary.fractional & (summary.depth > 0)
@@ -109,7 +109,7 @@ def _sample(matrix: Any) -> Csr | None:
     return matrices.sample(matrix)
 
 
-def _not_counts(adata: AnnData, source: CountMatrix, seen: str, summary: Summary) -> str:
+def _not_counts(adata: AnnData, source: CountMatrix, seen: Transformation, summary: Summary) -> str:
     places = [
         (f"adata.layers[{k!r}]", f"pass `layer={k!r}`", v) for k, v in adata.layers.items() if k
     ]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from dsscanpy._core.pca import recovery
 from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Blocks, with_rest
-from dsscanpy._core.pca.count_detection import are_whole, is_reversible, transformation
+from dsscanpy._core.pca.count_detection import are_whole, transformation
 from dsscanpy._core.runtime import memory, workers
 from dsscanpy._errors import InputError
 from dsscanpy._store import keys, matrices
@@ -133,7 +133,7 @@ class CountMatrix:
         genes = self.sample if self.expressed.all() else self.sample[:, self.expressed]
         if (seen := transformation(genes)) is None:
             return self
-        base = recovery.base_of(genes) if is_reversible(seen) else None
+        base = recovery.base_of(genes) if seen.is_reversible else None
         return None if base is None else replace(self, base=base)
 
     @property

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from dsscanpy._core.pca import recovery
+from dsscanpy._core.pca import logs
 from dsscanpy._core.pca.count_detection import is_constant
 from dsscanpy._errors import CountsWarning, InputError
 from dsscanpy._store import keys, matrices
@@ -176,4 +176,4 @@ def _has_one_total(found: CountMatrix) -> bool:
 
 def _normalised_totals(found: CountMatrix) -> Array:
     values = matrices.sample(found.matrix)[:, found.expressed[: len(found.var)]]
-    return recovery.totals_before_the_log(values, found.base or recovery.NO_LOG)
+    return logs.totals_before(values, found.base or logs.NO_LOG)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dsscanpy._core.batches.anchors import rows_by_group
-from dsscanpy._core.batches.new_batches import FEWEST_CELLS, Verdict
+from dsscanpy._core.batches.new_batches import SMALLEST_ALIGNED_BATCH, Verdict
 from dsscanpy._core.mapping import novelty_score
 from dsscanpy._errors import MappingWarning
 from dsscanpy._store.call import messages
@@ -25,7 +25,8 @@ _WHY = {
     ),
     Verdict.TOO_FEW: (
         "are too few",
-        f"Map {FEWEST_CELLS} cells or more together, with a coarser `batch_key` if need be.",
+        f"Map {SMALLEST_ALIGNED_BATCH} cells or more together, with a coarser `batch_key` if "
+        "need be.",
     ),
 }
 

@@ -9,7 +9,8 @@ import numpy as np
 from dsscanpy._core.depth import pca_signs
 from dsscanpy._core.geometry import copies
 from dsscanpy._core.mapping import novelty_score
-from dsscanpy._core.pca.count_detection import LARGEST_LOG, are_whole
+from dsscanpy._core.pca.count_detection import are_whole
+from dsscanpy._core.pca.logs import LARGEST_LOG, NO_LOG, totals_before
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._errors import MappingWarning
 from dsscanpy._store import matrices
@@ -66,9 +67,7 @@ def _kind(head: Csr) -> str:
 
 def _totals(head: Csr, *, logged: bool) -> Array:
     """The log of each cell's total, before any log was taken."""
-    values = head.data.astype(np.float64)
-    values = np.expm1(np.minimum(values, LARGEST_LOG)) if logged else values
-    return np.log(np.maximum(Edges.of(head).row_sums(values), 1e-300))
+    return np.log(np.maximum(totals_before(head, np.e if logged else NO_LOG), 1e-300))
 
 
 def warn_of_another_space(

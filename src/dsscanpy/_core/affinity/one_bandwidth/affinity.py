@@ -14,7 +14,7 @@ from dsscanpy._core.affinity.one_bandwidth import scaling
 from dsscanpy._core.affinity.one_bandwidth.kernel import Kernel, log_entries
 from dsscanpy._core.affinity.pruning import TOLERANCE, StoredWeights
 from dsscanpy._core.geometry import copies
-from dsscanpy._core.search.ranking import Found, Ranking
+from dsscanpy._core.search.ranking import BestColumns, Ranking
 from dsscanpy._core.sparse.balance import balanced
 from dsscanpy._core.sparse.edges import Edges
 
@@ -95,7 +95,7 @@ def _between_all_cells(weights: Csr, cells: DistinctCells, n_neighbors: int) -> 
     return balanced(weights, _EXACT_TOLERANCE) if cells.order.n_copied else weights
 
 
-def _holding_the_mass(found: Found, n_neighbors: int) -> Edges:
+def _holding_the_mass(found: BestColumns, n_neighbors: int) -> Edges:
     """Of each row's entries, the heaviest that hold `_KEPT_MASS`, and at least its neighbours."""
     log_weights = np.sort(-2 * found.scores, axis=1)[:, ::-1]
     mass = np.cumsum(np.exp(np.clip(log_weights, -80, 0)), axis=1)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dsscanpy._core.affinity.one_bandwidth import row_sums
-from dsscanpy._core.affinity.one_bandwidth.split_rows import HEAVY_SHARE, Solved, SplitRows, Tuner
+from dsscanpy._core.affinity.one_bandwidth.split_rows import HEAVY_SHARE, LastPass, SplitRows, Tuner
 
 if TYPE_CHECKING:
     from dsscanpy._core.affinity.one_bandwidth.kernel import Kernel
@@ -29,7 +29,7 @@ _REMEMBERED_STEPS = 5  # for extrapolating; more gained nothing
 
 def solve(
     cells: DistinctCells, kernel: Kernel, edges: Edges, perplexity: float | None, tolerance: float
-) -> Solved:
+) -> LastPass:
     """From this `kernel` and its heavy `edges`. With a `perplexity`, the bandwidth is tuned."""
     tuner = Tuner(perplexity, _PERPLEXITY_TOLERANCE, _MOST_PASSES // 2)
     distances, mixer = cells.geometry.on(edges), _Anderson()
@@ -47,7 +47,7 @@ def solve(
         if (split.tail.log_largest - split.rows.log_sum).max() > np.log(HEAVY_SHARE):
             edges = edges.union(row_sums.heavy_edges(cells, kernel))
             distances, mixer = cells.geometry.on(edges), _Anderson()
-    return Solved(kernel, split.rows, split.residual, passes)
+    return LastPass(kernel, split.rows, split.residual, passes)
 
 
 class _Anderson:

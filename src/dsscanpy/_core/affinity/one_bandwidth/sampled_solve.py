@@ -12,7 +12,7 @@ import numpy as np
 
 from dsscanpy._core.affinity.one_bandwidth import sampled_tail
 from dsscanpy._core.affinity.one_bandwidth.moments import Moments
-from dsscanpy._core.affinity.one_bandwidth.split_rows import HEAVY_SHARE, Solved, SplitRows, Tuner
+from dsscanpy._core.affinity.one_bandwidth.split_rows import HEAVY_SHARE, LastPass, SplitRows, Tuner
 from dsscanpy._core.search import brute_force
 from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._core.sparse.edges import Edges
@@ -44,7 +44,7 @@ _FAR, _MOST_FAR, _PARTNERS = 50, 256, 4
 _WILD = 3  # bandwidths; one neighbour that moves further says nothing of a row's tail
 
 
-def solve(cells: DistinctCells, kernel: Kernel, edges: Edges, perplexity: float | None) -> Solved:
+def solve(cells: DistinctCells, kernel: Kernel, edges: Edges, perplexity: float | None) -> LastPass:
     """From this `kernel` and its heavy `edges`. With a `perplexity`, the bandwidth is tuned."""
     model, rows, passes = _Model(cells, kernel, edges), np.arange(cells.n), 0
     tuner = Tuner(perplexity, _ROUGH_PERPLEXITY, _MOST_TUNINGS, _FLAT)
@@ -65,7 +65,7 @@ def solve(cells: DistinctCells, kernel: Kernel, edges: Edges, perplexity: float 
         rows = np.flatnonzero(model.doubt >= min(bearable * 2 / 3, model.doubt.max()))
         del split  # it holds the edges, which the next pass may replace
     residual = max(split.residual, model.doubt.max() if doubtful else 0)
-    return Solved(split.moved(_last_step(split.rows), 1), split.rows, residual, passes)
+    return LastPass(split.moved(_last_step(split.rows), 1), split.rows, residual, passes)
 
 
 def _leeway(split: SplitRows) -> float:

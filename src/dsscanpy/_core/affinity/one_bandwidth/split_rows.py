@@ -22,7 +22,7 @@ _INNER_TOLERANCE = 0.03  # of the residual; the tail moves by about as much in a
 _LEAST_GAIN, _MOST_IN_VAIN = 0.05, 13
 
 
-class Solved(NamedTuple):
+class LastPass(NamedTuple):
     """Where a solver ended: the kernel, the moments of its rows, and the worst error of a sum."""
 
     kernel: Kernel
