@@ -1,11 +1,13 @@
 """Rows are evened out where noise ranks them, and only there."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from anndata import AnnData
 
 import dsscanpy as ds
-from dsscanpy._core.affinity.adaptive import even_rows
+from dsscanpy._core.affinity.adaptive import even
 from dsscanpy._core.sparse.edges import Edges
 
 from support.checks import assert_doubly_stochastic, weights
@@ -16,7 +18,7 @@ from support.small import cloud, graph_of
 def test_closure_equals_the_dense_formula():
     matrix = graph_of(cloud(300)).obsp["connectivities"]
     w = matrix.toarray().astype(float)
-    closed, two_steps = even_rows.closure(Edges.of(matrix), matrix.data)
+    closed, two_steps = even.closure(Edges.of(matrix), matrix.data)
     np.testing.assert_allclose(two_steps, (w @ w)[w > 0], rtol=1e-4, atol=1e-9)
     np.testing.assert_allclose(
         closed, w @ w @ (w @ w * (w + np.eye(300) > 0)).sum(axis=1), rtol=1e-4
@@ -44,8 +46,8 @@ def test_a_large_type_is_evened_and_a_small_one_keeps_to_itself(cells, monkeypat
     listed, expected = (adata.obsp["distances"] > 0 for adata in (default, plain))
     assert listed.multiply(expected).sum() > 0.97 * expected.sum()
     assert listed.sum(axis=0).min() > 0
-    monkeypatch.setattr(even_rows, "_CLOSED", 9)
-    monkeypatch.setattr(even_rows, "_OPEN", 8)
+    monkeypatch.setattr(even, "_CLOSED", 9)
+    monkeypatch.setattr(even, "_OPEN", 8)
     leaks = [weights(a)[1188:, :1188].sum() for a in (default, ds.pp.neighbors(cells, copy=True))]
     assert leaks[0] < 0.7 * leaks[1]
     assert np.median(perplexity(weights(default))[1188:]) < 20
@@ -55,6 +57,9 @@ def test_no_weight_jumps_where_an_edge_is_pruned():
     matrix = graph_of(cloud(600, 30)).obsp["connectivities"]
     values = np.log(matrix.data)
     floor = np.quantile(values, 0.2)
-    change = even_rows.evened(Edges.of(matrix), values, floor, 15, None) - values
+    solution = SimpleNamespace(
+        edges=Edges.of(matrix), log_weights=values, perplexity=15, contrast=None
+    )
+    change = even.even(solution, floor) - values
     assert not change[values < floor].any()
     assert np.abs(change[values < floor + 0.01]).max() < 0.05 < 0.5 < change.max()

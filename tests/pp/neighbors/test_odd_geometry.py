@@ -10,8 +10,8 @@ from sklearn.neighbors import KNeighborsTransformer, kneighbors_graph
 
 import dsscanpy as ds
 from dsscanpy._core import plan
+from dsscanpy._core.affinity.interface import StoredWeights
 from dsscanpy._core.affinity.neighbor_lists import neighbor_distances
-from dsscanpy._core.affinity.pruning import StoredWeights
 
 from support import dense, scores
 from support.checks import any_warnings, assert_doubly_stochastic, one_warning, refused, weights

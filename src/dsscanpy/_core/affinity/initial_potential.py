@@ -19,18 +19,31 @@ from dsscanpy._core.search import brute_force
 from dsscanpy._core.search.ranking import FAR_WIDER, Ranking
 from dsscanpy._core.types import Array
 
-_NEIGHBORS = 12  # about a default neighbourhood
-_SPREAD_TO_BANDWIDTH = 2.5  # their standard deviation times this gives a perplexity near 15
-_MOST_ROUNDS = 100  # each halves the error; ordinary data takes ten, and far outliers dozens
-_LIST_ROUNDS = 5  # a list is compact, so its start is already near
-_GROUPS = 8  # their minima are about the 12 smallest of a list's costs, and need no sorting
-_ROUNDING = 1e-13  # of a cost's largest term: a spread below this is float64's own
-_TIED = 1e-11  # of the same: at a bandwidth below this, rows cannot be summed to any tolerance
-_OTHERS_SHARE = 1e-3  # of the largest potential that a row lists; it touches one cost only
-_PROBED_LISTS = 4  # all of them are tied by chance only if most lists are
-_ALIKE = 4  # times a row's own spread; sampling alone seldom makes them differ more
-_CLIP = 10  # times the range of the upper half; ordinary costs reach about 3 below the middle
-_LISTS_PER_TASK = 32  # some milliseconds of work
+# A row's level and spread come from this many costs, which is about a default neighbourhood.
+_NEIGHBORS = 12
+# Their standard deviation times this is a bandwidth that gives a perplexity near 15.
+_SPREAD_TO_BANDWIDTH = 2.5
+# Each round halves the error. Ordinary data takes ten rounds, and far outliers take dozens.
+_MOST_ROUNDS = 100
+# A list is compact, so its start is already near, and these few rounds suffice.
+_LIST_ROUNDS = 5
+# The minima of this many groups are about the 12 smallest of a list's costs, and need no sorting.
+_GROUPS = 8
+# A spread below this share of a cost's largest term is the rounding of float64.
+_ROUNDING = 1e-13
+# At a bandwidth below this share of that term, rows cannot be summed to any tolerance.
+_TIED = 1e-11
+# The largest potential that a row lists touches only one cost, so it counts by this share.
+_OTHERS_SHARE = 1e-3
+# This many lists are probed for ties. All of them are tied by chance only if most lists are.
+_PROBED_LISTS = 4
+# Sampling alone seldom makes a list's spread more than this many times a row's own.
+_ALIKE = 4
+# Costs are clipped at this many times the range of their upper half below their middle. Ordinary
+# costs reach about 3.
+_CLIP = 10
+# This many lists are some milliseconds of work.
+_LISTS_PER_TASK = 32
 
 
 class Start(NamedTuple):
@@ -42,7 +55,7 @@ class Start(NamedTuple):
 
 
 def estimate(geometry: Geometry) -> Start:
-    """From each row's smallest costs."""
+    """Estimate each row's potential and spread from its smallest costs."""
     if isinstance(geometry, PartitionedCloud) and len(geometry.lists) > 1:
         tasks = workers.spans(len(geometry.lists), _LISTS_PER_TASK)
         # The few rounds of `_in_lists` leave an error that hides ties, and would pass for signal.
@@ -56,7 +69,8 @@ def estimate(geometry: Geometry) -> Start:
         exact = geometry.in_float64 if isinstance(geometry, PartitionedCloud) else geometry
         potential, spread, tied = _on_all_pairs(exact)
         terms = np.abs(potential)
-    if tied:  # any bandwidth well above rounding serves
+    # Among ties, any bandwidth well above rounding serves.
+    if tied:
         return Start(potential, np.maximum(spread, terms.mean()), tied=True)
     least = _ROUNDING * np.maximum(terms, np.median(spread))
     return Start(potential, np.maximum(spread, least), tied=False)
@@ -89,18 +103,18 @@ def _members(geometry: PartitionedCloud, home: int) -> Array:
 
 
 def _in_tied_lists(homes: slice, geometry: PartitionedCloud) -> Array:
-    """Within each list alone, with as many rounds as it takes."""
+    """Estimate within each list alone, with as many rounds as it takes."""
     clouds = (PointCloud(_members(geometry, home)) for home in range(homes.start, homes.stop))
     return np.concatenate([_on_all_pairs(cloud)[:2] for cloud in clouds], axis=1)
 
 
 def _in_lists(homes: slice, geometry: PartitionedCloud) -> Array:
-    """Within each list alone. The minima of a few random groups stand in for the smallest costs."""
+    """Estimate within each list alone. The minima of a few groups stand in for the least costs."""
     parts = []
     for home in range(homes.start, homes.stop):
         members = _members(geometry, home)
         m = len(members)
-        potential, spread = found = np.zeros((2, m))
+        potential, spread = estimates = np.zeros((2, m))
         _rounds(
             members @ members.T,
             potential,
@@ -111,7 +125,7 @@ def _in_lists(homes: slice, geometry: PartitionedCloud) -> Array:
         )
         # One row's few minima give a rough spread: pool it with the list's, if they are alike.
         spread[:] = 0.75 * (spread + np.minimum(np.sort(spread)[m // 2], _ALIKE * spread))
-        parts.append(found)
+        parts.append(estimates)
     return np.concatenate(parts, axis=1)
 
 
@@ -119,7 +133,7 @@ def _in_lists(homes: slice, geometry: PartitionedCloud) -> Array:
 def _rounds(
     distances: Array, potential: Array, spread: Array, scratch: Array, minima: Array, few: Array
 ) -> None:
-    """From the products of a list's members, which become their `distances`."""
+    """Run one list's rounds. `distances` comes in as the products of its members."""
     m, norms, step, scale = len(distances), scratch[0], scratch[1], scratch[2]
     for i in range(m):
         norms[i] = distances[i, i]
@@ -128,13 +142,15 @@ def _rounds(
             distances[i, j] = norms[i] + norms[j] - 2 * distances[i, j]
         distances[i, i] = np.inf
     for round_number in range(_LIST_ROUNDS + 1):
-        for group in range(_GROUPS):  # by symmetry, a row of `distances` serves all rows at once
+        # By symmetry, a row of `distances` serves all rows at once.
+        for group in range(_GROUPS):
             lowest = minima[group]
             for i in range(m):
                 lowest[i] = np.inf
             for j in range(group * m // _GROUPS, (group + 1) * m // _GROUPS):
                 line, offered, narrowest = distances[j], potential[j], scale[j] / FAR_WIDER
-                for i in range(m):  # a far wider cell's potential is too rough for a row
+                # A far wider cell's potential is too rough for a row.
+                for i in range(m):
                     cost = line[i] - (offered if scale[i] >= narrowest else 0.0)
                     lowest[i] = cost if cost < lowest[i] else lowest[i]
         for i in range(m):
@@ -149,9 +165,9 @@ def _rounds(
 
 
 @compiled
-def _summaries(costs: Array, found: Array, out: Array) -> None:
+def _summaries(costs: Array, n_finite: Array, out: Array) -> None:
     for i in range(len(costs)):
-        out[0, i], out[1, i] = _summary(costs[i][: found[i]])
+        out[0, i], out[1, i] = _summary(costs[i][: n_finite[i]])
 
 
 @inner

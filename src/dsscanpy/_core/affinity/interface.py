@@ -1,21 +1,24 @@
-"""What both kernels do: solve on cells, store the result, and extend it to new cells."""
+"""What both kernels do: build a graph on cells, and extend it to new cells."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
+
+from dsscanpy._core.sparse.edges import Edges
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
     from dsscanpy._core.affinity.new_cells import Links, NewCells
-    from dsscanpy._core.affinity.pruning import StoredWeights
     from dsscanpy._core.geometry.distinct_cells import DistinctCells
-    from dsscanpy._core.sparse.edges import Edges
     from dsscanpy._core.types import Array, Csr
+
+# A stored row's sum is this close to 1, which is about what float32 weights can hold.
+TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -26,20 +29,29 @@ class KernelRequest:
     perplexity: float | None
     bandwidth: float | None
     tolerance: float
-    # By the solver's rows, the part of log depth that a cell's position does not explain.
+    # This is the part of log depth that a cell's position does not explain, by the solver's rows.
     depth: Array | None = None
-    # Whether the coordinates come from counts, so that noise may be all that ranks neighbours.
+    # In coordinates that come from counts, noise may be all that ranks a cell's neighbours.
     noisy: bool = False
 
 
-class Candidates(NamedTuple):
-    """Nearly balanced log weights on the edges that a search found, and that search's recall."""
+@dataclass(frozen=True)
+class StoredWeights:
+    """The weights between cells, and how much of each row's mass pruning kept, on average.
 
-    edges: Edges
-    log_weights: Array
-    recall: float
-    log_floor: float = -np.inf  # lighter entries are pruned
-    evened: Array | None = None  # the log weights to store, if they are not the kernel's own
+    `unpruned` makes the weights on all candidate edges, for the rare lists that need more.
+    Even weights no longer say which neighbours are nearest, so `ranked` then has the kernel's own.
+    """
+
+    weights: Csr
+    kept_mass: float
+    unpruned: Callable[[], Csr] | None = None
+    ranked: StoredWeights | None = None
+
+    @property
+    def residual(self) -> float:
+        """The largest error of a row sum."""
+        return float(np.abs(Edges.of(self.weights).row_sums(self.weights.data) - 1).max())
 
 
 class Affinity(ABC):
@@ -47,12 +59,10 @@ class Affinity(ABC):
 
     @classmethod
     @abstractmethod
-    def solve(cls, cells: DistinctCells, request: KernelRequest) -> tuple[Self, Candidates]:
-        """Make every row sum to 1; also return the heaviest entries."""
-
-    @abstractmethod
-    def store(self, found: Candidates, cells: DistinctCells, n_neighbors: int) -> StoredWeights:
-        """Prune and rebalance the entries, and put them in the caller's order."""
+    def build(
+        cls, cells: DistinctCells, request: KernelRequest
+    ) -> tuple[Self, StoredWeights, float]:
+        """Return the kernel, its weights in the caller's order, and the recall of its search."""
 
     @abstractmethod
     def extend(self, new: NewCells, n_neighbors: int) -> tuple[Links, Csr]:

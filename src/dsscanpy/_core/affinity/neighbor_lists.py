@@ -11,7 +11,7 @@ from dsscanpy._core.runtime import workers
 from dsscanpy._core.sparse.edges import Edges
 
 if TYPE_CHECKING:
-    from dsscanpy._core.affinity.pruning import StoredWeights
+    from dsscanpy._core.affinity.interface import StoredWeights
     from dsscanpy._core.types import Array, Csr
 
 HUB = 5  # times `n_neighbors`: ordinary cells are listed at most about half as often

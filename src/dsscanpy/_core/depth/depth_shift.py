@@ -22,17 +22,31 @@ from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
-# A neighbourhood must hold deep and shallow cells, yet of one type only (empirical).
-_NEIGHBORS, _CELLS_PER_NEIGHBOR, _HOPS = 60, 12, 4
-# Each round finds neighbours of more varied depth, until the shift changes by this share. Further
-# rounds change no score, and begin to take a trajectory along which depth grows for a shift.
-_MOST_ROUNDS, _SETTLED = 4, 0.05
-_MOST_COLUMNS, _CELLS_PER_COLUMN = 50, 6  # with more, the fit would explain depth by chance
-_FEWEST_CELLS = 48  # fewer have no neighbourhoods to compare
-EVEN_DEPTH = 1e-4  # a spread of log depth under this is rounding
-_LARGEST_CONTRAST = 3  # in log depth: no straight line holds beyond twenty times
-_FAR = 25  # times the squared distance from the centre that nine cells in ten stay within
-_NOISE_SHARE = 0.65  # of the last component's variance; the rest may be signal (empirical)
+# A neighbourhood of this many cells holds deep and shallow ones, yet of one type (empirical).
+_NEIGHBORS = 60
+# In small data it holds at most one cell in this many (empirical).
+_CELLS_PER_NEIGHBOR = 12
+# A cell is compared with the mean over this many steps between neighbours (empirical).
+_HOPS = 4
+# Each round finds neighbours of more varied depth. Further rounds change no score, and begin to
+# take a trajectory along which depth grows for a shift.
+_MOST_ROUNDS = 4
+# The rounds end early once the shift changes by less than this share.
+_SETTLED = 0.05
+# The contrast is fitted on at most this many leading axes.
+_MOST_COLUMNS = 50
+# With fewer cells than this for each axis, the fit would explain depth by chance.
+_CELLS_PER_COLUMN = 6
+# Fewer cells than this have no neighbourhoods to compare.
+_FEWEST_CELLS = 48
+# A spread of log depth under this is rounding.
+EVEN_DEPTH = 1e-4
+# A contrast stops at this log depth, since no straight line holds beyond twenty times.
+_LARGEST_CONTRAST = 3
+# A cell is an outlier beyond this many times the squared radius that holds nine cells in ten.
+_FAR = 25
+# This share of the last component's variance is noise. The rest may be signal (empirical).
+_NOISE_SHARE = 0.65
 
 
 @dataclass(frozen=True)
@@ -46,7 +60,7 @@ class DepthShift:
 
     @classmethod
     def fit(cls, points: Array | Csr, depth: Array) -> DepthShift | None:
-        """On distinct cells; None if depth does not vary among neighbours."""
+        """Fit on distinct cells. Return None if depth does not vary among neighbours."""
         n, bounds = len(depth), limits()
         most = n if n <= bounds.all_pairs_search_cells else bounds.flattening_cells
         rows = np.unique(np.linspace(0, n - 1, most).round().astype(np.int64))
@@ -62,7 +76,7 @@ class DepthShift:
             contrast = log_depth - _smoothed(walk, log_depth)
             if contrast.std() < EVEN_DEPTH:
                 return None
-            # The slope of each coordinate's own contrast on that of depth, as a sum over cells.
+            # Summed over the cells, this gives the slope of a coordinate's contrast on depth's.
             influence = (contrast - _smoothed(walk.T, contrast)) / (contrast @ contrast)
             fit = np.linalg.lstsq(design, contrast, rcond=1e-10)[0]
             last, shift = shift, np.outer(design @ fit, influence @ places)
@@ -102,7 +116,8 @@ def quietness(points: Array, spread: Array) -> Array:
     """A stand-in for depth: one over a cell's noise, which the later components of a PCA hold."""
     later = slice(len(spread) // 3, None)
     size = np.abs(points[:, later]) @ (1 / spread[later]) / len(spread[later])
-    return 1 / np.maximum(size, 0.1) ** 2  # a cell at the very centre is not endlessly deep
+    # A cell at the very centre is not endlessly deep.
+    return 1 / np.maximum(size, 0.1) ** 2
 
 
 def _ordinary(points: Array | Csr) -> Array:

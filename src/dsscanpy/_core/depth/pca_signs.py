@@ -8,11 +8,17 @@ import numpy as np
 
 from dsscanpy._core.types import Array
 
-_COLUMNS = 5  # later ones are less exact from iterative solvers
-_BY_CHANCE = 0.05  # over √n: any other cells' columns correlate some twenty times more
-_FEWEST_COMPONENTS = 10  # with fewer, the last is not noise, and the order may be chance
-_IN_ORDER = 0.85  # of all pairs of columns; chance gives a half
-_FEWEST_CELLS = 20  # so that a symmetric design of a few points is not taken for a PCA
+# Only this many columns are examined, since iterative solvers leave later ones less exact.
+_COLUMNS = 5
+# A PCA's columns correlate by less than this over √n. Those of any other cells do so some twenty
+# times more.
+_BY_CHANCE = 0.05
+# With fewer components than this, the last is not noise, and their order may be chance.
+_FEWEST_COMPONENTS = 10
+# In a PCA, over this share of all pairs of columns are in falling order. Chance gives a half.
+_IN_ORDER = 0.85
+# Fewer points than this may be a symmetric design, which must not be taken for a PCA.
+_FEWEST_CELLS = 20
 
 
 def are_principal(points: Array) -> bool:

@@ -15,12 +15,15 @@ from scipy.special import exp1
 from dsscanpy._core.runtime.compilation import compiled
 from dsscanpy._core.types import Array
 
-TABLE = 24  # counts up to here are summed term by term; beyond, an integral is right to 1e-4
+# Counts up to this are summed term by term. Beyond it, an integral is right to 1e-4.
+TABLE = 24
 # The sum keeps its expectation for `t` up to 2, but ever more noisily. Cells that are shallower
 # than this allows are compressed too little.
 MOST_KEPT = 1.75
-_LOGARITHMIC = 16.0  # from here on, `Ein(u)` is `log(u) + γ` to 1e-8
-_STEPS = 1024  # of the table of `Ein(u) / u`, which is smooth
+# From here on, `Ein(u)` is `log(u) + γ` to 1e-8.
+_LOGARITHMIC = 16.0
+# Below that, the smooth `Ein(u) / u` is read from a table with this many steps.
+_STEPS = 1024
 _GRID = np.maximum(np.linspace(0, _LOGARITHMIC, _STEPS + 1), 1e-6)
 _EIN_OVER_U = (exp1(_GRID) + np.log(_GRID) + np.euler_gamma) / _GRID
 
@@ -47,7 +50,8 @@ def compressed(count: float, kept: float, table: Array) -> float:
     if count < TABLE:
         whole = int(count)
         return table[whole] + (count - whole) * (table[whole + 1] - table[whole])
-    rate = -np.log1p(-min(kept, 1 - 1e-9))  # above 1 too, only the harmonic terms are left
+    # Where `kept` is above 1, just as at 1, only the harmonic terms are left.
+    rate = -np.log1p(-min(kept, 1 - 1e-9))
     return table[TABLE] + (_ein(rate * (count + 0.5)) - _ein(rate * (TABLE + 0.5))) / kept
 
 

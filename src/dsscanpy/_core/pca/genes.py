@@ -18,19 +18,32 @@ from dsscanpy._core.runtime.compilation import vectorised
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array
 
-FEWEST_CELLS = 3  # a gene seen in fewer says nothing about any group of cells
-_PRIOR_COUNTS = 0.1  # per cell of median depth; keeps the rarest genes from being blown up
-_CLIP_CELLS = 30  # a residual of √(n/30) is 1/30 of a gene's Poisson variance
-_LOWEST_CLIP = 2  # standard deviations; a lower clip would cut ordinary counts of few cells
-_SHALLOW_QUANTILE = 0.1  # the projection's clip fits all cells deeper than this (empirical)
-# Counts are compressed from about 1 / (4 φ) on, where biology outgrows sampling: the shift that
-# makes a log steady their variance. Counts that vary by sampling alone stay as they are.
-_LOG_ONSET, _STEADY_QUANTILE = 4, 0.25
-_COMMON_QUANTILE = 0.05  # of the depths: the most that they are compressed at (empirical)
-# A gene is weighted by a power of its share. -1/2 gives all the same sampling noise, which is best
-# if there is no other. In overdispersed counts, bursts of rare genes would then make clusters of
-# their own, so the power is milder from half the full compression on (empirical).
-_POISSON_POWER, _WEIGHT_POWER, _OVERDISPERSED = -0.5, -0.3, 0.5
+# A gene that is seen in fewer cells says nothing about any group of them.
+FEWEST_CELLS = 3
+# A cell of median depth is taken to have this many more counts of each gene, which keeps the
+# rarest genes from being blown up.
+_PRIOR_COUNTS = 0.1
+# Residuals are clipped at √(n/30), at which one cell adds 1/30 of a gene's Poisson variance.
+_CLIP_CELLS = 30
+# A clip below this many standard deviations would cut the ordinary counts of a few cells.
+_LOWEST_CLIP = 2
+# The projection has one clip for all cells that are deeper than this quantile (empirical).
+_SHALLOW_QUANTILE = 0.1
+# Counts are compressed from about 1 / (4 φ) on, where biology outgrows sampling. That is the shift
+# which makes a log steady their variance. Counts that vary by sampling alone stay as they are.
+_LOG_ONSET = 4
+# The overdispersion φ is read at this quantile of the genes, where cell types sway it little.
+_STEADY_QUANTILE = 0.25
+# The common depth is at most this quantile of the depths (empirical).
+_COMMON_QUANTILE = 0.05
+# Weighted by this power of their shares, all genes have the same sampling noise. That is best if
+# there is no other noise.
+_POISSON_POWER = -0.5
+# In overdispersed counts, bursts of rare genes would then make clusters of their own, so the power
+# eases to this (empirical).
+_WEIGHT_POWER = -0.3
+# It has fully eased at this share of the largest compression (empirical).
+_OVERDISPERSED = 0.5
 
 
 class BatchScale(NamedTuple):
@@ -42,7 +55,7 @@ class BatchScale(NamedTuple):
 
 @dataclass(frozen=True)
 class Genes:
-    """Per input gene. A proportion is clipped at `share + margin / √depth`, then weighted.
+    """How each input gene is treated: clipped at `share + margin / √depth`, then weighted.
 
     `slot` numbers the genes in use and is -1 elsewhere. The clip takes a cell's depth as at most
     `clip_depth`. Counts are compressed as at `common_depth`, or not at all if that is 0.
@@ -55,8 +68,10 @@ class Genes:
     weight: Array
     clip_depth: float = np.inf
     common_depth: float = 0.0
-    depth_scale: float = 1.0  # makes up for genes that new cells lack
-    by_batch: BatchScale | None = None  # the rows must then be tagged with their batches
+    # Depths are multiplied by this, to make up for the genes that new cells lack.
+    depth_scale: float = 1.0
+    # If there is a scale for each batch, the rows must be tagged with their batches.
+    by_batch: BatchScale | None = None
 
     @property
     def n_used(self) -> int:
@@ -102,27 +117,25 @@ def fit(summary: Summary, counted: Array, used: Array) -> Genes:
     """Choose each gene's clip and weight."""
     n, total = len(summary.depth), summary.depth.sum()
     share = summary.totals / total
-    prior = _PRIOR_COUNTS / np.median(summary.depth)
+    prior = _prior_share(summary.depth)
     # Slots follow the genes' own statistics, so that their order in the input changes nothing.
     chosen = np.flatnonzero(used)
     keys = (summary.depth_totals[chosen], summary.n_cells[chosen], summary.totals[chosen])
     chosen = chosen[np.lexsort(keys)[::-1]]
     slot = np.full(len(used), -1, dtype=np.int32)
     slot[chosen] = np.arange(len(chosen))
-    margin = np.sqrt(max(n / _CLIP_CELLS, _LOWEST_CLIP**2) * (share + prior))
+    margin = np.sqrt(_squared_clip(n) * (share + prior))
     wanted = _LOG_ONSET * _overdispersion(summary, used) * summary.depth.mean()
     most = np.quantile(summary.depth, _COMMON_QUANTILE)
-    common_depth = float(min(wanted, most))
-    power = np.interp(wanted / most, [0, _OVERDISPERSED], [_POISSON_POWER, _WEIGHT_POWER])
-    weight = np.where(used, (share + prior) ** power, 0)
-    genes = Genes(counted, slot, share, margin, weight, common_depth=common_depth)
-    # The unit: sampling adds as much as it would to Pearson residuals, about 1 / depth a gene.
+    weight = np.where(used, (share + prior) ** _weight_power(wanted, most), 0)
+    genes = Genes(counted, slot, share, margin, weight, common_depth=_common_depth(wanted, most))
+    # In this unit, sampling adds as much as it would to Pearson residuals: 1 / depth for a gene.
     unit = np.sqrt(np.sum(share[used] / (share[used] + prior)) / genes.sampling_variance.sum())
     return replace(genes, weight=weight * unit)
 
 
 def reweighted(genes: Genes, factors: Array) -> Genes:
-    """With the weights times `factors`, by slot, and then scaled back to the same total noise."""
+    """Multiply the weights by `factors`, by slot, and scale them back to the same total noise."""
     plain = replace(genes, by_batch=None).sampling_variance.sum()
     unit = np.sqrt(plain / (genes.sampling_variance @ factors**2))
     return replace(genes, weight=genes.weight * factors[genes.slot] * unit)
@@ -135,8 +148,27 @@ def mean(blocks: Blocks, summary: Summary, genes: Genes) -> Array:
 
 
 def for_projection(genes: Genes, depth: Array) -> Genes:
-    """With one clip for nearly all cells: a clip that follows depth would write it into markers."""
+    """Give nearly all cells one clip, since one that follows depth would write it into markers."""
     return replace(genes, clip_depth=float(np.quantile(depth, _SHALLOW_QUANTILE)))
+
+
+def _prior_share(depth: Array) -> float:
+    return _PRIOR_COUNTS / np.median(depth)
+
+
+def _squared_clip(n_cells: int) -> float:
+    """The square of the largest Pearson residual."""
+    return max(n_cells / _CLIP_CELLS, _LOWEST_CLIP**2)
+
+
+def _common_depth(wanted: float, most: float) -> float:
+    """The depth at which counts are compressed, as far as the shallow cells allow."""
+    return float(min(wanted, most))
+
+
+def _weight_power(wanted: float, most: float) -> float:
+    """The power of its share by which a gene is weighted. It eases with the overdispersion."""
+    return np.interp(wanted / most, [0, _OVERDISPERSED], [_POISSON_POWER, _WEIGHT_POWER])
 
 
 def _overdispersion(summary: Summary, used: Array) -> float:
@@ -145,7 +177,8 @@ def _overdispersion(summary: Summary, used: Array) -> float:
     level = summary.totals[used] / n
     excess = (summary.squares[used] * depth / n - level) / level**2 - 1
     order = np.argsort(excess)
-    telling = np.cumsum((level[order] / (1 + level[order])) ** 2)  # rare genes show no excess
+    # Rare genes cannot show an excess, so they count less.
+    telling = np.cumsum((level[order] / (1 + level[order])) ** 2)
     return max(0, float(np.interp(_STEADY_QUANTILE * telling[-1], telling, excess[order])))
 
 

@@ -17,13 +17,19 @@ from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import vectorised
 from dsscanpy._core.types import Array
 
-_MOST_PASSES = 15  # and as many again for each 64 components; real counts take about ten in all
-_FEWEST_PASSES = 6  # by then, even a weak component has risen above the noise edge (empirical)
-_TOLERANCE = 1e-3  # graphs from two seeds then share about 99% of their weight (empirical)
-_NEW_DIRECTIONS = 10  # room for a batch effect and a few unknown types (empirical)
-_NEW_PASSES = 3  # such directions stand far out, so they settle fast
-# Of the variance of a component that is noise. It blurs which neighbour is nearest, so that the
-# graph does not resolve the noise along the other components (empirical).
+# The solver may make this many passes, and as many again for each 64 components. Real counts take
+# about ten in all.
+_MOST_PASSES = 15
+# After this many passes, even a weak component has risen above the noise edge (empirical).
+_FEWEST_PASSES = 6
+# At this residual, the graphs from two seeds share about 99% of their weight (empirical).
+_TOLERANCE = 1e-3
+# This many new directions leave room for a batch effect and a few unknown types (empirical).
+_NEW_DIRECTIONS = 10
+# Such directions stand far out, so they settle in this many passes.
+_NEW_PASSES = 3
+# A component that is noise keeps this share of its variance. That blurs which neighbour is nearest,
+# so that the graph does not resolve the noise along the other components (empirical).
 _NOISE_KEPT = 0.2
 
 
@@ -36,7 +42,8 @@ class Model:
     loadings: Array
     variance: Array
     noise_edge: float
-    residual: float = 0.0  # of the solver, as `_error` measures it
+    # This is the solver's residual, as `_error` measures it.
+    residual: float = 0.0
     passes: int = 0
     noise_kept: float = _NOISE_KEPT
 
@@ -57,7 +64,7 @@ class Model:
         return float(within.sum() / variances.sum())
 
     def for_genes(self, source: Array) -> Model:
-        """For an input whose gene `g` is this model's `source[g]`, or unknown where that is -1.
+        """Adapt to an input whose gene `g` is this model's `source[g]`, or unknown if that is -1.
 
         A gene that the input lacks is taken to sit at its mean.
         """
@@ -95,7 +102,7 @@ def fit(
         noise_counts = passes < max(_FEWEST_PASSES, affordable)
         return _error(values, residuals, n * edge, _NOISE_KEPT if noise_counts else 0)
 
-    found = lanczos.leading(
+    values, loadings, residuals, passes = lanczos.leading(
         blocks,
         genes,
         mean,
@@ -104,11 +111,8 @@ def fit(
         seed=seed,
         settled=lambda *state: error(*state) <= _TOLERANCE,
     )
-    values, loadings, residuals, passes = found
-    genes, reached = (
-        gene_model.for_projection(genes, summary.depth),
-        error(values, residuals, passes),
-    )
+    genes = gene_model.for_projection(genes, summary.depth)
+    reached = error(values, residuals, passes)
     return Model(genes, mean, loadings, values / n, edge, reached, passes, _NOISE_KEPT)
 
 

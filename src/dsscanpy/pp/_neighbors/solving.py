@@ -30,9 +30,13 @@ if TYPE_CHECKING:
     from dsscanpy._core.geometry.distinct_cells import DistinctCells
     from dsscanpy._core.types import Csr
     from dsscanpy._store.keys import GraphKeys
-_ROW_SUM_TOLERANCE = 1e-5  # the promise to users; the solvers aim ten times lower
-# Under the first recall users should know. Under the second, most neighbours are not the true ones.
-_ROUGH_RECALL, _FAILED_RECALL = 0.7, 0.5
+
+# Users are promised row sums this close to 1. The solvers aim ten times lower.
+_ROW_SUM_TOLERANCE = 1e-5
+# Users are warned of a recall under this.
+_ROUGH_RECALL = 0.7
+# Under this recall, most neighbours are not the true ones.
+_FAILED_RECALL = 0.5
 
 
 class NeighborsResult(NamedTuple):
@@ -66,9 +70,7 @@ def solve(
 ) -> FinishedGraph:
     """Solve the kernel, store it, and record what later calls need."""
     kernel: type[Affinity] = Adaptive if settings.kernel == "adaptive" else OneBandwidth
-    affinity, candidates = kernel.solve(cells, request)
-    stored, recall = affinity.store(candidates, cells, request.n_neighbors), candidates.recall
-    del candidates
+    affinity, stored, recall = kernel.build(cells, request)
     weights, perplexities = stored.weights, affinity.perplexities(stored, cells)
     affinity = affinity.converted(cells.order.to_caller)
     distances = neighbor_distances(stored, affinity.cell_bandwidth, request.n_neighbors)
@@ -84,16 +86,16 @@ def solve(
     del stored
     # On given edges, the lists can hold only what the user gave.
     most_listings = np.inf if isinstance(cells.geometry, GivenEdges) else HUB * request.n_neighbors
-    found = given.representation if isinstance(given, Coordinates) else None
-    n_unresolved = audit.unresolved(cells, found.points, affinity.cell_bandwidth) if found else 0
+    rep = given.representation if isinstance(given, Coordinates) else None
+    n_unresolved = audit.unresolved(cells, rep.points, affinity.cell_bandwidth) if rep else 0
     outcome = judged(outcome, affinity, perplexities[1], most_listings, n_unresolved)
     record = GraphRecord(
         n_neighbors=request.n_neighbors,
         settings=settings,
         affinity=affinity,
         outcome=outcome,
-        source=found.source if found else None,
-        fingerprint=(found.original or found).fingerprint if found else None,
+        source=rep.source if rep else None,
+        fingerprint=(rep.original or rep).fingerprint if rep else None,
         origin=given.origin if isinstance(given, Coordinates) else "",
         adjustment=given.adjustment if isinstance(given, Coordinates) else Adjustment(),
         given_distances=given.squared if isinstance(given, GivenDistances) else None,
@@ -108,7 +110,7 @@ def solve(
 def judged(
     outcome: Outcome, affinity: Affinity, perplexity: float, most_listings: float, n_unresolved: int
 ) -> Outcome:
-    """With `converged` set by the row sums, the perplexity and the recall."""
+    """Warn of what was missed, and set `converged` by the row sums, perplexity and recall."""
     balanced = outcome.residual <= _ROW_SUM_TOLERANCE
     wide_enough = not audit.missed(outcome.perplexity_reached, perplexity)
     solved, degenerate = True, None
@@ -153,5 +155,5 @@ def judged(
             "from their neighbours, so their distances are lost in rounding. Analyse such groups "
             "apart, or look for a placeholder value in the representation.",
         )
-    found = outcome.recall >= _FAILED_RECALL and not n_unresolved
-    return replace(outcome, converged=bool(solved and balanced and wide_enough and found))
+    faithful = outcome.recall >= _FAILED_RECALL and not n_unresolved
+    return replace(outcome, converged=bool(solved and balanced and wide_enough and faithful))

@@ -15,11 +15,16 @@ from dsscanpy._core.runtime import workers
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
-MOST_REPULSION = 2  # with contrasts of up to 3, more would let depth alone choose neighbours
-_HOPS = 8  # steps of the walk: they cross a cluster's rim, and stay in the cluster (empirical)
-_MOST_COMPONENTS = 50  # later ones hold little biology
-_CELLS_PER_COMPONENT = 40  # with fewer, the fit would explain depth by chance
-_LARGEST_CONTRAST = 3  # standard deviations; one very deep cell must not rule its neighbours' rows
+# With contrasts of up to 3, a larger `κ` would let depth alone choose the neighbours.
+MOST_REPULSION = 2
+# This many steps of the walk cross a cluster's rim, and yet stay in the cluster (empirical).
+_HOPS = 8
+# Depth is fitted on at most this many components, since later ones hold little biology.
+_MOST_COMPONENTS = 50
+# With fewer cells than this for each component, the fit would explain depth by chance.
+_CELLS_PER_COMPONENT = 40
+# A contrast stops at this many standard deviations, so that no cell rules its neighbours' rows.
+_LARGEST_CONTRAST = 3
 
 
 def unexplained(depth: Array, points: Array | Csr) -> Array:
@@ -53,7 +58,7 @@ def local_contrast(depth: Array, weights: Csr) -> Array:
 
 
 def repelled(edges: Edges, log_weights: Array, contrast: Array) -> Array:
-    """With a further `-κ r_i r_j`, by one of Newton's steps, which suffices in flat rows."""
+    """Add a further `-κ r_i r_j`. One of Newton's steps finds `κ`, which suffices in flat rows."""
     r = contrast.astype(np.float32)
     sums, mean, square = (edges.matrix(np.exp(log_weights)) @ np.vander(r, 3, increasing=True)).T
     mean, square = (moment / np.maximum(sums, 1e-30) for moment in (mean, square))

@@ -14,16 +14,26 @@ from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array
 
-# The bounds on a bandwidth are empirical; `docs/scoreboard.md` shows the ceiling switched off.
-_FLOOR = 0.05  # of the neighbours' bandwidth, below which a cell's own no longer matters
-_CEILING = 3.0  # times the candidates' bandwidth: a distant group narrows instead of leaking
-_NARROWEST = 1 / 3  # of the perplexity, so that a lone outlier does not close a pair
-_WIDEST = 0.75  # of a row's edges; a perplexity near their number needs an infinite bandwidth
-_DAMPING = 0.7  # of Newton's step, since the neighbours move at the same time (empirical)
-_LEAST_SLOPE = 0.3  # of entropy on log bandwidth, which vanishes in flat rows and closed pairs
-_LONGEST_STEP = 0.5  # in log bandwidth, as far as that slope can be trusted
-_BOLDEST = 0.5  # bandwidths in a sweep; an edge to an equal then changes at most e²-fold
-_POTENTIAL, _BANDWIDTH, _CONTRAST, _LOG_BANDWIDTH = range(4)  # the columns of `_table`
+# Below this share of its neighbours' bandwidth, a cell's own no longer matters (empirical).
+_FLOOR = 0.05
+# A bandwidth stops at this many times that of the cell's candidates, so that a small and distant
+# group narrows its rows instead of leaking (empirical).
+_CEILING = 3.0
+# The ceiling leaves a row this share of its perplexity, so that a lone outlier closes no pair.
+_NARROWEST = 1 / 3
+# A perplexity is at most this share of a row's edges. All of them would need an endless bandwidth.
+_WIDEST = 0.75
+# A sweep takes this share of Newton's step, since the neighbours move at the same time (empirical).
+_DAMPING = 0.7
+# The slope of entropy on log bandwidth counts as at least this, for it vanishes in flat rows and
+# in closed pairs.
+_LEAST_SLOPE = 0.3
+# That slope can be trusted for a step of this length in log bandwidth.
+_LONGEST_STEP = 0.5
+# A potential's faster step adds at most this many bandwidths, so no weight changes over e²-fold.
+_BOLDEST = 0.5
+# These are the columns of `_table`.
+_POTENTIAL, _BANDWIDTH, _CONTRAST, _LOG_BANDWIDTH = range(4)
 
 
 class Rows:
@@ -46,9 +56,10 @@ class Rows:
         self.edges, self.costs, self.origin = edges, costs, first.row_potential
         self.cells = _table(first.row_bandwidth)
         self.columns = _table(first.bandwidth) if new_cells else self.cells
-        self.share = 1.0 if new_cells else 0.5  # where columns move too, each side corrects half
+        # Where the columns move too, each side corrects half of an error.
+        self.share = 1.0 if new_cells else 0.5
         target = np.log(np.minimum(perplexity, np.maximum(_WIDEST * edges.degree, 1)))
-        narrowest = np.minimum(target, np.log(max(3, _NARROWEST * perplexity)))
+        narrowest = np.minimum(target, np.log(_least_perplexity(perplexity)))
         self.bounds = np.array([target, narrowest, lowest], dtype=np.float32)
         self.repulsion = 0.0
 
@@ -103,17 +114,18 @@ class Rows:
     def _step(
         self, rows: slice, seen: _Seen, updated: Array, log_sums: Array, *, adapt: bool
     ) -> tuple[float, float]:
-        """One damped step. Returns `Σ W_ij r_i r_j`, and how fast repulsion lowers it."""
+        """Take one damped step. Return `Σ W_ij r_i r_j`, and how fast repulsion lowers it."""
         potential, own, contrast, _ = self.cells[rows].T.copy()
         log_total = np.log(seen.total)
         log_sums[rows] = log_sum = seen.largest + log_total
         entropy, new = log_total - seen.mean, own
-        if adapt:  # entropy grows with log bandwidth at the rate Var(z)
+        if adapt:
             target, narrowest, lowest = self.bounds[:, rows]
+            # Entropy grows with log bandwidth at the rate Var(z).
             rate = _DAMPING / np.maximum(seen.variance, _LEAST_SLOPE)
-            step = np.minimum(rate * (target - entropy), np.log(_CEILING / own) + seen.log_around)
+            step = np.minimum(rate * (target - entropy), _room_to_widen(own, seen))
             step = np.maximum(step, rate * (narrowest - entropy))
-            least = np.minimum(np.maximum(_FLOOR * (2 * seen.pair - own), lowest), 1.5 * own)
+            least = np.minimum(np.maximum(_least_bandwidth(own, seen), lowest), 1.5 * own)
             new = np.maximum(own * np.exp(step.clip(-_LONGEST_STEP, _LONGEST_STEP)), least)
         # With the first step, two cells share an edge's correction by their bandwidths, which
         # cannot overshoot. The second is faster where the neighbours are wider, and is bounded.
@@ -132,14 +144,29 @@ class _Seen(NamedTuple):
     total: Array
     mean: Array
     variance: Array
-    pair: Array  # the harmonic mean of e_ij: narrow edges answer fastest; an outlier's hardly count
-    log_around: Array  # the plain mean of the other cells' log bandwidths
+    # This mean of e_ij is harmonic, since narrow edges answer fastest and wide ones hardly count.
+    pair: Array
+    # This mean of the other cells' log bandwidths is not weighted.
+    log_around: Array
     contrast: Array
     contrast_variance: Array
 
 
+def _room_to_widen(own: Array, seen: _Seen) -> Array:
+    """How far each log bandwidth is below its ceiling."""
+    return np.log(_CEILING / own) + seen.log_around
+
+
+def _least_perplexity(perplexity: float) -> float:
+    return max(3, _NARROWEST * perplexity)
+
+
+def _least_bandwidth(own: Array, seen: _Seen) -> Array:
+    return _FLOOR * (2 * seen.pair - own)
+
+
 def _table(bandwidth: Array) -> Array:
-    """Per cell, in one cache line: potential, bandwidth, depth contrast, log bandwidth."""
+    """Keep each cell's potential, bandwidth, contrast and log bandwidth in one cache line."""
     table = np.zeros((len(bandwidth), 4), dtype=np.float32)
     table[:, _BANDWIDTH], table[:, _LOG_BANDWIDTH] = bandwidth, np.log(bandwidth)
     return table

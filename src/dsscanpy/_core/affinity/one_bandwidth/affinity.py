@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from dsscanpy._core import search
 from dsscanpy._core.affinity import audit
-from dsscanpy._core.affinity.interface import Affinity, Candidates, KernelRequest
+from dsscanpy._core.affinity.interface import TOLERANCE, Affinity, KernelRequest, StoredWeights
 from dsscanpy._core.affinity.one_bandwidth import scaling
 from dsscanpy._core.affinity.one_bandwidth.kernel import Kernel, log_entries
-from dsscanpy._core.affinity.pruning import TOLERANCE, StoredWeights
 from dsscanpy._core.geometry import copies
 from dsscanpy._core.search.ranking import BestColumns, Ranking
 from dsscanpy._core.sparse.balance import balanced
@@ -29,6 +28,14 @@ _KEPT_MASS = 0.999  # of a row; what is dropped then moves no eigenvalue by more
 _EXACT_TOLERANCE = 1e-10  # for rebalancing around copies: below any `tol` that float64 can meet
 
 
+class Candidates(NamedTuple):
+    """Nearly balanced log weights on the edges that a search found, and that search's recall."""
+
+    edges: Edges
+    log_weights: Array
+    recall: float
+
+
 @dataclass(frozen=True)
 class OneBandwidth(Affinity):
     """The graph of a solved scaling."""
@@ -36,7 +43,16 @@ class OneBandwidth(Affinity):
     scaling: scaling.Scaling
 
     @classmethod
-    def solve(cls, cells: DistinctCells, request: KernelRequest) -> tuple[OneBandwidth, Candidates]:
+    def build(
+        cls, cells: DistinctCells, request: KernelRequest
+    ) -> tuple[OneBandwidth, StoredWeights, float]:
+        solved, candidates = cls._solve(cells, request)
+        return solved, solved._store(candidates, cells, request.n_neighbors), candidates.recall
+
+    @classmethod
+    def _solve(
+        cls, cells: DistinctCells, request: KernelRequest
+    ) -> tuple[OneBandwidth, Candidates]:
         k = cells.plan.entries_per_row(cells.n, request.n_neighbors)
         solved = scaling.solve(cells, request.bandwidth, request.perplexity, request.tolerance)
         if cells.plan.stores_all_pairs:
@@ -49,7 +65,7 @@ class OneBandwidth(Affinity):
         recall = 1.0 if whole else audit.recall(cells, ranking, edges, request.n_neighbors)
         return cls(solved), Candidates(edges, log_weights, recall)
 
-    def store(self, found: Candidates, cells: DistinctCells, n_neighbors: int) -> StoredWeights:
+    def _store(self, found: Candidates, cells: DistinctCells, n_neighbors: int) -> StoredWeights:
         weights = found.edges.matrix(found.edges.exp(found.log_weights))
         if cells.plan.stores_all_pairs:
             return StoredWeights(_between_all_cells(weights, cells, n_neighbors), 1.0)

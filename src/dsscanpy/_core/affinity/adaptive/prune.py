@@ -1,13 +1,14 @@
-"""From an adaptive kernel's entries to the stored graph: pruned, rebalanced, and safe from UMAP."""
+"""The third stage: drop the light edges, and balance the rest within the range that UMAP keeps."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from dsscanpy._core.affinity.adaptive.solve import Solution
+from dsscanpy._core.affinity.interface import TOLERANCE, StoredWeights
 from dsscanpy._core.geometry import copies
 from dsscanpy._core.geometry.order import CellOrder
 from dsscanpy._core.runtime import workers
@@ -17,60 +18,73 @@ from dsscanpy._core.sparse.balance import balanced
 from dsscanpy._core.sparse.edges import LOG_TINY, Edges
 from dsscanpy._core.types import Array, Csr
 
-TOLERANCE = 1e-6  # of a stored row's sum: about what float32 weights can hold
-_UMAP_RANGE = 199  # UMAP drops edges under 1/200 of the heaviest, and older scanpy does so in place
-_HEAVIEST = 7.5  # times a row's typical weight; the cap keeps one pair from setting that range
-_HEADROOM = 1.2  # over the heaviest weight, for what rebalancing adds to it
-_LOG_NEGLIGIBLE = -60  # no weight this light counts, and it is still a normal float32
-# Sinkhorn's symmetric step has the power 0.5. A longer one with momentum is 3 times as fast.
-_SWEEP_POWER, _MOMENTUM = 1.05, 0.33
-_LINEAR = 0.1  # of a log row sum: beyond it, only the plain step is safe
-# Only a row's unclamped weight follows its scale, so its step is divided by that share, down to
-# this. Rows at a clamp's edge could then swing for ever, so later sweeps take plain steps.
-_LEAST_FREE, _BOLD_SWEEPS = 0.2, 60
-_MOST_SWEEPS = 600  # ordinary graphs take some dozens
-_MOST_WIDENINGS = 3  # one has sufficed in every test but those of many exact ties
+# UMAP drops edges under 1/200 of the heaviest, and scanpy before 1.12.1 lets it do so in place.
+_UMAP_RANGE = 199
+# No weight is more than this many times a row's typical one, so that no pair sets that range.
+_HEAVIEST = 7.5
+# The range reaches this far above the heaviest weight, to leave room for what balancing adds.
+_HEADROOM = 1.2
+# No weight with a log this low counts, and it is still a normal float32.
+_LOG_NEGLIGIBLE = -60
+# Sinkhorn's symmetric step has the power 0.5. This longer one, with momentum, is 3 times as fast.
+_SWEEP_POWER = 1.05
+# Each step repeats this share of the one before.
+_MOMENTUM = 0.33
+# Where a log row sum is larger than this, only the plain step is safe.
+_LINEAR = 0.1
+# Only a row's unclamped weight follows its scale, so its step is divided by that share. The share
+# is taken to be at least this.
+_LEAST_FREE = 0.2
+# Rows at the edge of a clamp could then swing for ever, so after this many sweeps it is left out.
+_BOLD_SWEEPS = 60
+# Balancing gives up after this many sweeps. Ordinary graphs take some dozens.
+_MOST_SWEEPS = 600
+# Rows that do not settle get more edges at most this often. Only exact ties have needed it twice.
+_MOST_WIDENINGS = 3
 
 
-@dataclass(frozen=True)
-class StoredWeights:
-    """The weights between cells, and how much of each row's mass pruning kept, on average.
-
-    `unpruned` makes the weights on all candidate edges, for the rare lists that need more.
-    Even weights no longer say which neighbours are nearest, so `ranked` then has the kernel's own.
-    """
-
-    weights: Csr
-    kept_mass: float
-    unpruned: Callable[[], Csr] | None = None
-    ranked: StoredWeights | None = None
-
-    @property
-    def residual(self) -> float:
-        """The largest error of a row sum."""
-        return float(np.abs(Edges.of(self.weights).row_sums(self.weights.data) - 1).max())
-
-
-def log_floor(log_weights: Array, perplexity: float) -> float:
-    """The lightest log weight that UMAP keeps of these."""
-    high = min(1, _HEAVIEST / perplexity, _HEADROOM * float(np.exp(min(0, log_weights.max()))))
+def log_floor(solution: Solution) -> float:
+    """The lightest log weight of the kernel that UMAP would keep."""
+    heaviest = float(np.exp(min(0, solution.log_weights.max())))
+    high = min(_cap(solution.perplexity), _HEADROOM * heaviest)
     return float(np.float32(np.log(high / _UMAP_RANGE)))
 
 
-def for_umap(
+def prune(
+    solution: Solution, evened: Array | None, floor: float, order: CellOrder, n_neighbors: int
+) -> StoredWeights:
+    """Store the `evened` log weights from `floor` up, or the kernel's own if there are none."""
+    edges, own = solution.edges, solution.log_weights
+    to_store = own if evened is None else evened
+    stored = _for_umap(edges, to_store, order, n_neighbors, solution.perplexity, floor)
+    if evened is None:
+        return stored
+    # The mass that was kept and the lists of neighbours are still those of the kernel.
+    mass = float(np.exp(own[own >= floor]).sum(dtype=float)) / edges.n
+    ranked = _heaviest(edges, own, order, n_neighbors)
+    return StoredWeights(stored.weights, min(1, mass), ranked=ranked)
+
+
+def _cap(perplexity: float) -> float:
+    return min(1, _HEAVIEST / perplexity)
+
+
+def _fewest_edges(n_neighbors: int, perplexity: float) -> int:
+    """How many edges each row keeps, however light. More than the perplexity would widen it."""
+    return min(n_neighbors - 1, max(2, int(np.ceil(perplexity)) - 1))
+
+
+def _for_umap(
     edges: Edges,
     log_weights: Array,
     order: CellOrder,
     n_neighbors: int,
     perplexity: float,
-    log_floor: float,
+    floor: float,
 ) -> StoredWeights:
-    """Keep the weights from `log_floor` up, raising each row's heaviest few to them."""
-    # Raising more entries than the perplexity would widen every row.
-    k = min(n_neighbors - 1, max(2, int(np.ceil(perplexity)) - 1))
-    cap = min(1, _HEAVIEST / perplexity)
-    high = _UMAP_RANGE * float(np.exp(log_floor))
-
+    """Keep the log weights from `floor` up, and raise each row's heaviest few to it."""
+    k, cap = _fewest_edges(n_neighbors, perplexity), _cap(perplexity)
+    high = _UMAP_RANGE * float(np.exp(floor))
     unpruned = partial(_unpruned, edges, log_weights, order, n_neighbors)
     if order.n_copied:
         stored = _settled(unpruned(), high, cap, k)
@@ -81,8 +95,10 @@ def for_umap(
     return StoredWeights(order.pairs_to_caller(stored.weights), stored.kept_mass, unpruned)
 
 
-def heaviest(edges: Edges, log_weights: Array, order: CellOrder, n_neighbors: int) -> StoredWeights:
-    """Only what the lists of neighbours need, without rebalancing."""
+def _heaviest(
+    edges: Edges, log_weights: Array, order: CellOrder, n_neighbors: int
+) -> StoredWeights:
+    """Keep only what the lists of neighbours need, and do not balance it."""
     unpruned = partial(_unpruned, edges, log_weights, order, n_neighbors)
     if order.n_copied:
         return StoredWeights(unpruned(), 1.0)
@@ -105,8 +121,9 @@ def _settled(weights: Csr, high: float, cap: float, k: int) -> StoredWeights:
 
 
 def _loosened(weights: Csr, cap: float, k: int) -> StoredWeights:
-    """For rows that sweeps do not settle: nearly closed sets, or too many around the same hubs."""
-    reach = max(2, (k + 2) // 2)  # on both sides, so that the new edges alone could fill a row
+    """Store rows that do not settle, as in nearly closed sets or around shared hubs."""
+    # New edges reach this far on both sides, so that they alone could fill a row.
+    reach = max(2, (k + 2) // 2)
     for attempt in range(_MOST_WIDENINGS + 1):
         if attempt or hubs.n_unmatched(Edges.of(weights)):
             extra = hubs.relief(weights, reach).edges
