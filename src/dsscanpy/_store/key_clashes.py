@@ -1,148 +1,110 @@
-"""Refusing, or warning of, a key that would overwrite another function's record or the input.
-
-What would destroy a record of ours is refused. What may be meant gets a warning.
-"""
+"""Refusing a key that holds another result, which the call would destroy."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from dsscanpy._errors import KeyClashError, OverwriteWarning
 from dsscanpy._store import keys, scanpy_version
 from dsscanpy._store.call import messages
-from dsscanpy._store.components.record import PcaRecord
 from dsscanpy._store.graph.record import GraphRecord
+from dsscanpy._store.record_kinds import Kind, kind_of, records_of
 
 if TYPE_CHECKING:
+    from collections.abc import Iterator
+
     from anndata import AnnData
 
-_GRAPH, _PCA, _DIFFMAP = "a neighbour graph", "a PCA", "a diffusion map"
-_ABUNDANCE = "a test of abundance"
 _REMEDY = "Choose another `key_added`, or delete that entry first."
 
 
-def of_graph(adata: AnnData, where: keys.GraphKeys) -> None:
-    """Before `pp.neighbors` writes."""
-    _of_uns(adata, where.uns, _GRAPH)
-    for key in (where.connectivities, where.distances):
-        _of_obsp(adata, key, apart_from=where.uns)
+class Footprint(NamedTuple):
+    """One result and its places, as pairs of slot and key. A new run under its name replaces it."""
+
+    kind: Kind
+    name: str
+    places: list[tuple[str, str]]
+
+    @classmethod
+    def of_graph(cls, where: keys.GraphKeys) -> Footprint:
+        """The record and both matrices of a graph."""
+        pairs = [("obsp", key) for key in (where.connectivities, where.distances) if key]
+        return cls(Kind.GRAPH, where.uns, [("uns", where.uns), *pairs])
+
+    @classmethod
+    def of_pca(cls, where: keys.PcaKeys) -> Footprint:
+        """The model, the components and the cells' values."""
+        places = [("uns", where.uns), ("obsm", where.obsm), ("obsm", where.cells)]
+        return cls(Kind.PCA, where.obsm, places + [("obs", name) for name in where.columns])
+
+    @classmethod
+    def of_diffmap(cls, key: str) -> Footprint:
+        """The eigenvalues and the eigenvectors."""
+        values = keys.DIFFMAP_EVALS if key == keys.DIFFMAP else key
+        return cls(Kind.DIFFMAP, key, [("uns", values), ("obsm", key)])
+
+    @classmethod
+    def at(cls, kind: Kind, slot: str, key: str) -> Footprint:
+        """A result in one place."""
+        return cls(kind, key, [(slot, key)])
 
 
-def of_pca(adata: AnnData, where: keys.PcaKeys) -> None:
-    """Before components are written."""
-    _of_uns(adata, where.uns, _PCA)
-    default = keys.PcaKeys.of(None)
-    other = default.uns if where == default else default.obsm  # these two share a key of `uns`
-    if (
-        where.uns == default.uns
-        and other in adata.obsm
-        and PcaRecord.is_one(adata.uns.get(where.uns))
-    ):
-        _refuse(f"uns[{where.uns!r}]", f"the model behind `obsm[{other!r}]`")
-    if where.obsm == keys.DIFFMAP and keys.DIFFMAP in adata.obsm:
-        _refuse(f"obsm[{where.obsm!r}]", _DIFFMAP)
-    _of_helpers(adata, where.obsm)
-
-
-def of_diffmap(adata: AnnData, key: str | None) -> None:
-    """Before a diffusion map is written."""
-    if key is None and (also := scanpy_version.diffmap_key()):
-        of_diffmap(adata, also)
-    key = key or keys.DIFFMAP
-    if key != keys.DIFFMAP:
-        _of_uns(adata, key, _DIFFMAP)
-    if key in adata.obsm and (key == keys.PCA or keys.PcaKeys.of(key).cells in adata.obsm):
-        _refuse(f"obsm[{key!r}]", "the components of `ds.pp.pca`")
-    _of_helpers(adata, key)
-    for name, _ in _graphs(adata):
-        source = GraphRecord.source_of(adata.uns[name])
-        if source is not None and (source.slot, source.key) == ("obsm", key):
+def check(adata: AnnData, new: Footprint) -> None:
+    """Refuse to write over another result. Warn before writing over the user's own entries."""
+    others = [old for old in _results(adata) if (old.kind, old.name) != (new.kind, new.name)]
+    taken = [(slot, key) for slot, key in new.places if key in getattr(adata, slot)]
+    for slot, key in taken:
+        if old := next((one for one in others if (slot, key) in one.places), None):
+            msg = f"`{slot}[{key!r}]` holds {old.kind.value}, which this call would destroy."
+            raise KeyClashError(" ".join([msg, _REMEDY]))
+    for slot, key in taken:
+        if _is_the_users(adata, slot, key, new):
             messages.warn(
                 OverwriteWarning,
-                f"This overwrites `obsm[{key!r}]`, on which the graph in `uns[{name!r}]` was "
-                "built, so `ds.tl` functions will find that graph stale. Pass `key_added` to keep "
-                "both.",
+                f"This overwrites `{slot}[{key!r}]` with {new.kind.value}. {_REMEDY}",
             )
 
 
-def of_abundance(adata: AnnData, key: str | None) -> None:
-    """Before `tl.abundance` writes."""
-    _of_uns(adata, keys.abundance(key), _ABUNDANCE)
+def check_diffmap(adata: AnnData, key: str | None) -> None:
+    """Check every key that a diffusion map goes to. A graph may have been built on the old one."""
+    for name in filter(None, [key] if key else [keys.DIFFMAP, scanpy_version.diffmap_key()]):
+        check(adata, Footprint.of_diffmap(name))
+        for graph, entry in records_of(adata, Kind.GRAPH).items():
+            source = GraphRecord.source_of(entry)
+            if source is not None and (source.slot, source.key) == ("obsm", name):
+                messages.warn(
+                    OverwriteWarning,
+                    f"This overwrites `obsm[{name!r}]`, on which the graph in `uns[{graph!r}]` was "
+                    "built, so `ds.tl` functions will find that graph stale. Pass `key_added` to "
+                    "keep both.",
+                )
 
 
-def of_pairs(adata: AnnData, key: str) -> None:
-    """Before a matrix of cells by cells is written."""
-    _of_obsp(adata, key, apart_from=None)
+def _results(adata: AnnData) -> Iterator[Footprint]:
+    """The results in `adata`. Lists of neighbours are left out, since we never read them."""
+    for key, entry in adata.uns.items():
+        if (kind := kind_of(entry)) is Kind.GRAPH:
+            yield Footprint.of_graph(keys.GraphKeys(key, str(entry["connectivities_key"]), None))
+        elif kind is Kind.PCA:
+            is_default = key == keys.PcaKeys.of(None).uns and key not in adata.obsm
+            yield Footprint.of_pca(keys.PcaKeys.of(None if is_default else key))
+        elif kind is Kind.DIFFMAP:
+            yield Footprint.of_diffmap(key)
+        elif kind is Kind.SCANPY_PCA:  # ours may take its place
+            yield Footprint.at(Kind.PCA, "uns", key)
+        elif kind is not None:
+            yield Footprint.at(kind, "uns", key)
+    # These have no record in `uns`, or none after cells were mapped or joined.
+    yield from map(Footprint.of_pca, keys.PcaKeys.with_tables(adata.obsm))
+    yield Footprint.of_diffmap(keys.DIFFMAP)
+    for layer in filter(None, getattr(adata, "layers", None) or ()):
+        yield Footprint.at(Kind.PROPORTIONS, "obsm", keys.proportions_cells(layer))
 
 
-def of_column(adata: AnnData, column: str) -> None:
-    """Before an estimate is written to a column that the user named."""
-    if column in adata.obs and column.endswith(("_total_counts", "_left_out", "_poisson_noise")):
-        _refuse(f"obs[{column!r}]", "values of `ds.pp.pca` or `ds.pp.normalize`")
-    if column in adata.obs and adata.obs[column].dtype.kind != "f":
-        messages.warn(
-            OverwriteWarning,
-            f"This overwrites `obs[{column!r}]`, which is not an estimate. {_REMEDY}",
-        )
-
-
-def of_layer(key: str, source: str | None) -> None:
-    """Before the layer `key` is made from the layer `source`."""
-    if key == source:
-        messages.warn(
-            OverwriteWarning,
-            f"This replaces the counts in `layers[{key!r}]` by their proportions. Choose another "
-            "`key_added` to keep them.",
-        )
-
-
-def _kind(entry: Any) -> str | None:
-    marks = {
-        "connectivities_key": _GRAPH,
-        "variance": _PCA,
-        "evals": _DIFFMAP,
-        "condition_key": _ABUNDANCE,
-    }
-    found = (kind for mark, kind in marks.items() if isinstance(entry, Mapping) and mark in entry)
-    return next(found, None)
-
-
-def _graphs(adata: AnnData) -> Iterator[tuple[str, Any]]:
-    return ((name, entry) for name, entry in adata.uns.items() if _kind(entry) == _GRAPH)
-
-
-def _of_uns(adata: AnnData, key: str, kind: str) -> None:
-    if key not in adata.uns:
-        return
-    found = _DIFFMAP if key == keys.DIFFMAP_EVALS else _kind(adata.uns[key])
-    if found is not None and (found != kind or key == keys.DIFFMAP_EVALS):
-        _refuse(f"uns[{key!r}]", f"the record of {found}")
-    if found is None and key != keys.NEIGHBORS:  # old files have graphs without key names
-        messages.warn(
-            OverwriteWarning,
-            f"This overwrites `uns[{key!r}]`, which is not the record of {kind}. {_REMEDY}",
-        )
-
-
-def _of_obsp(adata: AnnData, key: str | None, *, apart_from: str | None) -> None:
-    for name, entry in _graphs(adata):
-        if name == apart_from or key not in adata.obsp:
-            continue
-        if key == entry["connectivities_key"]:
-            _refuse(f"obsp[{key!r}]", f"the graph of `uns[{name!r}]`")
-        if key == entry.get("distances_key"):
-            messages.warn(
-                OverwriteWarning,
-                f"This overwrites `obsp[{key!r}]`, the neighbours of `uns[{name!r}]`.",
-            )
-
-
-def _of_helpers(adata: AnnData, key: str) -> None:
-    if key in adata.obsm and key.endswith("_cells") and "ds_" in key:
-        _refuse(f"obsm[{key!r}]", "values of `ds.pp.pca` or `ds.pp.normalize`")
-
-
-def _refuse(place: str, holder: str) -> None:
-    msg = f"`{place}` holds {holder}, which this call would destroy. {_REMEDY}"
-    raise KeyClashError(msg)
+def _is_the_users(adata: AnnData, slot: str, key: str, new: Footprint) -> bool:
+    if slot == "uns":  # early scanpy saved its graph's record without the marks of one
+        return kind_of(adata.uns[key]) is None and key not in (keys.NEIGHBORS, keys.DIFFMAP_EVALS)
+    if slot == "obsp":
+        graphs = records_of(adata, Kind.GRAPH).items()
+        return any(one.get("distances_key") == key for name, one in graphs if name != new.name)
+    return new.kind is Kind.DENSITY and adata.obs[key].dtype.kind != "f"

@@ -7,10 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from dsscanpy._errors import InputError
-
 if TYPE_CHECKING:
-    from collections.abc import Mapping
+    from collections.abc import Iterable, Mapping
 
 _T = TypeVar("_T")
 
@@ -22,8 +20,15 @@ PCA_CELLS = "ds_pca_cells"
 SCANPY_PCA = ("X_pca", "pca")
 NEIGHBORS = "neighbors"
 RECORD = "ds"
-CORRECTIONS = "corrections"  # in both records: what was removed from the coordinates
-CORRECTED = "ds_corrected_sqdist"
+# Both records name under this key what was removed from the coordinates: the next four.
+CORRECTIONS = "corrections"
+BATCHES = "batches"
+COVARIATES = "covariates"
+DEPTH = "depth"
+SHRINKAGE = "shrinkage"
+# Among a record's solves with one bandwidth, this is the graph's own.
+OWN_SCALING = "graph"
+CORRECTED_DISTANCES = "ds_corrected_sqdist"
 DIFFMAP = "X_diffmap"
 DIFFMAP_EVALS = "diffmap_evals"
 UMAPS = ("X_umap", "umap")  # the second under scanpy's V2 preset, as is the next
@@ -45,13 +50,8 @@ def abundance(prefix: str | None) -> str:
     return column("abundance", prefix)
 
 
-def proportions_depth(layer: str) -> str:
-    """The column in which `pp.normalize` keeps the totals behind `layer`."""
-    return column("total_counts", None if layer == PROPORTIONS else layer)
-
-
 def proportions_cells(layer: str) -> str:
-    """The entry of `obsm` with the same totals, which no other function writes."""
+    """The entry of `obsm` with the totals behind a layer of proportions."""
     return f"ds_{layer}_cells"
 
 
@@ -91,26 +91,16 @@ class PcaKeys:
         cells = f"{prefix}_{PCA_CELLS}" if prefix else PCA_CELLS
         return cls(prefix or PCA, prefix or "ds_pca", cells, prefix or "ds_loadings", *columns)
 
+    @classmethod
+    def with_tables(cls, obsm: Iterable[str]) -> list[PcaKeys]:
+        """The keys of each run whose table of cells is among those of `obsm`."""
+        tables = (name for name in obsm if name.endswith(PCA_CELLS))
+        return [cls.of(name.removesuffix(PCA_CELLS)[:-1] or None) for name in tables]
+
     @property
     def columns(self) -> tuple[str, str, str]:
-        """Those of `obs`."""
+        """The three columns that it writes to `obs`."""
         return self.depth, self.left_out, self.poisson
-
-
-def check_format(record: Mapping[str, Any], where: str, known: tuple[str, ...] = ()) -> None:
-    """Refuse a record that a later release wrote, or that needs a part which this one lacks."""
-    if (found := int(record["format"])) > FORMAT:
-        msg = (
-            f"{where} is in dsscanpy's format {found}, and this release reads up to format "
-            f"{FORMAT}. Please upgrade dsscanpy."
-        )
-        raise InputError(msg)
-    if unknown := [name for name in record.get(CORRECTIONS, {}) if name not in known]:
-        msg = (
-            f"{where} holds corrections that this release cannot apply, {unknown}. Please upgrade "
-            "dsscanpy."
-        )
-        raise InputError(msg)
 
 
 def typed(kind: type[_T], saved: Mapping[str, Any]) -> _T:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from dsscanpy._store.abundance import record
 from dsscanpy._store.call import lazy
 from dsscanpy.pl import _style
+from dsscanpy.tl._abundance import summaries
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -67,8 +67,8 @@ def abundance(
     >>> ds.tl.abundance(adata, "treated", sample_key="mouse")
     >>> ax = ds.pl.abundance(adata, "bulk_labels", show=False)
     """
-    cells, compared, levels = record.read_by_group(adata, key, level, groupby)
-    table = record.by_group(cells, groupby, alpha)
+    cells, compared, levels = summaries.read_by_group(adata, key, level, groupby)
+    table = summaries.by_group(cells, groupby, alpha)
     folds, q = (cells[name].to_numpy(float) for name in ("lfc", "qvalue"))
     heights = _swarms(folds, cells["group"].cat.codes.to_numpy())
     reach = max(np.abs(folds).max(), 1 if levels else 0)  # a fold per unit may be tiny

@@ -11,6 +11,7 @@ from dsscanpy._errors import InputError
 from dsscanpy._store import keys
 from dsscanpy._store.call import arguments, lazy
 from dsscanpy._store.components.record import PcaRecord
+from dsscanpy._store.record_kinds import Kind, records_of
 from dsscanpy.pl import _style
 
 if TYPE_CHECKING:
@@ -150,7 +151,7 @@ def _fit(adata: AnnData, key: str | None) -> PcaRecord:
     arguments.check_adata(adata)
     where = keys.PcaKeys.of(key)
     if (record := PcaRecord.read(adata, where)) is None:
-        fits = [name for name, entry in adata.uns.items() if PcaRecord.is_one(entry)]
+        fits = list(records_of(adata, Kind.PCA))
         remedy = f"`key` can be one of {fits}." if fits else "Run `ds.pp.pca` first."
         msg = f"`uns[{where.uns!r}]` holds no fit of `ds.pp.pca`. {remedy}"
         raise InputError(msg)

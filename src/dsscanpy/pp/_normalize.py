@@ -12,9 +12,9 @@ from scipy import sparse
 from dsscanpy._core.pca.blocks import proportions
 from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import workers
-from dsscanpy._errors import InputError
-from dsscanpy._store import key_clashes, keys, matrices
-from dsscanpy._store.call import accessors, destination, execution, lazy
+from dsscanpy._errors import InputError, OverwriteWarning
+from dsscanpy._store import keys, matrices
+from dsscanpy._store.call import accessors, destination, execution, lazy, messages
 from dsscanpy._store.counts import checked_counts, proportion_totals
 from dsscanpy._store.counts.count_matrix import CountMatrix
 
@@ -71,8 +71,9 @@ def normalize(
 
     Returns
     -------
-    Writes ``layers["proportions"]`` and ``obs["ds_total_counts"]``, and keeps the totals in
-    ``obsm["ds_proportions_cells"]`` for later calls.
+    Writes ``layers["proportions"]`` and the totals: to ``obs["proportions_total_counts"]``, to
+    ``obs["ds_total_counts"]`` unless that is a PCA's depth, and to ``obsm["ds_proportions_cells"]``
+    for later calls.
 
     Examples
     --------
@@ -94,22 +95,26 @@ def normalize(
     if places and not name and adata.isbacked and not copy:
         msg = "`out='X'` would overwrite the counts in the file. Write to a layer instead."
         raise InputError(msg)
-    key_clashes.of_layer(name, layer)
+    if name == layer:
+        messages.warn(
+            OverwriteWarning,
+            f"This replaces the counts in `layers[{name!r}]` by their proportions. Choose another "
+            "`key_added` to keep them.",
+        )
     with execution.computing("proportions", adata):
         counted = np.ones(adata.n_vars, bool)
         source = checked_counts.read(
             adata, CountMatrix.of(adata, layer), counted, check_counts=check_counts
         )
         shares, depth = _proportions(source), source.summary.depth
-        column = proportion_totals.column_for(adata, name, depth) if name else None
     if not places:
         return NormalizeResult(shares, depth)
     adata = destination.target(adata, copy=copy)
-    if column is None:
+    if not name:
         adata.X = shares
     else:
         adata.layers[name] = shares
-        proportion_totals.write(adata, name, column, depth)
+        proportion_totals.write(adata, name, depth)
     if "norm_factor" in places:
         adata.obs[places["norm_factor"].key] = depth
     return adata if copy else None

@@ -13,6 +13,8 @@ from dsscanpy._errors import ArgumentWarning
 from dsscanpy._store import key_clashes, keys
 from dsscanpy._store.call import arguments, destination, execution, lazy, messages
 from dsscanpy._store.graph import paper_solves, stored_graph
+from dsscanpy._store.key_clashes import Footprint
+from dsscanpy._store.record_kinds import Kind
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -73,7 +75,8 @@ def corrected_distances(
     arguments.check_estimator(s, bandwidth, dim)
     if n_neighbors is not None:
         arguments.check_integer("n_neighbors", n_neighbors, low=1)
-    key_clashes.of_pairs(adata, key_added or keys.CORRECTED)
+    key = key_added or keys.CORRECTED_DISTANCES
+    key_clashes.check(adata, Footprint.at(Kind.DISTANCES, "obsp", key))
     with execution.computing("corrected distances", adata):
         stored = stored_graph.read(adata, neighbors_key)
         cells = stored.cells
@@ -87,7 +90,7 @@ def corrected_distances(
         estimates = paper_solves.estimates(stored, s, bandwidth)
         matrix = _nearest(cells, estimates.noise(dim), estimates.bandwidth, k)
     adata = destination.target(adata, copy=copy)
-    adata.obsp[key_added or keys.CORRECTED] = matrix
+    adata.obsp[key] = matrix
     stored.save(adata)
     return adata if copy else None
 

@@ -92,7 +92,7 @@ def diffmap(
     with execution.computing("diffusion map", adata):
         stored = stored_graph.read(adata, accessors.neighbors_key(adata, use, neighbors_key))
         if out is not True:
-            key_clashes.of_diffmap(adata, key_added)
+            key_clashes.check_diffmap(adata, key_added)
         if n_comps > adata.n_obs:
             messages.warn(
                 ArgumentWarning,

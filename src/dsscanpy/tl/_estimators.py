@@ -8,6 +8,8 @@ from dsscanpy._store import key_clashes, keys
 from dsscanpy._store.call import arguments, destination, execution, lazy
 from dsscanpy._store.graph import cell_outputs, paper_solves, stored_graph
 from dsscanpy._store.graph.record import EstimatorRun
+from dsscanpy._store.key_clashes import Footprint
+from dsscanpy._store.record_kinds import Kind
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -132,7 +134,8 @@ def density(
     destination.check_writable(adata, copy=copy, key_added=key_added)
     arguments.check_estimator(s, bandwidth, dim)
     arguments.check_choice("normalization", normalization, ("robust", "traditional"))
-    key_clashes.of_column(adata, column := key_added or keys.column("density"))
+    column = key_added or keys.column("density")
+    key_clashes.check(adata, Footprint.at(Kind.DENSITY, "obs", column))
     with execution.computing("density", adata):
         stored = stored_graph.read(adata, neighbors_key)
         epsilon = paper_solves.scaling_of(stored, bandwidth).bandwidth

@@ -158,8 +158,8 @@ def _tested(values: pd.Series, reference: Any) -> tuple[tuple[str, ...], float, 
 def _covariate(values: pd.Series, *, labels: bool) -> Array:
     if labels or not obs_columns.holds_numbers(values):
         return np.eye(values.nunique())[pd.factorize(values)[0]]
-    numbers, repeats = values.to_numpy(float), values.value_counts()
-    if len(repeats) > 2 and repeats.median() > 1 and (numbers % 1 == 0).all():
+    numbers = values.to_numpy(float)
+    if values.nunique() > 2 and not obs_columns.is_measurement(values):
         messages.warn(
             DesignWarning,
             f"The covariate {values.name!r} is taken as a measurement. If its numbers name donors "

@@ -9,6 +9,7 @@ from dsscanpy._errors import InputError
 from dsscanpy._store import keys
 from dsscanpy._store.call import arguments
 from dsscanpy._store.keys import GraphKeys
+from dsscanpy._store.record_kinds import Kind, records_of
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -109,9 +110,7 @@ def neighbors_key(adata: AnnData, use: Any, older: str | None) -> str | None:
     refuse_beside("use", neighbors_key=older)
     key = place("use", use, ("obsp",)).key
     graphs = {
-        entry["connectivities_key"]: name
-        for name, entry in adata.uns.items()
-        if isinstance(entry, Mapping) and "connectivities_key" in entry
+        one["connectivities_key"]: name for name, one in records_of(adata, Kind.GRAPH).items()
     }
     if key not in graphs:
         msg = f"`use` must name the connectivities of a graph, one of {list(graphs)}, not {key!r}."

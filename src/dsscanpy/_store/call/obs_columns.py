@@ -18,6 +18,12 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array
 
 
+# Among more values than this, a measurement shows by its tails.
+_MANY_VALUES = 50
+# It has tails if more than this share of its values occur only once or twice.
+_RARE_VALUES = 0.05
+
+
 def named_columns(adata: AnnData, argument: str, given: Any) -> tuple[str, ...]:
     """The columns of `obs` that an argument names: none, one or several."""
     if given is None:
@@ -57,7 +63,22 @@ def groups(adata: AnnData, groupby: Any) -> pd.Categorical:
     if known.empty:
         msg = f"Every value of `obs[{column.name!r}]` is missing. Choose another `groupby`."
         raise InputError(msg)
-    if pd.api.types.is_float_dtype(column) and known.nunique() > max(20, len(known) / 2):
+    if pd.api.types.is_float_dtype(column) and _is_scattered(known):
         msg = f"`obs[{column.name!r}]` is continuous. `groupby` needs labels: bin it with `pd.cut`."
         raise InputError(msg)
     return pd.Categorical(column)
+
+
+def is_measurement(column: pd.Series) -> bool:
+    """Whether numbers were measured or counted. Those that name groups are whole, and repeat."""
+    known = column.dropna()
+    return holds_numbers(column) and (bool((known % 1 != 0).any()) or _is_scattered(known))
+
+
+def _is_scattered(numbers: pd.Series) -> bool:
+    """Whether the numbers hardly repeat, or trail off into rare ones with gaps between."""
+    sizes = numbers.value_counts()
+    has_tails = len(sizes) > _MANY_VALUES and (sizes <= 2).mean() > _RARE_VALUES
+    has_gaps = sizes.index.max() > len(sizes) or (numbers % 1 != 0).any()
+    hardly_repeat = len(sizes) > 2 and (sizes == 1).sum() >= len(numbers) / 2
+    return bool(hardly_repeat or (has_tails and has_gaps))

@@ -1,4 +1,4 @@
-"""Our principal components of an AnnData: fitting them, and placing cells on them."""
+"""Cells that are placed on our components, and writing them."""
 
 from __future__ import annotations
 
@@ -11,8 +11,9 @@ from dsscanpy._core.pca import model as pca
 from dsscanpy._errors import MappingWarning
 from dsscanpy._store import keys
 from dsscanpy._store.call import messages
-from dsscanpy._store.components.record import CellValues, PcaRecord, stamps
-from dsscanpy._store.counts import checked_counts, count_search, gene_matching, proportion_totals
+from dsscanpy._store.components.record import CellValues, PcaRecord
+from dsscanpy._store.components.stamps import stamps
+from dsscanpy._store.counts import checked_counts, count_search, gene_matching
 from dsscanpy._store.keys import PcaKeys
 
 if TYPE_CHECKING:
@@ -40,7 +41,6 @@ class Components:
 
     def write(self, adata: AnnData) -> None:
         """Write to `obsm`, `obs` and `uns`."""
-        proportion_totals.yield_column(adata, self.where.depth, self.values.depth)
         adata.obsm[self.where.obsm] = self.coordinates
         self.values.write(adata, self.where)
         if self.record is None:

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from dsscanpy._core.geometry.copies import row_hashes
+from dsscanpy._core.batches.covariates import Slopes
 from dsscanpy._core.pca.genes import Genes
 from dsscanpy._core.pca.model import Model
-from dsscanpy._store import keys, matrices
-from dsscanpy._store.components import study_design
-from dsscanpy._store.components.study_design import RemovedEffects
+from dsscanpy._store import keys, migration
+from dsscanpy._store.components.stamps import fit_number
+from dsscanpy._store.components.study_design import Covariates, RemovedEffects
+from dsscanpy._store.record_kinds import Kind, kind_of
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -22,8 +23,6 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array
     from dsscanpy._store.keys import PcaKeys
 
-_STAMP_BITS = 24  # what survives a converter that stores `obsm` in float32
-_FIRST_NOISE_KEPT = 0.01  # of the models that do not save theirs; they compress no counts either
 _GENE_FIELDS = ("counted", "slot", "share", "margin", "weight")
 
 
@@ -31,29 +30,32 @@ _GENE_FIELDS = ("counted", "slot", "share", "margin", "weight")
 class CellValues:
     """Per cell: its depth, the squared norm outside its components, and Poisson's noise.
 
-    `fit` names the model that placed the cell, and `stamp` the components that it got. Both are
-    None in format 1, which had only the columns of `obs`.
+    `fit` names the model that placed the cell, and `stamp` the components that it got. Whatever
+    is not known is NaN.
     """
 
     depth: Array
     left_out: Array
     poisson: Array
-    fit: Array | None = None
-    stamp: Array | None = None
+    fit: Array
+    stamp: Array
 
     @classmethod
     def read(cls, adata: AnnData, where: PcaKeys) -> CellValues | None:
-        """The saved values. `obsm` follows its cells through subsetting and joining."""
-        table = adata.obsm.get(where.cells)
-        has_columns = all(column in adata.obs for column in where.columns)
-        if table is not None and np.ndim(table) == 2 and table.shape[1] >= len(fields(cls)):
-            saved = cls(*np.asarray(table, dtype=float).T[: len(fields(cls))])
-            # An outer join with cells of format 1 leaves gaps, which their columns fill.
-            if not np.isnan(saved.depth).any() or not has_columns:
-                return saved
-        if has_columns:
-            return cls(*(adata.obs[column].to_numpy(float) for column in where.columns))
-        return None
+        """The saved values, from a table in `obsm` that follows its cells through any join."""
+        table = migration.pca_table(adata, where)
+        return None if table is None else cls(*table.T)
+
+    @property
+    def are_gone(self) -> bool:
+        """Whether no cell has its values."""
+        return bool(np.isnan(self.depth).all())
+
+    @property
+    def mix_fits(self) -> bool:
+        """Whether different runs placed the cells, or some were placed by none."""
+        unplaced = not np.isfinite(self.depth + self.left_out + self.poisson).all()
+        return unplaced or len(np.unique(self.fit[~np.isnan(self.fit)])) > 1
 
     def write(self, adata: AnnData, where: PcaKeys) -> None:
         """Write to `obsm`, and to `obs` for users to read."""
@@ -61,17 +63,6 @@ class CellValues:
         adata.obsm[where.cells] = np.column_stack(values)
         for column, value in zip(where.columns, values, strict=False):
             adata.obs[column] = value
-
-
-def stamps(components: Array) -> Array:
-    """A number for each row, which any edit of the row changes."""
-    hashes = row_hashes(np.asarray(components, dtype=np.float32))
-    return (hashes >> np.uint64(64 - _STAMP_BITS)).astype(float)
-
-
-def fit_of(model: Model) -> int:
-    """A number that tells this model from any other."""
-    return int(matrices.fingerprint(model.loadings), 16) % 2**_STAMP_BITS
 
 
 @dataclass(frozen=True)
@@ -83,45 +74,44 @@ class PcaRecord:
     seed: int
     layer: str | None
     use_raw: bool
-    first_component: Array  # tells the fit's own cells, where they have no stamps
+    first_component: Array  # tells the fit's own cells, if their table is lost
     removed: RemovedEffects = field(default_factory=RemovedEffects)
-
-    @staticmethod
-    def is_one(entry: Any) -> bool:
-        """Whether an entry of `uns` is such a record."""
-        return isinstance(entry, Mapping) and "loadings" in entry and "format" in entry
 
     @classmethod
     def read(cls, adata: AnnData, where: PcaKeys) -> PcaRecord | None:
         """The saved fit, unless it is gone."""
-        saved = adata.uns.get(where.uns)
-        if not PcaRecord.is_one(saved):
+        if kind_of(adata.uns.get(where.uns)) is not Kind.PCA:
             return None
-        keys.check_format(saved, f"`uns[{where.uns!r}]`", study_design.CORRECTIONS)
+        saved = migration.pca_record(adata.uns[where.uns], f"`uns[{where.uns!r}]`")
         by_gene: dict[str, Any] = {name: np.asarray(saved["genes"][name]) for name in _GENE_FIELDS}
         model = Model(
             genes=Genes(
                 **by_gene,
                 clip_depth=float(saved["clip_depth"]),
-                common_depth=float(saved.get("common_depth", 0)),
+                common_depth=float(saved["common_depth"]),
             ),
             mean=np.asarray(saved["mean"]),
             loadings=np.asarray(saved["loadings"]),
             variance=np.asarray(saved["variance"]),
             noise_edge=float(saved["noise_edge"]),
-            residual=float(saved.get("residual", np.nan)),
-            passes=int(saved.get("passes", 0)),
-            noise_kept=float(saved.get("noise_kept", _FIRST_NOISE_KEPT)),
+            residual=float(saved["residual"]),
+            passes=int(saved["passes"]),
+            noise_kept=float(saved["noise_kept"]),
         )
         return cls(
             model,
             gene_names=pd.Index(list(saved["gene_names"])),
             seed=int(saved["params"]["random_state"]),
             layer=str(saved["params"]["layer"]) or None,
-            use_raw=bool(saved["params"].get("use_raw", False)),
+            use_raw=bool(saved["params"]["use_raw"]),
             first_component=np.asarray(saved["first_component"]),
-            removed=RemovedEffects.read(saved.get(keys.CORRECTIONS, {})),
+            removed=_read_removed(saved[keys.CORRECTIONS]),
         )
+
+    @property
+    def fit(self) -> int:
+        """The number that the cells which this model placed carry."""
+        return fit_number(self.model.loadings)
 
     def write(self, adata: AnnData, where: PcaKeys) -> None:
         """Write to `uns`."""
@@ -134,8 +124,8 @@ class PcaRecord:
                 "layer": self.layer or "",
                 "use_raw": self.use_raw,
             },
-            "fit": fit_of(model),
-            keys.CORRECTIONS: self.removed.entries(),
+            "fit": self.fit,
+            keys.CORRECTIONS: _removed_entries(self.removed),
             "variance": model.variance,
             "noise_edge": model.noise_edge,
             "residual": model.residual,
@@ -161,7 +151,20 @@ class PcaRecord:
             slot = np.append(slot[single], -1)[self.gene_names[single].get_indexer(names)]
         return np.where(slot[:, None] >= 0, self.model.loadings[slot], 0)
 
-    def made(self, components: Array) -> bool:
-        """Whether these can be components of the fit's own cells, as far as format 1 tells."""
-        same_width = components.shape[1] == len(self.model.variance)
-        return same_width and bool(np.isin(components[:, 0], self.first_component).all())
+
+def _read_removed(saved: Mapping[str, Any]) -> RemovedEffects:
+    batch_columns = tuple(saved[keys.BATCHES]["columns"]) if keys.BATCHES in saved else ()
+    if (entry := saved.get(keys.COVARIATES)) is None:
+        return RemovedEffects(batch_columns)
+    covariates = Covariates(tuple(entry["columns"]), entry["mean"], entry["scale"])
+    return RemovedEffects(batch_columns, covariates, keys.typed(Slopes, entry))
+
+
+def _removed_entries(removed: RemovedEffects) -> dict[str, Any]:
+    saved: dict[str, Any] = {}
+    if removed.batch_columns:
+        saved[keys.BATCHES] = {"columns": np.array(removed.batch_columns, dtype=object)}
+    if removed.covariates is not None and removed.slopes is not None:
+        columns = {"columns": np.array(removed.covariates.columns, dtype=object)}
+        saved[keys.COVARIATES] = asdict(removed.covariates) | asdict(removed.slopes) | columns
+    return saved

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
 from dsscanpy._core.depth import depth_shift, pca_signs
 from dsscanpy._core.depth.depth_shift import DepthShift
 from dsscanpy._errors import CountsWarning, MappingWarning
-from dsscanpy._store import keys
 from dsscanpy._store.call import messages
 from dsscanpy._store.counts import depth_search
 from dsscanpy._store.counts.depth_search import Depth
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
-
     from anndata import AnnData
 
     from dsscanpy._core.types import Array
@@ -25,8 +22,6 @@ if TYPE_CHECKING:
 
 Wanted: TypeAlias = str | Literal[False] | None  # the argument `depth` of `pp.neighbors`
 _MOST_AXES = 3  # so few columns are places in a tissue or in a picture, which depth does not move
-_DEPTH, _SHRINKAGE = "depth", "shrinkage"
-CORRECTIONS = (_DEPTH, _SHRINKAGE)
 
 
 @dataclass(frozen=True)
@@ -70,28 +65,6 @@ class Adjustment:
             return cls(None, spread), cells.values
         by_depth = DepthCorrection(model, model.contrast(points, cells.values), cells.measure)
         return cls(by_depth, spread), cells.values
-
-    @classmethod
-    def read(cls, saved: Mapping[str, Any]) -> Adjustment:
-        """From a record's corrections."""
-        spread = np.asarray(saved[_SHRINKAGE]["spread"]) if _SHRINKAGE in saved else None
-        if (entry := saved.get(_DEPTH)) is None:
-            return cls(None, spread)
-        model = keys.typed(DepthShift, entry)
-        return cls(
-            DepthCorrection(model, np.asarray(entry["contrast"]), str(entry["measure"])), spread
-        )
-
-    def entries(self) -> dict[str, Any]:
-        """For a record's corrections."""
-        saved: dict[str, Any] = {} if self.spread is None else {_SHRINKAGE: {"spread": self.spread}}
-        if (part := self.by_depth) is not None:
-            saved[_DEPTH] = {
-                **asdict(part.model),
-                "contrast": part.contrast,
-                "measure": part.measure,
-            }
-        return saved
 
     def apply(self, found: Representation) -> Representation:
         """To the cells that it was made for."""

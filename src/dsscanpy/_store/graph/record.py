@@ -10,9 +10,12 @@ import numpy as np
 from dsscanpy._core.affinity.adaptive.affinity import Adaptive
 from dsscanpy._core.affinity.one_bandwidth.affinity import OneBandwidth
 from dsscanpy._core.affinity.one_bandwidth.scaling import Scaling
-from dsscanpy._store import keys
-from dsscanpy._store.graph.adjustment import CORRECTIONS, Adjustment
+from dsscanpy._core.depth.depth_shift import DepthShift
+from dsscanpy._errors import InputError
+from dsscanpy._store import keys, migration
+from dsscanpy._store.graph.adjustment import Adjustment, DepthCorrection
 from dsscanpy._store.graph.representation import Location
+from dsscanpy._store.record_kinds import Kind, kind_of
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
@@ -24,8 +27,6 @@ if TYPE_CHECKING:
     from dsscanpy._store.keys import GraphKeys
 
 KernelName: TypeAlias = Literal["adaptive", "global", "fixed"]
-_OWN_SCALING = "graph"
-_ENDLESS = 10  # times the largest squared distance: a bandwidth at which every row is flat
 
 
 @dataclass(frozen=True)
@@ -114,13 +115,12 @@ class GraphRecord:
     def read(cls, adata: AnnData, where: GraphKeys) -> GraphRecord:
         """From `uns`, whatever types a file gave its numbers."""
         entry = adata.uns[where.uns]
-        saved = entry[keys.RECORD]
-        keys.check_format(saved, f"The graph in `uns[{where.uns!r}]`", CORRECTIONS)
-        saved = _from_format_1(saved) if int(saved["format"]) == 1 else saved
+        place = f"The graph in `uns[{where.uns!r}]`"
+        saved = migration.graph_record(adata, entry[keys.RECORD], place)
         scalings = {
             name: keys.typed(Scaling, one) for name, one in saved.get("scalings", {}).items()
         }
-        own, tools = scalings.pop(_OWN_SCALING, None), saved.get("tools", {})
+        own, tools = scalings.pop(keys.OWN_SCALING, None), saved.get("tools", {})
         return cls(
             n_neighbors=int(entry["params"]["n_neighbors"]),
             settings=keys.typed(SolveSettings, saved),
@@ -129,7 +129,7 @@ class GraphRecord:
             source=cls.source_of(entry),
             fingerprint=saved.get("fingerprint"),
             origin=str(saved["origin"]),
-            adjustment=Adjustment.read(saved.get(keys.CORRECTIONS, {})),
+            adjustment=_read_adjustment(saved[keys.CORRECTIONS]),
             given_distances=saved.get("given_distances"),
             n_cells=int(saved["n_cells"]),
             graph_fingerprint=str(saved["graph_fingerprint"]),
@@ -160,13 +160,17 @@ class GraphRecord:
 
         Their columns stay in `obs` and stay true, so new cells must get the same.
         """
+        entry = adata.uns.get(where.uns)
+        if self.source is None or kind_of(entry) is not Kind.GRAPH:
+            return self
+        if entry.get(keys.RECORD, {}).get("fingerprint") != self.fingerprint:
+            return self
         try:
             old = GraphRecord.read(adata, where)
-        except (KeyError, TypeError, ValueError):  # there is none, or none of ours
+        except (KeyError, InputError):  # it has lost a part, or is a later release's
             return self
-        if self.source is None or (old.source, old.fingerprint) != (self.source, self.fingerprint):
-            return self
-        return replace(self, noise=old.noise, density=old.density)
+        same = old.source == self.source
+        return replace(self, noise=old.noise, density=old.density) if same else self
 
     def _entries(self) -> dict[str, Any]:
         entries = {
@@ -177,7 +181,7 @@ class GraphRecord:
             "representation": self.source and asdict(self.source),
             "fingerprint": self.fingerprint,
             "origin": self.origin,
-            keys.CORRECTIONS: self.adjustment.entries(),
+            keys.CORRECTIONS: _adjustment_entries(self.adjustment),
             "given_distances": self.given_distances,
             "n_cells": self.n_cells,
             "graph_fingerprint": self.graph_fingerprint,
@@ -193,32 +197,13 @@ class GraphRecord:
     def _additions(self) -> dict[str, Any]:
         scalings = dict(self.scalings)
         if isinstance(self.affinity, OneBandwidth):
-            scalings[_OWN_SCALING] = self.affinity.scaling
+            scalings[keys.OWN_SCALING] = self.affinity.scaling
         estimators = {"noise": self.noise, "density": self.density}
         tools = {name: _estimator_entries(run) for name, run in estimators.items() if run}
         if self.diffmap:
             tools["diffmap"] = asdict(self.diffmap)
         groups = {"scalings": {name: asdict(one) for name, one in scalings.items()}, "tools": tools}
         return {name: group for name, group in groups.items() if group}
-
-
-def _from_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:
-    """Fill in what format 1 did not measure, and drop its solves at an endless bandwidth."""
-    given = saved.get("given_distances")
-    endless = np.inf if given is None else _ENDLESS * given.max()
-    unmeasured = {"perplexity": np.nan, "wanted_perplexity": np.nan}
-    scalings = {
-        name: {**one, **unmeasured}
-        for name, one in saved.get("scalings", {}).items()
-        if name == _OWN_SCALING or one["bandwidth"] < endless
-    }
-    tools = {
-        name: run if name == "diffmap" else {**run, "normalization": "robust"}
-        for name, run in saved.get("tools", {}).items()
-        if run.get("bandwidth", 0) < endless
-    }
-    added = {"origin": "", "perplexity_reached": np.nan, "largest_in_degree": -1}
-    return {**saved, **added, "scalings": scalings, "tools": tools}
 
 
 def _adaptive_entries(affinity: Adaptive) -> dict[str, Any]:
@@ -240,8 +225,8 @@ def _read_adaptive(saved: Mapping[str, Any]) -> Adaptive:
         perplexity=float(saved["perplexity"]),
         depth_repulsion=float(saved["depth_repulsion"]),
         sweeps=int(saved["iterations"]),
-        evened=bool(saved.get("evened", False)),
-        tied=bool(saved.get("tied", False)),
+        evened=bool(saved["evened"]),
+        tied=bool(saved["tied"]),
     )
 
 
@@ -253,10 +238,30 @@ def _read_lists(saved: Mapping[str, Any]) -> Array | None:
 
 
 def _estimator_entries(run: EstimatorRun) -> dict[str, Any]:
-    # Older anndata cannot save None.
+    # In the saved format, 0 and "" stand for None.
     return {**asdict(run), "s": float(run.s), "dim": float(run.dim or 0), "key": run.key or ""}
 
 
 def _read_estimator(saved: Mapping[str, Any]) -> EstimatorRun:
     run = keys.typed(EstimatorRun, saved)
     return replace(run, dim=run.dim or None, key=run.key or None)
+
+
+def _adjustment_entries(adjustment: Adjustment) -> dict[str, Any]:
+    saved: dict[str, Any] = {}
+    if adjustment.spread is not None:
+        saved[keys.SHRINKAGE] = {"spread": adjustment.spread}
+    if (part := adjustment.by_depth) is not None:
+        saved[keys.DEPTH] = asdict(part.model) | {
+            "contrast": part.contrast,
+            "measure": part.measure,
+        }
+    return saved
+
+
+def _read_adjustment(saved: Mapping[str, Any]) -> Adjustment:
+    spread = np.asarray(saved[keys.SHRINKAGE]["spread"]) if keys.SHRINKAGE in saved else None
+    if (entry := saved.get(keys.DEPTH)) is None:
+        return Adjustment(None, spread)
+    model, contrast = keys.typed(DepthShift, entry), np.asarray(entry["contrast"])
+    return Adjustment(DepthCorrection(model, contrast, str(entry["measure"])), spread)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
@@ -22,6 +21,7 @@ from dsscanpy._store.graph import representation
 from dsscanpy._store.graph.inputs import Coordinates, GivenDistances
 from dsscanpy._store.graph.record import GraphRecord
 from dsscanpy._store.keys import GraphKeys
+from dsscanpy._store.record_kinds import Kind, records_of
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -99,7 +99,7 @@ class Graph:
         """What made the representation, if we did; with a warning if that is in doubt."""
         if self.representation is None:
             return None
-        return provenance.find(self.adata, self.representation.source, self.record.origin)
+        return provenance.of_graph(self.adata, self.representation.source, self.record.origin)
 
     def whole_kernel(self) -> Csr:
         """Every entry of a one-bandwidth graph, whatever was stored."""
@@ -136,9 +136,7 @@ def locate(adata: AnnData, neighbors_key: str | None) -> GraphKeys:
     """The keys of an existing graph, ours or scanpy's."""
     arguments.check_adata(adata)
     where = GraphKeys.of(neighbors_key)
-    graphs = [
-        k for k, v in adata.uns.items() if isinstance(v, Mapping) and "connectivities_key" in v
-    ]
+    graphs = list(records_of(adata, Kind.GRAPH))
     if where.uns not in graphs:
         msg = (
             f"There is no graph in `uns[{where.uns!r}]`; `neighbors_key` can be "

@@ -1,4 +1,4 @@
-"""Where the coordinates of a graph are, and the rule that chooses them."""
+"""Choosing the coordinates of a graph, and running a PCA first if there are none."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ from dsscanpy._store.counts import checked_counts
 from dsscanpy._store.graph import representation
 from dsscanpy._store.graph.inputs import Coordinates, ScanpyPca
 from dsscanpy._store.graph.representation import Location
+from dsscanpy._store.key_clashes import Footprint
+from dsscanpy._store.record_kinds import Kind, kind_of
 from dsscanpy.pp._pca import fitting
 
 if TYPE_CHECKING:
@@ -89,7 +91,7 @@ def _warn_of_default(adata: AnnData, key: str, scanpy_pca: str | None) -> None:
 def _looks_corrected(adata: AnnData, name: str, key: str) -> bool:
     if name == key or name.endswith(keys.PCA_CELLS) or _PICTURE.search(name):
         return False
-    if PcaRecord.is_one(adata.uns.get(keys.PcaKeys.of(name).uns)):
+    if kind_of(adata.uns.get(keys.PcaKeys.of(name).uns)) is Kind.PCA:
         return _has_no_batches_left(adata, name)
     alike = np.shape(adata.obsm[name]) == np.shape(adata.obsm[key])
     return bool(_CORRECTED.search(name)) or (alike and name.startswith(f"{keys.PCA}_"))
@@ -106,7 +108,7 @@ def read_coordinates(
     """Choose the representation and read it. A PCA that is missing is run, but not yet written."""
     source = choose(adata, use_rep, layer, n_pcs, metric)
     if source is not None:
-        made_by = provenance.find(adata, source)
+        made_by = provenance.for_new_graph(adata, source)
         found = Coordinates(representation.read(adata, source), made_by)
         if made_by is None:
             _warn_of_joined_pcas(found.representation)
@@ -134,7 +136,7 @@ def _warn_of_joined_pcas(found: Representation) -> None:
 
 def _with_our_pca(adata: AnnData, n_pcs: int | None, metric: str, seed: int) -> Coordinates:
     messages.note("`adata.X` holds counts and there is no PCA: running `ds.pp.pca`")
-    key_clashes.of_pca(adata, where := keys.PcaKeys.of(None))
+    key_clashes.check(adata, Footprint.of_pca(where := keys.PcaKeys.of(None)))
     pca = fitting.compute(adata, n_pcs, where, seed=seed)
     source = Location("obsm", keys.PCA, min(n_pcs or 0, pca.coordinates.shape[1]), metric)
     found = representation.read(adata, source, pca.coordinates)

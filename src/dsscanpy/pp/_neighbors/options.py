@@ -17,6 +17,7 @@ from dsscanpy._store import key_clashes, keys
 from dsscanpy._store.call import arguments, execution, messages
 from dsscanpy._store.graph import inputs
 from dsscanpy._store.graph.record import SolveSettings
+from dsscanpy._store.key_clashes import Footprint
 from dsscanpy.pp._neighbors import choosing, given_distances
 
 if TYPE_CHECKING:
@@ -176,7 +177,7 @@ def check_scanpys_own(*, knn: bool, method: Any, metric_kwds: Any) -> None:
 def check_surroundings(adata: AnnData, where: keys.GraphKeys | None) -> None:
     """What else in `adata` the graph would destroy, or would trip up the tools that read it."""
     if where is not None:
-        key_clashes.of_graph(adata, where)
+        key_clashes.check(adata, Footprint.of_graph(where))
     if keys.DIFFMAP in adata.obsm and keys.DIFFMAP_EVALS not in adata.uns:
         messages.warn(
             ProvenanceWarning,

@@ -13,6 +13,7 @@ from dsscanpy._store.components import provenance
 from dsscanpy._store.components.study_design import Batches, Covariates
 from dsscanpy._store.counts import count_search
 from dsscanpy._store.counts.count_matrix import CountMatrix
+from dsscanpy._store.key_clashes import Footprint
 from dsscanpy.pp._pca import fitting
 
 if TYPE_CHECKING:
@@ -134,7 +135,7 @@ def pca(
         raise InputError(msg)
     seed, where = arguments.seed(random_state, rng), _keys(out, key_added, copy=copy)
     if out is not True:
-        key_clashes.of_pca(adata, where)
+        key_clashes.check(adata, Footprint.of_pca(where))
         provenance.warn_of_stale_forms(adata, where)
     with execution.computing("principal components", adata):
         result = fitting.compute(

@@ -20,9 +20,10 @@ from dsscanpy._errors import (
 from dsscanpy._store import keys
 from dsscanpy._store.call import arguments, messages
 from dsscanpy._store.components.placed_cells import Components
-from dsscanpy._store.components.record import PcaRecord, fit_of
+from dsscanpy._store.components.record import PcaRecord
+from dsscanpy._store.components.stamps import fit_number
 from dsscanpy._store.components.study_design import Batches, Covariates, RemovedEffects, design_of
-from dsscanpy._store.counts import checked_counts, count_search, proportion_totals
+from dsscanpy._store.counts import checked_counts, count_search
 from dsscanpy._store.keys import PcaKeys
 
 if TYPE_CHECKING:
@@ -78,7 +79,7 @@ def compute(
         removed = RemovedEffects(batches.columns if batches else (), covariates, slopes)
         if batches is not None:
             batches.warn_of_unmatched(matched)
-    placed = Components.of(projection, source.summary.depth, fit_of(model), where)
+    placed = Components.of(projection, source.summary.depth, fit_number(model.loadings), where)
     if np.ptp(placed.coordinates, axis=0).max() <= _ROUNDING * np.linalg.norm(model.mean):
         msg = (
             f"All {adata.n_obs} cells are identical in their proportions; at least 3 distinct "
@@ -91,7 +92,6 @@ def compute(
             f"The components did not converge in {model.passes} passes over the counts: they are "
             f"off by {model.residual:.1e}, so the graph depends on the seed. Lower `n_comps`.",
         )
-    proportion_totals.warn_of_clash(adata, where.depth, placed.values.depth)
     first = placed.coordinates[:, 0].copy()
     record = PcaRecord(model, found.gene_names, seed, found.layer, found.use_raw, first, removed)
     return Components(where, placed.coordinates, placed.values, record)

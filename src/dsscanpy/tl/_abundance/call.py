@@ -10,12 +10,14 @@ import pandas as pd
 from dsscanpy._core.abundance.changes import PROBES, changes
 from dsscanpy._core.runtime import memory
 from dsscanpy._errors import DesignWarning, InputError
-from dsscanpy._store import key_clashes
+from dsscanpy._store import key_clashes, keys
 from dsscanpy._store.abundance import record
 from dsscanpy._store.abundance.conditions import Conditions
 from dsscanpy._store.call import arguments, destination, execution, lazy, messages
 from dsscanpy._store.graph import stored_graph
-from dsscanpy.tl._abundance import confounding
+from dsscanpy._store.key_clashes import Footprint
+from dsscanpy._store.record_kinds import Kind
+from dsscanpy.tl._abundance import confounding, summaries
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
@@ -108,7 +110,7 @@ def abundance(
         experiment = conditions.experiment
         background = _background(adata, relative_to, experiment.sample)
         confounding.warn(adata, conditions, neighbors_key)
-        key_clashes.of_abundance(adata, key_added)
+        key_clashes.check(adata, Footprint.at(Kind.ABUNDANCE, "uns", keys.abundance(key_added)))
         memory.require(
             _BYTES * adata.n_obs * (len(experiment.design) + PROBES),
             f"Counting {len(experiment.design)} samples around each cell",
@@ -124,8 +126,9 @@ def abundance(
                 "shows a shift in expression or a batch effect, and not in the shares of types; "
                 "`batch_key` of `ds.pp.pca` removes that.",
             )
+    results = summaries.by_level(conditions, found)
     adata = destination.target(adata, copy=copy)
-    record.write(adata, key_added, conditions, found)
+    record.write(adata, key_added, conditions, found, results)
     return adata if copy else None
 
 
@@ -165,8 +168,8 @@ def abundance_by(
     >>> float(ds.tl.abundance_by(adata, "bulk_labels")["enriched"].max())
     0.0
     """
-    cells = record.read_by_group(adata, key, level, groupby).cells
-    return record.by_group(cells, groupby, alpha)
+    cells = summaries.read_by_group(adata, key, level, groupby).cells
+    return summaries.by_group(cells, groupby, alpha)
 
 
 def _background(adata: AnnData, relative_to: Any, sample: Array) -> Array | None:

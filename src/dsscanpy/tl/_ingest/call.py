@@ -166,7 +166,7 @@ def ingest(
             )
             columns[name], columns[f"{name}_confidence"] = carried
         if (diffusion := extended_diffmap(stored, weights)) is not None:
-            key_clashes.of_diffmap(adata, diffusion[2])
+            key_clashes.check_diffmap(adata, diffusion[2])
         layouts = {
             key: transfer.median(weights, np.asarray(adata_ref.obsm[key])).astype(np.float32)
             for key in keys.UMAPS

@@ -18,9 +18,6 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array, Csr
 
-# Whole numbers with so few values, each so often, are clusters or samples and not a measurement.
-_MOST_LABELS, _CELLS_PER_LABEL = 200, 10
-
 
 def columns(argument: str, names: str | Iterable[str] | None, reference: AnnData) -> list[str]:
     """One name or several, checked."""
@@ -33,14 +30,11 @@ def columns(argument: str, names: str | Iterable[str] | None, reference: AnnData
 def warn_of_numbered_labels(table: pd.DataFrame) -> None:
     """A mean of cluster numbers means nothing."""
     for name, column in table.items():
-        if not obs_columns.holds_numbers(column):
-            continue
-        known = column.dropna()
-        few = 1 < known.nunique() <= min(_MOST_LABELS, len(known) / _CELLS_PER_LABEL)
-        if few and (known % 1 == 0).all():
+        numbered = obs_columns.holds_numbers(column) and not obs_columns.is_measurement(column)
+        if numbered and column.nunique() > 1:
             messages.warn(
                 ArgumentWarning,
-                f"`obs[{name!r}]` holds only {known.nunique()} whole numbers, and they are "
+                f"`obs[{name!r}]` holds only {column.nunique()} whole numbers, and they are "
                 f"averaged. If they are labels, such as clusters, pass `vote={name!r}`; "
                 "`vote=[]` silences this.",
             )

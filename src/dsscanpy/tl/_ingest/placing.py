@@ -17,11 +17,12 @@ from dsscanpy._store import key_clashes, keys, matrices
 from dsscanpy._store.call import messages
 from dsscanpy._store.components import provenance
 from dsscanpy._store.components.placed_cells import Components, read_by_name
-from dsscanpy._store.components.record import CellValues, PcaRecord, fit_of
-from dsscanpy._store.counts import checked_counts, count_search, gene_matching, proportion_totals
+from dsscanpy._store.components.record import CellValues, PcaRecord
+from dsscanpy._store.counts import checked_counts, count_search, gene_matching
 from dsscanpy._store.counts.count_matrix import CountMatrix
 from dsscanpy._store.graph import cell_outputs, representation
-from dsscanpy.tl._ingest import space_checks
+from dsscanpy._store.key_clashes import Footprint
+from dsscanpy.tl._ingest import new_covariates, space_checks
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -124,8 +125,8 @@ def place(adata: AnnData, stored: Graph, options: PlacingOptions) -> Query:
         )
         raise InputError(msg)
     theirs = stored.origin()
-    ours = provenance.find(adata, source, provenance.ANY_PCA) if theirs else None
-    if ours and theirs and not ours.may_be(theirs.name):
+    ours = provenance.find(adata, source, expected=True) if theirs else None
+    if ours and theirs and ours.differs_from(theirs.name):
         msg = (
             f"`obsm[{source.key!r}]` comes from one run of `ds.pp.pca` in `adata` and from another "
             "in the reference, so the two are not one space. Run `ds.pp.pca` on both together, or "
@@ -139,8 +140,8 @@ def _on_components(
     adata: AnnData, record: PcaRecord, where: keys.PcaKeys, stored: Graph, options: PlacingOptions
 ) -> Query:
     source = cast("Representation", stored.representation).source
-    key_clashes.of_pca(adata, where)
-    if (own := PcaRecord.read(adata, where)) and fit_of(own.model) != fit_of(record.model):
+    key_clashes.check(adata, Footprint.of_pca(where))
+    if (own := PcaRecord.read(adata, where)) and own.fit != record.fit:
         messages.warn(
             OverwriteWarning,
             f"The new cells' own PCA in `obsm[{where.obsm!r}]` is replaced by their place on the "
@@ -153,11 +154,10 @@ def _on_components(
     batch = options.batches.of_cell if options.batches else np.zeros(adata.n_obs, dtype=np.int64)
     reference = np.asarray(source.find(stored.adata), dtype=np.float32)
     cells = NewBatches(
-        new.blocks, new.summary, batch, model, reference, record.removed.of_new_cells(adata)
+        new.blocks, new.summary, batch, model, reference, new_covariates.read(adata, record.removed)
     )
     mapped = cells.aligned() if options.align else cells.as_they_are()
-    placed = Components.of(mapped.projection, new.summary.depth, fit_of(record.model), where)
-    proportion_totals.warn_of_clash(adata, where.depth, placed.values.depth)
+    placed = Components.of(mapped.projection, new.summary.depth, record.fit, where)
     found = representation.read(adata, source, placed.coordinates)
     sampling = model.sampling_share(source.n_pcs) * placed.values.poisson
     if source.metric != "euclidean":  # the cells were scaled to unit length
@@ -196,9 +196,7 @@ def _on_genes(
         adata.var_names, adata_ref.var_names, np.ravel(abs(original).sum(axis=0))
     )
     values: Array | Csr
-    if source.slot == "layers" and (
-        stored.record.origin or proportion_totals.read(adata_ref, source.key) is not None
-    ):
+    if source.slot == "layers" and stored.record.origin:
         new = checked_counts.read(
             adata, CountMatrix.of(adata, layer), places >= 0, check_counts=check_counts
         )
