@@ -1,7 +1,8 @@
-"""Nothing that the first release offered may disappear. Its list is never edited."""
+"""Nothing that a release offered may disappear. The lists of the releases are never edited."""
 
 import inspect
 import json
+import os
 from operator import attrgetter
 from pathlib import Path
 
@@ -11,13 +12,24 @@ import dsscanpy as ds
 from dsscanpy._cli import main
 
 from support import released
+from support.environment import python
 
-RELEASED = json.loads((Path(__file__).parents[2] / "data/released_interface.json").read_text())
+LISTS = sorted((Path(__file__).parents[2] / "data").glob("released_interface*.json"))
+RELEASES = [json.loads(path.read_text()) for path in LISTS]
 
 
-@pytest.mark.parametrize("name", RELEASED["functions"])
-def test_functions_keep_their_arguments_places_and_defaults(name):
-    then = inspect.signature(eval(f"lambda {RELEASED['functions'][name][1:-1]}: None")).parameters
+def each(part):
+    entries = [
+        pytest.param(name, value, id=f"release {number}: {name}")
+        for number, release in enumerate(RELEASES, 1)
+        for name, value in release[part].items()
+    ]
+    return pytest.mark.parametrize(("name", "then"), entries)
+
+
+@each("functions")
+def test_functions_keep_their_arguments_places_and_defaults(name, then):
+    then = inspect.signature(eval(f"lambda {then[1:-1]}: None")).parameters
     now = inspect.signature(attrgetter(name)(ds)).parameters
     for place, (argument, old) in enumerate(then.items()):
         assert now[argument].default == old.default
@@ -28,20 +40,29 @@ def test_functions_keep_their_arguments_places_and_defaults(name):
         assert new.default is not new.empty or new.kind == new.VAR_KEYWORD
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_flags(command, capsys):
+@each("flags")
+def test_flags(name, then, capsys):
     with pytest.raises(SystemExit):
-        main([*command.split(), "--help"])
-    offered = capsys.readouterr().out.replace(",", " ").split()
-    assert set(RELEASED["flags"][command].split()) <= set(offered)
+        main([*name.split(), "--help"])
+    assert set(then.split()) <= set(capsys.readouterr().out.replace(",", " ").split())
 
 
-def test_keys():
-    now = released.written_keys()
-    for calls, then in RELEASED["keys"].items():
-        assert set(then.split()) <= set(now[calls].split()), calls
+@each("keys")
+def test_keys(name, then):
+    assert set(then.split()) <= set(released.written_keys()[name].split())
 
 
-def test_settings_and_version():
-    assert ds.settings.progress is False
-    assert ds.__version__[0].isdigit()
+@pytest.mark.parametrize("variable", [None, "0"])
+def test_settings_in_a_new_process(variable):
+    expected = RELEASES[-1]["settings"] | ({"progress": False} if variable else {})
+    environment = {k: v for k, v in os.environ.items() if k != "DSSCANPY_PROGRESS"}
+    environment |= {"DSSCANPY_PROGRESS": variable} if variable else {}
+    code = f"import dsscanpy as ds; print({{k: getattr(ds.settings, k) for k in {list(expected)}}})"
+    assert python(code, env=environment).stdout.strip() == str(expected)
+
+
+def test_errors_and_warnings_are_still_caught_by_the_built_in_classes():
+    errors = [getattr(ds, name) for name in ds.__all__ if name.endswith("Error")]
+    warnings = [getattr(ds, name) for name in ds.__all__ if name.endswith("Warning")]
+    assert {issubclass(kind, ValueError) for kind in errors} == {True}
+    assert {issubclass(kind, UserWarning) for kind in warnings} == {True}

@@ -1,5 +1,6 @@
 """Saved work opens whole, in a new process and in later releases."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import anndata
@@ -9,12 +10,20 @@ from sklearn.neighbors import kneighbors_graph
 
 import dsscanpy as ds
 
-from support.checks import any_warnings, assert_doubly_stochastic, assert_same_results, refused
+from support.checks import (
+    any_warnings,
+    assert_doubly_stochastic,
+    assert_same_results,
+    one_warning,
+    refused,
+    snapshot,
+)
 from support.environment import python
 from support.small import analysed, counts, tools
 
 FORMAT_1, FORMAT_2 = (Path(__file__).parents[2] / "data" / f"format_{k}.h5ad" for k in (1, 2))
-each_format = pytest.mark.parametrize("path", [FORMAT_1, FORMAT_2], ids=["format 1", "format 2"])
+RELEASED = FORMAT_2.with_stem("format_2_released")
+each_format = pytest.mark.parametrize("path", [FORMAT_1, FORMAT_2, RELEASED], ids=lambda p: p.stem)
 KEYS = [None, "global", "exact", "given"]
 
 
@@ -76,7 +85,9 @@ def test_a_saved_file_serves_as_a_reference(path, key, tmp_path):
     for _ in range(2):  # as it was saved, and after this release has added to it
         new = ds.tl.ingest(cells, saved, neighbors_key=key, key_added="new", copy=True)
         np.testing.assert_allclose(new.obsm["X_ds_pca"], saved.obsm["X_ds_pca"], atol=1e-5)
-        np.testing.assert_allclose(new.obs["new_noise"], saved.obs["ds_noise"], rtol=1e-3)
+        np.testing.assert_allclose(
+            new.obs["new_noise"], saved.obs[f"{key or 'ds'}_noise"], rtol=1e-3
+        )
         ds.tl.noise(saved, neighbors_key=key)
         saved.write_h5ad(tmp_path / "again.h5ad")
         saved = anndata.read_h5ad(tmp_path / "again.h5ad")
@@ -106,33 +117,54 @@ def test_a_saved_test_of_abundance_is_read_by_level():
     np.testing.assert_allclose(folds, [[0, 0, 0], [-2, 0, 0]], atol=0.2)  # as it was simulated
 
 
-def test_format_1_restores_its_dropped_columns_and_notices_an_edit():
+def test_a_file_of_the_latest_release_places_new_cells_as_it_did():
+    saved = anndata.read_h5ad(RELEASED)
+    new = anndata.AnnData(saved.X[:-1] + saved.X[1:], var=saved.var)
+    ds.tl.ingest(new, saved, obs="pseudotime", align=False)
+    np.testing.assert_allclose(new.obs["pseudotime"], saved.uns["mapped_pseudotime"], atol=1e-3)
+
+
+@each_format
+def test_reading_changes_nothing_that_was_saved(path):
+    saved = anndata.read_h5ad(path)
+    before = snapshot(saved)
+    ds.tl.ingest(anndata.AnnData(saved.X, var=saved.var), saved)
+    assert snapshot(saved) == before
+
+
+def test_format_1_without_its_columns_names_them_and_still_places_cells():
     saved = anndata.read_h5ad(FORMAT_1)
-    adata = saved.copy()
-    adata.obs = adata.obs[[]]
-    ds.tl.noise(adata)
-    np.testing.assert_allclose(adata.obs["ds_noise"], saved.obs["ds_noise"], rtol=1e-5)
-    saved.obsm["X_ds_pca"][:, -1] *= 2
-    ds.pp.neighbors(saved)
-    with refused(adata, "not what `ds.pp.pca` computed"):
-        ds.tl.ingest(adata, saved)
+    saved.obs = saved.obs[[]]
+    new = ds.tl.ingest(anndata.AnnData(saved.X, var=saved.var), saved, copy=True)
+    np.testing.assert_allclose(new.obsm["X_ds_pca"], saved.obsm["X_ds_pca"], atol=1e-5)
+    with one_warning(ds.ProvenanceWarning, "ds_pca_cells"):
+        ds.tl.noise(saved)
+
+
+@pytest.mark.parametrize("edit", ["first flipped", "last dropped"])
+def test_format_1_with_edited_components_is_no_reference(edit):
+    saved = anndata.read_h5ad(FORMAT_1)
+    new, components = anndata.AnnData(saved.X, var=saved.var), saved.obsm["X_ds_pca"]
+    if edit == "first flipped":
+        components[:, 0] *= -1
+    else:
+        saved.obsm["X_ds_pca"] = components[:, :-1]
+    with one_warning(ds.ProvenanceWarning, "X_ds_pca_harmony"):
+        ds.pp.neighbors(saved)
+    with refused(new, ds.ProvenanceError):
+        ds.tl.ingest(new, saved)
 
 
 @pytest.mark.parametrize("change", ["counts", "genes"])
-def test_format_1_tells_changed_counts_from_edited_components(change):
+def test_format_1_stays_a_reference_when_its_counts_change(change):
     saved = anndata.read_h5ad(FORMAT_1)
     new = anndata.AnnData(saved.X.copy(), var=saved.var)
-    del saved.obsm["X_diffmap"]
     if change == "counts":
         saved.X.data[::20] += 1
     else:
         saved = saved[:, :-3].copy()
-    found = ds.tl.ingest(new, saved, copy=True)
-    np.testing.assert_allclose(found.obsm["X_ds_pca"], saved.obsm["X_ds_pca"], atol=1e-5)
-    saved.obsm["X_ds_pca"][:, 2] *= -1
-    ds.pp.neighbors(saved)
-    with refused(new, "not what `ds.pp.pca` computed"):
-        ds.tl.ingest(new, saved)
+    ds.tl.ingest(new, saved)
+    np.testing.assert_allclose(new.obsm["X_ds_pca"], saved.obsm["X_ds_pca"], atol=1e-5)
 
 
 @pytest.mark.parametrize("join", ["inner", "outer"])
@@ -143,9 +175,44 @@ def test_format_1_is_joined_with_cells_that_were_mapped_on_it(join):
     new.obs_names = "new" + new.obs_names
     ds.tl.ingest(new, saved)
     joined = anndata.concat([saved, new], join=join, uns_merge="first")
-    ds.pp.neighbors(joined)
+    # An inner join drops the new cells' table, and with it their stamps.
+    with one_warning(ds.ProvenanceWarning) if join == "inner" else nullcontext():
+        ds.pp.neighbors(joined)
     ds.tl.noise(joined)
     assert 0.3 < joined.obs["ds_noise_ratio"].median() < 3
+
+
+def test_format_1_is_not_joined_with_another_fit():
+    saved = anndata.read_h5ad(FORMAT_1)
+    del saved.obsm["X_diffmap"]
+    other = anndata.AnnData(saved.X[:-1] + saved.X[1:], var=saved.var)
+    other.obs_names = "other" + other.obs_names
+    ds.pp.pca(other, saved.obsm["X_ds_pca"].shape[1])
+    joined = anndata.concat([saved, other], join="outer", uns_merge="first")
+    with refused(joined, ds.ProvenanceError):
+        ds.pp.neighbors(joined)
+
+
+def test_proportions_of_format_1_keep_their_totals():
+    """Format 1 wrote neither the table of totals nor the graph's origin."""
+    reference = counts()
+    ds.pp.normalize(reference)
+    ds.pp.neighbors(reference, layer="proportions", bandwidth="global")
+    expected = ds.tl.ingest(counts()[:20], reference, copy=True)
+    del reference.obsm["ds_proportions_cells"], reference.obs["proportions_total_counts"]
+    del (record := reference.uns["neighbors"]["ds"])["origin"]
+    record["format"] = 1
+    mapped = ds.tl.ingest(counts()[:20], reference, copy=True)
+    np.testing.assert_allclose(mapped.obs["ds_noise_ratio"], expected.obs["ds_noise_ratio"])
+
+
+def test_a_graph_of_format_2_on_components_of_format_1():
+    saved = anndata.read_h5ad(FORMAT_1)
+    ds.pp.neighbors(saved)
+    saved.uns["neighbors"]["ds"]["origin"] = "pca"  # as the release of format 2 wrote it
+    expected = saved.obs.pop("ds_noise")
+    ds.tl.noise(saved)
+    np.testing.assert_allclose(saved.obs["ds_noise"], expected, rtol=0.05)
 
 
 def test_a_solve_of_format_1_at_an_endless_bandwidth_is_redone():
@@ -158,14 +225,14 @@ def test_a_solve_of_format_1_at_an_endless_bandwidth_is_redone():
 
 
 @pytest.mark.parametrize(
-    ("entry", "message"),
-    [({"format": 3}, "format 3"), ({"corrections": {"unheard of": {}}}, "cannot apply")],
+    ("entry", "fact"),
+    [({"format": 3}, "format 3"), ({"corrections": {"unheard of": {}}}, "unheard of")],
 )
-def test_what_a_later_release_wrote_says_to_upgrade(entry, message):
+def test_what_a_later_release_wrote_says_to_upgrade(entry, fact):
     adata = anndata.read_h5ad(FORMAT_2)
     adata.uns["ds_pca"] |= entry
-    with refused(adata, f"{message}.*upgrade"):
+    with refused(adata, ds.InputError, fact, "upgrade"):
         ds.tl.ingest(counts(), adata)
     adata.uns["neighbors"]["ds"] |= entry
-    with refused(adata, f"{message}.*upgrade"):
+    with refused(adata, ds.InputError, fact, "upgrade"):
         ds.tl.noise(adata)

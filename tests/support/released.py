@@ -1,12 +1,16 @@
-"""Calls that between them write every AnnData key of the first release."""
+"""Calls that between them write every AnnData key that a release has written."""
 
 import warnings
 from collections.abc import Mapping
+from functools import cache
 
 import numpy as np
+import scanpy as sc
 from scipy.spatial.distance import cdist
+from sklearn.decomposition import PCA
 
 import dsscanpy as ds
+from dsscanpy._core import plan
 
 
 def keys_of(adata):
@@ -48,9 +52,46 @@ def mapped(adata):
     ds.tl.ingest(adata, reference, obs=["label", "pseudotime"])
 
 
+def study(adata):
+    adata.obs["mouse"] = np.arange(adata.n_obs) % 6
+    adata.obs["diet"] = np.array(list("abc"))[adata.obs["mouse"] % 3]
+    ds.pp.pca(adata, batch_key="mouse", covariates="depth")
+    ds.pp.neighbors(adata)
+    ds.tl.abundance(adata, "diet", sample_key="mouse")
+    ds.tl.abundance(adata, "diet", sample_key="mouse", key_added="again")
+    adata.uns["by_group"] = dict.fromkeys(ds.tl.abundance_by(adata, "diet"))
+
+
+def someone_elses_pca(adata):
+    sc.pp.log1p(logged := adata.copy())
+    adata.obsm["X_pca"] = PCA(20, svd_solver="full").fit_transform(logged.X.toarray())
+    ds.pp.neighbors(adata)
+
+
+def scanpys_newer_keywords(adata):
+    ds.pp.normalize(adata, out={"normalized": "layers.shares", "norm_factor": "obs.totals"})
+    ds.pp.pca(adata, out={"embedding": "obsm.pcs", "loadings": "varm.weights"})
+    ds.pp.neighbors(adata, use="obsm.pcs", out="obsp.graph")
+    ds.tl.diffmap(adata, use="obsp.graph", out="obsm.map")
+
+
+def many_cells(adata):
+    with plan.forced(all_pairs_search_cells=50, list_size=30):
+        ds.pp.neighbors(adata)
+
+
+def only_proportions(adata):
+    ds.pp.normalize(adata)
+
+
+SCRIPTS = (default_keys, chosen_keys, given_distances, mapped, study, someone_elses_pca,
+           scanpys_newer_keywords, many_cells, only_proportions)  # fmt: skip
+
+
+@cache
 def written_keys():
     found = {}
-    for calls in (default_keys, chosen_keys, given_distances, mapped):
+    for calls in SCRIPTS:
         adata = ds.datasets.simulated_counts(120, 100, trajectory_share=1)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
