@@ -1,4 +1,4 @@
-"""The only code that knows AnnData keys: reading, checking and writing."""
+"""What an AnnData holds and what we save in it: finding, checking, writing and reading back."""
 
 from dsscanpy._core.runtime.compilation import CACHE_REMEDY
 

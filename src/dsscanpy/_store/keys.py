@@ -31,13 +31,16 @@ OWN_SCALING = "graph"
 CORRECTED_DISTANCES = "ds_corrected_sqdist"
 DIFFMAP = "X_diffmap"
 DIFFMAP_EVALS = "diffmap_evals"
-UMAPS = ("X_umap", "umap")  # the second under scanpy's V2 preset, as is the next
+# Scanpy's V2 preset uses the second of these keys, and the next one too.
+UMAPS = ("X_umap", "umap")
 PRESET_DIFFMAP = "diffmap"
-RNA_MODALITIES = ("rna", "gex", "gene expression")  # of a MuData, in any case
+# A MuData's RNA has one of these names, in upper or lower case.
+RNA_MODALITIES = ("rna", "gex", "gene expression")
 # As scanpy and Seurat name them.
 TOTAL_COUNTS = ("total_counts", "n_counts", "nCount_RNA", "nUMI", "ds_total_counts")
 DETECTED_GENES = ("n_genes_by_counts", "n_genes", "nFeature_RNA")
-OTHER_GENES = "(all other genes)"  # in a PCA's model: the depth that the genes at hand lack
+# In a PCA's model, this gene stands for the depth that the genes at hand lack.
+OTHER_GENES = "(all other genes)"
 
 
 def column(name: str, prefix: str | None = None) -> str:
@@ -65,7 +68,7 @@ class GraphKeys:
 
     @classmethod
     def of(cls, key: str | None) -> GraphKeys:
-        """As scanpy's readers look for it: `"neighbors"` means the default keys."""
+        """The keys as scanpy's readers look for them, where `"neighbors"` means the default."""
         if key is None or key == NEIGHBORS:
             return cls(NEIGHBORS, "connectivities", "distances")
         return cls(key, f"{key}_connectivities", f"{key}_distances")
@@ -85,7 +88,7 @@ class PcaKeys:
 
     @classmethod
     def of(cls, key: str | None) -> PcaKeys:
-        """For `key_added=key`."""
+        """The keys that `key_added=key` gives."""
         prefix = None if key == PCA else key
         columns = (column(name, prefix) for name in ("total_counts", "left_out", "poisson_noise"))
         cells = f"{prefix}_{PCA_CELLS}" if prefix else PCA_CELLS

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array
 
-_LAZY_CHUNK_ENTRIES = 4_000_000  # 32 MB, within the range that Dask advises
+# Such a chunk has 32 MB, which is within the range that Dask advises.
+_LAZY_CHUNK_ENTRIES = 4_000_000
 _OUTPUTS = {"normalized": ("X", "layers"), "norm_factor": ("obs",)}
 
 

@@ -18,9 +18,12 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array, Csr, Seed
 
-_HANDFUL = 10  # cells; fewer are more often outliers or doublets than a type
-_DPT_STATIONARY = 0.9994  # scanpy's own cut-off
-_LISTED_PIECES = 8  # keeps the warning to a few lines
+# Fewer cells than this are more often outliers or doublets than a type.
+_HANDFUL = 10
+# Scanpy's DPT takes components with larger eigenvalues for constant.
+_DPT_STATIONARY = 0.9994
+# Listing no more pieces keeps the warning to a few lines.
+_LISTED_PIECES = 8
 
 
 @lazy.accepted
@@ -99,23 +102,23 @@ def diffmap(
                 f"`n_comps={n_comps}` is capped at {adata.n_obs}, the number of cells.",
             )
         factors = paper_solves.density_factors(stored, alpha, s)
-        found = diffusion_map.spectrum(
+        spectrum = diffusion_map.spectrum(
             stored.weights, factors, min(n_comps, adata.n_obs), seed, stored.record.list_of_cell
         )
-        _warn_of_troubles(found, stored.weights, adaptive=stored.adaptive)
+        _warn_of_troubles(spectrum, stored.weights, adaptive=stored.adaptive)
     if out is True:
-        return found.vectors.astype(np.float32, copy=False)
+        return spectrum.vectors.astype(np.float32, copy=False)
     adata = destination.target(adata, copy=copy)
-    cell_outputs.write_diffmap(adata, found.vectors, found.values, key_added)
+    cell_outputs.write_diffmap(adata, spectrum.vectors, spectrum.values, key_added)
     stored.note(
-        diffmap=DiffmapRun(float(alpha), float(s), found.residual, key_added or keys.DIFFMAP)
+        diffmap=DiffmapRun(float(alpha), float(s), spectrum.residual, key_added or keys.DIFFMAP)
     )
     stored.save(adata)
     return adata if copy else None
 
 
-def _warn_of_troubles(found: diffusion_map.Spectrum, weights: Csr, *, adaptive: bool) -> None:
-    troubles, pieces = [], found.pieces
+def _warn_of_troubles(spectrum: diffusion_map.Spectrum, weights: Csr, *, adaptive: bool) -> None:
+    troubles, pieces = [], spectrum.pieces
     if len(pieces) > 1:
         sizes = ", ".join(map(str, pieces[:_LISTED_PIECES])) + ", ..." * (
             len(pieces) > _LISTED_PIECES
@@ -124,7 +127,7 @@ def _warn_of_troubles(found: diffusion_map.Spectrum, weights: Csr, *, adaptive: 
             f"The graph falls into {len(pieces)} pieces, disconnected or nearly, of {sizes} cells. "
             "The first diffusion components only tell them apart; for a trajectory, take one piece."
         )
-    slow = found.vectors[:, len(pieces) : np.count_nonzero(found.values >= _DPT_STATIONARY)].T
+    slow = spectrum.vectors[:, len(pieces) : np.count_nonzero(spectrum.values >= _DPT_STATIONARY)].T
     if len(slow):
         remedy = "along them. Raise `n_neighbors`, or take fewer cells."
         if all(diffusion_map.at_bottlenecks(weights, vector) for vector in slow):
@@ -134,16 +137,16 @@ def _warn_of_troubles(found: diffusion_map.Spectrum, weights: Csr, *, adaptive: 
             f"{len(slow)} diffusion component(s) have eigenvalues above {_DPT_STATIONARY}. The map "
             f"is right, but `sc.tl.dpt` takes them for constant, so pseudotime is wrong {remedy}"
         )
-    cells = found.participation
-    if (narrow := cells < min(_HANDFUL, len(found.vectors) / 10)).any():
+    cells = spectrum.participation
+    if (narrow := cells < min(_HANDFUL, len(spectrum.vectors) / 10)).any():
         remedy = "Check them for outliers." if adaptive else "The adaptive graph avoids this."
         troubles.append(
             f"{narrow.sum()} diffusion component(s) sit on a handful of cells, the narrowest on "
             f"{cells.min():.0f}. {remedy}"
         )
-    if found.residual > 5 * diffusion_map.TOLERANCE:
+    if spectrum.residual > 5 * diffusion_map.TOLERANCE:
         troubles.append(
-            f"The eigenvectors did not converge: the largest residual is {found.residual:.1e}. "
+            f"The eigenvectors did not converge: the largest residual is {spectrum.residual:.1e}. "
             "Raise `n_neighbors`, or lower `n_comps`."
         )
     if troubles:

@@ -70,9 +70,9 @@ def noise(
     arguments.check_estimator(s, bandwidth, dim)
     with execution.computing("noise", adata):
         stored = stored_graph.read(adata, neighbors_key)
-        estimates, found = paper_solves.estimates(stored, s, bandwidth), stored.representation
-        beyond = cell_outputs.outer_noise(adata, found, stored.origin())
-        columns = cell_outputs.noise_columns(estimates.noise(dim), found, beyond)
+        estimates, coordinates = paper_solves.estimates(stored, s, bandwidth), stored.representation
+        beyond = cell_outputs.outer_noise(adata, coordinates, stored.origin())
+        columns = cell_outputs.noise_columns(estimates.noise(dim), coordinates, beyond)
         stored.note(noise=EstimatorRun(s, estimates.bandwidth, dim, key_added))
     adata = destination.target(adata, copy=copy)
     cell_outputs.write_noise(adata, columns, key_added)

@@ -22,8 +22,10 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from scipy.sparse import csr_matrix
 
-_NEGLIGIBLE = 1e-30  # no walk ever takes such a step, and dropping it keeps the matrix sparse
-_BYTES_PER_PAIR = 36  # three matrices at once, with a float64 and a column each
+# No walk ever takes a less likely step, and dropping it keeps the matrix sparse.
+_NEGLIGIBLE = 1e-30
+# Three matrices are held at once, each with a float64 and a column for a pair.
+_BYTES_PER_PAIR = 36
 
 
 @lazy.accepted
@@ -156,13 +158,13 @@ def _transitions(
 
 def _log_kernel(stored: stored_graph.Graph, *, all_pairs: bool) -> csr_matrix:
     """`-D/ε` between all cells in their own order, copies included, as the baseline has it."""
-    geometry, n, found = stored.cells.geometry, stored.adata.n_obs, stored.representation
+    geometry, n, coordinates = stored.cells.geometry, stored.adata.n_obs, stored.representation
     if not stored.cells.order.is_unchanged:
         geometry = (
             DistanceMatrix(np.asarray(stored.record.given_distances))
-            if found is None
+            if coordinates is None
             else DistinctCells.of_points(
-                found.points, CellOrder.unchanged(n), Plan(limits()), 0
+                coordinates.points, CellOrder.unchanged(n), Plan(limits()), 0
             ).geometry
         )
     kernel = Kernel.unscaled(n, paper_solves.scaling_of(stored).bandwidth)

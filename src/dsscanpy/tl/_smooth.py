@@ -101,7 +101,7 @@ def smooth(
 
 
 class GeneCounts(NamedTuple):
-    """Cells by the genes in `names`."""
+    """The counts of the genes in `names`, and the cells' depth over all genes."""
 
     names: pd.Index
     counts: Csr
@@ -109,20 +109,20 @@ class GeneCounts(NamedTuple):
 
     @classmethod
     def read(cls, adata: AnnData, genes: Any, layer: str | None, *, check: bool) -> GeneCounts:
-        """From wherever `pp.pca` would take the counts."""
-        found = count_search.find(adata, count_search.named(adata, layer), check_counts=check)
+        """Read them from wherever `pp.pca` would take the counts."""
+        matrix = count_search.find(adata, count_search.named(adata, layer), check_counts=check)
         names = _names(genes)
         has_raw = getattr(adata, "raw", None) is not None
-        if layer is None and not names.isin(found.var.index).all() and has_raw:
-            found = CountMatrix.of_raw(adata).usable() or found
-        found = count_search.with_totals(adata, found)  # genes may have been cut without a mark
-        places = _places(names, found.var.index, found.name)
+        if layer is None and not names.isin(matrix.var.index).all() and has_raw:
+            matrix = CountMatrix.of_raw(adata).usable() or matrix
+        matrix = count_search.with_totals(adata, matrix)  # genes may have been cut without a mark
+        places = _places(names, matrix.var.index, matrix.name)
         memory.require(
             4 * adata.n_obs * len(names), f"A table of {len(names)} genes", "Ask for fewer."
         )
-        source = checked_counts.read(adata, found, found.expressed, check_counts=check)
-        messages.note(f"using the counts in {found}")
-        parts = workers.map_blocks(_columns, source.blocks(), len(found.gene_names), places)
+        source = checked_counts.read(adata, matrix, matrix.expressed, check_counts=check)
+        messages.note(f"using the counts in {matrix}")
+        parts = workers.map_blocks(_columns, source.blocks(), len(matrix.gene_names), places)
         return cls(names, sparse.vstack(list(parts), format="csr"), source.summary.depth)
 
 

@@ -18,13 +18,19 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array
 
-_FEWEST_CELLS = 10  # in the sample of the median cell; with fewer, the column names no samples
-_ONE_SAMPLE = 0.85  # of a condition's cells; tests hold at 83%, and fail at 93% (empirical)
+# If the median cell's sample has fewer cells, the column does not name samples.
+_FEWEST_CELLS = 10
+# One sample may hold this share of a condition's cells. In trials, the test held at 83% and failed
+# at 93%.
+_ONE_SAMPLE = 0.85
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """`levels` starts with the baseline, and is empty for numbers, whose fold is per `unit`."""
+    """A study's design.
+
+    `levels` starts with the baseline. It is empty for numbers, whose fold change is per `unit`.
+    """
 
     column: str
     levels: tuple[str, ...]
@@ -91,7 +97,7 @@ class _Samples:
 
     @classmethod
     def read(cls, adata: AnnData, columns: tuple[str, ...], condition: str) -> _Samples:
-        """Without `columns`, each condition is one sample."""
+        """Read the samples. Without `columns`, each condition is one sample."""
         columns = columns or (condition,)
         labels = [_complete(adata, name) for name in columns]
         of_cell = pd.MultiIndex.from_arrays(labels).factorize()[0]
@@ -170,7 +176,7 @@ def _covariate(values: pd.Series, *, labels: bool) -> Array:
 
 
 def _extended(design: Array, columns: Array) -> Array:
-    """With those `columns` that say something new."""
+    """Add to the design those `columns` that say something new."""
     for column in columns.T:
         wider = np.column_stack([design, column])
         design = wider if np.linalg.matrix_rank(wider, tol=1e-6) == wider.shape[1] else design

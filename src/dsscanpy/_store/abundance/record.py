@@ -62,7 +62,7 @@ class CellResults(NamedTuple):
 
 
 def read(adata: AnnData, key: str | None, level: Any) -> CellResults:
-    """Of one level, or else the usual columns."""
+    """Read the results of one level, or else those of all levels together."""
     arguments.check_adata(adata)
     if kind_of(saved := adata.uns.get(keys.abundance(key))) is not Kind.ABUNDANCE:
         runs = [name.removesuffix("_abundance") for name in records_of(adata, Kind.ABUNDANCE)]

@@ -19,7 +19,7 @@ _SUFFIXES = {"MultiAcc": "m", "GraphAcc": "p"}
 
 
 class Place(NamedTuple):
-    """`slot` is `"X"`, `"layers"`, `"obsm"`, `"obsp"` and so on."""
+    """A place in an AnnData. `slot` is `"X"`, `"layers"`, `"obsm"`, `"obsp"` and so on."""
 
     slot: str
     key: str
@@ -52,7 +52,7 @@ def refuse_beside(name: str, **older: Any) -> None:
 
 
 def representation(use: Any, use_rep: Any, layer: str | None) -> tuple[Any, str | None]:
-    """`use`, as the `use_rep` and `layer` that mean the same."""
+    """Translate `use` into `use_rep` and `layer`."""
     if use is None:
         return use_rep, layer
     refuse_beside("use", use_rep=use_rep, layer=layer)
@@ -96,7 +96,7 @@ def outputs(out: Any, kinds: Mapping[str, tuple[str, ...]]) -> dict[str, Place]:
 
 
 def embedding_key(out: Any, key_added: str | None, *, copy: bool) -> str | None:
-    """`out`, as the `key_added` that means the same; None for True too."""
+    """Translate `out` into `key_added`. That is None if the result is to be returned."""
     if out is False:
         return key_added
     refuse_beside("out", key_added=key_added, copy=copy and out is True)
@@ -104,7 +104,7 @@ def embedding_key(out: Any, key_added: str | None, *, copy: bool) -> str | None:
 
 
 def neighbors_key(adata: AnnData, use: Any, older: str | None) -> str | None:
-    """`use`, as the `neighbors_key` of the graph that has these connectivities."""
+    """Translate `use` into the `neighbors_key` of the graph with these connectivities."""
     if use is None:
         return older
     refuse_beside("use", neighbors_key=older)
@@ -125,7 +125,7 @@ def column(adata: AnnData, name: str, value: Any) -> Any:
 
 
 def gene_mask(mask: Any, mask_var: Any) -> Any:
-    """`mask`, as the `mask_var` that means the same."""
+    """Translate `mask` into `mask_var`."""
     if mask is None:
         return mask_var
     refuse_beside("mask", mask_var=mask_var)

@@ -1,4 +1,4 @@
-"""What surrounds every call: threads, logging, warnings, and the object that is written to."""
+"""What every computation runs within: threads or a cluster, progress, and a guard on memory."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ def computing(what: str, adata: AnnData | None = None) -> Iterator[None]:
 
 
 def threads() -> int:
-    """As many as `sc.settings.n_jobs` asks for, and numba allows."""
+    """The number of threads that `sc.settings.n_jobs` asks for, within what numba allows."""
     cores, n_jobs = int(numba.config.NUMBA_NUM_THREADS), int(sc.settings.n_jobs)
     return max(1, min(cores, n_jobs if n_jobs > 0 else cores + 1 + n_jobs))
 

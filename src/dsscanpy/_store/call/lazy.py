@@ -19,7 +19,8 @@ from dsscanpy._store import matrices
 _F = TypeVar("_F", bound=Callable[..., Any])
 _LOADED = ("obs", "var", "uns", "obsm", "varm", "obsp")
 _SHARED = ("layers", "varp")
-_MAPPINGS = ("uns", "obsm", "varm", "obsp", "layers")  # that functions write to
+# Functions write to these slots.
+_MAPPINGS = ("uns", "obsm", "varm", "obsp", "layers")
 
 
 def accepted(function: _F) -> _F:
@@ -65,7 +66,7 @@ class _Twin:
         self.before = {name: _entries(getattr(self.adata, name)) for name in _MAPPINGS}
 
     def hand_back(self) -> None:
-        """Only what was changed, so that the rest stays on disk."""
+        """Give the caller's object only what was changed, so that the rest stays on disk."""
         given, adata = self.given, self.adata
         changes = [
             (name, key)

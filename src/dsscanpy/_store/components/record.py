@@ -1,4 +1,4 @@
-"""What `pp.pca` saves. No other code knows the layout."""
+"""What `pp.pca` saves."""
 
 from __future__ import annotations
 

@@ -19,8 +19,11 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array
 
-_FEWEST_CELLS = 3  # in the batch of the median cell; with fewer, the column is no grouping
-_UNMATCHED = 0.05  # of a batch's cells with counterparts; batches of one tissue have over 0.3
+# If the median cell's batch has fewer cells, the column does not name batches.
+_FEWEST_CELLS = 3
+# A batch stays apart if a smaller share of its cells has counterparts. Batches of one tissue have
+# over 0.3.
+_UNMATCHED = 0.05
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Batches:
 
     @classmethod
     def read(cls, adata: AnnData, batch_key: Any, batch: Any) -> Batches | None:
-        """From either name of the argument; None if neither is given."""
+        """Read them under either name of the argument. Return None if neither is given."""
         if batch is not None:
             accessors.refuse_beside("batch", batch_key=batch_key)
         argument, given = ("batch_key", batch_key) if batch is None else ("batch", batch)
@@ -51,7 +54,7 @@ class Batches:
         return cls(columns, tuple(", ".join(map(str, one)) for one in combinations), of_cell)
 
     def warn_of_unmatched(self, matched: Array) -> None:
-        """`matched` says how far each cell has counterparts in other batches."""
+        """Warn of batches that stay apart. `matched` says how far each cell has counterparts."""
         shares = np.bincount(self.of_cell, matched) / np.bincount(self.of_cell)
         if len(apart := np.array(self.names)[shares < _UNMATCHED]):
             messages.warn(
@@ -72,7 +75,7 @@ class Covariates:
 
     @classmethod
     def read(cls, adata: AnnData, given: Any) -> Covariates | None:
-        """None if none is given."""
+        """Read the columns that are `given`. Return None if there are none."""
         if not (columns := named_columns(adata, "covariates", given)):
             return None
         values = np.column_stack([_numbers(adata, name) for name in columns])
@@ -98,7 +101,7 @@ class RemovedEffects:
 
 
 def design_of(adata: AnnData, batches: Batches | None, covariates: Covariates | None) -> Design:
-    """As the core takes it."""
+    """The cells' batches and standardised covariates, as plain arrays."""
     return Design(
         batches.of_cell if batches else None, covariates.of(adata) if covariates else None
     )

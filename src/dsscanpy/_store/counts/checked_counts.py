@@ -19,9 +19,12 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array, Csr
     from dsscanpy._store.counts.count_matrix import CountMatrix
 
-_FEWEST_GENES = 4  # whole numbers in up to three columns are positions more often than counts
-_ROUNDED = 0.01  # of a total: what rounding each gene can change
-_DENSE = 0.9  # of the entries; even deep counts have more zeros
+# Whole numbers in fewer columns are more often positions than counts.
+_FEWEST_GENES = 4
+# Rounding each gene can change a cell's total by this share.
+_ROUNDED = 0.01
+# Even deep counts fill less than this share of a matrix.
+_DENSE = 0.9
 
 
 @dataclass(frozen=True)

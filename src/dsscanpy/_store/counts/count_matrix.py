@@ -22,8 +22,10 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array, Csr
 
-_BYTES_PER_KEPT_COUNT = 12  # a value and its column, and room for the work on them
-SAME = 1e-2  # relative: what recovering counts from a rounded file can be off by
+# A recovered count takes a value, a column, and room for the work on them.
+_BYTES_PER_KEPT_COUNT = 12
+# Counts that are recovered from a rounded file can be off by this share.
+SAME = 1e-2
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class CountMatrix:
 
     @property
     def gene_names(self) -> pd.Index:
-        """Those of the blocks' columns."""
+        """The names of the blocks' columns."""
         return (
             self.var.index
             if self.totals is None
@@ -87,15 +89,15 @@ class CountMatrix:
 
     @property
     def sample_totals(self) -> Array:
-        """That sample's counts of these genes."""
+        """The total counts of these genes in each cell of the sample."""
         return self.sample @ self.expressed[: len(self.var)].astype(float)
 
     def sampled(self, values: Array) -> Array:
-        """Of one value for each cell, those of that sample."""
+        """Take the sample's part of an array with one value for each cell."""
         return values[matrices.judged_rows(self.matrix)]
 
     def first(self, n: int) -> CountMatrix:
-        """Only the first `n` cells."""
+        """The same counts, cut to the first `n` cells."""
         totals = None if self.totals is None else self.totals[:n]
         return replace(self, matrix=matrices.rows(self.matrix, slice(n)), totals=totals)
 
@@ -127,7 +129,7 @@ class CountMatrix:
         return np.concatenate(list(workers.map_blocks(recovery.totals_of, tasks, self.base, genes)))
 
     def usable(self) -> CountMatrix | None:
-        """Itself if it holds counts, or with the log to undo; None if neither."""
+        """The matrix if it holds counts, with the log to undo if there is one; otherwise None."""
         if np.dtype(self.matrix.dtype).kind not in "biuf":
             return None
         genes = self.sample if self.expressed.all() else self.sample[:, self.expressed]

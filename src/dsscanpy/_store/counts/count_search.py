@@ -21,10 +21,14 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array
 
 _USUAL_LAYERS = ("counts", "raw_counts", "count", "raw", "umi", "umis")
-_PARTIAL_LAYERS = ("unspliced", "ambiguous")  # never what a PCA is meant to be of
-# A filter keeps most of the genes that are seen, or most of the counts. A selection keeps neither.
-_MOST_GENES, _MOST_COUNTS = 0.5, 0.8
-_MUCH_LESS = 0.5  # of the totals in `obs`: more than dropping ribosomal genes or antibodies takes
+# A PCA is never meant to be of these layers.
+_PARTIAL_LAYERS = ("unspliced", "ambiguous")
+# A filter keeps this share of the genes that are seen, where a selection of genes does not.
+_MOST_GENES = 0.5
+# Or it keeps this share of the counts.
+_MOST_COUNTS = 0.8
+# Dropping ribosomal genes or antibodies leaves more than this share of the totals in `obs`.
+_MUCH_LESS = 0.5
 
 
 def named(adata: AnnData, layer: str | None, *, use_raw: bool | None = None) -> CountMatrix | None:
@@ -48,14 +52,14 @@ def find(
 
     Where there are none, the place itself is returned, and reading it says what it holds.
     """
-    found = None
+    counts = None
     if check_counts:
-        found = given.usable() if given else search(adata, use_raw=use_raw is not False)
-    if found is None:
+        counts = given.usable() if given else search(adata, use_raw=use_raw is not False)
+    if counts is None:
         return given or CountMatrix.of(adata, None)
-    if is_flagged(found.var) or _divided_by_totals(adata, found):
-        found = with_totals(adata, found)
-    return replace(found)  # without the sample of cells, which it keeps for judging
+    if is_flagged(counts.var) or _divided_by_totals(adata, counts):
+        counts = with_totals(adata, counts)
+    return replace(counts)  # without the sample of cells, which it keeps for judging
 
 
 def search(adata: AnnData, *, use_raw: bool = True, strict: bool = True) -> CountMatrix | None:
@@ -104,39 +108,39 @@ def listed_totals(adata: AnnData) -> tuple[str, Array] | None:
     return None
 
 
-def with_totals(adata: AnnData, found: CountMatrix) -> CountMatrix:
-    """With the totals of `obs` as the depth, if they are more than these genes' own."""
-    if found.totals is not None or (listed := listed_totals(adata)) is None:
-        return found
-    (column, totals), left = listed, found.sample_totals
-    given = found.sampled(totals)
+def with_totals(adata: AnnData, counts: CountMatrix) -> CountMatrix:
+    """Take the totals of `obs` as the depth, if they are more than these genes' own."""
+    if counts.totals is not None or (listed := listed_totals(adata)) is None:
+        return counts
+    (column, totals), left = listed, counts.sample_totals
+    given = counts.sampled(totals)
     if not (given >= (1 - SAME) * left).all() or given.sum() <= left.sum():
-        return found
-    messages.note(f"`{found.name}` holds only some genes: taking depth from `obs[{column!r}]`")
-    return replace(found, totals=totals)
+        return counts
+    messages.note(f"`{counts.name}` holds only some genes: taking depth from `obs[{column!r}]`")
+    return replace(counts, totals=totals)
 
 
-def warn_if_cut(adata: AnnData, found: CountMatrix) -> None:
+def warn_if_cut(adata: AnnData, counts: CountMatrix) -> None:
     """Say so if genes seem to be cut away, and the true depth is not known."""
-    if found.totals is not None:
+    if counts.totals is not None:
         return
     share = np.nan
     if listed := listed_totals(adata):
-        left = found.sample_totals
-        share = np.median(left / np.maximum(found.sampled(listed[1]), 1))
-    if listed and share < _MUCH_LESS and not is_flagged(found.var):
+        left = counts.sample_totals
+        share = np.median(left / np.maximum(counts.sampled(listed[1]), 1))
+    if listed and share < _MUCH_LESS and not is_flagged(counts.var):
         messages.warn(
             CountsWarning,
-            f"`{found.name}` holds only {share:.0%} of `obs[{listed[0]!r}]`, and depth is taken "
+            f"`{counts.name}` holds only {share:.0%} of `obs[{listed[0]!r}]`, and depth is taken "
             "from what it holds. If it was cut to variable genes, set "
             "`adata.var['highly_variable'] = True` to take the depth from that column. If the "
             "column is out of date, delete it.",
         )
     # A small panel is all variable without having lost a gene.
-    elif is_flagged(found.var) and not (share > 1 - SAME or _has_one_total(found)):
+    elif is_flagged(counts.var) and not (share > 1 - SAME or _has_one_total(counts)):
         messages.warn(
             CountsWarning,
-            f"`{found.name}` holds only variable genes, and the cells' true depth is neither in "
+            f"`{counts.name}` holds only variable genes, and the cells' true depth is neither in "
             "`adata.raw` nor in `obs['total_counts']`. Depth is taken from these genes, which "
             "distorts types that express many of them. Run `ds.pp.pca` before cutting the genes: "
             "it needs no selection.",
@@ -159,21 +163,21 @@ def _of_raw(adata: AnnData) -> CountMatrix | None:
     return replace(raw, kept=kept if kept.any() else np.ones_like(kept))
 
 
-def _divided_by_totals(adata: AnnData, found: CountMatrix) -> bool:
+def _divided_by_totals(adata: AnnData, counts: CountMatrix) -> bool:
     """Whether the values were normalised by the totals of `obs`, which then are the true depth."""
-    if found.use_raw or adata.X is None or (listed := listed_totals(adata)) is None:
+    if counts.use_raw or adata.X is None or (listed := listed_totals(adata)) is None:
         return False
     main = CountMatrix.of(adata, None).usable()
-    if main is None or main.base is None or not main.equals(found):
+    if main is None or main.base is None or not main.equals(counts):
         return False
     units = _normalised_totals(main) / np.maximum(main.sample_totals, 1)
     return is_constant((units * main.sampled(listed[1]))[units > 0])
 
 
-def _has_one_total(found: CountMatrix) -> bool:
-    return found.base is not None and is_constant(_normalised_totals(found))
+def _has_one_total(counts: CountMatrix) -> bool:
+    return counts.base is not None and is_constant(_normalised_totals(counts))
 
 
-def _normalised_totals(found: CountMatrix) -> Array:
-    values = matrices.sample(found.matrix)[:, found.expressed[: len(found.var)]]
-    return logs.totals_before(values, found.base or logs.NO_LOG)
+def _normalised_totals(counts: CountMatrix) -> Array:
+    values = matrices.sample(counts.matrix)[:, counts.expressed[: len(counts.var)]]
+    return logs.totals_before(values, counts.base or logs.NO_LOG)

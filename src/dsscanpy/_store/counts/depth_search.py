@@ -20,15 +20,15 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array
 
-# What a depth measures. New cells are comparable with a reference only on the same measure.
-COUNTS, VARIABLE_COUNTS, GENES, NOISE = (
-    "counts",
-    "counts of variable genes",
-    "detected genes",
-    "noise",
-)
-_FEWEST_GENES = 10  # whole numbers in fewer columns are as often positions as counts
-_ZEROS = 0.2  # of scaled values: so many tie at their gene's lowest only if those were zeros
+# These say what a depth measures. New cells are comparable with a reference only on the same one.
+COUNTS = "counts"
+VARIABLE_COUNTS = "counts of variable genes"
+GENES = "detected genes"
+NOISE = "noise"
+# Whole numbers in fewer columns are as often positions as counts.
+_FEWEST_GENES = 10
+# This share of scaled values ties at their gene's lowest only if those were zeros.
+_ZEROS = 0.2
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Depth:
 
     @classmethod
     def of(cls, values: Array, measure: str, place: str) -> Depth | None:
-        """None unless all are known. An empty cell counts as the shallowest of the others."""
+        """Return None unless all are known. An empty cell gets the least depth of the others."""
         if not np.isfinite(values).all() or not (values > 0).any():
             return None
         return cls(np.maximum(values, values[values > 0].min()), measure, place)
@@ -81,7 +81,7 @@ def like(adata: AnnData, measure: str) -> Depth | None:
 
 
 def _of_modality(adata: AnnData) -> Depth | None:
-    """In a MuData, that of the RNA, if all cells have it."""
+    """The depth of a MuData is that of its RNA, if all cells have RNA."""
     for name, cells in getattr(adata, "mod", {}).items():
         if name.lower() in keys.RNA_MODALITIES and cells.obs_names.equals(adata.obs_names):
             return find(cells)

@@ -37,9 +37,13 @@ _OTHER_NAME = re.compile(
     r"|(?:[\w.]+:|(?:[Cc]hr[\w.]+|\d+|[XY]|[A-Z]{2}\d+\.\d)[_-])\d+[-_]\d{3,})$",
     re.MULTILINE,
 )
-_MOST_KINDS = 60  # more than Ensembl has biotypes
-# Names decide only beside so many genes. Otherwise the peaks or antibodies are what is analysed.
-_FEWEST_GENES, _LEAST_SHARE = 20, 0.02
+# A column of kinds has no more values than this, which exceeds Ensembl's biotypes.
+_MOST_KINDS = 60
+# Names decide only if they leave this many genes. Otherwise the peaks or antibodies are what is
+# analysed.
+_FEWEST_GENES = 20
+# The genes must also be this share of all features.
+_LEAST_SHARE = 0.02
 
 
 def other_than_genes(var: pd.DataFrame) -> Array:
@@ -62,7 +66,7 @@ def are_kinds(values: Iterable[str]) -> bool:
 
 
 def _kinds(column: Any) -> tuple[Array, list[str]]:
-    """No kinds at all, if the column holds names or descriptions."""
+    """A column's codes and kinds. It has no kinds if it holds names or descriptions."""
     try:
         codes, kinds = pd.factorize(column)
     except TypeError:  # lists

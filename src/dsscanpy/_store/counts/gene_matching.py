@@ -13,11 +13,13 @@ from dsscanpy._store.call import messages
 if TYPE_CHECKING:
     from dsscanpy._core.types import Array
 
-_LEAST_SHARE = 0.3  # of the reference's counts; with less, cells are mostly the mean (empirical)
+# The shared genes must hold this share of the reference's counts. With less, trials placed cells
+# mostly at the mean.
+_LEAST_SHARE = 0.3
 
 
 def match(new: pd.Index, reference: pd.Index, share: Array) -> Array:
-    """For each new gene its place in the reference, or -1. `share` weighs the reference's genes."""
+    """Each new gene's place in the reference, or -1. `share` weighs the reference's genes."""
     if new.equals(reference):
         return np.arange(len(new))
     # A repeated name says nothing about which gene is which, so such genes count as missing.

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class OuterNoise:
-    """For our own representations: noise that the coordinates leave out, and Poisson's share."""
+    """The noise that our own coordinates leave out, and the noise that sampling predicts."""
 
     left_out: Array
     poisson: Array
@@ -35,22 +35,22 @@ class OuterNoise:
 
 
 def outer_noise(
-    adata: AnnData, found: Representation | None, origin: Origin | None
+    adata: AnnData, representation: Representation | None, origin: Origin | None
 ) -> OuterNoise | None:
-    """The noise beyond `found`, if that is one of ours."""
-    if found is None or origin is None or found.source.metric != "euclidean":
+    """The noise beyond `representation`, if that is one of ours."""
+    if representation is None or origin is None or representation.source.metric != "euclidean":
         return None
-    source = found.source
+    source = representation.source
     return OuterNoise.of_components(source.find(adata), source.n_pcs, origin.values)
 
 
 def noise_columns(
-    within: Array, found: Representation | None, beyond: OuterNoise | None
+    within: Array, representation: Representation | None, beyond: OuterNoise | None
 ) -> dict[str, Array]:
     """Noise, signal and their ratio to Poisson's, as far as each is defined."""
     columns = {"noise": within if beyond is None else within + beyond.left_out}
-    if found is not None:
-        columns["signal"] = squared_norms(found.points) - within
+    if representation is not None:
+        columns["signal"] = squared_norms(representation.points) - within
     if beyond is not None:
         # A cell with none of the genes in use has no prediction of its own.
         least = beyond.poisson[beyond.poisson > 0].min(initial=np.inf)
@@ -68,7 +68,7 @@ def write_noise(adata: AnnData, columns: dict[str, Array], prefix: str | None) -
 
 
 def write_diffmap(adata: AnnData, vectors: Array, values: Array, key: str | None) -> None:
-    """In scanpy's layout."""
+    """Write a diffusion map in scanpy's layout."""
     adata.obsm[key or keys.DIFFMAP] = vectors.astype(np.float32, copy=False)
     if key is None or key == keys.DIFFMAP:
         adata.uns[keys.DIFFMAP_EVALS] = values.astype(np.float32)

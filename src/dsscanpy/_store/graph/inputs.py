@@ -52,7 +52,7 @@ class Coordinates:
         return ours or self.depth is not None or bool(self.adjustment)
 
     def discounting_depth(self, adata: AnnData, wanted: Wanted) -> Coordinates:
-        """As the adaptive graph takes them. In our own, depth moves no cell."""
+        """Prepare them for the adaptive graph. In our own components, depth moves no cell."""
         if self.made_by is None and self.representation.source.key != keys.PCA:
             adjustment, depth = Adjustment.fit(adata, self.representation, wanted)
             adjusted = adjustment.apply(self.representation)
@@ -82,7 +82,7 @@ class Coordinates:
         return self.representation.cells(owner, plan, seed, known)
 
     def unexplained_depth(self, cells: DistinctCells) -> Array | None:
-        """By the solver's rows, the log depth that the coordinates do not explain."""
+        """The log depth that the coordinates do not explain, in the solver's order."""
         if self.depth is None:
             return None
         return cells.order.to_solver(depth_term.unexplained(self.depth, self.representation.points))

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from dsscanpy._store.graph.record import EstimatorRun
     from dsscanpy._store.graph.stored_graph import Graph
 
-_AUTOMATIC = "automatic"  # the name of the solve at the default perplexity
+# The solve at the default perplexity is kept under this name.
+_AUTOMATIC = "automatic"
 
 
 def scaling_of(

@@ -1,4 +1,4 @@
-"""What `pp.neighbors` saves in `uns`, and what later tools add. No other code knows the layout."""
+"""What `pp.neighbors` saves in `uns`, and what later tools add."""
 
 from __future__ import annotations
 
@@ -113,7 +113,7 @@ class GraphRecord:
 
     @classmethod
     def read(cls, adata: AnnData, where: GraphKeys) -> GraphRecord:
-        """From `uns`, whatever types a file gave its numbers."""
+        """Read it from `uns`, whatever types a file gave its numbers."""
         entry = adata.uns[where.uns]
         place = f"The graph in `uns[{where.uns!r}]`"
         saved = migration.graph_record(adata, entry[keys.RECORD], place)
@@ -156,7 +156,7 @@ class GraphRecord:
         adata.uns[where.uns] = {**adata.uns[where.uns], keys.RECORD: ours}
 
     def keeping_tools(self, adata: AnnData, where: GraphKeys) -> GraphRecord:
-        """With the estimators' runs of the graph that it replaces, if both have the same cells.
+        """Take over the estimators' runs from the graph that it replaces, if the cells agree.
 
         Their columns stay in `obs` and stay true, so new cells must get the same.
         """

@@ -1,4 +1,4 @@
-"""Reading and checking the coordinates that a graph is built on."""
+"""Where the coordinates of a graph are, and reading and checking them."""
 
 from __future__ import annotations
 
@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     from dsscanpy._core.geometry.order import CellOrder
     from dsscanpy._core.types import Array, Csr
 
-_SCALE_RANGE = (1e-13, 1e13)  # squares must fit float32
+# The longest row must lie in this range, so that its square fits float32.
+_SCALE_RANGE = (1e-13, 1e13)
 _latest: dict[Hashable, DistinctCells] = {}
 
 
@@ -116,7 +117,11 @@ class Location:
 def _kept_cells(
     owner: AnnData, name: Hashable, plan: Plan, build: Callable[[], DistinctCells]
 ) -> DistinctCells:
-    """The cells kept under `name`, or else those that `build` makes."""
+    """The cells kept under `name`, or else those that `build` makes.
+
+    The distances of wide coordinates take seconds to compute and up to 800 MB to hold. Sweeps over
+    the bandwidth reuse them, so the latest set is kept for as long as its `owner` lives.
+    """
     if (cells := _latest.get(name)) is None:
         _latest.clear()
         cells = _latest[name] = build()

@@ -12,8 +12,12 @@ from dsscanpy._store.call import messages
 
 if TYPE_CHECKING:
     from dsscanpy._core.affinity.one_bandwidth.scaling import Scaling
-_FEWEST_JUDGED = 20  # among fewer cells, pairs and flat rows are no sign of a wrong bandwidth
-_PAIRED, _FLAT = 1.2, 0.98  # effective neighbours of a closed pair, and share of all of a flat row
+# Among fewer cells, pairs and flat rows are no sign of a wrong bandwidth.
+_FEWEST_JUDGED = 20
+# A cell in a closed pair has fewer effective neighbours than this.
+_PAIRED = 1.2
+# A flat row has over this share of all cells as effective neighbours.
+_FLAT = 0.98
 
 
 def report(solved: Scaling) -> None:

@@ -31,8 +31,10 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array, Csr
     from dsscanpy._store.graph.representation import Representation
 
-_SAME_WEIGHT = 1e-5  # relative: what rounding to float32 and a rebuilt exact graph can differ by
-_MOST_PRUNED = 1 / 5  # of the heaviest weight: UMAP drops that much only at 5 epochs or fewer
+# Rounding to float32, or rebuilding an exact graph, can change a weight by this share.
+_SAME_WEIGHT = 1e-5
+# UMAP drops edges above this share of the heaviest weight only at 5 epochs or fewer.
+_MOST_PRUNED = 1 / 5
 
 
 @dataclass
@@ -87,7 +89,7 @@ class Graph:
         return original
 
     def head_start(self) -> HeadStart | None:
-        """For a solve on `cells`, if a large adaptive graph was built on those coordinates."""
+        """A start for solves on `cells`, if a large adaptive graph was built on them."""
         if self.record.list_of_cell is None or self.record.adjustment:
             return None
         if not isinstance(own := self.affinity, Adaptive) or own.tied:  # ties have no own scale
@@ -113,14 +115,18 @@ class Graph:
         """Write to `adata` what was noted since the record was read."""
         self.record.rewrite(adata, self.where)
 
-    def _cells_of(self, found: Representation | None) -> DistinctCells:
+    def _cells_of(self, coordinates: Representation | None) -> DistinctCells:
         settings = self.record.settings
-        given = GivenDistances(self.record.given_distances) if found is None else Coordinates(found)
+        given = (
+            GivenDistances(self.record.given_distances)
+            if coordinates is None
+            else Coordinates(coordinates)
+        )
         plan = given.plan("estimators", exact=settings.exact)
         # The graph's partition does not suit other coordinates than its own.
         known = (
             None
-            if self.record.adjustment and found is self.representation
+            if self.record.adjustment and coordinates is self.representation
             else self.record.list_of_cell
         )
         return given.cells(self.adata, plan, settings.seed, known)
@@ -163,17 +169,17 @@ def read(adata: AnnData, neighbors_key: str | None) -> Graph:
         raise StaleGraphError(
             _stale(where, f"it has {record.n_cells} cells, `adata` {adata.n_obs}")
         )
-    found = None
+    coordinates = None
     if (source := record.source) is not None:
         if source.find(adata) is None:
             raise StaleGraphError(_stale(where, f"`{source}` is gone"))
         try:
-            found = representation.read(adata, source)
+            coordinates = representation.read(adata, source)
         except InputError as error:
             raise StaleGraphError(_stale(where, f"`{source}` has changed")) from error
-        if found.fingerprint != record.fingerprint:
+        if coordinates.fingerprint != record.fingerprint:
             raise StaleGraphError(_stale(where, f"the cells' order or `{source}` has changed"))
-    graph = Graph(adata, where, record, found)
+    graph = Graph(adata, where, record, coordinates)
     _ = graph.weights
     return graph
 
@@ -187,7 +193,7 @@ def weights_of_any(adata: AnnData, neighbors_key: str | None) -> Array | Csr:
 
 
 def sparse_weights_of_any(adata: AnnData, neighbors_key: str | None) -> Csr:
-    """The same as a sparse matrix, if a walk can follow them."""
+    """The connectivities of any graph as a sparse matrix, if a walk can follow them."""
     weights = weights_of_any(adata, neighbors_key)
     weights = weights if isinstance(weights, sparse.csr_matrix) else csr.canonical(weights)
     if not (weights.nnz and 0 <= weights.data.min() <= weights.data.max() < float("inf")):

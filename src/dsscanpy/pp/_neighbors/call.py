@@ -1,4 +1,4 @@
-"""The doubly stochastic neighbour graph."""
+"""The public function, which reads, checks, solves and then writes."""
 
 from __future__ import annotations
 

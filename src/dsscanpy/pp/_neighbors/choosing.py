@@ -70,7 +70,7 @@ def choose(
 
 
 def _warn_of_default(adata: AnnData, key: str, scanpy_pca: str | None) -> None:
-    """`obsm[key]` was chosen, and not asked for."""
+    """Warn if `obsm[key]` was chosen by default, though another entry may be batch-corrected."""
     if _has_no_batches_left(adata, key):
         return
     silence = f"`use_rep={key!r}` silences this."

@@ -29,8 +29,10 @@ if TYPE_CHECKING:
     from dsscanpy._store.graph.inputs import Coordinates, GivenDistances
     from dsscanpy._store.graph.representation import Location
 
-_EXACT_BYTES_PER_PAIR = 28  # the distance, the weight, its column, and one more float64
-_EUCLIDEAN = (None, "euclidean", "l2", "sqeuclidean", "minkowski")  # as transformers name it
+# A pair takes its distance, its weight, its column, and one more float64.
+_EXACT_BYTES_PER_PAIR = 28
+# Transformers have these names for the Euclidean metric.
+_EUCLIDEAN = (None, "euclidean", "l2", "sqeuclidean", "minkowski")
 
 
 @dataclass(frozen=True)

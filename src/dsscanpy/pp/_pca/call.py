@@ -1,4 +1,4 @@
-"""Principal components that keep sampling noise additive."""
+"""The public function, which checks its arguments, fits and then writes."""
 
 from __future__ import annotations
 

@@ -31,8 +31,10 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array
     from dsscanpy._store.counts.count_matrix import CountMatrix
-DEFAULT_COMPONENTS = 50  # as in scanpy
-_ROUNDING = 1e-6  # of the mean cell's length: a range of components that float32 alone explains
+# Scanpy has the same default.
+DEFAULT_COMPONENTS = 50
+# Float32 alone spreads identical cells over this share of the mean cell's length.
+_ROUNDING = 1e-6
 
 
 def compute(
@@ -53,12 +55,12 @@ def compute(
         msg = f"At least 3 cells are needed, and `adata` has {adata.n_obs}."
         raise InputError(msg)
     mask = _mask(adata, mask_var)
-    found = count_search.find(adata, given, use_raw=use_raw, check_counts=check_counts)
-    counted, chosen = _features(adata, found, mask)
-    source = checked_counts.read(adata, found, counted, check_counts=check_counts)
-    messages.note(f"using the counts in {found}")
+    matrix = count_search.find(adata, given, use_raw=use_raw, check_counts=check_counts)
+    counted, chosen = _features(adata, matrix, mask)
+    source = checked_counts.read(adata, matrix, counted, check_counts=check_counts)
+    messages.note(f"using the counts in {matrix}")
     if check_counts:
-        count_search.warn_if_cut(adata, found)
+        count_search.warn_if_cut(adata, matrix)
     used = chosen & (source.summary.n_cells >= FEWEST_CELLS)
     n_comps = _capped(n_comps, adata.n_obs, int(used.sum()))
     genes = gene_model.fit(source.summary, counted, used)
@@ -93,15 +95,15 @@ def compute(
             f"off by {model.residual:.1e}, so the graph depends on the seed. Lower `n_comps`.",
         )
     first = placed.coordinates[:, 0].copy()
-    record = PcaRecord(model, found.gene_names, seed, found.layer, found.use_raw, first, removed)
+    record = PcaRecord(model, matrix.gene_names, seed, matrix.layer, matrix.use_raw, first, removed)
     return Components(where, placed.coordinates, placed.values, record)
 
 
-def _features(adata: AnnData, found: CountMatrix, mask: Array | None) -> tuple[Array, Array]:
+def _features(adata: AnnData, matrix: CountMatrix, mask: Array | None) -> tuple[Array, Array]:
     """The features that make up a cell's depth, and those that may enter the components."""
-    genes, names = found.expressed, found.gene_names
-    kept = np.ones_like(genes) if found.kept is None else found.kept
-    if found.use_raw and adata.n_vars and not names.isin(adata.var_names).any():
+    genes, names = matrix.expressed, matrix.gene_names
+    kept = np.ones_like(genes) if matrix.kept is None else matrix.kept
+    if matrix.use_raw and adata.n_vars and not names.isin(adata.var_names).any():
         renamed = (
             "The counts are in `adata.raw`, whose genes have other names than `adata.var_names`"
         )

@@ -1,4 +1,4 @@
-"""Which cell states change between conditions."""
+"""The public functions, which test each cell and sum the result up by group."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array, Seed
 
-_BYTES = 12  # for each cell and sample: three float32 matrices
+# Three float32 matrices of cells by samples are held at once.
+_BYTES = 12
 
 
 @lazy.accepted
@@ -116,9 +117,9 @@ def abundance(
             f"Counting {len(experiment.design)} samples around each cell",
             "Use fewer cells, or check `sample_key`.",
         )
-        found = changes(weights, experiment, steps, background, seed)
-        messages.note(f"{found.steps} steps, which reach about {found.neighborhood:.0f} cells")
-        if found.unchanged is None:
+        fitted = changes(weights, experiment, steps, background, seed)
+        messages.note(f"{fitted.steps} steps, which reach about {fitted.neighborhood:.0f} cells")
+        if fitted.unchanged is None:
             messages.warn(
                 DesignWarning,
                 "Most states change in a condition, so its fold changes are of shares of all cells "
@@ -126,9 +127,9 @@ def abundance(
                 "shows a shift in expression or a batch effect, and not in the shares of types; "
                 "`batch_key` of `ds.pp.pca` removes that.",
             )
-    results = summaries.by_level(conditions, found)
+    results = summaries.by_level(conditions, fitted)
     adata = destination.target(adata, copy=copy)
-    record.write(adata, key_added, conditions, found, results)
+    record.write(adata, key_added, conditions, fitted, results)
     return adata if copy else None
 
 

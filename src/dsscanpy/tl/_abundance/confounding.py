@@ -21,11 +21,12 @@ if TYPE_CHECKING:
 
     from dsscanpy._store.abundance.conditions import Conditions
 
-_CONFOUNDED = 0.9  # of the variance between cells of some contrast, explained by what was removed
+# A contrast is confounded if what was removed explains this share of its variance.
+_CONFOUNDED = 0.9
 
 
 def warn(adata: AnnData, conditions: Conditions, neighbors_key: str | None) -> None:
-    """If the components were corrected for batches or covariates that follow the condition."""
+    """Warn if the components were corrected for something that follows the condition."""
     removed, experiment = _removed(adata, neighbors_key), conditions.experiment
     covariates = removed.covariates.columns if removed.covariates else ()
     for what, argument, columns, explained_by in (

@@ -24,19 +24,19 @@ if TYPE_CHECKING:
 
 
 def read_by_group(adata: AnnData, key: str | None, level: Any, groupby: str) -> CellResults:
-    """With a column `group`. Among several levels, each group takes its most different `level`."""
-    found = read(adata, key, level)
+    """Read the cells' results with their `group`, each group in its most different level."""
+    saved = read(adata, key, level)
     group = obs_columns.groups(adata, groupby).remove_unused_categories()
-    cells = found.cells.assign(group=group)
-    if level is None and len(found.levels) > 2:
-        values = np.stack([read(adata, key, one).cells.to_numpy() for one in found.levels[1:]])
+    cells = saved.cells.assign(group=group)
+    if level is None and len(saved.levels) > 2:
+        values = np.stack([read(adata, key, one).cells.to_numpy() for one in saved.levels[1:]])
         means = pd.DataFrame(values[:, :, 0].T).groupby(group, observed=True).mean()
         chosen = means.abs().to_numpy().argmax(axis=1)[group.codes]
         lfc, _, q = values[chosen, np.arange(len(chosen))].T
         # The level was picked for its size, so the test of any difference must agree.
-        q, names = np.maximum(q, cells["qvalue"].to_numpy()), np.array(found.levels[1:])
+        q, names = np.maximum(q, cells["qvalue"].to_numpy()), np.array(saved.levels[1:])
         cells = cells.assign(lfc=lfc, qvalue=q, level=names[chosen])
-    return found._replace(cells=cells[group.codes >= 0])
+    return saved._replace(cells=cells[group.codes >= 0])
 
 
 def by_group(cells: pd.DataFrame, groupby: str, alpha: float) -> pd.DataFrame:

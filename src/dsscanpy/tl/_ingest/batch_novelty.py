@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from dsscanpy._store.components.study_design import Batches
     from dsscanpy.tl._ingest.placing import Query
 
-_UNKNOWN = 1.25  # the novelty above which the docs suggest to call a cell unknown
+# The manual suggests calling a cell unknown above this novelty.
+_UNKNOWN = 1.25
 _WHY = {
     Verdict.TOO_NARROW: (
         "match too few of the reference's types",
@@ -34,7 +35,7 @@ _WHY = {
 def scores(
     new: Query, weights: Csr, points: Array | Csr, reference: Array | Csr, batches: Batches | None
 ) -> Array:
-    """`weights` link the new cells, at `points`, to those of the reference."""
+    """Each new cell's novelty. `weights` link the new cells, at `points`, to the reference."""
     mapped = new.mapped
     unexplained = 0.0 if mapped is None else mapped.unexplained
     novelty = novelty_score.novelty(weights, points, reference, unexplained, new.sampling)

@@ -1,4 +1,4 @@
-"""Mapping new cells on a reference."""
+"""The public function, which places the new cells, links them and carries values over."""
 
 from __future__ import annotations
 

@@ -19,7 +19,8 @@ from dsscanpy._store.graph.record import DiffmapRun, EstimatorRun
 if TYPE_CHECKING:
     from dsscanpy._core.affinity.new_cells import Links
     from dsscanpy._core.types import Array, Csr
-_SAME_SCALE = 0.1  # relative; two sampled solves of the same cells differ by a few percent
+# Values within this share are on one scale. Two sampled solves differ by a few percent.
+_SAME_SCALE = 0.1
 
 
 def noise_and_density(
@@ -29,7 +30,7 @@ def noise_and_density(
     noise: EstimatorRun,
     density: EstimatorRun,
 ) -> tuple[Array, Array]:
-    """With the arguments that the reference got; one pass serves both where those agree."""
+    """Estimate both with the reference's arguments, in one pass where those agree."""
 
     def estimates(run: EstimatorRun) -> Estimates:
         solved = paper_solves.scaling_of(stored, run.bandwidth)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def columns(argument: str, names: str | Iterable[str] | None, reference: AnnData) -> list[str]:
-    """One name or several, checked."""
+    """The reference's columns that an argument names."""
     names = [names] if isinstance(names, str) else list(() if names is None else names)
     for name in names:
         arguments.check_present(argument, name, "adata_ref.obs", reference.obs.columns)

@@ -32,7 +32,9 @@ if TYPE_CHECKING:
     from dsscanpy._store.graph.representation import Representation
     from dsscanpy._store.graph.stored_graph import Graph
 
-_MOST_CORRECTED = 0.9  # of the components' squared length; unrelated axes differ by more
+# A correction moves the components by less than this share of their squared length. Unrelated axes
+# differ by more.
+_MOST_CORRECTED = 0.9
 
 
 @dataclass(frozen=True)
@@ -117,10 +119,10 @@ def place(adata: AnnData, stored: Graph, options: PlacingOptions) -> Query:
             "made it, or build the reference on `X_ds_pca`."
         )
         raise InputError(msg)
-    found = representation.read(adata, source)
-    if found.points.shape[1] != reference.points.shape[1]:
+    coordinates = representation.read(adata, source)
+    if coordinates.points.shape[1] != reference.points.shape[1]:
         msg = (
-            f"`obsm[{source.key!r}]` has {found.points.shape[1]} columns in `adata` and "
+            f"`obsm[{source.key!r}]` has {coordinates.points.shape[1]} columns in `adata` and "
             f"{reference.points.shape[1]} in the reference. Both must come from the same model."
         )
         raise InputError(msg)
@@ -133,7 +135,7 @@ def place(adata: AnnData, stored: Graph, options: PlacingOptions) -> Query:
             "build the reference on `X_ds_pca`, on which new cells are projected."
         )
         raise ProvenanceError(msg)
-    return Query(found, cell_outputs.outer_noise(adata, found, ours), foreign=True)
+    return Query(coordinates, cell_outputs.outer_noise(adata, coordinates, ours), foreign=True)
 
 
 def _on_components(
@@ -158,14 +160,14 @@ def _on_components(
     )
     mapped = cells.aligned() if options.align else cells.as_they_are()
     placed = Components.of(mapped.projection, new.summary.depth, record.fit, where)
-    found = representation.read(adata, source, placed.coordinates)
+    coordinates = representation.read(adata, source, placed.coordinates)
     sampling = model.sampling_share(source.n_pcs) * placed.values.poisson
     if source.metric != "euclidean":  # the cells were scaled to unit length
         lengths = squared_norms(placed.coordinates[:, : source.n_pcs or None])
         mapped = mapped._replace(unexplained=mapped.unexplained / lengths)
-        return Query(found, None, placed, mapped, sampling / lengths)
+        return Query(coordinates, None, placed, mapped, sampling / lengths)
     beyond = cell_outputs.OuterNoise.of_components(placed.coordinates, source.n_pcs, placed.values)
-    return Query(found, beyond, placed, mapped, sampling)
+    return Query(coordinates, beyond, placed, mapped, sampling)
 
 
 def _needs_placing(adata: AnnData, key: str, where: keys.PcaKeys) -> bool:
@@ -214,5 +216,7 @@ def _on_genes(
     mean[places[known]] = 0
     if mean.any():
         aligned = aligned + sparse.csr_matrix(np.ones((adata.n_obs, 1))) @ sparse.csr_matrix(mean)
-    found = representation.read(adata, source, aligned.astype(original.dtype))
-    return Query(found, beyond if source.metric == "euclidean" else None, foreign=beyond is None)
+    coordinates = representation.read(adata, source, aligned.astype(original.dtype))
+    return Query(
+        coordinates, beyond if source.metric == "euclidean" else None, foreign=beyond is None
+    )

@@ -23,13 +23,22 @@ if TYPE_CHECKING:
     from dsscanpy._store.graph.stored_graph import Graph
 
 _NORMALISED = "normalised values"
-_SAME_TOTAL = 0.3  # in logs; a third more or less leaves nearly all labels as they are
-_FEWEST_CELLS = 20  # fewer may all be odd by chance
-_COMPARED_CELLS, _COMPARED_NEIGHBORS = 150, 4  # enough for a steady mean, and quick from disk
-_FEWEST_GENES = 20  # in common, for expression to say anything
-# All empirical, from real and simulated counts, with new cells down to a tenth of the depth.
-_FAR = 2.5  # median novelty; cells like the reference's have about 1
-_LEAST_LIKENESS = 0.5  # of the reference's own; unrelated spaces give about 0
+# The logs of two totals may differ by this much, which leaves nearly all labels as they are.
+_SAME_TOTAL = 0.3
+# Fewer new cells may all be odd by chance.
+_FEWEST_CELLS = 20
+# So many cells give a steady mean, and are quick to read from disk.
+_COMPARED_CELLS = 150
+# Each is compared with this many neighbours.
+_COMPARED_NEIGHBORS = 4
+# Expression says nothing with fewer genes in common.
+_FEWEST_GENES = 20
+# The median novelty of cells in another space is above this, and that of cells like the reference's
+# is about 1. This limit and the next come from trials on real and simulated counts, down to a tenth
+# of the depth.
+_FAR = 2.5
+# New cells reach this share of the reference's own likeness. Unrelated spaces give about 0.
+_LEAST_LIKENESS = 0.5
 
 
 def warn_of_other_values(
@@ -73,24 +82,24 @@ def _totals(head: Csr, *, logged: bool) -> Array:
 def warn_of_another_space(
     adata: AnnData, points: Array | Csr, stored: Graph, weights: Csr, novelty: Array
 ) -> None:
-    """`weights` link the new cells, at `points`, to the reference."""
-    found = stored.representation
-    if found is None or adata.n_obs < _FEWEST_CELLS:
+    """Warn if the new cells, which `weights` link to the reference, are in another space."""
+    reference = stored.representation
+    if reference is None or adata.n_obs < _FEWEST_CELLS:
         return
-    if found.source.slot == "obsm" and _own_pca(points, found.points):
+    if reference.source.slot == "obsm" and _own_pca(points, reference.points):
         sign = "they are centred and uncorrelated as only a PCA of these very cells is"
     elif (typical := float(np.median(novelty))) > _FAR:
         sign = f"most lie far from every reference cell (median novelty {typical:.1f})"
-    elif found.source.slot == "obsm" and _likeness(adata, stored, weights) < _LEAST_LIKENESS:
+    elif reference.source.slot == "obsm" and _likeness(adata, stored, weights) < _LEAST_LIKENESS:
         sign = "their genes are not like those of the reference cells that they land on"
     else:
         return
     messages.warn(
         MappingWarning,
-        f"The new cells' `{found.source}` does not seem to be in the reference's space: {sign}. "
-        "Unless they are of types that the reference lacks, the labels will be wrong however "
-        "confident they look. Place them with the model that made the reference's, or build the "
-        "reference on `X_ds_pca`.",
+        f"The new cells' `{reference.source}` does not seem to be in the reference's space: "
+        f"{sign}. Unless they are of types that the reference lacks, the labels will be wrong "
+        "however confident they look. Place them with the model that made the reference's, or "
+        "build the reference on `X_ds_pca`.",
     )
 
 
