@@ -66,7 +66,7 @@ SWEEPS = {
 
 if __name__ == "__main__":
     sc.settings.n_jobs, ds.settings.progress = -1, False
-    warnings.filterwarnings("ignore", "At bandwidth")  # the sweeps go to extremes on purpose
+    warnings.simplefilter("ignore", ds.GraphWarning)  # The sweeps go to extremes on purpose.
     for name in sys.argv[1:] or SWEEPS:
         SWEEPS[name]().to_csv(experiments.TABLES / f"{name}.csv", index=False, float_format="%.4g")
         print("wrote", name, flush=True)

@@ -26,7 +26,7 @@ PATHS = {
     "lists, sampled": (LISTS, 0.04),
 }
 each_path = pytest.mark.parametrize(("forced", "error"), PATHS.values(), ids=PATHS)
-pytestmark = pytest.mark.filterwarnings("ignore:.*handful of cells")
+pytestmark = pytest.mark.filterwarnings("ignore::dsscanpy.GraphWarning")
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_a_short_search_reports_its_recall():
     points = cloud(800, 30)
     with plan.forced(**{**LISTS, "most_scanned": 200}):
         whole = graph_of(points, transformer="sklearn")
-        with one_warning("holds only .* of the weight that an exact search gives"):
+        with one_warning(ds.ConvergenceWarning, "%", "transformer='sklearn'"):
             short = graph_of(points)
     record = short.uns["neighbors"]["ds"]
     formula = dense.adaptive(points, record["potential"], record["cell_bandwidth"])

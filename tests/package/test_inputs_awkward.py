@@ -69,7 +69,7 @@ def test_a_small_far_group_keeps_to_itself():
 @pytest.mark.parametrize("n_copies", [1, 4, 99])
 def test_identical_cells(bandwidth, n_copies):
     points = cloud(300, 30)
-    with one_warning(f"{n_copies + 1} cells are identical"):
+    with one_warning(ds.GraphWarning, f"{n_copies + 1} cells"):
         adata = graph_of(np.vstack([points, points[[0] * n_copies]]), bandwidth=bandwidth)
     assert_doubly_stochastic(adata)
     ds.tl.noise(adata)
@@ -82,7 +82,7 @@ def test_identical_cells(bandwidth, n_copies):
     "options", [{}, {"bandwidth": "global"}, {"bandwidth": 5.0, "exact": True}]
 )
 def test_every_cell_twice(options):
-    with one_warning("200 cells are identical"):
+    with one_warning(ds.GraphWarning, "200 cells"):
         adata = graph_of(np.tile(cloud(100), (2, 1)), **options)
     assert_doubly_stochastic(adata)
     with any_warnings():
@@ -92,7 +92,7 @@ def test_every_cell_twice(options):
 
 def test_copies_share_the_weight_of_one_cell():
     points = cloud(300, 4)
-    with one_warning("4 cells are identical"):
+    with one_warning(ds.GraphWarning, "4 cells"):
         found = weights(graph_of(np.vstack([points, points[[0] * 3]]), bandwidth=1.0))
     alone = weights(graph_of(points, bandwidth=1.0))[1:, 0]
     together = found[1:300, [0, 300, 301, 302]].sum(axis=1)
@@ -102,11 +102,11 @@ def test_copies_share_the_weight_of_one_cell():
 @pytest.mark.parametrize("n", [3, 4, 10])
 def test_few_cells(n):
     adata = counts()[:n].copy()
-    with one_warning(f"capped at {n - 1}"):
+    with one_warning(ds.ArgumentWarning, "n_comps=50", f" {n - 1}."):
         ds.pp.pca(adata)
-    with one_warning(f"capped at {n}"):
+    with one_warning(ds.ArgumentWarning, "n_neighbors=15", f" {n}:"):
         ds.pp.neighbors(adata)
-    with one_warning(f"capped at {n}"):
+    with one_warning(ds.ArgumentWarning, "n_comps=15", f" {n},"):
         tools(adata)
     assert_doubly_stochastic(adata)
     assert_finite_results(adata)
@@ -115,7 +115,7 @@ def test_few_cells(n):
 @pytest.mark.parametrize("sizes", [(500, 300, 100), (40,) * 20])
 def test_a_graph_in_pieces(sizes):
     adata = graph_of(np.vstack([cloud(n, seed=k) + 100 * k for k, n in enumerate(sizes)]))
-    with one_warning(f"{len(sizes)} pieces.* {sizes[0]}, {sizes[1]}, {sizes[2]}"):
+    with one_warning(ds.GraphWarning, f"{len(sizes)} pieces", ", ".join(map(str, sizes[:3]))):
         ds.tl.diffmap(adata)
     values, vectors = adata.uns["diffmap_evals"], adata.obsm["X_diffmap"]
     assert (values > 1 - 1e-6).sum() == min(len(sizes), 15)
@@ -125,7 +125,7 @@ def test_a_graph_in_pieces(sizes):
 
 def test_a_component_on_a_handful_of_cells():
     adata = graph_of(np.vstack([cloud(300), cloud(3, seed=1) / 10 + 4]), bandwidth=3.0)
-    with one_warning("narrowest on [23].*adaptive graph"):
+    with one_warning(ds.GraphWarning, "adaptive"):
         ds.tl.diffmap(adata)
 
 
@@ -139,7 +139,7 @@ def test_counts_corrected_for_ambient_rna(kind):
     else:
         plain = adata.X.toarray()
         adata.X = np.maximum(plain - 0.05 * np.outer(plain.sum(1), plain.sum(0) / plain.sum()), 0)
-    with one_warning("300 cell.*not whole"):
+    with one_warning(ds.CountsWarning, "300 cell", "check_counts=False"):
         ds.pp.pca(adata)
     assert_finite_results(analysed(adata, check_counts=False))
 
@@ -147,7 +147,7 @@ def test_counts_corrected_for_ambient_rna(kind):
 def test_antibodies_are_left_out_unless_masked_in():
     adata = counts()
     adata.var["feature_types"] = ["Antibody Capture"] * 20 + ["Gene Expression"] * 180
-    with one_warning("20 features"):
+    with one_warning(ds.CountsWarning, "20 features", "`mask_var`"):
         ds.pp.pca(adata)
     ds.pp.pca(adata, mask_var=np.ones(200, bool), key_added="all")
     for key, genes in (("X_ds_pca", slice(20, None)), ("all", slice(None))):
@@ -156,10 +156,10 @@ def test_antibodies_are_left_out_unless_masked_in():
 
 
 @pytest.mark.parametrize(
-    ("bandwidth", "verdict"), [(1e-3, "too small"), (1e-7, "too small"), (1e9, "too large")]
+    ("bandwidth", "verdict"), [(1e-3, "small"), (1e-7, "small"), (1e9, "large")]
 )
 def test_an_extreme_bandwidth_is_kept(bandwidth, verdict):
-    with one_warning(verdict):
+    with one_warning(ds.GraphWarning, verdict):
         adata = graph_of(cloud(), bandwidth=bandwidth)
     assert adata.uns["neighbors"]["ds"]["bandwidth"] == bandwidth
     assert_doubly_stochastic(adata)
@@ -167,6 +167,6 @@ def test_an_extreme_bandwidth_is_kept(bandwidth, verdict):
 
 def test_a_missed_tolerance_is_reported(monkeypatch):
     monkeypatch.setattr(exact_solve, "_MOST_PASSES", 2)
-    with one_warning("did not converge.*larger `bandwidth`"):
+    with one_warning(ds.ConvergenceWarning, "200 cells", "`bandwidth`"):
         adata = graph_of(cloud(), bandwidth=2.0)
     assert not adata.uns["neighbors"]["ds"]["converged"]

@@ -32,7 +32,7 @@ def finished():
 def test_empty_cells(call):
     adata = counts()
     adata.X = sparse.diags(np.r_[0, 0, np.ones(298)]) @ adata.X
-    with refused(adata, "2 cell.*sc.pp.filter_cells"):
+    with refused(adata, ds.InputError, "2 cell", "sc.pp.filter_cells"):
         call(adata)
 
 
@@ -41,14 +41,14 @@ def test_empty_cells(call):
 def test_not_finite_counts(call, value):
     adata = counts()
     adata.X.data[adata.X.indptr[7]] = value
-    with refused(adata, "adata.X.*NaN or infinity.*cell7"):
+    with refused(adata, ds.InputError, "adata.X", "NaN", "cell7"):
         call(adata)
 
 
 def test_not_finite_representation():
     adata = with_rep(cloud())
     adata.obsm["rep"][5, 2] = np.nan
-    with refused(adata, r"obsm\['rep'\].*row 5"):
+    with refused(adata, ds.InputError, "obsm['rep']", "row 5"):
         ds.pp.neighbors(adata, use_rep="rep")
 
 
@@ -56,27 +56,27 @@ def normalised(adata, **options):
     return sc.pp.log1p(sc.pp.normalize_total(adata, copy=True, **options).X)
 
 
-TRANSFORMS = {
-    "log-normalised": normalised,
-    "log-normalised:": lambda a: normalised(a, target_sum=1e4) / np.log(2),
-    "log-normalised: its": lambda a: a.X.log1p(),
-    "normalised to one total": lambda a: sc.pp.normalize_total(a, target_sum=1e6, copy=True).X,
-    "scaled": lambda a: sc.pp.scale(a.X.toarray()),
-}
-
-
-@pytest.mark.parametrize("seen", TRANSFORMS)
-def test_values_that_are_not_counts(seen):
+@pytest.mark.parametrize(
+    ("transform", "seen"),
+    [
+        (normalised, "log-normalised"),
+        (lambda a: normalised(a, target_sum=1e4) / np.log(2), "log-normalised:"),
+        (lambda a: a.X.log1p(), "log-normalised:"),
+        (lambda a: sc.pp.normalize_total(a, target_sum=1e6, copy=True).X, "one total"),
+        (lambda a: sc.pp.scale(a.X.toarray()), "scaled"),
+    ],
+)
+def test_values_that_are_not_counts(transform, seen):
     adata = counts()
-    adata.layers["umis"], adata.X = adata.X.copy(), TRANSFORMS[seen](adata)
-    with refused(adata, f"looks {seen}.*layer='umis'"):
+    adata.layers["umis"], adata.X = adata.X.copy(), transform(adata)
+    with refused(adata, ds.NotCountsError, seen, "layer='umis'"):
         ds.pp.normalize(adata)
 
 
 def test_a_subset_of_normalised_genes_is_still_noticed():
     for matrix in (normalised(counts()), sc.pp.normalize_total(counts(), copy=True).X):
         adata = AnnData(matrix[:, :80])
-        with refused(adata, "Raw counts are needed.*No layer"):
+        with refused(adata, ds.NotCountsError, "adata.layers['counts']"):
             ds.pp.normalize(adata)
 
 
@@ -88,66 +88,96 @@ def test_a_leftover_log1p_note_does_not_mislead():
 
 @pytest.mark.parametrize("call", [ds.pp.pca, ds.pp.neighbors])
 @pytest.mark.parametrize(
-    ("make", "match"),
+    ("make", "fact"),
     [
-        (lambda: counts()[:2], "At least 3"),
-        (lambda: counts()[:0], "At least 3"),
-        (lambda: counts()[:, :0], "at least 1 gene"),
-        (lambda: AnnData(counts().X[[0] * 80]), "identical"),
+        (lambda: counts()[:2], "has 2"),
+        (lambda: counts()[:0], "has 0"),
+        (lambda: counts()[:, :0], "1 gene"),
+        (lambda: AnnData(counts().X[[0] * 80]), "80 cells"),
     ],
 )
-def test_too_little(call, make, match):
+def test_too_little(call, make, fact):
     adata = make().copy()
-    with refused(adata, match):
+    with refused(adata, ds.InputError, fact):
         call(adata)
 
 
 @pytest.mark.parametrize(
-    ("call", "options", "match"),
+    ("call", "options", "kind", "facts"),
     [
-        (ds.pp.neighbors, {"use_rep": "X_scvi"}, "X_scvi.*X_ds_pca"),
-        (ds.pp.neighbors, {"layer": "proportions"}, "ds.pp.normalize"),
-        (ds.pp.neighbors, {"layer": "a", "use_rep": "X"}, "not both"),
-        (ds.pp.neighbors, {"depth": "umis"}, "umis.*not in `adata.obs`"),
-        (ds.pp.neighbors, {"depth": "label"}, "300 cell.*no number above 0"),
-        (ds.pp.neighbors, {"depth": np.ones(300)}, "must name a column"),
-        (ds.pp.neighbors, {"depth": "depth", "bandwidth": 1}, "Only the adaptive graph"),
-        (ds.pp.pca, {"use_raw": True}, "needs `adata.raw`"),
-        (ds.pp.pca, {"zero_center": False}, "always centred"),
-        (ds.pp.neighbors, {"n_neighbors": 1}, "n_neighbors.*at least 2"),
-        (ds.pp.neighbors, {"n_neighbors": 2.5}, "n_neighbors.*integer"),
-        (ds.pp.neighbors, {"n_pcs": 51}, "n_pcs.*1 to 50"),
-        (ds.pp.neighbors, {"bandwidth": 0}, "bandwidth.*greater than 0"),
-        (ds.pp.neighbors, {"bandwidth": np.nan}, "bandwidth.*greater than 0"),
-        (ds.pp.neighbors, {"bandwidth": "auto"}, "'adaptive' or 'global'"),
-        (ds.pp.neighbors, {"bandwidth": 1, "perplexity": 9}, "perplexity"),
-        (ds.pp.neighbors, {"perplexity": 1}, "perplexity"),
-        (ds.pp.neighbors, {"exact": True}, "needs one bandwidth"),
-        (ds.pp.neighbors, {"metric": "manhattan"}, "'euclidean' or 'cosine'"),
-        (ds.pp.neighbors, {"metric_kwds": {"p": 3}}, "metric_kwds"),
-        (ds.pp.neighbors, {"method": "gauss"}, "leave `method` out"),
-        (ds.pp.neighbors, {"knn": False}, "exact=True"),
-        (ds.pp.neighbors, {"transformer": "rapids"}, "'pynndescent'"),
-        (ds.pp.neighbors, {"random_state": 1, "rng": 2}, "not both"),
-        (ds.pp.neighbors, {"distances": np.ones((3, 3))}, "300 by 300"),
-        (ds.pp.neighbors, {"distances": -np.ones((300, 300))}, "negative"),
-        (ds.pp.neighbors, {"distances": np.ones((300, 300)), "n_pcs": 5}, "leave out `n_pcs`"),
-        (ds.pp.neighbors, {"key_added": "a/b"}, "key_added"),
-        (ds.pp.pca, {"layer": "umis"}, "umis.*adata.layers"),
-        (ds.pp.pca, {"n_comps": 0}, "n_comps"),
-        (ds.pp.pca, {"mask_var": np.arange(200)}, "200 booleans"),
-        (ds.pp.pca, {"mask_var": "variable"}, "adata.var"),
-        (ds.tl.noise, {"s": 0}, "`s`.*greater than 0"),
-        (ds.tl.noise, {"neighbors_key": "other"}, r"other.*\['neighbors'\]"),
-        (ds.tl.density, {"dim": -1}, "dim"),
-        (ds.tl.density, {"bandwidth": -1}, "bandwidth"),
-        (ds.tl.diffmap, {"alpha": 1.5}, "alpha.*between 0 and 1"),
-        (ds.tl.transition_matrix, {"normalization": "plain"}, "'robust' or 'traditional'"),
-        (ds.tl.transition_error, {"groupby": "type"}, "type.*label"),
+        (ds.pp.neighbors, {"use_rep": "X_scvi"}, ds.InputError, ["X_scvi", "X_ds_pca"]),
+        (ds.pp.neighbors, {"layer": "proportions"}, ds.InputError, ["ds.pp.normalize"]),
+        (ds.pp.neighbors, {"layer": "a", "use_rep": "X"}, ds.InputError, ["`use_rep`", "`layer`"]),
+        (ds.pp.neighbors, {"depth": "umis"}, ds.InputError, ["umis", "adata.obs"]),
+        (ds.pp.neighbors, {"depth": "label"}, ds.InputError, ["depth='label'", "300 cell"]),
+        (ds.pp.neighbors, {"depth": np.ones(300)}, TypeError, ["`depth`", "`obs`"]),
+        (
+            ds.pp.neighbors,
+            {"depth": "depth", "bandwidth": 1},
+            ds.InputError,
+            ["`depth`", "adaptive"],
+        ),
+        (ds.pp.pca, {"use_raw": True}, ds.InputError, ["use_raw=True", "adata.raw"]),
+        (ds.pp.pca, {"zero_center": False}, ds.InputError, ["zero_center=False"]),
+        (ds.pp.neighbors, {"n_neighbors": 1}, ds.InputError, ["n_neighbors", "2"]),
+        (ds.pp.neighbors, {"n_neighbors": 2.5}, TypeError, ["n_neighbors", "2.5"]),
+        (ds.pp.neighbors, {"n_pcs": 51}, ds.InputError, ["n_pcs", "50", "51"]),
+        (ds.pp.neighbors, {"bandwidth": 0}, ds.InputError, ["`bandwidth`", "0"]),
+        (ds.pp.neighbors, {"bandwidth": np.nan}, ds.InputError, ["`bandwidth`", "0"]),
+        (ds.pp.neighbors, {"bandwidth": "auto"}, ds.InputError, ["'adaptive'", "'global'"]),
+        (
+            ds.pp.neighbors,
+            {"bandwidth": 1, "perplexity": 9},
+            ds.InputError,
+            ["`perplexity`", "`bandwidth`"],
+        ),
+        (ds.pp.neighbors, {"perplexity": 1}, ds.InputError, ["`perplexity`"]),
+        (ds.pp.neighbors, {"exact": True}, ds.InputError, ["exact=True", "bandwidth='global'"]),
+        (ds.pp.neighbors, {"metric": "manhattan"}, ds.InputError, ["'euclidean'", "'cosine'"]),
+        (ds.pp.neighbors, {"metric_kwds": {"p": 3}}, ds.InputError, ["metric_kwds"]),
+        (ds.pp.neighbors, {"method": "gauss"}, ds.InputError, ["`method`"]),
+        (ds.pp.neighbors, {"knn": False}, ds.InputError, ["knn=False", "exact=True"]),
+        (ds.pp.neighbors, {"transformer": "rapids"}, ds.InputError, ["'rapids'", "'pynndescent'"]),
+        (ds.pp.neighbors, {"random_state": 1, "rng": 2}, TypeError, ["`random_state`", "`rng`"]),
+        (
+            ds.pp.neighbors,
+            {"distances": np.ones((3, 3))},
+            ds.InputError,
+            ["`distances`", "300", "(3, 3)"],
+        ),
+        (
+            ds.pp.neighbors,
+            {"distances": -np.ones((300, 300))},
+            ds.InputError,
+            ["`distances`", "-1"],
+        ),
+        (
+            ds.pp.neighbors,
+            {"distances": np.ones((300, 300)), "n_pcs": 5},
+            ds.InputError,
+            ["`distances`", "`n_pcs`"],
+        ),
+        (ds.pp.neighbors, {"key_added": "a/b"}, ds.InputError, ["key_added"]),
+        (ds.pp.pca, {"layer": "umis"}, ds.InputError, ["umis", "adata.layers"]),
+        (ds.pp.pca, {"n_comps": 0}, ds.InputError, ["n_comps"]),
+        (ds.pp.pca, {"mask_var": np.arange(200)}, ds.InputError, ["mask_var", "200"]),
+        (ds.pp.pca, {"mask_var": "variable"}, ds.InputError, ["variable", "adata.var"]),
+        (ds.tl.noise, {"s": 0}, ds.InputError, ["`s`", "0"]),
+        (ds.tl.noise, {"neighbors_key": "other"}, ds.InputError, ["other", "['neighbors']"]),
+        (ds.tl.density, {"dim": -1}, ds.InputError, ["`dim`"]),
+        (ds.tl.density, {"bandwidth": -1}, ds.InputError, ["`bandwidth`"]),
+        (ds.tl.diffmap, {"alpha": 1.5}, ds.InputError, ["alpha", "1.5"]),
+        (
+            ds.tl.transition_matrix,
+            {"normalization": "plain"},
+            ds.InputError,
+            ["'robust'", "'traditional'"],
+        ),
+        (ds.tl.transition_error, {"groupby": "type"}, ds.InputError, ["type", "label"]),
     ],
 )
-def test_arguments(finished, call, options, match):
-    with refused(finished, match):
+def test_arguments(finished, call, options, kind, facts):
+    with refused(finished, kind, *facts):
         call(finished, **options)
 
 
@@ -179,7 +209,7 @@ def scaled_graph(adata):
 def test_a_stale_graph(finished, spoil):
     adata = spoil(finished.copy())
     for tool in TOOLS:
-        with refused(adata, "stale.*pp.neighbors"):
+        with refused(adata, ds.StaleGraphError, "pp.neighbors"):
             tool(adata)
 
 

@@ -14,7 +14,7 @@ from support.checks import any_warnings, assert_doubly_stochastic, assert_finite
 from support.environment import public, uses_umap
 from support.small import analysed, tools
 
-pytestmark = pytest.mark.filterwarnings("ignore:The graph falls into", "ignore:.*handful of cells")
+pytestmark = pytest.mark.filterwarnings("ignore::dsscanpy.GraphWarning")
 
 
 @pytest.mark.parametrize("name", makers.FILES)

@@ -110,7 +110,7 @@ def test_umap_leaves_the_default_graph_whole():
 
 
 @pytest.mark.parametrize("options", [{}, {"bandwidth": 4.0}, {"bandwidth": 4.0, "exact": True}])
-@pytest.mark.filterwarnings("ignore:.*handful of cells")
+@pytest.mark.filterwarnings("ignore::dsscanpy.GraphWarning")
 def test_tools_give_the_same_after_umap_pruned_the_graph(options):
     adata = graph_of(cloud(), **options)
     before = tools(adata.copy())

@@ -64,9 +64,8 @@ class Script(RuleBasedStateMachine):
             try:
                 call(self.adata, **options)
                 error = ""
-            except ValueError as refusal:
+            except ds.InputError as refusal:
                 error = str(refusal)
-                assert "`" in error, error  # ours name a call or a key; NumPy's do not
                 assert snapshot(self.adata) == before
         return Outcome(error, " ".join(str(warning.message) for warning in caught))
 

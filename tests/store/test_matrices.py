@@ -5,6 +5,7 @@ import pytest
 
 import dsscanpy as ds
 
+from support.checks import raises
 from support.small import analysed, counts
 
 
@@ -39,5 +40,5 @@ def test_a_cupy_array_is_told_to_move(slot, key, call, monkeypatch):
     held = getattr(adata, slot)
     monkeypatch.setattr(type(held), "_validate_value", lambda _, value, key: value)
     held[key] = OnGpu((300, 300))
-    with pytest.raises(TypeError, match=r"CuPy array on the GPU.*CPU"):
+    with raises(TypeError, "CuPy", "anndata_to_CPU"):
         call(adata)

@@ -117,19 +117,19 @@ def test_other_genes_are_never_made_dense():
 def test_refusals():
     adata = built()
     adata.var_names = ["twice", "twice", *adata.var_names[2:]]
-    for genes, options, message in (
-        (None, {}, "pass `adata.var_names`"),
-        (["CD4"], {}, r"not in `adata.X`.*CD4"),
-        ("twice", {}, "Several genes are named 'twice'"),
-        (adata.var_names[5], {"steps": -1}, "at least 0"),
+    for genes, options, facts in (
+        (None, {}, ["`genes`", "`adata.var_names`"]),
+        (["CD4"], {}, ["`adata.X`", "CD4"]),
+        ("twice", {}, ["'twice'", "var_names_make_unique"]),
+        (adata.var_names[5], {"steps": -1}, ["`steps`", "0"]),
     ):
-        with refused(adata, message):
+        with refused(adata, ds.InputError, *facts):
             ds.tl.smooth(adata, genes, **options)
-    with refused(adata, "Run `sc.tl.dpt`"):
+    with refused(adata, ds.InputError, "`sc.tl.dpt`"):
         ds.pl.trend(adata, adata.var_names[5])
     adata.uns["theirs"] = {"connectivities_key": "other"}
     adata.obsp["other"] = -adata.obsp["connectivities"]
-    with refused(adata, "negative"):
+    with refused(adata, ds.InputError, "negative"):
         ds.tl.smooth(adata, adata.var_names[5], neighbors_key="theirs")
 
 

@@ -32,21 +32,21 @@ def test_one_group():
 
 
 def test_unlabelled_cells_are_left_out():
-    with one_warning("1 cell"):
+    with one_warning(ds.GraphWarning, "1 cell", "'type'"):
         table = ds.tl.transition_error(labelled(["a", "a", "b", None]), "type", transitions=MATRIX)
     assert table.to_dict("list") == {"error": [0.125, 1], "n_cells": [2, 1]}
 
 
 @pytest.mark.parametrize(
-    ("matrix", "match"),
+    ("matrix", "fact"),
     [
-        (MATRIX[:3], r"shape \(4, 4\)"),
+        (MATRIX[:3], "(4, 4)"),
         (-MATRIX, "negative"),
         (MATRIX * 0, "4 cell"),
         (MATRIX * np.nan, "NaN"),
     ],
 )
-def test_bad_matrices(matrix, match):
+def test_bad_matrices(matrix, fact):
     adata = labelled(list("aabb"))
-    with refused(adata, match):
+    with refused(adata, ds.InputError, fact):
         ds.tl.transition_error(adata, "type", transitions=matrix)

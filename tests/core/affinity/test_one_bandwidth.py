@@ -102,15 +102,15 @@ def test_transitions_and_laplacians_use_the_full_kernel(adata, alpha):
 
 def test_the_laplacian_and_the_baseline_need_one_bandwidth():
     adata = graph_of(POINTS)
-    with refused(adata, "needs one bandwidth"):
+    with refused(adata, ds.InputError, "bandwidth='global'"):
         ds.tl.laplacian(adata)
-    with refused(adata, "needs one bandwidth"):
+    with refused(adata, ds.InputError, "bandwidth='global'"):
         ds.tl.transition_matrix(adata, normalization="traditional")
 
 
 @pytest.mark.parametrize("s", [0.5, 1, 2])
 @pytest.mark.parametrize("alpha", [0, 0.5, 1])
-@pytest.mark.filterwarnings("ignore:.*handful of cells")
+@pytest.mark.filterwarnings("ignore::dsscanpy.GraphWarning")
 def test_diffusion_map(s, alpha):
     adata = graph_of(POINTS, bandwidth=EPSILON, exact=True)
     ds.tl.diffmap(adata, alpha=alpha, s=s)

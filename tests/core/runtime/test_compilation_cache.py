@@ -3,7 +3,10 @@
 import numba
 import pytest
 
+import dsscanpy as ds
 from dsscanpy._core.runtime import compilation
+
+from support.checks import one_warning
 
 
 @pytest.fixture(autouse=True)
@@ -22,6 +25,6 @@ def test_a_cache_that_cannot_be_written(monkeypatch, fails):
     owner = caching.IndexDataCacheFile if fails == "save" else dispatcher.Dispatcher
     monkeypatch.setattr(owner, fails, refuse)
     compilation._hint.cache_clear()
-    with pytest.warns(UserWarning, match="NUMBA_CACHE_DIR") as caught:
-        found = [compilation.compiled(lambda x: x + 1)(k) for k in (1, 2)]
-    assert (found, len(caught)) == ([2, 3], 1)
+    with one_warning(ds.DsscanpyWarning, "NUMBA_CACHE_DIR"):
+        results = [compilation.compiled(lambda x: x + 1)(k) for k in (1, 2)]
+    assert results == [2, 3]

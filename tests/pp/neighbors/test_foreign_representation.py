@@ -130,10 +130,10 @@ def test_detected_genes_stand_in_after_scaling():
 
 
 def test_without_depth_noise_stands_in_and_that_is_said_once():
-    with one_warning("No sequencing depth.*noise stands in.*`depth=`"):
+    with one_warning(ds.CountsWarning, "noise", "`depth=`"):
         adata = built(bare())
     assert following(adata) < following(built(bare(), depth=False)) - 0.15
-    with one_warning("No sequencing depth.*may follow it"):
+    with one_warning(ds.CountsWarning, "`depth=`"):
         built(AnnData(shape=(200, 0), obsm={"X_latent": cloud()}), use_rep="X_latent")
 
 
@@ -185,7 +185,7 @@ def test_new_cells_get_the_same_adjustment(depth, tmp_path):
     expected = rows @ reference.obs["log_depth"].to_numpy()
     assert np.median(np.abs(new.obs["log_depth"][:600] - expected)) < 0.07 * expected.std()
     np.testing.assert_allclose(new.obs["ds_noise"][:600], reference.obs["ds_noise"], rtol=1e-3)
-    with one_warning("new cells' depth is not known"):
+    with one_warning(ds.MappingWarning, "depth", "`obs`"):
         ds.tl.ingest(new := bare(), saved, obs="log_depth")
     assert np.median(np.abs(new.obs["log_depth"][:600] - expected)) > 0.1 * expected.std()
 

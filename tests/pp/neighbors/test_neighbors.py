@@ -136,12 +136,12 @@ def test_the_choice_of_representation():
         raw.obsm["X_ds_pca"], ds.pp.pca(counts(), copy=True).obsm["X_ds_pca"]
     )
     sc.pp.log1p(logged := counts())
-    with one_warning("running `sc.pp.pca`"):
+    with one_warning(ds.ArgumentWarning, "`sc.pp.pca`"):
         ds.pp.neighbors(logged)
     assert chosen(logged) == ("X_pca", None)
     assert logged.varm["PCs"].shape == (200, 50)
     raw.obsm["X_pca"] = logged.obsm["X_pca"]
-    with one_warning("batch-corrected"):
+    with one_warning(ds.ArgumentWarning, "use_rep='X_pca'"):
         ds.pp.neighbors(raw)
     ds.pp.neighbors(raw, n_pcs=0)
     assert chosen(raw) == ("", "X")
@@ -179,12 +179,12 @@ def test_transformers(transformer, bandwidth):
 
 def test_a_transformer_with_another_metric_is_refused():
     adata = with_rep(cloud())
-    with refused(adata, "Euclidean"):
+    with refused(adata, ds.InputError, "`transformer`", "manhattan"):
         ds.pp.neighbors(adata, use_rep="rep", transformer=KNeighborsTransformer(metric="manhattan"))
 
 
 @pytest.mark.parametrize("bandwidth", ["adaptive", "global"])
-@pytest.mark.filterwarnings("ignore:.*handful of cells")
+@pytest.mark.filterwarnings("ignore::dsscanpy.GraphWarning")
 def test_all_precomputed_distances_give_the_graph_of_the_points(bandwidth):
     points = cloud(300)
     adata = with_rep(points)
@@ -218,7 +218,7 @@ def test_precomputed_neighbours_with_hubs():
         np.random.default_rng(0).normal(size=(400, 200)) * np.r_[[0.1] * 20, [1] * 380][:, None]
     )
     adata = with_rep(points)
-    with one_warning("lean on the same hubs"):
+    with one_warning(ds.GraphWarning, "`distances`", "`use_rep`"):
         ds.pp.neighbors(adata, distances=(given := kneighbors_graph(points, 14, mode="distance")))
     assert_doubly_stochastic(adata)
     used = adata.uns["neighbors"]["ds"]["given_distances"].toarray()

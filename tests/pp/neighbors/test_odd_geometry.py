@@ -111,7 +111,7 @@ def test_just_above_the_default_threshold(spoil):
 
 def test_one_copy_leaves_wide_rows_wide():
     points = cloud(600, 20)
-    with one_warning("2 cells are identical"):
+    with one_warning(ds.GraphWarning, "2 cells"):
         copied = graph_of(np.vstack([points, points[:1]]), n_neighbors=100)
     alone = graph_of(points, n_neighbors=100)
     assert scores.perplexity(copied) == pytest.approx(scores.perplexity(alone), rel=0.02)
@@ -136,7 +136,7 @@ def test_sparse_distances_give_noise_on_their_own_scale():
 
 def test_a_bandwidth_below_rounding_is_refused():
     adata = with_rep(cloud())
-    with refused(adata, "bandwidth"):
+    with refused(adata, ds.InputError, "bandwidth=1e-30"):
         ds.pp.neighbors(adata, use_rep="rep", bandwidth=1e-30)
 
 
@@ -162,7 +162,7 @@ def test_a_small_panel_of_counts_is_not_sorted_by_depth():
 def test_a_small_panel_that_the_pca_refuses_is_used_as_it_is():
     adata = counts(200, 40)
     adata.X = adata.X.toarray() * (np.arange(200) > 0)[:, None]
-    with one_warning("will follow sequencing depth.*no counts"):
+    with one_warning(ds.CountsWarning, "use_rep='X'", "sc.pp.filter_cells"):
         ds.pp.neighbors(adata)
     assert_doubly_stochastic(adata)
 
@@ -170,7 +170,7 @@ def test_a_small_panel_that_the_pca_refuses_is_used_as_it_is():
 def test_eigenvalues_that_dpt_takes_for_constant():
     angle = np.linspace(0, 3, 1000)
     adata = graph_of(np.column_stack([np.cos(angle), np.sin(angle)]) + cloud(1000, 2) / 500)
-    with one_warning("`sc.tl.dpt` takes them for constant.*along them"):
+    with one_warning(ds.GraphWarning, "`sc.tl.dpt`", "`n_neighbors`"):
         ds.tl.diffmap(adata)
     assert adata.uns["diffmap_evals"][1] > 0.9994
 
@@ -180,8 +180,9 @@ def test_a_group_too_far_for_double_precision_is_named(width):
     generator = np.random.default_rng(0)
     points = generator.normal(size=(300, 5)) @ generator.normal(size=(5, width))
     assert graph_of(np.vstack([points, points + 1e6])).uns["neighbors"]["ds"]["converged"]
-    with pytest.warns(UserWarning, match="lost in rounding"):
+    with pytest.warns(ds.ConvergenceWarning) as caught:
         adata = graph_of(np.vstack([points, points[:200] + 1e8]))
+    assert any("200 cell" in str(warning.message) for warning in caught)
     assert not adata.uns["neighbors"]["ds"]["converged"]
 
 

@@ -62,7 +62,7 @@ def test_types_of_one_batch_stay_apart():
 def test_a_batch_of_one_type_of_its_own_stays_apart_and_is_named():
     own = (types().obs["label"] == "cluster_0").to_numpy()
     adata = study(np.where(own, 2, np.arange(900) % 2), spread=0.3)
-    with one_warning("batches '2' have counterparts"):
+    with one_warning(ds.DesignWarning, "batches '2'"):
         assert_mixed_by_type(batches.ours(adata))
 
 
@@ -72,7 +72,7 @@ def test_batches_of_the_same_single_type_mix():
     assert scores.batch_mixing(batches.ours(adata)) > 0.9
 
 
-@pytest.mark.filterwarnings("ignore:Hardly any cells")
+@pytest.mark.filterwarnings("ignore::dsscanpy.DesignWarning")
 @pytest.mark.parametrize("size", [1, 4, 40])
 def test_a_small_batch_joins_its_types(size):
     small = np.arange(900) < size
@@ -120,7 +120,7 @@ def test_corrected_components_that_lost_their_values_say_so():
     del adata.obsm["ds_pca_cells"]
     ds.tl.ingest(adata[:1], adata, copy=True)
     adata.obs = adata.obs[[]]
-    with one_warning("lacks the values"):
+    with one_warning(ds.ProvenanceWarning, "ds_pca_cells"):
         ds.pp.neighbors(adata)
 
 
@@ -246,27 +246,27 @@ def test_any_way_of_naming_the_batches_gives_the_same():
 
 def test_one_batch_gives_the_plain_components():
     adata = study(1, n=300)
-    with one_warning("one batch, '0'"):
+    with one_warning(ds.DesignWarning, "'0'"):
         np.testing.assert_array_equal(corrected(adata), corrected(adata, batch_key=None))
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
+    ("options", "kind", "facts"),
     [
-        ({"batch_key": "lane"}, "lane.*not in `adata.obs`.*batch"),
-        ({"batch_key": "depth"}, "fractional numbers.*covariates"),
-        ({"batch_key": "number"}, "300 batches of 300 cells"),
-        ({"batch_key": "genes"}, "scattered numbers"),
-        ({"batch_key": ["batch", "gaps"]}, "missing.* values in 30 cell.*cell0"),
-        ({"batch_key": np.arange(300) % 2}, "name columns"),
-        ({"batch_key": "batch", "batch": "batch"}, "not both"),
-        ({"covariates": "batch"}, "must hold numbers.*batch_key"),
-        ({"covariates": ["depth", "gaps"]}, "missing.* values in 30 cell"),
-        ({"covariates": "constant"}, "same in all cells"),
-        ({"covariates": "mito"}, "mito.*not in `adata.obs`"),
+        ({"batch_key": "lane"}, ds.InputError, ["lane", "adata.obs", "'batch'"]),
+        ({"batch_key": "depth"}, ds.DesignError, ["'depth'", "fractional", "`covariates`"]),
+        ({"batch_key": "number"}, ds.DesignError, ["300 batches", "300 cells"]),
+        ({"batch_key": "genes"}, ds.DesignError, ["'genes'", "scattered"]),
+        ({"batch_key": ["batch", "gaps"]}, ds.DesignError, ["'gaps'", "30 cell", "cell0"]),
+        ({"batch_key": np.arange(300) % 2}, ds.InputError, ["`batch_key`", "adata.obs"]),
+        ({"batch_key": "batch", "batch": "batch"}, TypeError, ["`batch`", "`batch_key`"]),
+        ({"covariates": "batch"}, ds.DesignError, ["'batch'", "`batch_key`"]),
+        ({"covariates": ["depth", "gaps"]}, ds.DesignError, ["'gaps'", "30 cell"]),
+        ({"covariates": "constant"}, ds.DesignError, ["'constant'"]),
+        ({"covariates": "mito"}, ds.InputError, ["mito", "adata.obs"]),
     ],
 )
-def test_refusals(options, message):
+def test_refusals(options, kind, facts):
     adata, number = study(n=300), np.arange(300)
     adata.obs = adata.obs.assign(
         number=number,
@@ -274,7 +274,7 @@ def test_refusals(options, message):
         constant=0.1,
         gaps=np.where(number % 10, number % 2, np.nan),
     )
-    with refused(adata, message):
+    with refused(adata, kind, *facts):
         ds.pp.pca(adata, **options)
 
 
@@ -290,7 +290,7 @@ def test_uncorrected_components_beside_corrected_ones_get_a_warning():
             ds.pp.pca(other, batch_key="batch", key_added=key)
         else:
             other.obsm[key] = other.obsm["X_ds_pca"] + 1
-        with one_warning(f"although `{key}` looks like a batch-corrected form"):
+        with one_warning(ds.ArgumentWarning, f"use_rep={key!r}"):
             ds.pp.neighbors(other)
         ds.pp.neighbors(other, use_rep="X_ds_pca")
         ds.pp.pca(other, batch_key="batch")
@@ -318,7 +318,7 @@ def test_sorted_populations_in_lanes_of_their_own_stay_apart():
         (cells.obs["condition"] == "ctrl") & cells.obs["label"].isin(["B", "CD4+ T cells"])
     ]
     cells = cells[cells.obs.groupby("label").cumcount() < 300]
-    with one_warning("Hardly any cells"):
+    with one_warning(ds.DesignWarning, "'B'", "'CD4+ T cells'"):
         assert scores.transition_error(batches.ours(cells, "label")) < 0.02
     cells = cells.copy()
     cells.obs["batch"] = np.arange(cells.n_obs) % 2

@@ -76,10 +76,10 @@ def test_new_cells_lose_their_covariates_too(tmp_path):
     for factor in (100, 0.01):
         other = new.copy()
         other.obs["stress"] *= factor
-        with one_warning("same units"):
+        with one_warning(ds.MappingWarning, "'stress'", "units"):
             assert (ds.tl.ingest(other, saved, obs="label", copy=True).obs["label"] == truth).all()
     del new.obs["stress"]
-    with one_warning(r"covariates \['stress'\] removed"):
+    with one_warning(ds.MappingWarning, "['stress']", "`obs`"):
         ds.tl.ingest(new, saved, obs="label")
     assert (new.obs["label"] == truth).mean() > 0.98
 

@@ -151,6 +151,6 @@ def test_on_many_counts_only_components_above_the_noise_must_settle():
 
 def test_a_pca_that_is_cut_short_says_so(monkeypatch):
     monkeypatch.setattr(model, "_MOST_PASSES", 1)
-    with one_warning("did not converge in 2 passes"):
+    with one_warning(ds.ConvergenceWarning, "2 passes", "`n_comps`"):
         adata = ds.pp.pca(ds.datasets.simulated_counts(600, 900), copy=True)
     assert not adata.uns["ds_pca"]["converged"]

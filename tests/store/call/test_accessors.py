@@ -7,7 +7,7 @@ from anndata import AnnData
 
 import dsscanpy as ds
 
-from support.checks import refused, snapshot, weights
+from support.checks import raises, refused, snapshot, weights
 from support.environment import uses_umap
 from support.small import cloud, counts
 
@@ -71,19 +71,23 @@ def test_out_true_returns_the_matrices_and_writes_nothing(adata):
 
 
 @pytest.mark.parametrize(
-    ("options", "match"),
+    ("options", "kind", "facts"),
     [
-        ({"use": "b"}, "'obsm.KEY'"),
-        ({"use": "obsp.b"}, "'obsm.KEY'"),
-        ({"use": "X", "layer": "a"}, "not both"),
-        ({"out": "obsm.k"}, "'obsp.KEY'"),
-        ({"out": "obsp.k", "key_added": "k"}, "not both"),
-        ({"out": {"distances": "obsp.d"}}, "must name 'connectivities'"),
-        ({"out": {"connectivities": "obsp.d", "distances": "obsp.d"}}, "another place"),
+        ({"use": "b"}, ds.InputError, ["`use`", "'obsm.KEY'"]),
+        ({"use": "obsp.b"}, ds.InputError, ["`use`", "'obsm.KEY'"]),
+        ({"use": "X", "layer": "a"}, TypeError, ["`use`", "`layer`"]),
+        ({"out": "obsm.k"}, ds.InputError, ["`out`", "'obsp.KEY'"]),
+        ({"out": "obsp.k", "key_added": "k"}, TypeError, ["`out`", "`key_added`"]),
+        ({"out": {"distances": "obsp.d"}}, ds.InputError, ["`out`", "'connectivities'"]),
+        (
+            {"out": {"connectivities": "obsp.d", "distances": "obsp.d"}},
+            ds.InputError,
+            ["`out`", "'distances'"],
+        ),
     ],
 )
-def test_refusals(adata, options, match):
-    with refused(adata, match):
+def test_refusals(adata, options, kind, facts):
+    with refused(adata, kind, *facts):
         ds.pp.neighbors(adata, **options)
 
 
@@ -106,7 +110,7 @@ def test_pca_use_mask_and_out(spelled):
     ):
         np.testing.assert_array_equal(embedding, expected.obsm["k"])
         np.testing.assert_array_equal(loadings, expected.varm["k"])
-    with refused(adata, "must name 'embedding'"):
+    with refused(adata, ds.InputError, "`out`", "'embedding'"):
         ds.pp.pca(adata, out={"loadings": "varm.l"})
 
 
@@ -134,7 +138,7 @@ def test_diffmap_use_and_out(adata, spelled):
     ds.tl.diffmap(adata, 4, use=spelled("obsp.nn"), out=spelled("obsm.k"))
     np.testing.assert_array_equal([returned, adata.obsm["k"]], [expected.obsm["k"]] * 2)
     np.testing.assert_array_equal(adata.uns["k"]["evals"], expected.uns["k"]["evals"])
-    with refused(adata, "connectivities of a graph.*'nn'"):
+    with refused(adata, ds.InputError, "`use`", "'nn'"):
         ds.tl.diffmap(adata, use="obsp.nn_distances")
 
 
@@ -160,7 +164,7 @@ def test_scanpy_finds_the_representation_again(adata):
 
 
 @pytest.mark.skipif(not hasattr(sc.pp, "NeighborsResult"), reason="needs scanpy 1.13")
-@pytest.mark.filterwarnings("ignore:The graph falls into", "ignore:.*handful of cells")
+@pytest.mark.filterwarnings("ignore::dsscanpy.GraphWarning")
 def test_the_v2_preset(monkeypatch):
     usual = ds.datasets.pbmc68k_counts()
     monkeypatch.setattr(sc.settings, "preset", sc.Preset.ScanpyV2Preview)
@@ -177,7 +181,7 @@ def test_the_v2_preset(monkeypatch):
     assert len(ds.pl.diffmap(reference, show=False).collections[0].get_offsets()) == 700
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:The graph falls into")
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::dsscanpy.GraphWarning")
 def test_mudata():
     mudata = pytest.importorskip("mudata")
     rna = counts()
@@ -191,5 +195,5 @@ def test_mudata():
     np.testing.assert_array_equal(weights(both), weights(rna))
     np.testing.assert_array_equal(both.obs["ds_noise"], rna.obs["ds_noise"])
     for call in (ds.pp.pca, ds.pp.normalize, ds.pp.neighbors):
-        with pytest.raises(ValueError, match=r"modalities|use_rep"):
+        with raises(ds.InputError, "`use_rep`"):
             call(both)

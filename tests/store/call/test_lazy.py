@@ -7,7 +7,7 @@ from anndata.experimental import read_lazy
 
 import dsscanpy as ds
 
-from support.checks import assert_same_results
+from support.checks import assert_same_results, raises
 from support.environment import needs_zarr_3
 from support.small import analysed, counts
 
@@ -35,7 +35,7 @@ def saved(tmp_path_factory):
 def test_the_five_calls(tmp_path, saved, kind):
     getattr(cells(), f"write_{kind}")(path := tmp_path / f"cells.{kind}")
     adata = read_lazy(path)
-    with pytest.raises(ValueError, match="layer"):
+    with raises(ds.InputError, "layer", "absent"):
         ds.pp.pca(adata, layer="absent")
     assert not isinstance(adata.obs, pd.DataFrame)
     assert_same_results(analysed(adata), saved[0])

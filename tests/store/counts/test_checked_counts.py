@@ -8,7 +8,7 @@ from anndata import AnnData
 import dsscanpy as ds
 from dsscanpy._core import plan
 
-from support.checks import one_warning, refused
+from support.checks import one_warning, raises, refused
 from support.small import counts
 
 GENERATOR = np.random.default_rng(0)
@@ -24,7 +24,7 @@ CORRECTED = RAW * GENERATOR.uniform(0.6, 1, RAW.shape)
     "values", [TPM, TPM[:, 80:], PER_KB / DEPTH * 1e6, PER_KB / DEPTH * 1e4], ids=range(4)
 )
 def test_values_per_length_are_named(values):
-    with refused(adata := AnnData(values.round(2).astype("f4")), "as FPKM and TPM are"):
+    with refused(adata := AnnData(values.round(2).astype("f4")), ds.NotCountsError, "FPKM"):
         ds.pp.pca(adata)
 
 
@@ -35,15 +35,15 @@ def test_logs_of_deep_values_per_length_with_dropouts_are_refused(scale):
     corrected = (
         reads * GENERATOR.lognormal(0, 0.2, (100, 1)) * GENERATOR.uniform(0.9, 1, reads.shape)
     )
-    with one_warning("not whole numbers"):
+    with one_warning(ds.CountsWarning, "check_counts=False"):
         ds.pp.pca(AnnData(corrected), 2)
     fpkm = reads / GENERATOR.lognormal(0.6, 0.7, 1500) / reads.sum(axis=1, keepdims=True) * 1e6
-    with pytest.raises(ValueError, match="looks log-normalised"):
+    with raises(ds.NotCountsError, "log-normalised"):
         ds.pp.pca(AnnData(np.log2(fpkm / scale + 1).round(3)))
 
 
 def test_rounded_tpm_gets_a_warning():
-    with one_warning("rounded TPM or CPM"):
+    with one_warning(ds.CountsWarning, "TPM", "CPM"):
         ds.pp.pca(AnnData(TPM.round()), 3)
 
 
@@ -66,7 +66,7 @@ def test_a_mix_is_named_wherever_its_parts_are(rest, part, cells, lazy):
     values = rest.astype("f4")
     values[cells] = part[cells]
     adata = AnnData(da.from_array(values, chunks=(250, 400)) if lazy else values)
-    with plan.forced(block_entries=100_000), pytest.raises(ValueError, match="a mix of"):
+    with plan.forced(block_entries=100_000), raises(ds.NotCountsError, " mix "):
         ds.pp.pca(adata)
 
 
@@ -80,5 +80,5 @@ def test_a_mix_in_x_gives_way_to_a_layer_of_counts():
 def test_corrected_counts_pass_beside_raw_ones(cells):
     values = RAW.copy()
     values[cells] = CORRECTED[cells]
-    with one_warning(f"{len(values[cells])} cell.*not whole numbers"):
+    with one_warning(ds.CountsWarning, f"{len(values[cells])} cell", "check_counts=False"):
         ds.pp.pca(AnnData(values), 3)

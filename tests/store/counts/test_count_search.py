@@ -96,7 +96,7 @@ def test_the_components_of_the_counts(script, expected, monkeypatch):
     before = snapshot(adata)
     monkeypatch.setattr(sc.logging, "info", lambda message, **_: said.append(message + "\n"))
     ds.pp.pca(adata, 10)
-    assert any("using the counts in" in line and place in line for line in said)
+    assert any("counts" in line and place in line for line in said)
     np.testing.assert_array_equal(adata.obsm["X_ds_pca"], expected.obsm["X_ds_pca"])
     genes = VARIABLE if adata.n_vars < 200 else slice(None)
     np.testing.assert_array_equal(adata.varm["ds_loadings"], expected.varm["ds_loadings"][genes])
@@ -144,7 +144,7 @@ def test_cut_genes_take_their_depth_from_obs(start, tmp_path):
 
 @pytest.mark.parametrize("start", [counts, logged])
 def test_cut_genes_without_a_depth_get_a_warning(start):
-    with one_warning("only variable genes.*true depth"):
+    with one_warning(ds.CountsWarning, "`adata.raw`", "obs['total_counts']"):
         ds.pp.pca(cut(start()), 10)
 
 
@@ -164,13 +164,13 @@ def test_a_cut_that_lost_its_flag(expected):
     adata = keeping(counts(), raw=logged())[:, VARIABLE]
     np.testing.assert_array_equal(ds.pp.pca(adata, 10, out=True)[0], expected.obsm["X_ds_pca"])
     new = with_totals(counts())[:, VARIABLE].copy()
-    with one_warning("only .*% of `obs..total_counts..`"):
+    with one_warning(ds.CountsWarning, "%", "obs['total_counts']", "highly_variable"):
         ds.pp.pca(new, 10, out=True)
     reference = ds.pp.neighbors(ds.pp.pca(cut(with_totals(counts())), 10, copy=True), copy=True)
     np.testing.assert_allclose(
         ds.tl.ingest(new, reference, copy=True).obsm["X_ds_pca"], masked, atol=1e-5
     )
-    with one_warning("placed only roughly"):
+    with one_warning(ds.MappingWarning, "obs['total_counts']"):
         ds.tl.ingest(counts()[:, VARIABLE].copy(), reference)
 
 
@@ -179,7 +179,7 @@ def test_genes_that_were_filtered_out_stay_out():
     expected = ds.pp.pca(counts()[:, 20:], 10, out=True)
     np.testing.assert_allclose(ds.pp.pca(adata, 10, out=True)[0], expected.embedding, atol=1e-5)
     adata.var_names = "renamed" + adata.var_names
-    with one_warning("other names.*all zero"):
+    with one_warning(ds.CountsWarning, "`varm`"):
         ds.pp.pca(adata, 10)
 
 
@@ -187,13 +187,13 @@ def test_antibodies_beside_logs_and_fractional_counts_in_a_layer(expected):
     antibodies = np.random.default_rng(0).normal(size=(300, 5))
     adata = AnnData(np.hstack([logged().X.toarray(), antibodies]))
     adata.var["feature_types"] = ["Gene Expression"] * 200 + ["Antibody Capture"] * 5
-    with one_warning("5 features that are not gene expression"):
+    with one_warning(ds.CountsWarning, "5 features", "`mask_var`"):
         np.testing.assert_array_equal(ds.pp.pca(adata, 10, out=True)[0], expected.obsm["X_ds_pca"])
     corrected = counts()
     corrected.X.data -= np.random.default_rng(0).uniform(0, 0.2, corrected.X.nnz)
     totals = np.ravel(corrected.X.sum(axis=1))
     adata = logged(keeping(corrected, counts=corrected.X.copy()))
-    with one_warning("'counts'.*not whole numbers"):
+    with one_warning(ds.CountsWarning, "'counts'", "check_counts=False"):
         ds.pp.pca(adata, 10)
     np.testing.assert_allclose(adata.obs["ds_total_counts"], totals, rtol=1e-5)
 
@@ -221,24 +221,27 @@ def test_new_cells_and_lost_values_come_from_logs_too(expected):
 
 def test_no_counts_or_several_are_refused():
     adata = scaled(logged())
-    with refused(adata, "looks scaled.*No layer looks like counts"):
+    with refused(adata, ds.NotCountsError, "scaled", "adata.layers['counts']"):
         ds.pp.pca(adata)
-    with refused(partial := keeping(adata.copy(), unspliced=halved()), "looks scaled"):
+    with refused(partial := keeping(adata.copy(), unspliced=halved()), ds.NotCountsError, "scaled"):
         ds.pp.pca(partial)
     with refused(
-        keeping(adata, spliced=halved(), other=counts().X), "'spliced', 'other'.*`layer=`"
+        keeping(adata, spliced=halved(), other=counts().X),
+        ds.InputError,
+        "'spliced', 'other'",
+        "`layer=`",
     ):
         ds.pp.pca(adata)
-    with refused(adata, "looks scaled.*pass `layer='spliced'`"):
+    with refused(adata, ds.NotCountsError, "scaled", "layer='spliced'"):
         ds.pp.pca(adata, use="X")
 
 
 def test_logs_that_are_not_of_whole_counts_are_refused():
     adata = counts(600)
     adata.X.data[adata.X.indptr[590] :] += np.random.default_rng(0).random(adata.X[590:].nnz)
-    with refused(logged(adata), "10 cell.*cell590.*cannot be recovered"):
+    with refused(logged(adata), ds.NotCountsError, "10 cell", "cell590"):
         ds.pp.pca(adata)
-    with refused(adata := adata[590:].copy(), "Raw counts are needed"):
+    with refused(adata := adata[590:].copy(), ds.NotCountsError, "`adata.X`"):
         ds.pp.pca(adata)
 
 

@@ -137,7 +137,7 @@ def test_a_level_that_does_not_mix_leaves_the_others_their_guard():
     sizes[6:] = 360 * np.eye(7)[-1]
     sizes[6:, :6] = np.geomspace(2, 200, 6)
     adata = study(sizes, condition=list("aaabbbccc"))
-    with one_warning("Most states change"):
+    with one_warning(ds.DesignWarning, "relative_to='all'"):
         table = by_type(adata, level="b")
     assert_only_the_first_changed(table[:6], np.log2(6))
 
@@ -154,7 +154,7 @@ def test_a_level_that_does_not_mix_leaves_the_others_their_guard():
 def test_states_that_a_condition_lacks_are_not_the_unchanged_ones(condition, options):
     sizes = 100 * np.repeat([[1, 1, 1, 0, 0, 0], [1, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 1]], 3, axis=0)
     adata = study(sizes, condition=condition)
-    with one_warning("Most states change"):
+    with one_warning(ds.DesignWarning, "relative_to='all'"):
         found = by_type(adata, **options)
     plain = by_type(adata, relative_to="all", **options)
     np.testing.assert_allclose(found["lfc"], plain["lfc"], rtol=0.02)
@@ -224,7 +224,7 @@ def test_more_levels_get_columns_that_are_saved_and_replaced(tmp_path):
     adata = anndata.read_h5ad(tmp_path / "saved.h5ad")
     assert_only_the_first_changed(ds.tl.abundance_by(adata, "label", level="ko"), np.log2(0.2))
     assert ds.tl.abundance_by(adata, "label", level="+/-")["qvalue"].min() > 0.5
-    with refused(adata, "level='wt'.*can be"):
+    with refused(adata, ds.InputError, "level='wt'", "'ko'"):
         ds.tl.abundance_by(adata, "label", level="wt")
     adata.obs["condition"] = adata.obs["condition"] == "ko"
     other = ds.tl.abundance(adata, "condition", sample_key="sample", key_added="ko", copy=True)
@@ -234,18 +234,18 @@ def test_more_levels_get_columns_that_are_saved_and_replaced(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("condition", "options", "why"),
+    ("condition", "options", "fact"),
     [
-        ("abbb", {}, "'a' has only one sample"),
-        ([0, 1, 1, 1], {}, "'0' has only one sample"),
-        ("aabb", {"sample_key": None}, "no `sample_key`"),
-        ("aabb", {"covariates": ["x", "y"]}, "use up all 4 samples"),
+        ("abbb", {}, "'a'"),
+        ([0, 1, 1, 1], {}, "'0'"),
+        ("aabb", {"sample_key": None}, "`sample_key`"),
+        ("aabb", {"covariates": ["x", "y"]}, "4 samples"),
     ],
 )
-def test_without_replicates_there_is_a_fold_and_no_p_value(condition, options, why):
+def test_without_replicates_there_is_a_fold_and_no_p_value(condition, options, fact):
     folds = [1 if level in ("a", 0) else 3 for level in condition]
     adata = study(sizes_with(folds, 150), condition=list(condition), x=list("uvuv"), y=list("uvvu"))
-    with one_warning(why):
+    with one_warning(ds.DesignWarning, "p-values", fact):
         table = by_type(adata, **options)
     assert table["lfc"][0] == pytest.approx(np.log2(3), rel=0.1)
     assert table[["qvalue", "enriched"]].isna().all(axis=None)
@@ -266,49 +266,53 @@ def test_each_type_shows_its_most_different_level():
 @pytest.mark.parametrize("condition", [list("aaabbb"), [0, 0, 0, 1, 1, 1]])
 def test_a_condition_that_is_nearly_one_sample_gets_a_warning(condition):
     sizes = np.array([[9], [0.4], [0.4], [1], [1], [1]]) * sizes_with(np.ones(6), 20)
-    with one_warning(f"One sample holds 92% of the cells of the condition '{condition[0]}'"):
+    with one_warning(ds.DesignWarning, "92%", f"'{condition[0]}'"):
         by_type(study(sizes, condition=condition))
 
 
 def test_conditions_that_do_not_mix_get_a_warning():
     adata = study(np.repeat(100 * np.eye(2), 4, axis=0))
-    with one_warning("Most states change"):
+    with one_warning(ds.DesignWarning, "relative_to='all'"):
         table = by_type(adata)
     assert table["depleted"][0] == table["enriched"][1] == 1
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
+    ("options", "kind", "facts"),
     [
-        ({"sample_key": "donor"}, r"spans several values.*sample_key=\['donor', 'condition'\]"),
-        ({"sample_key": "cell"}, "cells are none"),
-        ({"covariates": "lane"}, "'lane' is confounded with 'condition'"),
-        ({"covariates": "donor", "sample_key": None}, "no `sample_key` names the samples"),
-        ({"covariates": "label"}, "describes whole samples"),
-        ({"covariates": "gaps"}, "missing.* values in"),
-        ({"condition_key": "same"}, "nothing to compare"),
-        ({"condition_key": "state"}, "state.*not in `adata.obs`"),
-        ({"reference": "c"}, r"no value.*\['a', 'b'\]"),
-        ({"steps": 0}, "at least 1"),
-        ({"relative_to": "lane"}, "True or False"),
-        ({"relative_to": "first"}, "7 sample.* no cell"),
-        ({"neighbors_key": "other"}, "no graph"),
+        ({"sample_key": "donor"}, ds.DesignError, ["sample_key=['donor', 'condition']"]),
+        ({"sample_key": "cell"}, ds.DesignError, ["['cell']", "480 samples"]),
+        ({"covariates": "lane"}, ds.DesignError, ["'lane'", "'condition'"]),
+        (
+            {"covariates": "donor", "sample_key": None},
+            ds.DesignError,
+            ["['donor']", "`sample_key`"],
+        ),
+        ({"covariates": "label"}, ds.DesignError, ["'label'"]),
+        ({"covariates": "gaps"}, ds.DesignError, ["'gaps'", "60 cell"]),
+        ({"condition_key": "same"}, ds.DesignError, ["'same'"]),
+        ({"condition_key": "state"}, ds.InputError, ["state", "adata.obs"]),
+        ({"reference": "c"}, ds.DesignError, ["reference='c'", "['a', 'b']"]),
+        ({"steps": 0}, ds.InputError, ["`steps`", "1"]),
+        ({"relative_to": "lane"}, ds.InputError, ["`relative_to`", "'lane'", "True"]),
+        ({"relative_to": "first"}, ds.InputError, ["7 sample", "'first'"]),
+        ({"neighbors_key": "other"}, ds.InputError, ["uns['other']"]),
     ],
 )
-def test_refusals(options, message):
+def test_refusals(options, kind, facts):
     columns = {"donor": list("wxyz") * 2, "lane": list("ppqqrrss"), "gaps": [np.nan, *range(7)]}
     adata = study(sizes_with(np.ones(8), 10), same=1, first=np.arange(8) == 0, **columns, **FOUR)
     adata.obs["cell"] = adata.obs_names
-    with refused(adata, message):
+    with refused(adata, kind, *facts):
         ds.tl.abundance(adata, **{"condition_key": "condition", "sample_key": "sample"} | options)
-    with refused(adata, "Run `ds.tl.abundance` first"):
+    with refused(adata, ds.InputError, "`ds.tl.abundance`"):
         ds.tl.abundance_by(adata, "label")
 
 
 def test_donors_that_are_numbered_are_labels_or_get_a_warning():
     sizes = np.random.default_rng(0).gamma(5, 10, (7, 6))
     adata = study(sizes, donor=[1, 2, 3, 4, 1, 2, 3], condition=list("aaaabbb"))
-    with one_warning("taken as a measurement"):
+    with one_warning(ds.DesignWarning, "'donor'", "`sample_key`"):
         by_type(adata, covariates="donor")
     found = by_type(adata, sample_key=["sample", "donor"], covariates="donor")
     adata.obs["donor"] = adata.obs["donor"].astype(str)
@@ -325,11 +329,11 @@ def test_a_correction_that_follows_the_condition_gets_a_warning(argument, column
         ds.pp.neighbors(adata)
         if removed == "lane":
             by_type(adata)
-    with one_warning(rf"\['{column}'\], which are confounded with 'condition'.*`{argument}`"):
+    with one_warning(ds.DesignWarning, f"['{column}']", "'condition'", f"`{argument}`"):
         by_type(adata)
     del adata.obs[column]
     adata.obs["mouse"] = sample
-    with one_warning("which `obs` no longer has"):
+    with one_warning(ds.DesignWarning, f"['{column}']", "`obs`"):
         by_type(adata, sample_key="mouse")
 
 
@@ -339,8 +343,9 @@ def test_a_correction_that_follows_some_levels_gets_a_warning_with_any_baseline(
     adata.obs = adata.obs.assign(sample=sample, condition=sample // 2, lane=sample > 1)
     ds.pp.pca(adata, 5, **removed)
     ds.pp.neighbors(adata)
+    (argument,) = removed
     for reference in range(3):
-        with one_warning("which are confounded with 'condition'"):
+        with one_warning(ds.DesignWarning, "'condition'", f"`{argument}`"):
             by_type(adata, reference=reference)
 
 
@@ -379,7 +384,7 @@ def test_depth_makes_no_calls_and_moved_types_are_found():
     np.testing.assert_allclose([found["fold, B"], found["fold, NK"]], 1, atol=0.25)
 
 
-@pytest.mark.filterwarnings("ignore:Most states change")
+@pytest.mark.filterwarnings("ignore::dsscanpy.DesignWarning")
 def test_cells_without_tal1_make_no_blood():
     adata = public("tal1")
     ds.pp.neighbors(adata)

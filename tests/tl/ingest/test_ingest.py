@@ -18,7 +18,7 @@ from support.checks import any_warnings, one_warning, refused, snapshot
 from support.environment import needs_scanpy_ingest, public
 from support.small import LISTS, analysed, cloud, counts, graph_of, tools, with_rep
 
-pytestmark = pytest.mark.filterwarnings("ignore:The graph falls into", "ignore:.*handful of cells")
+pytestmark = pytest.mark.filterwarnings("ignore::dsscanpy.GraphWarning")
 
 
 @pytest.fixture(scope="module")
@@ -109,27 +109,27 @@ def test_saved_reference_gene_order_and_other_cells_change_nothing(reference, tm
 
 def test_missing_genes(reference):
     share = reference.X[:, 320:].sum() / reference.X.sum()
-    with one_warning(f"80 of the reference's genes.*{share:.1%}"):
+    with one_warning(ds.MappingWarning, "80 ", f"{share:.1%}"):
         result = mapped(new_cells()[:, :320], reference, obs="label")
     assert (result.obs["label"] == new_cells().obs["label"]).mean() > 0.8
 
 
 def test_refusals(reference):
     new = new_cells()[:, :20].copy()
-    with refused(new, "Too few genes in common: 20 of"):
+    with refused(new, ds.InputError, " 20 ", "genes"):
         ds.tl.ingest(new, reference)
     new.var_names = [f"ENSG{k:011}" for k in range(20)]
-    with refused(new, "Ensembl IDs against symbols"):
+    with refused(new, ds.InputError, "Ensembl", "symbols"):
         ds.tl.ingest(new, reference)
     new = new_cells()
-    with refused(new, "type.*label"):
+    with refused(new, ds.InputError, "type", "label"):
         ds.tl.ingest(new, reference, obs="type")
-    with refused(new, "stale"):
+    with refused(new, ds.StaleGraphError, "600", "100"):
         ds.tl.ingest(new, reference[:100])
-    with refused(new, r"obsm\['rep'\]`, which `adata` lacks"):
+    with refused(new, ds.InputError, "obsm['rep']"):
         ds.tl.ingest(new, graph_of(cloud()))
     new.X = sc.pp.scale(new.X.toarray())
-    with refused(new, "scaled or centred"):
+    with refused(new, ds.NotCountsError, "scaled"):
         ds.tl.ingest(new, reference)
 
 
@@ -138,14 +138,14 @@ def test_a_diffusion_map_of_another_graph_is_not_carried(reference):
     ds.pp.neighbors(reference, n_pcs=1)
     ds.tl.noise(reference)
     ds.tl.density(reference)
-    with one_warning("not of this graph"):
+    with one_warning(ds.ProvenanceWarning, "`ds.tl.diffmap`"):
         assert "X_diffmap" not in mapped(new_cells(), reference).obsm
 
 
 def test_a_density_of_another_graph_is_on_another_scale(reference):
     reference = ds.pp.neighbors(reference, n_pcs=3, bandwidth=1e-3, copy=True)
     del reference.obsm["X_diffmap"], reference.obs["ds_noise"]
-    with one_warning("ds_density.*on another scale"):
+    with one_warning(ds.ProvenanceWarning, "ds_density"):
         mapped(new_cells(), reference)
 
 
@@ -181,7 +181,7 @@ def test_cluster_numbers_are_voted_on_request():
     reference = graph_of(points := cloud(600, 2))
     reference.obs["cluster"] = np.digitize(points[:, 0], [-0.5, 0.5]) * 10
     new = with_rep(cloud(200, 2, seed=1))
-    with one_warning("only 3 whole numbers.*vote='cluster'"):
+    with one_warning(ds.ArgumentWarning, " 3 ", "vote='cluster'"):
         averaged = mapped(new, reference, obs="cluster").obs["cluster"]
     assert averaged.equals(mapped(new, reference, obs="cluster", vote=[]).obs["cluster"])
     voted = mapped(new, reference, vote="cluster").obs["cluster"].astype(int)
@@ -204,7 +204,7 @@ def test_confidence_in_numbers_falls_with_disagreement_and_with_missing_values()
 def test_repeated_gene_names_count_as_missing(reference):
     new = new_cells()
     names = list(new.var_names)
-    with pytest.warns(UserWarning, match="2 of the reference's genes"):
+    with one_warning(ds.MappingWarning, "2 of", "genes"):
         expected = mapped(new[:, 2:], reference)
     with any_warnings():
         new.var_names = [names[1], *names[1:]]

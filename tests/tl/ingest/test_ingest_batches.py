@@ -81,7 +81,7 @@ def test_each_batch_is_aligned_by_itself():
     np.testing.assert_allclose(result.obsm["X_ds_pca"][400:800], plain.obsm["X_ds_pca"], atol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:The new cells .* too few")
+@pytest.mark.filterwarnings("ignore::dsscanpy.MappingWarning")
 @pytest.mark.parametrize("which", ["one cell", "ten cells", "one type", "the same batch"])
 def test_what_shows_no_batch_effect_is_not_moved(which):
     new = {
@@ -100,7 +100,7 @@ def test_a_type_that_the_reference_lacks_is_unknown_alone_or_among_others(metric
     lacking = lab(2).obs["label"] == "cluster_0"
     unknown = mapped(lab(2), reference).obs["ds_novelty"] > batches.UNKNOWN
     assert (unknown == lacking).mean() > 0.95
-    with one_warning("too few of the reference's types"):
+    with one_warning(ds.MappingWarning, "reference's types", "align=False"):
         assert mapped(lab(2)[lacking], reference).obs["ds_novelty"].min() > batches.UNKNOWN
 
 
@@ -119,7 +119,7 @@ def test_cells_are_aligned_to_someone_elses_correction_of_our_components():
     reference = built(0).copy()
     reference.obsm["X_ds_pca_turned"] = components[:, ::-1].copy()
     ds.pp.neighbors(reference, use_rep="X_ds_pca_turned")
-    with refused(new := lab(2).copy(), "which `adata` lacks"):
+    with refused(new := lab(2).copy(), ds.InputError, "obsm['X_ds_pca_turned']"):
         ds.tl.ingest(new, reference)
 
 
@@ -131,17 +131,17 @@ def test_calibration_follows_the_cells_with_counterparts_and_never_raises_a_scor
 
 def test_refusals():
     new = labs(2, 4)
-    with refused(new, "lane.*not in `adata.obs`"):
+    with refused(new, ds.InputError, "lane", "adata.obs"):
         ds.tl.ingest(new, built(0), batch_key="lane")
-    with refused(new, "Leave it out with `align=False`"):
+    with refused(new, ds.InputError, "`batch_key`", "align=False"):
         ds.tl.ingest(new, built(0), batch_key="batch", align=False)
-    with refused(new, "would overwrite the new cells' batches"):
+    with refused(new, ds.InputError, "'batch'"):
         ds.tl.ingest(new, built(0), obs="batch", batch_key="batch")
-    with one_warning("are too few.*20 cells or more"):
+    with one_warning(ds.MappingWarning, "20 cells", "align=False"):
         ds.tl.ingest(new[:10], built(0), copy=True)
     new = with_rep(cloud(seed=1))
     new.obs["batch"] = np.arange(200) % 2
-    with refused(new, "only its own model can correct"):
+    with refused(new, ds.InputError, "`batch_key`", "obsm['rep']"):
         ds.tl.ingest(new, graph_of(cloud()), batch_key="batch")
 
 
@@ -158,6 +158,6 @@ def test_another_type_is_not_drawn_onto_a_reference_of_one_type():
     cells = public("kang")
     cells = cells[cells.obs["condition"] == "ctrl"]
     reference, new = (cells[cells.obs["label"] == f"CD{k}+ Monocytes"][:500] for k in (14, 16))
-    with one_warning("too few of the reference's types"):
+    with one_warning(ds.MappingWarning, "reference's types", "align=False"):
         found = mapped(new[:200], ds.pp.neighbors(reference, copy=True))
     assert found.obs["ds_novelty"].median() > batches.UNKNOWN
