@@ -16,20 +16,18 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 from anndata import AnnData
-from scipy import sparse
-from scipy.special import kl_div
 from sklearn.metrics import roc_auc_score
 
 import dsscanpy as ds
 
 from benchmarks import harness
-from support import makers
+from support import makers, scores
 
 MOVED = {"zheng": ("b_cells", "cd56_nk"), "kang": ("B", "NK cells")}
 KEPT = (1.0, 0.5, 0.25)
 CALLED = 0.1
 _NULL_ASSIGNMENTS, _MOVED_ASSIGNMENTS = 20, 5
-_TRAINED, _SCORED_GENES = 0.8, 500
+_SCORED_GENES = 500
 
 
 @cache
@@ -119,24 +117,10 @@ def power() -> pd.DataFrame:
     return _studies(_MOVED_ASSIGNMENTS, moved=True)
 
 
-def split(cells: AnnData) -> tuple[AnnData, sparse.csr_matrix]:
-    """Most molecules, and the others."""
-    known = cells.copy()
-    known.X = makers.sampled(known.X, np.full(cells.n_obs, _TRAINED), np.random.default_rng(0))
-    return known, sparse.csr_matrix(cells.X - known.X)
-
-
-def deviance(shares: np.ndarray, held: sparse.csr_matrix, genes: np.ndarray) -> float:
-    """Poisson's, for each held-out molecule of these genes. A little of the mean avoids log 0."""
-    seen = held[:, genes].toarray()
-    expected = (0.99 * shares + 0.01 * shares.mean(axis=0)) * np.asarray(held.sum(axis=1))
-    return float(2 * np.sum(kl_div(seen, expected)) / seen.sum())
-
-
 def _smoothing_of(name: str) -> dict[str, object]:
     import magic
 
-    known, held = split(makers.public(name))
+    known, held = makers.split_molecules(makers.public(name))
     sc.pp.calculate_qc_metrics(known, percent_top=None, inplace=True)
     depth = known.obs["total_counts"].to_numpy()[:, None]
     common_enough = np.flatnonzero(known.var["n_cells_by_counts"] >= 20)
@@ -148,11 +132,11 @@ def _smoothing_of(name: str) -> dict[str, object]:
     walk = magic.MAGIC(verbose=0, random_state=0).fit(roots).diff_op
     shares, by_steps = known.X[:, genes].toarray() / depth, []
     for _ in range(10):
-        by_steps.append(deviance(shares := walk @ shares, held, genes))
+        by_steps.append(scores.deviance(shares := walk @ shares, held, genes))
     return {
         "data": name,
         "steps": pooled.attrs["steps"],
-        "ours": deviance(pooled.to_numpy(), held, genes),
+        "ours": scores.deviance(pooled.to_numpy(), held, genes),
         "MAGIC": by_steps[2],
         "MAGIC, best of 10 steps": min(by_steps),
         "error of totals": np.abs(totals / known.var["total_counts"].to_numpy()[genes] - 1).max(),

@@ -12,13 +12,9 @@ from anndata import AnnData
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 
-import dsscanpy as ds
-
 from benchmarks import harness
-from support import makers, scores
+from support import makers, scores, studies
 
-CELLS = 3000
-UNKNOWN = 1.25  # the threshold on the novelty that the docs give
 # The file, and the types that are kept only in the largest batch and removed from it.
 CASES = {
     "kang": ("kang", ()),
@@ -35,26 +31,6 @@ HELD_OUT = [
     ("pancreas", "indrop_human4", ["delta", "ductal"]),
     ("rna_mix_protocols", "sortseq", []),
 ]
-
-
-def study(name: str, private: tuple[str, ...] = (), seed: int = 0) -> AnnData:
-    """A sample of a public file, with `obs["batch"]`."""
-    adata = makers.public(name)
-    if name == "kang":
-        adata.obs["batch"] = adata.obs["condition"]
-    adata = adata[np.sort(np.random.default_rng(seed).permutation(adata.n_obs)[:CELLS])]
-    if private:
-        largest = adata.obs["batch"] == adata.obs["batch"].value_counts().index[0]
-        only, never = (adata.obs["label"] == label for label in private)
-        adata = adata[~(only & ~largest) & ~(never & largest)]
-    return adata.copy()
-
-
-def ours(adata: AnnData, batch_key: str | None = "batch", seed: int = 0) -> AnnData:
-    """Two lines."""
-    adata = ds.pp.pca(adata, batch_key=batch_key, random_state=seed, copy=True)
-    ds.pp.neighbors(adata)
-    return adata
 
 
 def scanpy_components(adata: AnnData) -> AnnData:
@@ -79,8 +55,8 @@ def harmonised(adata: AnnData) -> np.ndarray:
 
 def graphs(adata: AnnData) -> Iterator[tuple[str, AnnData]]:
     """Each method's graph. An object is reused, so score one before taking the next."""
-    yield "dsscanpy", ours(adata)
-    yield "dsscanpy, uncorrected", ours(adata, None)
+    yield "dsscanpy", studies.with_graph(adata)
+    yield "dsscanpy, uncorrected", studies.with_graph(adata, None)
     peer = scanpy_components(adata)
     sc.pp.neighbors(peer, transformer="sklearn")
     yield "scanpy, uncorrected", peer
@@ -124,7 +100,7 @@ def correction() -> None:
     table = pd.DataFrame(
         {"case": case, "method": method, **scored(graph, private)}
         for case, (name, private) in CASES.items()
-        for method, graph in graphs(study(name, private))
+        for method, graph in graphs(studies.sample(makers.public(name), private))
     )
     harness.save("batches_by_case", table, ".3f")
     harness.save("batches_headline", against_harmony(table), ".3f")
@@ -137,26 +113,13 @@ def halves() -> None:
         adata = makers.public(name)
         adata.obs["batch"] = pd.Categorical(np.random.default_rng(0).integers(2, size=adata.n_obs))
         plain, seeded, split = (
-            pd.Series(scored(ours(adata, *how))) for how in ((None, 0), (None, 1), ("batch", 0))
+            pd.Series(scored(studies.with_graph(adata, *how)))
+            for how in ((None, 0), (None, 1), ("batch", 0))
         )
         changes = {"other seed": seeded - plain, "halves": split - plain}
         row = {f"{s}, {how}": by[s] for s in ("error", "best ARI") for how, by in changes.items()}
         rows.append({"data": name, **row})
     harness.save("batches_halves", pd.DataFrame(rows), "+.3f")
-
-
-def held_out(name: str, batch: str) -> tuple[AnnData, AnnData]:
-    """A whole file as new cells and reference."""
-    adata = makers.public(name)
-    adata.obs["batch"] = adata.obs["condition" if name == "kang" else "batch"]
-    new = (adata.obs["batch"].str.lower().str.replace("-", "") == batch).to_numpy()
-    return adata[new].copy(), adata[~new].copy()
-
-
-def mapped(new: AnnData, reference: AnnData, *, align: bool = True) -> pd.DataFrame:
-    """Our labels and novelty, on a reference that is corrected if it has several batches."""
-    built = ours(reference, "batch" if reference.obs["batch"].nunique() > 1 else None)
-    return ds.tl.ingest(new, built, obs="label", align=align, copy=True).obs
 
 
 def peer_labels(new: AnnData, reference: AnnData) -> dict[str, Callable[[], object]]:
@@ -196,10 +159,10 @@ def mapping() -> None:
     """The share of right labels in a batch that is held out."""
     rows = []
     for name, batch, _ in HELD_OUT:
-        new, reference = held_out(name, batch)
+        new, reference = studies.held_out(makers.public(name), batch)
         found = {
-            "ours": mapped(new, reference)["label"],
-            "ours, align=False": mapped(new, reference, align=False)["label"],
+            "ours": studies.mapped(new, reference)["label"],
+            "ours, align=False": studies.mapped(new, reference, align=False)["label"],
             **{peer: labels() for peer, labels in peer_labels(new, reference).items()},
         }
         truth = new.obs["label"].to_numpy(str)
@@ -212,15 +175,15 @@ def novelty() -> None:
     """How well a type that the reference lacks is told, and what the threshold does."""
     rows = []
     for name, batch, left_out in HELD_OUT:
-        new, reference = held_out(name, batch)
+        new, reference = studies.held_out(makers.public(name), batch)
         for label in left_out:
-            found = mapped(new, reference[reference.obs["label"] != label])["ds_novelty"]
+            found = studies.mapped(new, reference[reference.obs["label"] != label])["ds_novelty"]
             lacking = new.obs["label"] == label
             rows.append({
                 "data": name, "new cells": batch, "left out": label,
                 "AUROC": roc_auc_score(lacking, found),
-                "its cells unknown": (found[lacking] > UNKNOWN).mean(),
-                "other cells unknown": (found[~lacking] > UNKNOWN).mean(),
+                "its cells unknown": (found[lacking] > studies.UNKNOWN).mean(),
+                "other cells unknown": (found[~lacking] > studies.UNKNOWN).mean(),
             })  # fmt: skip
     harness.save("batches_novelty", pd.DataFrame(rows), ".2f")
 

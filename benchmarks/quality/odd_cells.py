@@ -2,64 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
-import numpy as np
 import pandas as pd
 import scanpy as sc
 from anndata import AnnData
-from scipy import sparse
 from sklearn.metrics import roc_auc_score
 
 import dsscanpy as ds
 
 from benchmarks import harness
-from support import makers
+from support import makers, odd_cells
 
-DATA, SEEDS = ("pbmc3k", "zheng"), range(2)  # the public files with mitochondrial genes
-_SHARE = 0.02  # of the cells are odd: too few to shape the components
-_CYTOPLASM_KEPT = 0.2
-_ODD_GENES, _ODD_SHARE = 30, 0.1  # of a lone cell: its own genes, and their share of its counts
-_LIKE_DEPTH = 101  # cells, whose median ratio is the usual one at their depth
+# These public files have mitochondrial genes.
+DATA = ("pbmc3k", "zheng")
+SEEDS = range(2)
+# The median ratio of this many cells of like depth is the usual one at that depth.
+_LIKE_DEPTH = 101
 OURS = ("ds_noise", "ds_noise_ratio", "ds_signal", "ds_density")
-# From a few cells, as many others, the mean profile and the mitochondrial genes, to odd cells.
-Maker = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.random.Generator], np.ndarray]
-
-
-def _lone(cells: np.ndarray, ambient: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    out, seen = generator.binomial(cells, 1 - _ODD_SHARE), np.flatnonzero(ambient)
-    for row, depth in zip(out, cells.sum(axis=1), strict=True):
-        genes = generator.choice(seen, _ODD_GENES, replace=False)
-        row[genes] += generator.poisson(depth * _ODD_SHARE / _ODD_GENES, _ODD_GENES)
-    return out
-
-
-KINDS: dict[str, Maker] = {
-    "doublets": lambda a, b, ambient, mito, g: a + b,
-    "doublets of ordinary depth": lambda a, b, ambient, mito, g: g.binomial(a + b, 0.5),
-    "damaged cells": lambda a, b, ambient, mito, g: g.binomial(
-        a, np.where(mito, 1, _CYTOPLASM_KEPT)
-    ),
-    "ambient droplets": lambda a, b, ambient, mito, g: g.multinomial(a.sum(axis=1), ambient),
-    "half-ambient cells": lambda a, b, ambient, mito, g: (
-        g.binomial(a, 0.5) + g.multinomial(a.sum(axis=1) // 2, ambient)
-    ),
-    "lone cells": lambda a, b, ambient, mito, g: _lone(a, ambient, g),
-}
-
-
-def spiked(cells: AnnData, kind: str, seed: int = 0) -> AnnData:
-    """With odd cells, marked in `obs["odd"]`. The cells that they are made from are taken out."""
-    generator, n = np.random.default_rng(seed), round(_SHARE * cells.n_obs)
-    counts = sparse.csr_matrix(cells.X)[generator.permutation(cells.n_obs)]
-    first, second = counts[: 2 * n].toarray().astype(int).reshape(2, n, -1)
-    totals = np.ravel(counts.sum(axis=0, dtype=float))
-    mito = np.asarray(cells.var_names.str.startswith("MT-"))
-    odd = KINDS[kind](first, second, totals / totals.sum(), mito, generator)
-    joined = sparse.vstack([sparse.csr_matrix(odd), counts[2 * n :]], "csr", np.float32)
-    adata = AnnData(joined, var=cells.var[[]].assign(mt=mito))
-    adata.obs["odd"] = np.arange(adata.n_obs) < n
-    return adata
 
 
 def our_columns(adata: AnnData) -> pd.DataFrame:
@@ -89,15 +47,15 @@ def found() -> pd.DataFrame:
     """The chance that an odd cell has a higher value than a real one."""
     rows = []
     for name in DATA:
-        for kind in KINDS:
-            studies = [spiked(makers.public(name), kind, seed) for seed in SEEDS]
+        for kind in odd_cells.KINDS:
+            studies = [odd_cells.spiked(makers.public(name), kind, seed) for seed in SEEDS]
             areas = [
                 columns(one).apply(lambda values, odd=one.obs["odd"]: roc_auc_score(odd, values))
                 for one in studies
             ]
             rows.append({"odd cells": kind, "among": name, **pd.DataFrame(areas).mean()})
     return pd.DataFrame(rows).sort_values(
-        "odd cells", key=lambda k: k.map(list(KINDS).index), kind="stable"
+        "odd cells", key=lambda k: k.map(list(odd_cells.KINDS).index), kind="stable"
     )
 
 

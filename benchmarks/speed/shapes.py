@@ -11,7 +11,6 @@ from sklearn.neighbors import NearestNeighbors
 
 import dsscanpy as ds
 
-from benchmarks.speed import workloads
 from support import makers
 
 _NEIGHBORS = 30  # around a real cell: enough for a mean and a spread, and few enough to be local
@@ -54,7 +53,7 @@ def named(name: str) -> AnnData:
         generator = np.random.default_rng(0)
         along = np.sin(np.outer(generator.random(n), generator.normal(0, 3, 50)))
         return AnnData((along + generator.normal(0, 0.01, along.shape)).astype(np.float32))
-    return AnnData(components(kind).copy()) if kind == "xenium" else workloads.points(kind, n)
+    return AnnData(components(kind).copy()) if kind == "xenium" else makers.noisy_points(kind, n)
 
 
 def with_depth(name: str) -> AnnData:

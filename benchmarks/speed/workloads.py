@@ -29,21 +29,6 @@ Figures = dict[str, float]
 _WARM_UP_CELLS = 12_000  # enough to reach the approximate paths of both sides
 
 
-def points(kind: str, n: int) -> AnnData:
-    """50 coordinates with noise that differs between cells: 20 clusters, or one curved solid."""
-    generator = np.random.default_rng(0)
-    centres, waves = generator.normal(0, 3, (20, 50)), generator.normal(0, 2, (3, 50))
-    phases, out = generator.uniform(0, 6, 50), np.empty((n, 50), dtype=np.float32)
-    for block in np.array_split(out, max(1, n // 10_000)):
-        if kind == "clustered":
-            block[:] = centres[generator.integers(20, size=len(block))]
-            block[:, :8] += generator.normal(0, 1.5, (len(block), 8))
-        else:
-            block[:] = 4 * np.sin(generator.random((len(block), 3)) @ waves + phases)
-        block += generator.lognormal(0, 0.3, (len(block), 1)) * generator.normal(size=block.shape)
-    return AnnData(out)
-
-
 def counts(n: int, n_rare: int = 0) -> AnnData:
     """Counts of 10,000 genes at a median depth of 2,000."""
     return ds.datasets.simulated_counts(n, 10_000, n_clusters=8, n_rare=n_rare)

@@ -4,12 +4,9 @@ import json
 import re
 from pathlib import Path
 
-import pandas as pd
 import pytest
 
 import dsscanpy as ds
-
-from benchmarks import harness
 
 ROOT = Path(__file__).parents[2]
 PAGES = [
@@ -54,13 +51,3 @@ def test_every_public_function_is_listed(page, prefix):
 def test_the_readmes_example_runs():
     exec(re.findall(r"```python\n(.*?)```", prose(PAGES[0]), re.S)[0], names := {})
     assert {"ds_noise", "ds_density"} <= set(names["adata"].obs)
-
-
-def test_a_benchmark_replaces_its_own_table_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(harness, "DOCS", tmp_path)
-    rest = "\nText.\n\n<!-- table: speed_more -->\n\n| kept |\n"
-    (page := tmp_path / "page.md").write_text(f"<!-- table: speed -->\n\n| old |\n| 1 |\n{rest}")
-    harness.save("speed", pd.DataFrame({"new": [0.5]}))
-    assert page.read_text() == f"<!-- table: speed -->\n\n| new |\n| --- |\n| 0.5 |\n{rest}"
-    with pytest.raises(LookupError, match="table: other"):
-        harness.save("other", pd.DataFrame({"new": [0.5]}))

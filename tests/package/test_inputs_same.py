@@ -4,15 +4,12 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-import scanpy as sc
 from scipy import sparse
 
 import dsscanpy as ds
-from dsscanpy._core import plan
-from dsscanpy._core.sparse import edges
 
 from support.checks import assert_same_results, snapshot, weights
-from support.small import LISTS, analysed, cloud, counts, graph_of
+from support.small import analysed, cloud, counts, graph_of
 
 
 @pytest.fixture(scope="module")
@@ -87,12 +84,6 @@ def test_forms_of_a_representation(form, width):
     np.testing.assert_allclose(weights(found), weights(expected), atol=1e-6)
 
 
-def test_totals_do_not_overflow_a_small_dtype():
-    adata = anndata.AnnData(np.full((3, 400), 200, dtype=np.uint8))
-    ds.pp.normalize(adata)
-    assert adata.obs["ds_total_counts"].tolist() == [80_000] * 3
-
-
 def test_a_view_leaves_its_parent_alone():
     parent = counts()
     before, view = snapshot(parent), parent[:200]
@@ -138,13 +129,3 @@ def test_float32_shifted_far():
     points = np.round(cloud() * 64) / 64  # exact in float32 after the shift
     found = graph_of((points + 1e4).astype(np.float32))
     np.testing.assert_allclose(weights(found), weights(graph_of(points)), atol=1e-4)
-
-
-@plan.forced(**LISTS, block_entries=5000, dense_eigen_cells=0)
-def test_repeatable_on_any_threads_and_without_the_global_generator(monkeypatch):
-    monkeypatch.setattr(edges, "_SPAN_ENTRIES", 2000)  # so that the threads have several to share
-    state = np.random.get_state()[1].copy()  # noqa: NPY002
-    first = analysed(counts(700, 100))
-    sc.settings.n_jobs = 1
-    assert snapshot(analysed(counts(700, 100))) == snapshot(first)
-    np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002

@@ -43,3 +43,10 @@ def test_imports_run_one_way(folder, forbidden):
         assert not re.search(
             rf"^\s*(from|import) ({forbidden})\b", path.read_text("utf-8"), re.MULTILINE
         ), path
+
+
+def test_no_test_imports_a_benchmark():
+    paths = list(Path(__file__).parents[1].rglob("*.py"))
+    importing = re.compile(r"^\s*(from|import) benchmarks\b", re.MULTILINE)
+    assert Path(__file__) in paths
+    assert [path.name for path in paths if importing.search(path.read_text("utf-8"))] == []

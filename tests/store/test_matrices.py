@@ -1,11 +1,19 @@
-"""An array on a GPU is refused, with the way to move it."""
+"""Matrices on disk and in Dask are streamed, and one on a GPU is refused."""
 
+import tracemalloc
+
+import anndata
+import dask.array as da
+import h5py
 import numpy as np
 import pytest
+import zarr
+from anndata.experimental import read_elem_lazy
 
 import dsscanpy as ds
+from dsscanpy._core import plan
 
-from support.checks import raises
+from support.checks import assert_same_results, raises
 from support.small import analysed, counts
 
 
@@ -42,3 +50,36 @@ def test_a_cupy_array_is_told_to_move(slot, key, call, monkeypatch):
     held[key] = OnGpu((300, 300))
     with raises(TypeError, "CuPy", "anndata_to_CPU"):
         call(adata)
+
+
+@pytest.mark.parametrize("source", ["h5ad", "zarr", "dense"])
+@pytest.mark.filterwarnings("ignore:Writing zarr v2")
+def test_dask_arrays(tmp_path, source):
+    adata = counts()
+    if source == "dense":
+        adata.X = da.from_array(adata.X.toarray(), chunks=(70, 90))
+    else:
+        getattr(adata, f"write_{source}")(path := tmp_path / f"cells.{source}")
+        store = h5py.File(path) if source == "h5ad" else zarr.open_group(path, mode="r")
+        adata.X = read_elem_lazy(store["X"], chunks=(70, 200))
+    ds.pp.normalize(adata)
+    assert_same_results(analysed(adata), analysed(counts()))
+    expected = ds.pp.normalize(counts(), copy=True).layers["proportions"]
+    assert (adata.layers["proportions"].compute() != expected).nnz == 0
+
+
+@plan.forced(block_entries=50_000, loaded_proportions=50_000)
+def test_backed_counts_are_never_gathered(tmp_path):
+    adata = ds.datasets.simulated_counts(9000, 1000, median_depth=10_000)
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    backed = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")
+    ds.pp.pca(ds.pp.normalize(adata[:100], copy=True))
+    tracemalloc.start()
+    ds.pp.normalize(backed)
+    ds.pp.pca(backed, 10)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * adata.X.nnz / 3
+    np.testing.assert_allclose(
+        backed.layers["proportions"][:100].compute().sum(axis=1), 1, rtol=1e-5
+    )

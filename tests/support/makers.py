@@ -42,7 +42,10 @@ def public(name: str) -> AnnData:
     if not (folder := os.environ.get("DSSCANPY_DATA")):
         msg = "Set DSSCANPY_DATA to the folder with the public count files (see docs/data.md)."
         raise SystemExit(msg)
-    return anndata.read_h5ad(Path(folder) / (FILES | STUDIES)[name])
+    adata = anndata.read_h5ad(Path(folder) / (FILES | STUDIES)[name])
+    if name == "kang":  # Its two conditions were sequenced apart, so they are its batches.
+        adata.obs["batch"] = adata.obs["condition"]
+    return adata
 
 
 def thinned(adata: AnnData, least: float = 0.15, seed: int = 0) -> AnnData:
@@ -108,6 +111,13 @@ def sampled(matrix: object, kept: np.ndarray, generator: np.random.Generator) ->
     return counts
 
 
+def split_molecules(cells: AnnData, known_share: float = 0.8) -> tuple[AnnData, sparse.csr_matrix]:
+    """The cells with a random share of their molecules, and the counts of the others."""
+    known = cells.copy()
+    known.X = sampled(known.X, np.full(cells.n_obs, known_share), np.random.default_rng(0))
+    return known, sparse.csr_matrix(cells.X - known.X)
+
+
 def redrawn(cells: AnnData, sizes: dict[str, int], seed: int = 0) -> AnnData:
     """Types with the mean profiles of these labels, whose cells differ by sampling alone."""
     generator, parts = np.random.default_rng(seed), []
@@ -119,6 +129,21 @@ def redrawn(cells: AnnData, sizes: dict[str, int], seed: int = 0) -> AnnData:
     adata = AnnData(sparse.vstack(parts, format="csr"))
     adata.obs["label"] = pd.Categorical(np.repeat(list(sizes), list(sizes.values())))
     return adata
+
+
+def noisy_points(kind: str, n: int) -> AnnData:
+    """50 coordinates with noise that differs between cells: 20 clusters, or one curved solid."""
+    generator = np.random.default_rng(0)
+    centres, waves = generator.normal(0, 3, (20, 50)), generator.normal(0, 2, (3, 50))
+    phases, out = generator.uniform(0, 6, 50), np.empty((n, 50), dtype=np.float32)
+    for block in np.array_split(out, max(1, n // 10_000)):
+        if kind == "clustered":
+            block[:] = centres[generator.integers(20, size=len(block))]
+            block[:, :8] += generator.normal(0, 1.5, (len(block), 8))
+        else:
+            block[:] = 4 * np.sin(generator.random((len(block), 3)) @ waves + phases)
+        block += generator.lognormal(0, 0.3, (len(block), 1)) * generator.normal(size=block.shape)
+    return AnnData(out)
 
 
 def scanpy_pca(adata: AnnData, n_top_genes: int | None = 2000) -> None:

@@ -13,6 +13,7 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
+from scipy.special import kl_div
 from scipy.stats import spearmanr
 from sklearn.metrics import adjusted_rand_score
 
@@ -139,6 +140,13 @@ def owned_components(components: np.ndarray) -> int:
     """The components in which five cells hold half the variance."""
     squares = np.sort((components - components.mean(axis=0)) ** 2, axis=0)
     return int((squares[-5:].sum(axis=0) > squares.sum(axis=0) / 2).sum())
+
+
+def deviance(shares: np.ndarray, held: sparse.csr_matrix, genes: np.ndarray) -> float:
+    """Poisson's, for each held-out molecule of these genes. A little of the mean avoids log 0."""
+    seen = held[:, genes].toarray()
+    expected = (0.99 * shares + 0.01 * shares.mean(axis=0)) * np.asarray(held.sum(axis=1))
+    return float(2 * np.sum(kl_div(seen, expected)) / seen.sum())
 
 
 def platelets(counts: AnnData) -> np.ndarray:

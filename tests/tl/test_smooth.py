@@ -11,7 +11,7 @@ from scipy import sparse
 
 import dsscanpy as ds
 
-from benchmarks.quality import abundance
+from support import makers, scores
 from support.checks import refused, snapshot, weights
 from support.small import counts
 
@@ -51,13 +51,13 @@ def test_totals_are_kept_on_a_lopsided_graph_with_a_lone_cell():
 
 
 def test_the_chosen_steps_predict_unseen_molecules_about_best():
-    known, held = abundance.split(counts(800, 200, 300))
+    known, held = makers.split_molecules(counts(800, 200, 300))
     ds.pp.neighbors(known)
     genes = np.flatnonzero(known.X.getnnz(axis=0) > 20)
 
     def loss(steps):
         found = ds.tl.smooth(known, known.var_names[genes], steps=steps, target_sum=1)
-        return abundance.deviance(found.to_numpy(), held, genes)
+        return scores.deviance(found.to_numpy(), held, genes)
 
     others = [loss(steps) for steps in (1, 2, 4, 8, 16, 50)]
     assert loss(None) < 1.005 * min(others) < min(others[0], others[-1])

@@ -5,15 +5,12 @@ import os
 import signal
 import threading
 import time
-import tracemalloc
 from contextlib import contextmanager
 
 import anndata
 import dask.array as da
-import h5py
 import numpy as np
 import pytest
-import zarr
 from anndata.experimental import read_elem_lazy, read_lazy
 from distributed import Client, LocalCluster
 from scipy.stats import spearmanr
@@ -24,7 +21,6 @@ from dsscanpy._core import plan
 from dsscanpy._core.runtime import dask_client, workers
 
 from support import makers
-from support.checks import assert_same_results
 from support.environment import needs_zarr_3
 from support.small import LISTS, analysed, counts
 
@@ -37,39 +33,6 @@ def client():
         Client(cluster) as client,
     ):
         yield client
-
-
-@pytest.mark.parametrize("source", ["h5ad", "zarr", "dense"])
-@pytest.mark.filterwarnings("ignore:Writing zarr v2")
-def test_dask_arrays(tmp_path, source):
-    adata = counts()
-    if source == "dense":
-        adata.X = da.from_array(adata.X.toarray(), chunks=(70, 90))
-    else:
-        getattr(adata, f"write_{source}")(path := tmp_path / f"cells.{source}")
-        store = h5py.File(path) if source == "h5ad" else zarr.open_group(path, mode="r")
-        adata.X = read_elem_lazy(store["X"], chunks=(70, 200))
-    ds.pp.normalize(adata)
-    assert_same_results(analysed(adata), analysed(counts()))
-    expected = ds.pp.normalize(counts(), copy=True).layers["proportions"]
-    assert (adata.layers["proportions"].compute() != expected).nnz == 0
-
-
-@plan.forced(block_entries=50_000, loaded_proportions=50_000)
-def test_backed_counts_are_never_gathered(tmp_path):
-    adata = ds.datasets.simulated_counts(9000, 1000, median_depth=10_000)
-    adata.write_h5ad(tmp_path / "cells.h5ad")
-    backed = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")
-    ds.pp.pca(ds.pp.normalize(adata[:100], copy=True))
-    tracemalloc.start()
-    ds.pp.normalize(backed)
-    ds.pp.pca(backed, 10)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 8 * adata.X.nnz / 3
-    np.testing.assert_allclose(
-        backed.layers["proportions"][:100].compute().sum(axis=1), 1, rtol=1e-5
-    )
 
 
 @pytest.mark.filterwarnings("ignore:.*(Port|port) 8787")

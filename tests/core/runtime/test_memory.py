@@ -1,5 +1,6 @@
 """Work that cannot fit in memory is refused before it starts."""
 
+import sys
 import tracemalloc
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import dsscanpy as ds
 from dsscanpy._core.runtime import memory
 
 from support.checks import any_warnings, refused
+from support.environment import python
 from support.small import cloud, counts, graph_of, with_rep
 
 
@@ -77,3 +79,26 @@ def test_a_copy_that_would_not_fit_is_refused_before_the_work(monkeypatch):
     ds.tl.diffmap(adata)
     with refused(adata, "A copy of `adata` needs"):
         ds.tl.diffmap(adata, copy=True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS")
+def test_size_limits_are_refused_under_a_memory_cap():
+    code = """
+import resource, anndata, numpy as np, psutil, scipy.sparse, dsscanpy as ds
+points = anndata.AnnData(np.random.default_rng(0).random((40_000, 2)))
+wide = anndata.AnnData(scipy.sparse.identity(40_000, format="csr"))
+ds.pp.neighbors(points[:50].copy())
+cap = psutil.Process().memory_info().vms + 2**31
+resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+for adata, options in [(points, dict(bandwidth=1, exact=True)), (points, dict(n_neighbors=9000)),
+                       (wide, dict(use_rep="X"))]:
+    try:
+        ds.pp.neighbors(adata, **options)
+    except ValueError as error:
+        print(error)
+"""
+    exact, crowded, wide = python(code).stdout.splitlines()
+    assert "41.7 GiB" in exact
+    assert "sparse graph" in exact
+    assert "Lower `n_neighbors`" in crowded
+    assert "ds.pp.pca" in wide

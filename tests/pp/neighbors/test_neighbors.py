@@ -6,8 +6,6 @@ import logging
 import numpy as np
 import pytest
 import scanpy as sc
-from scipy.spatial.distance import cdist
-from sklearn.neighbors import KNeighborsTransformer, kneighbors_graph
 
 import dsscanpy as ds
 from dsscanpy._core import plan
@@ -16,14 +14,10 @@ from dsscanpy._core.affinity.adaptive import depth_term as depth_term
 from support import dense, scores
 from support.checks import (
     assert_doubly_stochastic,
-    assert_same_results,
-    one_warning,
-    overlap,
-    refused,
     snapshot,
     weights,
 )
-from support.small import LISTS, cloud, counts, graph_of, tools, with_rep
+from support.small import LISTS, cloud, graph_of, with_rep
 
 
 def test_takes_all_of_scanpys_arguments_in_its_order():
@@ -71,31 +65,6 @@ def test_adaptive_weights_follow_their_formula():
     assert (np.diff(values) >= 0).all()
 
 
-@pytest.mark.parametrize("forced", [{}, LISTS | {"most_scanned": 800}], ids=["plain", "lists"])
-def test_the_depth_term_keeps_shallow_cells_from_choosing_each_other(forced):
-    adata = ds.datasets.simulated_counts(
-        800, 500, trajectory_share=0, n_clusters=2, median_depth=1000
-    )
-    depth = np.log(adata.obs["depth"].to_numpy())
-    with plan.forced(**forced):
-        ds.pp.neighbors(adata)
-    plain = ds.pp.neighbors(adata, depth=False, copy=True)
-    with_term, without = (np.corrcoef(depth, weights(a) @ depth)[0, 1] for a in (adata, plain))
-    assert abs(with_term) < 0.2 < 0.35 < without
-    assert adata.uns["neighbors"]["ds"]["depth_repulsion"] > 0
-
-
-def test_depth_that_a_direction_or_a_region_explains_is_no_contrast():
-    draw = np.random.default_rng(0)
-    points, own = cloud(600, 2), draw.normal(0, 0.1, 600)
-    along = depth_term.unexplained(np.exp(own + points @ [2, -1]), points)
-    assert np.corrcoef(along, own)[0, 1] > 0.99
-    points[:300] += 100
-    walk = graph_of(points).obsp["connectivities"]
-    contrast = depth_term.local_contrast(own + (np.arange(600) < 300), walk)
-    assert np.corrcoef(contrast, own)[0, 1] > 0.97
-
-
 def test_n_pcs_and_cosine():
     points = cloud()
     np.testing.assert_array_equal(
@@ -121,110 +90,6 @@ def test_key_added_and_copy():
     assert list(result.obs) == ["a_noise", "a_signal", "b"]
     assert result.obsm["c"].shape[1] == len(result.uns["c"]["evals"]) == 15
     assert set(graph_of(cloud(), key_added="neighbors").obsp) == {"connectivities", "distances"}
-
-
-def test_the_choice_of_representation():
-    def chosen(adata):
-        return adata.uns["neighbors"]["ds"]["representation"]["key"], adata.uns["neighbors"][
-            "params"
-        ].get("use_rep")
-
-    raw = counts()
-    ds.pp.neighbors(raw)
-    assert chosen(raw) == ("X_ds_pca", "X_ds_pca")
-    np.testing.assert_array_equal(
-        raw.obsm["X_ds_pca"], ds.pp.pca(counts(), copy=True).obsm["X_ds_pca"]
-    )
-    sc.pp.log1p(logged := counts())
-    with one_warning(ds.ArgumentWarning, "`sc.pp.pca`"):
-        ds.pp.neighbors(logged)
-    assert chosen(logged) == ("X_pca", None)
-    assert logged.varm["PCs"].shape == (200, 50)
-    raw.obsm["X_pca"] = logged.obsm["X_pca"]
-    with one_warning(ds.ArgumentWarning, "use_rep='X_pca'"):
-        ds.pp.neighbors(raw)
-    ds.pp.neighbors(raw, n_pcs=0)
-    assert chosen(raw) == ("", "X")
-
-
-class Faulty(KNeighborsTransformer):
-    """Returns index -1 and infinite distances in some rows, as approximate searches can."""
-
-    def transform(self, X):
-        self.asked_ = self.n_neighbors
-        result = super().transform(X)
-        result.indices[: result.indptr[20]] = -1
-        result.data[result.indptr[20] : result.indptr[40]] = np.inf
-        return result
-
-
-@pytest.mark.parametrize("bandwidth", ["adaptive", 1.0])
-@pytest.mark.parametrize(
-    "transformer",
-    [
-        "sklearn",
-        pytest.param("pynndescent", marks=pytest.mark.pynndescent),
-        KNeighborsTransformer(),
-        Faulty(),
-    ],
-)
-def test_transformers(transformer, bandwidth):
-    points = cloud(400)
-    adata = graph_of(points, transformer=transformer, bandwidth=bandwidth)
-    assert_doubly_stochastic(adata)
-    assert overlap(adata, graph_of(points, bandwidth=bandwidth)).min() > 0.9
-    if isinstance(transformer, Faulty):
-        assert transformer.asked_ > transformer.n_neighbors == 5
-
-
-def test_a_transformer_with_another_metric_is_refused():
-    adata = with_rep(cloud())
-    with refused(adata, ds.InputError, "`transformer`", "manhattan"):
-        ds.pp.neighbors(adata, use_rep="rep", transformer=KNeighborsTransformer(metric="manhattan"))
-
-
-@pytest.mark.parametrize("bandwidth", ["adaptive", "global"])
-@pytest.mark.filterwarnings("ignore::dsscanpy.GraphWarning")
-def test_all_precomputed_distances_give_the_graph_of_the_points(bandwidth):
-    points = cloud(300)
-    adata = with_rep(points)
-    ds.pp.neighbors(adata, distances=cdist(points, points), bandwidth=bandwidth)
-    expected = tools(graph_of(points, bandwidth=bandwidth))
-    assert_same_results(tools(adata), expected, tolerance=1e-5)
-
-
-@pytest.mark.parametrize("k", [14, 80])
-def test_precomputed_neighbours_give_the_kernels_on_their_edges(k):
-    points = cloud(300)
-    adata, given = with_rep(points), kneighbors_graph(points, k, mode="distance")
-    pattern = (given + given.T).toarray() > 0
-    ds.pp.neighbors(adata, distances=given, bandwidth=3.0)
-    ds.tl.noise(adata)
-    w, d = dense.scaled(points, 3.0, pattern)
-    np.testing.assert_allclose(weights(adata), w, atol=2e-3)
-    np.testing.assert_allclose(adata.obs["ds_noise"], dense.noise(w, d, 3.0, 2), atol=1e-5)
-
-    ds.pp.neighbors(adata, distances=given, perplexity=8, n_neighbors=8)
-    assert_doubly_stochastic(adata)
-    record = adata.uns["neighbors"]["ds"]
-    formula = dense.adaptive(points, record["potential"], record["cell_bandwidth"]) * pattern
-    assert not weights(adata)[~pattern].any()
-    assert np.median(dense.perplexity(formula)) == pytest.approx(8, rel=0.1)
-    assert np.minimum(weights(adata), formula).sum() / 300 > 0.96
-
-
-def test_precomputed_neighbours_with_hubs():
-    points = (
-        np.random.default_rng(0).normal(size=(400, 200)) * np.r_[[0.1] * 20, [1] * 380][:, None]
-    )
-    adata = with_rep(points)
-    with one_warning(ds.GraphWarning, "`distances`", "`use_rep`"):
-        ds.pp.neighbors(adata, distances=(given := kneighbors_graph(points, 14, mode="distance")))
-    assert_doubly_stochastic(adata)
-    used = adata.uns["neighbors"]["ds"]["given_distances"].toarray()
-    added = (used > 0) & ((given + given.T).toarray() == 0)
-    assert added.any()
-    assert np.median(used[added] / dense.distances(points)[added]) == pytest.approx(1, abs=0.1)
 
 
 @plan.forced(**LISTS)
@@ -254,3 +119,11 @@ def test_verbosity(caplog):
     assert any(
         "obsm['rep']" in r.getMessage() and r.levelno == logging.INFO for r in caplog.records
     )
+
+
+def test_long_lists_leave_narrow_rows_narrow():
+    adata = graph_of(cloud(600, 20), n_neighbors=100, perplexity=10)
+    assert_doubly_stochastic(adata)
+    reached = np.median(dense.perplexity(weights(adata)))
+    assert reached == pytest.approx(10, rel=0.15)
+    assert adata.uns["neighbors"]["ds"]["perplexity_reached"] == pytest.approx(reached, rel=0.01)

@@ -4,18 +4,15 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
 from scipy.spatial import KDTree
-from sklearn.neighbors import KNeighborsTransformer, kneighbors_graph
+from sklearn.neighbors import KNeighborsTransformer
 
 import dsscanpy as ds
 from dsscanpy._core import plan
-from dsscanpy._core.affinity.interface import StoredWeights
-from dsscanpy._core.affinity.neighbor_lists import neighbor_distances
 
-from support import dense, scores
-from support.checks import any_warnings, assert_doubly_stochastic, one_warning, refused, weights
-from support.small import LISTS, cloud, counts, graph_of, with_rep
+from support import dense
+from support.checks import any_warnings, assert_doubly_stochastic, weights
+from support.small import LISTS, graph_of
 
 N, NEAREST = 400, 60
 PATHS = {
@@ -109,72 +106,6 @@ def test_just_above_the_default_threshold(spoil):
     assert np.bincount(adata.obsp["distances"].indices).max() <= 5 * 15
 
 
-def test_one_copy_leaves_wide_rows_wide():
-    points = cloud(600, 20)
-    with one_warning(ds.GraphWarning, "2 cells"):
-        copied = graph_of(np.vstack([points, points[:1]]), n_neighbors=100)
-    alone = graph_of(points, n_neighbors=100)
-    assert scores.perplexity(copied) == pytest.approx(scores.perplexity(alone), rel=0.02)
-
-
-def test_long_lists_leave_narrow_rows_narrow():
-    adata = graph_of(cloud(600, 20), n_neighbors=100, perplexity=10)
-    assert_doubly_stochastic(adata)
-    reached = np.median(dense.perplexity(weights(adata)))
-    assert reached == pytest.approx(10, rel=0.15)
-    assert adata.uns["neighbors"]["ds"]["perplexity_reached"] == pytest.approx(reached, rel=0.01)
-
-
-def test_sparse_distances_give_noise_on_their_own_scale():
-    points = cloud(400, 30)
-    adata, given = with_rep(points), kneighbors_graph(points, 45, mode="distance")
-    ds.pp.neighbors(adata, distances=given)
-    ds.tl.noise(adata)
-    assert adata.obs["ds_noise"].abs().max() < given.max() ** 2
-    assert np.corrcoef(adata.obs["ds_noise"], (points**2).sum(axis=1))[0, 1] > 0.9
-
-
-def test_a_bandwidth_below_rounding_is_refused():
-    adata = with_rep(cloud())
-    with refused(adata, ds.InputError, "bandwidth=1e-30"):
-        ds.pp.neighbors(adata, use_rep="rep", bandwidth=1e-30)
-
-
-@pytest.mark.parametrize(
-    ("transformer", "approximate"),
-    [(None, True), ("sklearn", False), (KNeighborsTransformer(), False)],
-)
-@plan.forced(**LISTS)
-def test_brute_force_is_not_called_approximate(transformer, approximate):
-    record = graph_of(cloud(), transformer=transformer).uns["neighbors"]["ds"]
-    assert record["approximate"] == approximate
-
-
-def test_a_small_panel_of_counts_is_not_sorted_by_depth():
-    adata = counts(500, 40)
-    depth = np.log(np.ravel(adata.X.sum(axis=1)))
-    as_coordinates = ds.pp.neighbors(adata, use_rep="X", depth=False, copy=True)
-    ds.pp.neighbors(adata)
-    found, plain = (np.corrcoef(depth, weights(a) @ depth)[0, 1] for a in (adata, as_coordinates))
-    assert abs(found) < 0.3 < 0.8 < plain
-
-
-def test_a_small_panel_that_the_pca_refuses_is_used_as_it_is():
-    adata = counts(200, 40)
-    adata.X = adata.X.toarray() * (np.arange(200) > 0)[:, None]
-    with one_warning(ds.CountsWarning, "use_rep='X'", "sc.pp.filter_cells"):
-        ds.pp.neighbors(adata)
-    assert_doubly_stochastic(adata)
-
-
-def test_eigenvalues_that_dpt_takes_for_constant():
-    angle = np.linspace(0, 3, 1000)
-    adata = graph_of(np.column_stack([np.cos(angle), np.sin(angle)]) + cloud(1000, 2) / 500)
-    with one_warning(ds.GraphWarning, "`sc.tl.dpt`", "`n_neighbors`"):
-        ds.tl.diffmap(adata)
-    assert adata.uns["diffmap_evals"][1] > 0.9994
-
-
 @pytest.mark.parametrize("width", [256, 257])
 def test_a_group_too_far_for_double_precision_is_named(width):
     generator = np.random.default_rng(0)
@@ -192,12 +123,3 @@ def test_tight_groups_that_share_a_list_with_far_cells_need_double_precision():
     points = np.repeat(generator.normal(size=(40, 5)), 30, axis=0)
     points += 1e-5 * generator.normal(size=points.shape)
     assert graph_of(points, n_neighbors=5).uns["neighbors"]["ds"]["recall"] > 0.98
-
-
-def test_a_hub_is_listed_only_by_the_cells_that_weigh_it_most():
-    values = np.random.default_rng(0).uniform(0.001, 0.002, (60, 60))
-    values[:, 0] = np.linspace(0.01, 0.02, 60)
-    np.fill_diagonal(values, 0)
-    stored = StoredWeights(sparse.csr_matrix(values), 1.0)
-    listing = neighbor_distances(stored, np.ones(60), 3)[:, 0].nonzero()[0]
-    np.testing.assert_array_equal(listing, np.arange(45, 60))

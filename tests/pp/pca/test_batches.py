@@ -6,18 +6,14 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
 from scipy.stats import spearmanr
 
 import dsscanpy as ds
 from dsscanpy._core import plan
-from dsscanpy._core.batches import alignment, gene_factors, gene_weights
-from dsscanpy._core.pca import genes as gene_model
-from dsscanpy._core.pca.blocks import summarise, tagged
+from dsscanpy._core.batches import gene_weights
 from dsscanpy._store.components import provenance
 
-from benchmarks.quality import batches
-from support import makers, scores
+from support import makers, scores, studies
 from support.checks import one_warning, refused
 from support.environment import public
 
@@ -44,7 +40,7 @@ def assert_mixed_by_type(adata, least=0.9):
 @pytest.mark.parametrize(("n_batches", "spread"), [(2, 0.5), (3, 0.8), (12, 0.5), (60, 0.3)])
 def test_batches_mix_and_types_do_not(n_batches, spread):
     adata = study(n_batches, spread=spread)
-    plain, result = batches.ours(adata, None), batches.ours(adata)
+    plain, result = studies.with_graph(adata, None), studies.with_graph(adata)
     assert scores.batch_mixing(plain) < (0.1 if n_batches < 60 else 0.95)
     assert scores.batch_mixing(result) > 0.95
     assert scores.transition_error(result) < scores.transition_error(plain) + 0.03
@@ -54,7 +50,7 @@ def test_types_of_one_batch_stay_apart():
     adata = study(n=1200)
     first, label = adata.obs["batch"] == "0", adata.obs["label"]
     adata = adata[~(first & (label == "cluster_0")) & ~(~first & (label == "cluster_1"))].copy()
-    result = batches.ours(adata)
+    result = studies.with_graph(adata)
     assert_mixed_by_type(result)
     assert scores.own_weight(result, ("cluster_0", "cluster_1")) > 0.98
 
@@ -63,20 +59,20 @@ def test_a_batch_of_one_type_of_its_own_stays_apart_and_is_named():
     own = (types().obs["label"] == "cluster_0").to_numpy()
     adata = study(np.where(own, 2, np.arange(900) % 2), spread=0.3)
     with one_warning(ds.DesignWarning, "batches '2'"):
-        assert_mixed_by_type(batches.ours(adata))
+        assert_mixed_by_type(studies.with_graph(adata))
 
 
 def test_batches_of_the_same_single_type_mix():
     cells = types()[types().obs["label"] == "cluster_0"]
     adata = makers.with_batches(cells, np.arange(cells.n_obs) % 2)
-    assert scores.batch_mixing(batches.ours(adata)) > 0.9
+    assert scores.batch_mixing(studies.with_graph(adata)) > 0.9
 
 
 @pytest.mark.filterwarnings("ignore::dsscanpy.DesignWarning")
 @pytest.mark.parametrize("size", [1, 4, 40])
 def test_a_small_batch_joins_its_types(size):
     small = np.arange(900) < size
-    result = batches.ours(study(small.astype(int), spread=0.3))
+    result = studies.with_graph(study(small.astype(int), spread=0.3))
     label = result.obs["label"].to_numpy()
     kin = (label[small, None] == label) & ~small
     assert scores.walk(result)[small].multiply(kin).sum() / size > 0.7
@@ -85,7 +81,7 @@ def test_a_small_batch_joins_its_types(size):
 def test_noise_and_density_keep_their_meaning_at_unequal_depth():
     plain = makers.half_quartered(types())
     adata = makers.with_batches(plain, plain.obs["shallow"].to_numpy(int), 0.3)
-    adata, plain = batches.ours(adata), batches.ours(plain, None)
+    adata, plain = studies.with_graph(adata), studies.with_graph(plain, None)
     assert_mixed_by_type(adata, 0.85)
     for one in (adata, plain):
         ds.tl.noise(one)
@@ -106,17 +102,8 @@ def test_random_halves_are_not_corrected_and_a_slight_effect_is():
         assert np.allclose(*found, atol=1e-4 * found[0].std()) == expected
 
 
-def test_turning_genes_down_keeps_the_total_noise():
-    summary = summarise(lambda: [types().X], everything := np.ones(600, bool))
-    genes = gene_model.fit(summary, everything, everything)
-    before = genes.sampling_variance
-    after = gene_model.reweighted(genes, np.where(np.arange(600) < 300, 0.5, 1)).sampling_variance
-    assert after.sum() == pytest.approx(before.sum())
-    assert (after / before)[-1] == pytest.approx(4 * (after / before)[0])
-
-
 def test_corrected_components_that_lost_their_values_say_so():
-    adata = batches.ours(study(n=300))
+    adata = studies.with_graph(study(n=300))
     del adata.obsm["ds_pca_cells"]
     ds.tl.ingest(adata[:1], adata, copy=True)
     adata.obs = adata.obs[[]]
@@ -125,77 +112,16 @@ def test_corrected_components_that_lost_their_values_say_so():
 
 
 def test_corrected_components_are_not_held_to_a_plain_projection(monkeypatch):
-    adata = batches.ours(study(n=300))
+    adata = studies.with_graph(study(n=300))
     del adata.obsm["ds_pca_cells"]
     monkeypatch.setattr(provenance, "_agree", lambda *_: False)  # a correction may move cells far
     found = ds.tl.ingest(adata[:5], adata, obs="label", copy=True)
     assert found.obs["label"].tolist() == adata.obs["label"][:5].tolist()
 
 
-def test_the_factors_are_those_that_made_the_batches():
-    draw = np.random.default_rng(0)
-    profiles, truth = draw.lognormal(2, 1, (2, 300)), draw.lognormal(0, 0.3, 300)
-    # The second batch has far more of the first type, which must not count as its effect.
-    batch = np.arange(600) % 2
-    region = (draw.random(600) < np.where(batch, 0.1, 0.7)).astype(int)
-    counts = draw.poisson(profiles[region] * truth ** batch[:, None]).astype(np.float32)
-    everything, blocks = np.ones(300, bool), lambda: [counts[:250], counts[250:]]
-    summary = summarise(blocks, everything)
-    genes = gene_model.fit(summary, everything, everything)
-    found, _ = gene_factors.between_batches(blocks, summary, genes, batch, region, np.ones(600))
-    assert np.corrcoef(np.log(found[1] / found[0])[genes.slot], np.log(truth))[0, 1] > 0.95
-
-    divided, (rows, _) = (
-        gene_factors.dividing(genes, found, batch),
-        tagged(blocks, summary, batch)(),
-    )
-    plain, scaled = (one.coordinates(rows)[0].matrix(300).toarray() for one in (genes, divided))
-    np.testing.assert_allclose(scaled, plain / found[batch[:250]], rtol=1e-5)
-    halved = gene_factors.dividing(genes, np.full((2, 300), 2.0), batch)
-    np.testing.assert_allclose(halved.poisson_noise(rows), genes.poisson_noise(rows) / 4, 1e-5)
-
-
-def test_only_genes_that_answer_to_the_design_are_turned_down():
-    draw, region, batch = np.random.default_rng(0), np.arange(800) % 4, np.arange(800) // 400
-    covariate, values = draw.normal(size=(800, 1)), draw.normal(size=(800, 4))
-    values[:, 0] += 3 * (region == 0)
-    values[:, 1] += 3 * (region == 0) * (2 * batch - 1)  # no factor would undo this
-    values[:, 2] += 2 * covariate[:, 0]
-    kept = gene_weights.kept(sparse.csr_matrix(values), np.ones(800), region, batch, covariate)
-    assert max(kept[1], kept[2]) < 0.1
-    assert min(kept[0], kept[3]) > 0.95
-
-
-def test_each_type_is_moved_by_its_own_shift():
-    draw = np.random.default_rng(0)
-    label, batch = np.arange(1200) % 3, (np.arange(1200) >= 900).astype(int)
-    shifts = draw.normal(0, 0.4, (3, 10))
-    clean = draw.normal(0, 5, (3, 10))[label] + draw.normal(size=(1200, 10))
-    points = (clean + shifts[label] * batch[:, None]).astype(np.float32)
-    moved, matched = alignment.aligned(points, batch, 0, np.zeros(2))
-    moves = pd.DataFrame(moved - points).groupby([batch, label]).mean().to_numpy()
-    # They meet at their common mean, so the small batch goes three quarters of the way.
-    expected = np.vstack([shifts / 4, -3 * shifts / 4])
-    assert np.linalg.norm(moves - expected) < 0.35 * np.linalg.norm(expected)
-    assert matched.mean() > 0.5
-
-
-def test_the_work_is_linear_in_the_batches(monkeypatch):
-    pairs, match = [], alignment.MovedAnchors.match
-    monkeypatch.setattr(
-        alignment.MovedAnchors, "match", lambda *both: pairs.append(1) or match(*both)
-    )
-    points, counted = np.random.default_rng(0).normal(size=(800, 4)).astype(np.float32), []
-    for n_batches in (20, 80):
-        with plan.forced(repeated_alignment_cells=0):
-            alignment.aligned(points, np.arange(800) % n_batches, 0, np.zeros(n_batches))
-        counted.append(len(pairs) - sum(counted))
-    assert counted[1] < 5 * counted[0]
-
-
 @plan.forced(rough_pca_cells=300, repeated_alignment_cells=0, block_entries=50_000)
 def test_the_paths_of_large_studies():
-    assert_mixed_by_type(batches.ours(study(3)))
+    assert_mixed_by_type(studies.with_graph(study(3)))
 
 
 def test_sampled_cells_keep_their_batches_and_regions(monkeypatch):
@@ -278,36 +204,15 @@ def test_refusals(options, kind, facts):
         ds.pp.pca(adata, **options)
 
 
-def test_uncorrected_components_beside_corrected_ones_get_a_warning():
-    adata = study(n=300)
-    ds.pp.pca(adata)
-    ds.pp.pca(adata, 5, key_added="X_ds_pca_few")
-    adata.obsm["X_umap_harmony"] = adata.obsm["X_ds_pca"][:, :2]
-    ds.pp.neighbors(adata)
-    for key in ("X_ds_pca_mine", "X_scVI", "ours"):
-        other = adata.copy()
-        if key == "ours":
-            ds.pp.pca(other, batch_key="batch", key_added=key)
-        else:
-            other.obsm[key] = other.obsm["X_ds_pca"] + 1
-        with one_warning(ds.ArgumentWarning, f"use_rep={key!r}"):
-            ds.pp.neighbors(other)
-        ds.pp.neighbors(other, use_rep="X_ds_pca")
-        ds.pp.pca(other, batch_key="batch")
-        ds.pp.neighbors(other)
-
-
 def test_real_protocols_mix_and_keep_the_mixtures_apart():
-    public("rna_mix_protocols")
-    found = batches.scored(batches.ours(batches.study("rna_mix_protocols")))
-    assert found["mixing"] > 0.9  # Harmony's
-    assert found["error"] < 0.075  # half of Harmony's
+    result = studies.with_graph(studies.sample(public("rna_mix_protocols")))
+    assert scores.batch_mixing(result) > 0.9  # Harmony's
+    assert scores.transition_error(result) < 0.075  # half of Harmony's
 
 
 def test_stimulated_cells_mix_and_private_types_stay():
-    public("kang")
-    name, private = batches.CASES["kang, B and NK private"]
-    result = batches.ours(batches.study(name, private))
+    private = ("B", "NK cells")
+    result = studies.with_graph(studies.sample(public("kang"), private))
     assert scores.batch_mixing(result) > 0.88
     assert scores.own_weight(result, private) > 0.75
 
@@ -319,10 +224,10 @@ def test_sorted_populations_in_lanes_of_their_own_stay_apart():
     ]
     cells = cells[cells.obs.groupby("label").cumcount() < 300]
     with one_warning(ds.DesignWarning, "'B'", "'CD4+ T cells'"):
-        assert scores.transition_error(batches.ours(cells, "label")) < 0.02
+        assert scores.transition_error(studies.with_graph(cells, "label")) < 0.02
     cells = cells.copy()
     cells.obs["batch"] = np.arange(cells.n_obs) % 2
-    assert_mixed_by_type(batches.ours(cells, ["label", "batch"]))
+    assert_mixed_by_type(studies.with_graph(cells, ["label", "batch"]))
 
 
 def test_few_cells_of_several_types_are_not_taken_for_one_type():
@@ -330,4 +235,4 @@ def test_few_cells_of_several_types_are_not_taken_for_one_type():
     cells = cells[np.random.default_rng(0).permutation(cells.n_obs)]
     cells = cells[cells.obs.groupby("technology").cumcount() < 100].copy()
     cells.obs["batch"] = cells.obs["technology"]
-    assert scores.batch_mixing(batches.ours(cells)) > 0.7
+    assert scores.batch_mixing(studies.with_graph(cells)) > 0.7

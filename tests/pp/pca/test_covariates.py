@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import dsscanpy as ds
-from dsscanpy._core.batches.covariates import Slopes
 
 from support import makers, scores
 from support.checks import one_warning
@@ -51,18 +50,6 @@ def test_units_and_copies_of_a_covariate_do_not_matter():
     found = [ds.pp.pca(adata, 2, covariates=c, out=True)[0] for c in ("stress", "percent")]
     np.testing.assert_allclose(*found, atol=1e-3 * found[0].std())
     assert abs(gradient(adata, "stress", covariates=["stress", "percent"])) < 0.3
-
-
-def test_slopes_are_each_types_own_whatever_its_mean():
-    draw = np.random.default_rng(0)
-    label = draw.integers(2, size=2000)
-    covariate = (draw.normal(size=2000) + 2 * label - 1)[:, None]
-    clean = draw.normal(0, 6, (2, 12))[label] + draw.normal(size=(2000, 12))
-    points = (clean + covariate * draw.normal(0, 0.5, (2, 12))[label]).astype(np.float32)
-    found = Slopes.fit(points, covariate, 0).removed(points, covariate)
-    for own in (label == 0, label == 1):
-        before, after = (np.polyfit(covariate[own, 0], z[own], 1)[0] for z in (points, found))
-        assert np.linalg.norm(after) < 0.3 * np.linalg.norm(before)
 
 
 def test_new_cells_lose_their_covariates_too(tmp_path):

@@ -3,17 +3,20 @@
 import numpy as np
 import pytest
 from anndata import AnnData
-from scipy import sparse, stats
-from scipy.integrate import quad
+from scipy import sparse
 from scipy.stats import spearmanr
 
 import dsscanpy as ds
 from dsscanpy._core import plan
-from dsscanpy._core.pca import compression, model
+from dsscanpy._core.pca import model
 from dsscanpy._core.pca.model import noise_edge
 
 from support import dense, scores
-from support.checks import one_warning, overlap
+from support.checks import (
+    one_warning,
+    overlap,
+    refused,
+)
 from support.small import analysed, counts, graph_of
 
 
@@ -60,18 +63,6 @@ def test_equals_a_dense_weighted_pca(kind, n_comps):
     np.testing.assert_allclose(adata.obs["ds_poisson_noise"], poisson, rtol=1e-4)
 
 
-@pytest.mark.parametrize("mean", [0.05, 1, 8, 300])
-def test_compressed_counts_have_one_expectation_at_every_depth(mean):
-    def expectation(kept):
-        values, table = np.arange(40 + 3 * int(mean / kept)), np.empty(compression.TABLE + 1)
-        compression.tabulate(kept, table)
-        sums = [kept * compression.compressed(float(x), kept, table) for x in values]
-        return stats.poisson.pmf(values, mean / kept) @ sums
-
-    expected = quad(lambda u: -np.expm1(-u) / u, 0, mean)[0]
-    np.testing.assert_allclose([expectation(t) for t in (0.01, 0.3, 1, 1.7)], expected, rtol=2e-4)
-
-
 def test_a_shallow_trajectory_stays_ordered():
     adata = ds.datasets.simulated_counts(1500, trajectory_share=1)
     assert scores.pseudotime(ds.pp.neighbors(adata, copy=True)) > 0.9
@@ -90,16 +81,6 @@ def test_loadings_are_by_gene():
             spearmanr(shares[:, gene], adata.obsm["X_ds_pca"][:, k])[0] for gene in (low, high)
         ]
         assert along[0] < -0.4 < 0.4 < along[1]
-
-
-def test_noise_edge():
-    assert noise_edge(np.ones(400), 1600) == pytest.approx((1 + 0.5) ** 2, rel=1e-4)
-    generator = np.random.default_rng(0)
-    variances = generator.uniform(0.1, 2, 500)
-    noise = generator.normal(size=(1000, 500)) * np.sqrt(variances)
-    assert noise_edge(variances, 1000) == pytest.approx(
-        np.linalg.norm(noise, 2) ** 2 / 1000, rel=0.03
-    )
 
 
 def test_pure_sampling_noise_has_a_ratio_of_one():
@@ -154,3 +135,30 @@ def test_a_pca_that_is_cut_short_says_so(monkeypatch):
     with one_warning(ds.ConvergenceWarning, "2 passes", "`n_comps`"):
         adata = ds.pp.pca(ds.datasets.simulated_counts(600, 900), copy=True)
     assert not adata.uns["ds_pca"]["converged"]
+
+
+def test_antibodies_are_left_out_unless_masked_in():
+    adata = counts()
+    adata.var["feature_types"] = ["Antibody Capture"] * 20 + ["Gene Expression"] * 180
+    with one_warning(ds.CountsWarning, "20 features", "`mask_var`"):
+        ds.pp.pca(adata)
+    ds.pp.pca(adata, mask_var=np.ones(200, bool), key_added="all")
+    for key, genes in (("X_ds_pca", slice(20, None)), ("all", slice(None))):
+        expected = ds.pp.pca(counts()[:, genes], copy=True).obsm["X_ds_pca"]
+        np.testing.assert_allclose(adata.obsm[key], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "kind", "facts"),
+    [
+        ({"use_raw": True}, ds.InputError, ["use_raw=True", "adata.raw"]),
+        ({"zero_center": False}, ds.InputError, ["zero_center=False"]),
+        ({"layer": "umis"}, ds.InputError, ["umis", "adata.layers"]),
+        ({"n_comps": 0}, ds.InputError, ["n_comps"]),
+        ({"mask_var": np.arange(200)}, ds.InputError, ["mask_var", "200"]),
+        ({"mask_var": "variable"}, ds.InputError, ["variable", "adata.var"]),
+    ],
+)
+def test_refused_arguments(options, kind, facts):
+    with refused(adata := counts(), kind, *facts):
+        ds.pp.pca(adata, **options)

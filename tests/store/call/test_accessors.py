@@ -195,5 +195,5 @@ def test_mudata():
     np.testing.assert_array_equal(weights(both), weights(rna))
     np.testing.assert_array_equal(both.obs["ds_noise"], rna.obs["ds_noise"])
     for call in (ds.pp.pca, ds.pp.normalize, ds.pp.neighbors):
-        with raises(ds.InputError, "`use_rep`"):
+        with raises(ds.InputError, "`use_rep"):
             call(both)

@@ -3,13 +3,20 @@
 import dask.array as da
 import numpy as np
 import pytest
+import scanpy as sc
 from anndata import AnnData
+from scipy import sparse
 
 import dsscanpy as ds
 from dsscanpy._core import plan
 
-from support.checks import one_warning, raises, refused
-from support.small import counts
+from support.checks import (
+    assert_finite_results,
+    one_warning,
+    raises,
+    refused,
+)
+from support.small import analysed, counts
 
 GENERATOR = np.random.default_rng(0)
 RAW = counts(1200, 400, 1500).X.toarray()
@@ -82,3 +89,52 @@ def test_corrected_counts_pass_beside_raw_ones(cells):
     values[cells] = CORRECTED[cells]
     with one_warning(ds.CountsWarning, f"{len(values[cells])} cell", "check_counts=False"):
         ds.pp.pca(AnnData(values), 3)
+
+
+@pytest.mark.parametrize("kind", ["each count", "each cell", "subtracted"])
+def test_counts_corrected_for_ambient_rna(kind):
+    adata, generator = counts(), np.random.default_rng(0)
+    if kind == "each count":
+        adata.X.data *= generator.uniform(0.7, 1, adata.X.nnz)
+    elif kind == "each cell":
+        adata.X = sparse.diags(generator.uniform(0.8, 1, 300)) @ adata.X
+    else:
+        plain = adata.X.toarray()
+        adata.X = np.maximum(plain - 0.05 * np.outer(plain.sum(1), plain.sum(0) / plain.sum()), 0)
+    with one_warning(ds.CountsWarning, "300 cell", "check_counts=False"):
+        ds.pp.pca(adata)
+    assert_finite_results(analysed(adata, check_counts=False))
+
+
+def normalised(adata, **options):
+    return sc.pp.log1p(sc.pp.normalize_total(adata, copy=True, **options).X)
+
+
+@pytest.mark.parametrize(
+    ("transform", "seen"),
+    [
+        (normalised, "log-normalised"),
+        (lambda a: normalised(a, target_sum=1e4) / np.log(2), "log-normalised:"),
+        (lambda a: a.X.log1p(), "log-normalised:"),
+        (lambda a: sc.pp.normalize_total(a, target_sum=1e6, copy=True).X, "one total"),
+        (lambda a: sc.pp.scale(a.X.toarray()), "scaled"),
+    ],
+)
+def test_values_that_are_not_counts(transform, seen):
+    adata = counts()
+    adata.layers["umis"], adata.X = adata.X.copy(), transform(adata)
+    with refused(adata, ds.NotCountsError, seen, "layer='umis'"):
+        ds.pp.normalize(adata)
+
+
+def test_a_subset_of_normalised_genes_is_still_noticed():
+    for matrix in (normalised(counts()), sc.pp.normalize_total(counts(), copy=True).X):
+        adata = AnnData(matrix[:, :80])
+        with refused(adata, ds.NotCountsError, "adata.layers['counts']"):
+            ds.pp.normalize(adata)
+
+
+def test_a_leftover_log1p_note_does_not_mislead():
+    adata = counts()
+    adata.uns["log1p"] = {}
+    assert ds.pp.pca(adata, copy=True).obsm["X_ds_pca"].shape == (300, 50)

@@ -10,7 +10,6 @@ from scipy import sparse
 
 import dsscanpy as ds
 from dsscanpy._core import plan
-from dsscanpy._core.pca import recovery
 
 from support.checks import one_warning, refused, snapshot
 from support.small import counts
@@ -243,17 +242,3 @@ def test_logs_that_are_not_of_whole_counts_are_refused():
         ds.pp.pca(adata)
     with refused(adata := adata[590:].copy(), ds.NotCountsError, "`adata.X`"):
         ds.pp.pca(adata)
-
-
-@pytest.mark.parametrize("base", [np.e, 2, recovery.NO_LOG, None])
-@pytest.mark.parametrize("smallest", [1, 3])
-def test_totals_are_recovered_without_the_counts(base, smallest):
-    raw = np.random.default_rng(0).negative_binomial(0.3, 0.02, (40, 600))
-    raw[raw < smallest], raw[7] = 0, 0
-    values = raw if base is None else raw / np.maximum(raw.sum(axis=1, keepdims=True), 1) * 1e4
-    values = np.log1p(values) / np.log(base) if base else values
-    genes = np.arange(600) >= 10
-    values = np.where(genes, values, 0.123)
-    found = recovery.totals_of(values.astype(np.float32), base, genes)
-    np.testing.assert_array_equal(found, raw[:, genes].sum(axis=1))
-    assert np.isnan(recovery.totals_of(-values, base, genes)[0])

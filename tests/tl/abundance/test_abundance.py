@@ -4,13 +4,10 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse, stats
+from scipy import sparse
 
 import dsscanpy as ds
-from dsscanpy._core.abundance import count_model
-from dsscanpy._core.abundance.count_model import CountModel
 
-from benchmarks.quality import abundance
 from support import makers
 from support.checks import one_warning, refused
 from support.environment import public
@@ -51,45 +48,6 @@ def assert_only_the_first_changed(table, lfc):
     assert table["enriched" if lfc > 0 else "depleted"][0] > 0.9
     assert table["lfc"][1:].abs().max() < 0.1 * abs(lfc)
     assert table[["enriched", "depleted"]][1:].to_numpy().max() < 0.1
-
-
-@pytest.mark.parametrize("n_donors", [0, 5])
-def test_the_fit_is_that_of_statsmodels(n_donors):
-    glm = pytest.importorskip("statsmodels.api")
-    generator = np.random.default_rng(0)
-    donors = np.eye(6)[np.arange(12) // 2, :n_donors]
-    design = np.column_stack([np.ones(12), generator.normal(size=12), donors, np.arange(12) % 2])
-    sizes, seen = generator.uniform(1, 9, 12), generator.gamma(2, 8, (5, 12))
-    seen[0, 1::2] = 0
-    model = CountModel(design, sizes, 0.2)
-    fit, smaller = model.fit(seen), CountModel(design[:, :-1], sizes, 0.2).fit(seen)
-    for k, row in enumerate(seen + sizes / sizes.sum()):
-        family = glm.families.NegativeBinomial(alpha=0.2)
-        peer, without = (
-            glm.GLM(row, columns, family, exposure=sizes / sizes.sum()).fit(tol=1e-12)
-            for columns in (design, design[:, :-1])
-        )
-        np.testing.assert_allclose(fit.coefficients[k], peer.params, atol=1e-4)
-        assert fit.pearson[k] == pytest.approx(peer.pearson_chi2, rel=1e-3)
-        gain = 2 * (fit.likelihood - smaller.likelihood)[k]
-        assert gain == pytest.approx(without.deviance - peer.deviance, abs=1e-4)
-
-
-def test_the_dispersion_the_prior_and_the_inflation_are_recovered():
-    generator = np.random.default_rng(0)
-    seen = generator.negative_binomial(10, 10 / 60, (3000, 12)).astype(float)
-    found = CountModel(np.ones((12, 1)), np.ones(12)).with_dispersion_of(seen)
-    assert found.dispersion == pytest.approx(0.1, rel=0.1)
-
-    true = 3 * 6 / generator.chisquare(6, 20_000)
-    seen = true * generator.chisquare(4, 20_000) / 4
-    moderated = count_model.moderated(seen, 4)
-    assert moderated.df == pytest.approx(10, rel=0.05)
-    np.testing.assert_allclose(moderated.values, (6 * 3 + 4 * seen) / 10, rtol=0.06)
-
-    ratios = np.append(stats.f.rvs(1, 16, size=20_000, random_state=0), np.full(9000, 60))
-    found = [count_model.inflation(factor * ratios, 1, 16) for factor in (0.5, 1.5, 9)]
-    np.testing.assert_allclose(found, [1, 1.5, 2], rtol=0.05)
 
 
 def test_the_counts_are_those_of_a_dense_walk():
@@ -349,17 +307,6 @@ def test_a_correction_that_follows_some_levels_gets_a_warning_with_any_baseline(
             by_type(adata, reference=reference)
 
 
-def test_no_cell_varies_less_than_sampling_and_a_raised_bulk_is_lowered():
-    model = CountModel(np.column_stack([np.ones(8), np.arange(8) > 3]), np.ones(8))
-    generator, tested = np.random.default_rng(0), np.array([1])
-    seen = generator.poisson(200, (4000, 8)).astype(float)
-    shifted = seen * np.exp(generator.normal(0, 0.04, (4000, 1)) * model.design[:, 1])
-    for rows, variance in ((seen, 0.1), (shifted, 1)):
-        variances = count_model.Variances(np.full(4000, variance), 1000)
-        p = model.p_values(rows, model.fit(rows), variances, tested)
-        assert (p < 0.05).mean() == pytest.approx(0.05, abs=0.015)
-
-
 def test_the_plot_shows_each_cell_in_its_group():
     adata = study(sizes_with([1] * 4 + [4] * 4))
     table = by_type(adata)
@@ -372,16 +319,26 @@ def test_the_plot_shows_each_cell_in_its_group():
     assert ax.get_xlabel().endswith("b against a")
 
 
-def test_depth_makes_no_calls_and_moved_types_are_found():
-    for moved in ((), abundance.MOVED["zheng"]):
-        adata = makers.with_conditions(public("zheng"), moved, kept=0.25)
-        ds.pp.neighbors(adata)
-        found = abundance.scored(abundance.tested(adata))
-        if not moved:
-            assert found["called"] <= 0.01
-    assert found["power"] >= 0.8
-    assert found["false share"] <= 0.15
-    np.testing.assert_allclose([found["fold, B"], found["fold, NK"]], 1, atol=0.25)
+def blood_at_a_quarter_of_the_depth(moved):
+    """Each cell's true and estimated fold change, and whether it is called changed."""
+    adata = makers.with_conditions(public("zheng"), moved, kept=0.25)
+    ds.pp.neighbors(adata)
+    ds.tl.abundance(adata, "condition", sample_key="sample")
+    return adata.obs["truth"], adata.obs["ds_abundance_lfc"], adata.obs["ds_abundance_qvalue"] < 0.1
+
+
+def test_depth_makes_no_calls():
+    *_, called = blood_at_a_quarter_of_the_depth(())
+    assert called.mean() <= 0.01
+
+
+def test_moved_types_are_found():
+    truth, lfc, called = blood_at_a_quarter_of_the_depth(("b_cells", "cd56_nk"))
+    moved = truth != 0
+    assert (called & (lfc * truth > 0))[moved].mean() >= 0.8
+    assert (~moved)[called].mean() <= 0.15
+    folds = (lfc / truth)[moved].groupby(truth[moved]).median()
+    np.testing.assert_allclose(folds.to_numpy(), [1, 1], atol=0.25)
 
 
 @pytest.mark.filterwarnings("ignore::dsscanpy.DesignWarning")

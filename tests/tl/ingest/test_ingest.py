@@ -12,10 +12,10 @@ from sklearn.metrics import roc_auc_score
 import dsscanpy as ds
 from dsscanpy._core import plan
 
-from benchmarks.quality import mapping
 from support import dense
 from support.checks import any_warnings, one_warning, refused, snapshot
 from support.environment import needs_scanpy_ingest, public
+from support.halves import Halves
 from support.small import LISTS, analysed, cloud, counts, graph_of, tools, with_rep
 
 pytestmark = pytest.mark.filterwarnings("ignore::dsscanpy.GraphWarning")
@@ -241,14 +241,15 @@ def test_novelty_without_counts():
 
 
 def test_zheng_placement_and_novelty():
-    figures = mapping.figures(public("zheng"), "label", ["b_cells", "cd34"], peer=False)
-    assert figures["joint correlation"] > 0.95
-    assert figures["novelty AUROC"] > 0.9
-    assert figures["wrong, ours"] < 0.135  # the first release had 0.131
+    halves = Halves(public("zheng"))
+    assert halves.joint_correlation() > 0.95
+    assert min(map(halves.novelty_auroc, ["b_cells", "cd34"])) > 0.9
+    assert halves.wrong_by_us() < 0.135  # the first release had 0.131
 
 
 @pytest.mark.pynndescent
 @needs_scanpy_ingest
 def test_zheng_labels_beat_scanpys():
-    figures = mapping.figures(public("zheng"), "label", [])
-    assert figures["wrong, ours"] <= 0.8 * figures["wrong, scanpy"]
+    halves = Halves(public("zheng"))
+    with any_warnings():
+        assert halves.wrong_by_us() <= 0.8 * halves.wrong_by_scanpy()

@@ -10,10 +10,8 @@ from sklearn.metrics import roc_auc_score
 
 import dsscanpy as ds
 from dsscanpy._core import plan
-from dsscanpy._core.mapping import novelty_score
 
-from benchmarks.quality import batches
-from support import makers
+from support import makers, studies
 from support.checks import one_warning, refused, snapshot
 from support.environment import public
 from support.small import cloud, graph_of, with_rep
@@ -34,7 +32,9 @@ def labs(*numbers):
 @cache
 def built(*numbers, without=None):
     cells = labs(*numbers)
-    return batches.ours(cells[cells.obs["label"] != without], "batch" if numbers[1:] else None)
+    return studies.with_graph(
+        cells[cells.obs["label"] != without], "batch" if numbers[1:] else None
+    )
 
 
 def mapped(new, reference, **options):
@@ -53,7 +53,7 @@ def offset(result, reference):
 def assert_well_placed(result, new, reference):
     assert (result.obs["label"] == new.obs["label"]).mean() > 0.99
     assert offset(result, reference) < 0.2
-    assert (result.obs["ds_novelty"] > batches.UNKNOWN).mean() < 0.05
+    assert (result.obs["ds_novelty"] > studies.UNKNOWN).mean() < 0.05
 
 
 @pytest.mark.parametrize("numbers", [(0,), (0, 3)], ids=["plain", "corrected"])
@@ -65,7 +65,7 @@ def test_a_batch_effect_is_removed_and_the_reference_stays(numbers, tmp_path):
     assert_well_placed(result, lab(2), reference)
     left_in = mapped(lab(2), reference, align=False)
     assert offset(left_in, reference) > 2 * offset(result, reference)
-    assert left_in.obs["ds_novelty"].median() > batches.UNKNOWN
+    assert left_in.obs["ds_novelty"].median() > studies.UNKNOWN
     reference[:, :3].copy().write_h5ad(tmp_path / "reference.h5ad")
     saved = anndata.read_h5ad(tmp_path / "reference.h5ad", backed="r")
     np.testing.assert_array_equal(mapped(lab(2), saved).obsm["X_ds_pca"], result.obsm["X_ds_pca"])
@@ -98,10 +98,10 @@ def test_what_shows_no_batch_effect_is_not_moved(which):
 def test_a_type_that_the_reference_lacks_is_unknown_alone_or_among_others(metric):
     reference = ds.pp.neighbors(built(0, without="cluster_0"), metric=metric, copy=True)
     lacking = lab(2).obs["label"] == "cluster_0"
-    unknown = mapped(lab(2), reference).obs["ds_novelty"] > batches.UNKNOWN
+    unknown = mapped(lab(2), reference).obs["ds_novelty"] > studies.UNKNOWN
     assert (unknown == lacking).mean() > 0.95
     with one_warning(ds.MappingWarning, "reference's types", "align=False"):
-        assert mapped(lab(2)[lacking], reference).obs["ds_novelty"].min() > batches.UNKNOWN
+        assert mapped(lab(2)[lacking], reference).obs["ds_novelty"].min() > studies.UNKNOWN
 
 
 def test_cells_are_aligned_to_someone_elses_correction_of_our_components():
@@ -123,12 +123,6 @@ def test_cells_are_aligned_to_someone_elses_correction_of_our_components():
         ds.tl.ingest(new, reference)
 
 
-def test_calibration_follows_the_cells_with_counterparts_and_never_raises_a_score():
-    scores, matched = np.array([1.3, 1.3, 5, 5, 5]), np.array([1, 1, 0.1, 0.1, 0.1])
-    np.testing.assert_allclose(novelty_score.calibrated(scores, matched), scores / 2)
-    np.testing.assert_allclose(novelty_score.calibrated(scores / 10, matched), scores / 10)
-
-
 def test_refusals():
     new = labs(2, 4)
     with refused(new, ds.InputError, "lane", "adata.obs"):
@@ -146,9 +140,8 @@ def test_refusals():
 
 
 def test_stimulated_cells_on_controls_without_nk_cells():
-    public("kang")
-    new, reference = (cells[::2].copy() for cells in batches.held_out("kang", "stim"))
-    found = batches.mapped(new, reference[reference.obs["label"] != "NK cells"])
+    new, reference = (cells[::2].copy() for cells in studies.held_out(public("kang"), "stim"))
+    found = studies.mapped(new, reference[reference.obs["label"] != "NK cells"])
     lacking = new.obs["label"] == "NK cells"
     assert (found["label"].astype(str) == new.obs["label"].astype(str))[~lacking].mean() > 0.92
     assert roc_auc_score(lacking, found["ds_novelty"]) > 0.85
@@ -160,4 +153,4 @@ def test_another_type_is_not_drawn_onto_a_reference_of_one_type():
     reference, new = (cells[cells.obs["label"] == f"CD{k}+ Monocytes"][:500] for k in (14, 16))
     with one_warning(ds.MappingWarning, "reference's types", "align=False"):
         found = mapped(new[:200], ds.pp.neighbors(reference, copy=True))
-    assert found.obs["ds_novelty"].median() > batches.UNKNOWN
+    assert found.obs["ds_novelty"].median() > studies.UNKNOWN

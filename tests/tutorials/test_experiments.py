@@ -1,4 +1,4 @@
-"""The paper's results, seeded, at sizes that CI can afford."""
+"""The tutorials' experiments give the paper's results, seeded, at sizes that CI can afford."""
 
 import experiments
 import numpy as np
