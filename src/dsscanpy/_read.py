@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from dsscanpy._io import h5ad_zarr, readers
-from dsscanpy._io.request import Request
+from dsscanpy._io.read_options import ReadOptions
 from dsscanpy._store.call import arguments, execution
 
 if TYPE_CHECKING:
@@ -72,10 +72,10 @@ def read(
         msg = f"{path} does not exist. Check the path."
         raise FileNotFoundError(msg)
     with ExitStack() as stack, execution.computing("the cells of a file"):
-        request = Request(
+        options = ReadOptions(
             stack, cells_in, genome, member, modality, _names(set_aside), _names(keep)
         )
-        return h5ad_zarr.loaded(readers.read(path, request))
+        return h5ad_zarr.loaded(readers.read(path, options))
 
 
 def _names(given: str | Iterable[str] | None) -> tuple[str, ...]:

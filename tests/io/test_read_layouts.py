@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.io import mmwrite
 
 import dsscanpy as ds
-from dsscanpy._io import matrix_market
+from dsscanpy._io.matrix_market import matrix_file
 
 from support.checks import one_warning
 from support.layouts import (
@@ -206,7 +206,7 @@ def test_a_square_matrix():
 
 @pytest.mark.parametrize("form", ["floats", "tabs", "dense", "Windows", "pattern"])
 def test_forms_of_the_matrix(form, monkeypatch):
-    monkeypatch.setattr(matrix_market, "_BLOCK_CHARACTERS", 3000)
+    monkeypatch.setattr(matrix_file, "_BLOCK_CHARACTERS", 3000)
     path = write_triplet(CLEAN) / "matrix.mtx"
     if form in ("floats", "dense", "pattern"):
         values = CLEAN.X.T.toarray() if form == "dense" else CLEAN.X.T

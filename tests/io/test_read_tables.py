@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import dsscanpy as ds
-from dsscanpy._io import table_body
+from dsscanpy._io.tables import table_body
 
 from support.checks import one_warning
 from support.layouts import assert_is_clean, cells, save, table

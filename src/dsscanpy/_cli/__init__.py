@@ -6,12 +6,13 @@ import argparse
 import re
 import sys
 import warnings
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 
 from dsscanpy import __version__
-from dsscanpy._cli import signals, terminal
+from dsscanpy._cli import signals
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -57,13 +58,15 @@ def main(argv: Sequence[str] | None = None) -> int:
             import_module("dsscanpy._store")  # says what to do in a read-only installation
             from dsscanpy._cli import commands
 
-            getattr(commands, options.command)(options)
+            summary = getattr(commands, options.command)(options)
     except (ValueError, TypeError, OSError, MemoryError) as error:
         _say("error", str(error) or type(error).__name__)
         return 1
     except KeyboardInterrupt:
         _say("error", "interrupted; nothing was written")
         return 130
+    if not options.quiet:
+        _show(f"{summary}\nWrote {options.output}", sys.stdout)
     return 0
 
 
@@ -71,7 +74,16 @@ def _say(kind: str, message: object) -> None:
     text = " ".join(str(message).split())
     for call, flag in _AS_FLAGS.items():
         text = re.sub(call, flag, text)
-    terminal.show(f"dsscanpy: {kind}: {text}", sys.stderr)
+    _show(f"dsscanpy: {kind}: {text}", sys.stderr)
+
+
+def _show(text: str, stream: TextIO | None) -> None:
+    """With escapes for what its encoding lacks. A terminal that has gone is no failure of a run."""
+    if stream is None:
+        return
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    with suppress(OSError):
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import warnings
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
@@ -11,13 +10,13 @@ import numpy as np
 import scanpy as sc
 
 from dsscanpy import pp, settings, tl
-from dsscanpy._cli import joining, paths, terminal
+from dsscanpy._cli import joining, paths
 from dsscanpy._cli.demo import picture, uneven_cells
 from dsscanpy._core import plan
 from dsscanpy._core.pca.blocks import summarise
 from dsscanpy._errors import CountsWarning, DsscanpyWarning, InputError
 from dsscanpy._io import h5ad_writer, h5ad_zarr, readers
-from dsscanpy._io.request import Request
+from dsscanpy._io.read_options import ReadOptions
 from dsscanpy._store import keys
 from dsscanpy._store.abundance import record
 from dsscanpy._store.abundance.conditions import Conditions
@@ -40,8 +39,8 @@ _METHOD_FLAGS = (
 )
 
 
-def run(options: Namespace) -> None:
-    """Analyse a file, or map it on a reference."""
+def run(options: Namespace) -> str:
+    """Analyse a file, or map it on a reference, and return a summary."""
     _configure(options)
     _check_flags(options)
     with ExitStack() as stack:
@@ -63,22 +62,19 @@ def run(options: Namespace) -> None:
                 tl.abundance(adata, **design, random_state=options.random_state)
         with paths.atomically(options.output) as partial:
             h5ad_writer.write(adata, partial)
-    if not options.quiet:
-        summary = f"Mapped {adata.n_obs:,} cells" if options.reference else _summary(adata)
-        summary += _summary_of_abundance(adata) if options.condition_key else ""
-        terminal.show(f"{summary}\nWrote {options.output}", sys.stdout)
+    summary = f"Mapped {adata.n_obs:,} cells" if options.reference else _summary(adata)
+    return summary + (_summary_of_abundance(adata) if options.condition_key else "")
 
 
-def demo(options: Namespace) -> None:
-    """Analyse the bundled cells, and save a figure."""
+def demo(options: Namespace) -> str:
+    """Analyse the bundled cells, save a figure, and return a summary."""
     _configure(options)
     adata = uneven_cells()
     _analyse(adata, {}, {})
     figure = picture(adata)
     with paths.atomically(options.output) as partial:
         figure.savefig(partial, dpi=110)
-    if not options.quiet:
-        terminal.show(f"{_summary(adata)}\nWrote {options.output}", sys.stdout)
+    return _summary(adata)
 
 
 def _read(options: Namespace, stack: ExitStack) -> tuple[AnnData, list[str] | None]:
@@ -88,7 +84,7 @@ def _read(options: Namespace, stack: ExitStack) -> tuple[AnnData, list[str] | No
         choices = (options.cells_in, options.genome, options.member, options.modality)
         lines = tuple(options.set_aside or ()), tuple(options.keep or ())
         with execution.computing(f"the cells of {path.name}"):
-            adata = readers.read(path, Request(stack, *choices, *lines))
+            adata = readers.read(path, ReadOptions(stack, *choices, *lines))
         parts[path] = adata = _filtered(adata, options) if options.min_counts else adata
     if len(parts) == 1:
         return adata, options.batch_key
@@ -101,7 +97,7 @@ def _read(options: Namespace, stack: ExitStack) -> tuple[AnnData, list[str] | No
 
 
 def _reference(path: Path, stack: ExitStack) -> AnnData:
-    reference = readers.read(path, Request(stack))
+    reference = readers.read(path, ReadOptions(stack))
     if keys.NEIGHBORS not in reference.uns:
         msg = (
             f"--reference must be an h5ad or zarr that `dsscanpy run` finished, and {path} is not."

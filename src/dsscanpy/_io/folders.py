@@ -7,14 +7,16 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+from dsscanpy._errors import UnreadableFileError
 from dsscanpy._io import text
-from dsscanpy._io.request import Request, UnreadableError, listed
+from dsscanpy._io.read_options import ReadOptions
+from dsscanpy._store.call.messages import listed
 
 _DEEPEST = 6  # folders; Cell Ranger's multi pipeline has its matrices five down
-_TRIPLET, _ARCHIVE = r"\.mtx(\.txt)?$|\.mm$", r"\.(zip|tar|tgz)$"
+_MATRIX_MARKET, _ARCHIVE = r"\.mtx(\.txt)?$|\.mm$", r"\.(zip|tar|tgz)$"
 # The forms of one matrix, the best first. All but the last are what pipelines write.
 _FORMS = (
-    _TRIPLET,
+    _MATRIX_MARKET,
     r"(bc_matri|feature_matri|cellbender).*\.h5$",
     r"(molspercell|exprmat|cell_by_gene).*\.csv$",
     rf"(matri|mex).*(?<!zarr){_ARCHIVE}",
@@ -39,35 +41,35 @@ def is_zarr(path: Path) -> bool:
     return path.is_dir() and any((path / name).exists() for name in ("zarr.json", ".zgroup"))
 
 
-def choose(folder: Path, request: Request) -> tuple[Path, Request]:
+def choose(folder: Path, options: ReadOptions) -> tuple[Path, ReadOptions]:
     """The file to read, and what is still asked of it."""
     files = [path for path in _files(folder) if not _LEFTOVERS.search(path.name)]
-    if request.member is not None:
-        named = [path for path in files if request.member in path.as_posix()]
-        word = re.compile(rf"(?<![^\W_]){re.escape(request.member)}(?![^\W_])")  # GSM1, not GSM10
+    if options.member is not None:
+        named = [path for path in files if options.member in path.as_posix()]
+        word = re.compile(rf"(?<![^\W_]){re.escape(options.member)}(?![^\W_])")  # GSM1, not GSM10
         whole = [path for path in named if word.search(path.as_posix())]
         if named := _candidates(whole or named):
-            files, request = named, replace(request, member=None)
+            files, options = named, replace(options, member=None)
         elif not (len(known := _candidates(files)) == 1 and _is(_ARCHIVE, known[0])):
-            msg = f"no file fits `member={request.member!r}`. It has {listed(known)}."
-            raise UnreadableError(msg)
+            msg = f"no file fits `member={options.member!r}`. It has {listed(known)}."
+            raise UnreadableFileError(msg)
     # Cell Ranger 2 has one subfolder for each genome.
-    if of_genome := [path for path in _candidates(files) if request.genome in path.parts[:-1]]:
-        files, request = of_genome, replace(request, genome=None)
+    if of_genome := [path for path in _candidates(files) if options.genome in path.parts[:-1]]:
+        files, options = of_genome, replace(options, genome=None)
     if not (found := _candidates(files)):
         msg = "it has no matrix.mtx, and no h5ad, h5, zarr or table. Check the path."
-        raise UnreadableError(msg)
+        raise UnreadableFileError(msg)
     found = _without_doubles(_without_unfiltered(_without_side_products(found)))
     # Beside a pipeline's matrix lie the analyses of it, and under it other things.
-    best = [path for path in found if _is(_TRIPLET, path) and len(path.parts) == 1]
+    best = [path for path in found if _is(_MATRIX_MARKET, path) and len(path.parts) == 1]
     best = best or [path for path in found if _form(path) < len(_FORMS) - 1] or found
     if len(best) > 1:
-        raise UnreadableError(_several(folder, best))
+        raise UnreadableFileError(_several(folder, best))
     if others := [path.as_posix() for path in found if path not in best]:
-        request.notes.append(
+        options.notes.append(
             f"{best[0].as_posix()} is read, and not {listed(others)}. `member=` chooses another."
         )
-    return folder / best[0], request
+    return folder / best[0], options
 
 
 def _files(folder: Path) -> list[Path]:
@@ -145,8 +147,8 @@ def _several(folder: Path, found: list[Path]) -> str:
     siblings = len({path.parent for path in parents}) == 1 and len(set(parents)) == len(found)
     if siblings and "gene_bc_matrices" in parents[0].parent.name:
         return f"it holds the genomes {listed(p.name for p in parents)}. Choose one with `genome=`."
-    has_triplet = any(_is(_TRIPLET, path) for path in found)
-    what = "several matrices" if has_triplet else "no matrix.mtx, but several other inputs"
+    has_matrix = any(_is(_MATRIX_MARKET, path) for path in found)
+    what = "several matrices" if has_matrix else "no matrix.mtx, but several other inputs"
     return (
         f"it holds {what}: {listed(path.as_posix() for path in found)}. Choose one with "
         "`member=`, which takes any part of its path."

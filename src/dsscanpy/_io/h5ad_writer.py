@@ -86,7 +86,7 @@ def write(adata: AnnData, path: Path) -> None:
 
 
 def _write(adata: AnnData, sink: _Sink) -> None:
-    small = h5ad_zarr.assembled(adata, None, {}, None)
+    small = h5ad_zarr.with_matrices(adata, None, {}, None)
     small.strings_to_categoricals()
     large = {f"layers/{key}": layer for key, layer in adata.layers.items() if key is not None}
     large["X"] = adata.X
@@ -100,7 +100,7 @@ def _write(adata: AnnData, sink: _Sink) -> None:
         for place, matrix in large.items():
             sink.check()
             folder, _, name = place.rpartition("/")
-            if (stored := h5ad_zarr.source(matrix)) is not None:
+            if (stored := h5ad_zarr.disk_element(matrix)) is not None:
                 _copy(stored, file[folder or "/"], name, sink)
             elif matrix is not None:
                 write_elem(file[folder or "/"], name, matrix)

@@ -9,19 +9,21 @@ from anndata import AnnData
 from anndata.io import read_elem, sparse_dataset
 
 from dsscanpy._core.runtime import memory
-from dsscanpy._io.request import Request, UnreadableError, listed
+from dsscanpy._errors import UnreadableFileError
+from dsscanpy._io.read_options import ReadOptions
 from dsscanpy._store import keys, matrices
+from dsscanpy._store.call.messages import listed
 
 if TYPE_CHECKING:
     from pathlib import Path
 
-SMALL = ("obs", "var", "uns", "obsm", "varm", "obsp", "varp")
+_SMALL_SLOTS = ("obs", "var", "uns", "obsm", "varm", "obsp", "varp")
 
 
-def read(path: Path, store: Any, request: Request) -> AnnData:
+def read(path: Path, store: Any, options: ReadOptions) -> AnnData:
     """From an open HDF5 file or zarr group."""
     if "mod" in store:
-        return _modality(store, request)
+        return _modality(store, options)
     if store.attrs.get("encoding-type") != "anndata":  # written before anndata 0.8
         _require_room(store)
         return anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
@@ -32,27 +34,29 @@ def loaded(adata: AnnData) -> AnnData:
     """With everything in memory."""
     large = {name: layer for name, layer in adata.layers.items() if name is not None}
     main, raw = adata.X, None if adata.raw is None else adata.raw.X
-    if not (stored := [m for m in map(source, (main, raw, *large.values())) if m is not None]):
+    if not (
+        stored := [m for m in map(disk_element, (main, raw, *large.values())) if m is not None]
+    ):
         return adata
     _require_room(*stored)
 
     def load(matrix: Any) -> Any:
         with matrices.from_disk():
-            return matrix if (found := source(matrix)) is None else read_elem(found)
+            return matrix if (found := disk_element(matrix)) is None else read_elem(found)
 
-    return assembled(adata, load(main), {k: load(v) for k, v in large.items()}, load(raw))
+    return with_matrices(adata, load(main), {k: load(v) for k, v in large.items()}, load(raw))
 
 
-def assembled(adata: AnnData, main: Any, layers: dict[str, Any], raw: Any) -> AnnData:
+def with_matrices(adata: AnnData, main: Any, layers: dict[str, Any], raw: Any) -> AnnData:
     """The small parts of `adata`, with these matrices."""
-    small = {name: getattr(adata, name) for name in SMALL}
+    small = {name: getattr(adata, name) for name in _SMALL_SLOTS}
     parts = {name: v if name in ("obs", "var") else dict(v) for name, v in small.items()}
     if raw is not None:
         parts["raw"] = {"X": raw, "var": adata.raw.var, "varm": dict(adata.raw.varm)}
     return AnnData(main, layers=layers, **parts)
 
 
-def source(matrix: Any) -> Any:
+def disk_element(matrix: Any) -> Any:
     """The group or array that a matrix is read from; None if it is in memory."""
     if hasattr(matrix, "group"):
         return matrix.group
@@ -60,8 +64,8 @@ def source(matrix: Any) -> Any:
 
 
 def _opened(store: Any) -> AnnData:
-    _require_room(*(store[name] for name in SMALL if name in store))
-    parts = {name: read_elem(store[name]) for name in SMALL if name in store}
+    _require_room(*(store[name] for name in _SMALL_SLOTS if name in store))
+    parts = {name: read_elem(store[name]) for name in _SMALL_SLOTS if name in store}
     layers = store["layers"] if "layers" in store else {}  # noqa: SIM401
     raw = store["raw"] if "raw" in store else None  # noqa: SIM401
     if raw is not None and not hasattr(raw, "dtype") and "X" in raw:
@@ -71,16 +75,16 @@ def _opened(store: Any) -> AnnData:
     return AnnData(main, layers={name: _on_disk(layers[name]) for name in layers}, **parts)
 
 
-def _modality(store: Any, request: Request) -> AnnData:
+def _modality(store: Any, options: ReadOptions) -> AnnData:
     """One modality of a MuData, with the columns that describe all of them."""
     present = sorted(store["mod"])
     usual = [name for name in present if name.lower() in keys.RNA_MODALITIES or len(present) == 1]
-    chosen = request.modality or (usual[0] if len(usual) == 1 else None)
+    chosen = options.modality or (usual[0] if len(usual) == 1 else None)
     if chosen not in present:
         msg = f"it is a MuData with the modalities {listed(present)}. Choose one with `modality=`."
-        raise UnreadableError(msg)
-    if request.modality is None and (others := [name for name in present if name != chosen]):
-        request.notes.append(
+        raise UnreadableFileError(msg)
+    if options.modality is None and (others := [name for name in present if name != chosen]):
+        options.notes.append(
             f"It is a MuData, of which {chosen!r} is read and not {listed(others)}. Choose another "
             "with `modality=`."
         )

@@ -21,7 +21,7 @@ _BLOCK_VALUES = 8_000_000  # made dense at a time
 _CHUNK = 64  # loompy stores squares of this side, which a block should not cut
 
 
-def is_one(file: h5py.File) -> bool:
+def is_loom(file: h5py.File) -> bool:
     """Whether it has loom's three parts."""
     return {"matrix", "row_attrs", "col_attrs"} <= set(file)
 

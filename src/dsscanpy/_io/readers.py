@@ -12,9 +12,12 @@ from typing import TYPE_CHECKING
 import h5py
 
 from dsscanpy._errors import FileWarning, UnreadableFileError
-from dsscanpy._io import archives, folders, h5ad_zarr, loom, tables, tenx, text, triplets, writable
-from dsscanpy._io.request import Request, UnreadableError, listed
+from dsscanpy._io import archives, folders, h5ad_names, h5ad_zarr, loom, tenx, text
+from dsscanpy._io.matrix_market import matrix_reader
+from dsscanpy._io.read_options import ReadOptions
+from dsscanpy._io.tables import table_reader
 from dsscanpy._store.call import messages
+from dsscanpy._store.call.messages import listed
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -39,15 +42,15 @@ _FOREIGN = {
 }
 
 
-def read(path: Path, request: Request) -> AnnData:
+def read(path: Path, options: ReadOptions) -> AnnData:
     """Read any supported input; whatever goes wrong becomes one ValueError."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of old formats and odd names, which are mended here
-            found, rest = _located(path, request)
+            found, rest = _located(path, options)
             adata = _read_file(found, rest)
-            request.notes.extend(writable.mend(adata))
-    except UnreadableError as error:
+            options.notes.extend(h5ad_names.make_writable(adata))
+    except UnreadableFileError as error:
         msg = f"Cannot read {path}: {error}"
         raise UnreadableFileError(msg) from error
     except MemoryError:
@@ -55,7 +58,7 @@ def read(path: Path, request: Request) -> AnnData:
     except Exception as error:  # each format's library has errors of its own
         msg = f"Cannot read {path}: {_cause(error)}"
         raise UnreadableFileError(msg) from error
-    for note in request.notes:
+    for note in options.notes:
         messages.warn(FileWarning, f"In {path}: {note}")
     return adata
 
@@ -77,63 +80,63 @@ def _cause(error: Exception) -> str:
     )
 
 
-def _located(path: Path, request: Request) -> tuple[Path, Request]:
+def _located(path: Path, options: ReadOptions) -> tuple[Path, ReadOptions]:
     """The file or store behind any folders and packing, and what is still asked of it."""
     for _ in range(_MOST_LAYERS):
         if folders.is_zarr(path):
             break
         if path.is_dir():
-            path, request = folders.choose(path, request)
+            path, options = folders.choose(path, options)
             continue
         head = _head(path)
         if kind := next((k for mark, k in _FOREIGN.items() if re.match(mark, head, re.S)), None):
             msg = f"it is {kind}."
-            raise UnreadableError(msg)
+            raise UnreadableFileError(msg)
         if not archives.is_packed(path, head):
             break
-        path = archives.unpacked(path, head, request.stack)
-    return path, request
+        path = archives.unpacked(path, head, options.open_files)
+    return path, options
 
 
-def _read_file(path: Path, request: Request) -> AnnData:
-    adata, request = _by_kind(path, request)
-    if request.member is not None:
-        request.notes.append("It is no folder or archive, so `member=` is ignored.")
-    if request.set_aside or request.keep:
-        request.notes.append("It is no table, so `set_aside=` and `keep=` are ignored.")
-    if request.genome is not None:
-        genes = tenx.genes_of(adata, request.genome, request)
+def _read_file(path: Path, options: ReadOptions) -> AnnData:
+    adata, options = _by_kind(path, options)
+    if options.member is not None:
+        options.notes.append("It is no folder or archive, so `member=` is ignored.")
+    if options.set_aside or options.keep:
+        options.notes.append("It is no table, so `set_aside=` and `keep=` are ignored.")
+    if options.genome is not None:
+        genes = tenx.genes_of(adata, options.genome, options)
         adata = adata if genes.all() else h5ad_zarr.loaded(adata)[:, genes].copy()
     return adata
 
 
-def _by_kind(path: Path, request: Request) -> tuple[AnnData, Request]:
+def _by_kind(path: Path, options: ReadOptions) -> tuple[AnnData, ReadOptions]:
     if path.is_dir():
         import zarr
 
         store = zarr.open_group(path, mode="r")
     elif h5py.is_hdf5(path) or path.suffix.lower() in (".h5", ".h5ad", ".h5mu", ".loom"):
-        store = request.stack.enter_context(h5py.File(path, "r"))
+        store = options.open_files.enter_context(h5py.File(path, "r"))
     else:
         banner = _head(path).replace(b"\0", b"").lower()  # in any encoding
         is_matrix = b"%%matrixmarket" in banner or ".mtx" in path.name.lower()
         if is_matrix:
-            return _distinct(triplets.read(path, request)), request
-        return _distinct(tables.read(path, request)), replace(request, set_aside=(), keep=())
+            return _distinct(matrix_reader.read(path, options)), options
+        return _distinct(table_reader.read(path, options)), replace(options, set_aside=(), keep=())
     if "obs" in store or "mod" in store:
-        return h5ad_zarr.read(path, store, request), request
-    if not path.is_dir() and loom.is_one(store):
-        return _distinct(loom.read(store)), request
-    if not path.is_dir() and tenx.matrices(store):
-        adata, request = tenx.read(path, store, request)
-        return _distinct(adata), request
+        return h5ad_zarr.read(path, store, options), options
+    if not path.is_dir() and loom.is_loom(store):
+        return _distinct(loom.read(store)), options
+    if not path.is_dir() and tenx.count_groups(store):
+        adata, options = tenx.read(path, store, options)
+        return _distinct(adata), options
     if "assays" in store:
         msg = f"it is an h5Seurat file. {_EXPORT}, for instance with SeuratDisk's `Convert`."
     elif "umi" in store:
         msg = "it is Cell Ranger's list of molecules. Take filtered_feature_bc_matrix.h5."
     else:
         msg = f"it is an HDF5 file or zarr store with {listed(store) or 'nothing'}, not {_KINDS}."
-    raise UnreadableError(msg)
+    raise UnreadableFileError(msg)
 
 
 def _head(path: Path) -> bytes:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import bz2
 import codecs
-import csv
 import gzip
 import io
 import lzma
 import re
 from typing import TYPE_CHECKING, Any, BinaryIO, TextIO
 
-from dsscanpy._io.request import UnreadableError
+from dsscanpy._errors import UnreadableFileError
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -48,19 +47,8 @@ def open_text(path: Path) -> TextIO:
         msg = (
             f"{path.name} is not text, nor an h5ad, zarr or 10x input. Convert it to one of those."
         )
-        raise UnreadableError(msg)
+        raise UnreadableFileError(msg)
     return io.TextIOWrapper(open_bytes(path), "utf-8-sig", errors="dsscanpy-windows")
-
-
-def fields(line: str, separator: str) -> list[str]:
-    """Without the empty ones that spreadsheets add at the end."""
-    line = line.strip() if separator == " " else line.rstrip(separator + " \n")
-    if '"' not in line:
-        return line.split(separator if separator != " " else None) or [""]
-    try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    except csv.Error:  # a field of endless length: this is not the separator
-        return [line]
 
 
 def _as_windows(error: UnicodeError) -> tuple[str, int]:

@@ -13,7 +13,7 @@ import anndata
 import numpy as np
 import pandas as pd
 
-from dsscanpy._io.matrix_market import Matrix
+from dsscanpy._io.matrix_market.matrix_file import MatrixFile
 from dsscanpy._settings import settings
 from dsscanpy._store.call import arguments
 
@@ -119,7 +119,7 @@ def _read(path: Path, shape: tuple[int, int]) -> anndata.AnnData:
                 for member in archive
                 if _FOLDER in member.name and (stream := archive.extractfile(member))
             }
-        matrix = Matrix.open(TextIOWrapper(content["matrix.mtx"], "utf-8"), "matrix.mtx")
+        matrix = MatrixFile.open(TextIOWrapper(content["matrix.mtx"], "utf-8"), "matrix.mtx")
         counts = matrix.read().T.tocsr()
         genes, cells = (
             pd.read_csv(content[f"{name}.tsv"], sep="\t", header=None, keep_default_na=False)

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dsscanpy._io import names, text
-from dsscanpy._io.request import Request, UnreadableError
+from dsscanpy._errors import UnreadableFileError
+from dsscanpy._io import axis_names, text_fields
+from dsscanpy._io.read_options import ReadOptions
+from dsscanpy._io.text_fields import NUMBER, is_text
 
 SEPARATORS = "\t;,| "
 SNIFFED_LINES = 60  # more than any title and header take
-NUMBER = re.compile(r"[-+]?(\d[\d.,'’ \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?")
-_MISSING = re.compile(r"|#?n/?a|<na>|nan|null|none|[-?.–—]", re.IGNORECASE)
 _SNIFFED_FIELDS = 200  # of a line, which may have a million
 
 
@@ -35,9 +34,11 @@ class Layout:
     text_columns: list[int]
 
     @classmethod
-    def sniff(cls, head: list[tuple[int, str]], request: Request) -> Layout:
+    def sniff(cls, head: list[tuple[int, str]], options: ReadOptions) -> Layout:
         """From the first lines that are not empty."""
-        splits = {s: [Row(n, text.fields(line, s)) for n, line in head] for s in SEPARATORS}
+        splits = {
+            s: [Row(n, text_fields.split_line(line, s)) for n, line in head] for s in SEPARATORS
+        }
         widths = {
             s: Counter(len(row.fields) for row in rows if is_data(row.fields)).most_common(1)
             for s, rows in splits.items()
@@ -46,14 +47,14 @@ class Layout:
         rows = splits[separator]
         if sum(is_data(row.fields) for row in rows) < 2:
             msg = "it is not a table of counts: it has no rows of a name followed by numbers."
-            raise UnreadableError(msg)
+            raise UnreadableFileError(msg)
         width = _with_empty_columns(widths[separator][0][0], rows, head, separator)
         padded = [Row(n, f + [""] * (width - len(f)) * is_data(f)) for n, f in rows]
         rows = rows if width == widths[separator][0][0] else padded
         found, above = _header(rows, width)
         header = [""] * (width - len(found.fields)) + [name.strip() for name in found.fields]
         body = [f for n, f in rows if n > found.number and len(f) == width and is_data(f)]
-        return cls(separator, header, found.number, above, _text_columns(header, body, request))
+        return cls(separator, header, found.number, above, _text_columns(header, body, options))
 
 
 def is_data(fields: list[str]) -> bool:
@@ -62,14 +63,11 @@ def is_data(fields: list[str]) -> bool:
     return 2 * sum(bool(NUMBER.fullmatch(field.strip())) for field in some) > len(some)
 
 
-def is_text(field: str) -> bool:
-    """Whether it is a word, and neither a number nor a mark for a missing one."""
-    return not (NUMBER.fullmatch(field := field.strip()) or _MISSING.fullmatch(field))
-
-
-def is_set_aside(name: str, request: Request) -> bool:
+def is_set_aside(name: str, options: ReadOptions) -> bool:
     """By the user's word, or else by the name."""
-    return name not in request.keep and (name in request.set_aside or names.is_not_counts(name))
+    return name not in options.keep and (
+        name in options.set_aside or axis_names.is_not_counts(name)
+    )
 
 
 def _with_empty_columns(
@@ -90,20 +88,28 @@ def _header(rows: list[Row], width: int) -> tuple[Row, list[list[str]]]:
     wide = [row for row in rows[:start] if 2 * len(row.fields) > width]
     fitting = [row for row in wide if len(row.fields) in (width - 1, width)]  # R omits the corner
     fitting.sort(key=lambda row: _likeness_to_a_header(row.fields, width))
-    tabular = [row for row in wide if is_data(row.fields) or names.is_corner(row.fields[0].strip())]
+    tabular = [
+        row
+        for row in wide
+        if is_data(row.fields) or axis_names.is_index_heading(row.fields[0].strip())
+    ]
     if not tabular and _is_numbered_header(rows[start].fields, width):
         fitting = [row for row in fitting if len(row.fields) == width] or [rows[start]]
     if not fitting or (
         is_data(fitting[-1].fields) and not _is_numbered_header(fitting[-1].fields, width)
     ):
-        raise UnreadableError(_no_header(wide, rows[start], width))
+        raise UnreadableFileError(_no_header(wide, rows[start], width))
     header = fitting[-1]
     corner = header.fields[0].strip()
-    if len(header.fields) < width and names.is_corner(corner) and names.says(corner):
-        raise UnreadableError(_no_header([header], rows[start], width))
+    if (
+        len(header.fields) < width
+        and axis_names.is_index_heading(corner)
+        and axis_names.kind_by_heading(corner)
+    ):
+        raise UnreadableFileError(_no_header([header], rows[start], width))
     earlier = [row for row in wide if row.number < header.number]
     if flawed := [row for row in earlier if is_data(row.fields)]:
-        raise UnreadableError(_no_header([], flawed[0], width))
+        raise UnreadableFileError(_no_header([], flawed[0], width))
     return header, [row.fields for row in earlier if len(row.fields) == width]
 
 
@@ -114,7 +120,7 @@ def _likeness_to_a_header(fields: list[str], width: int) -> tuple[bool, float, b
 
 def _is_numbered_header(fields: list[str], width: int) -> bool:
     corner = fields[0].strip()
-    has_corner = not corner or names.is_corner(corner)
+    has_corner = not corner or axis_names.is_index_heading(corner)
     numbered = len(fields) < width and all(field.strip().isdigit() for field in fields)
     return len(set(fields)) == len(fields) and (has_corner or numbered)
 
@@ -128,9 +134,9 @@ def _no_header(above: list[Row], first: Row, width: int) -> str:
     return f"line {first.number} has counts, but no header is above it. Add one."
 
 
-def _text_columns(header: list[str], body: list[list[str]], request: Request) -> list[int]:
+def _text_columns(header: list[str], body: list[list[str]], options: ReadOptions) -> list[int]:
     """The first, those that are named as annotation, and those that hold words or nothing."""
-    found = {0} | {k for k, name in enumerate(header) if is_set_aside(name, request)}
+    found = {0} | {k for k, name in enumerate(header) if is_set_aside(name, options)}
     for k in {k for row in body[:3] for k, field in enumerate(row) if not field.isdigit()}:
         if all(NUMBER.fullmatch(row[k]) for row in body[:3]):
             continue
@@ -139,5 +145,5 @@ def _text_columns(header: list[str], body: list[list[str]], request: Request) ->
         if words > numbers or not (any(values) or (header[k] and any(body[0][k:]))):
             found.add(k)
     if {"x", "y"} <= set(header):  # alone, either may be a gene
-        found |= {k for k, name in enumerate(header) if name in {"x", "y", "z"} - {*request.keep}}
+        found |= {k for k, name in enumerate(header) if name in {"x", "y", "z"} - {*options.keep}}
     return sorted(found)

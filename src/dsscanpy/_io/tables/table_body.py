@@ -12,14 +12,16 @@ import pandas as pd
 from scipy import sparse
 
 from dsscanpy._core.runtime import memory, workers
-from dsscanpy._io import names, table_layout, text
-from dsscanpy._io.request import Request, UnreadableError
+from dsscanpy._errors import UnreadableFileError
+from dsscanpy._io import axis_names, text_fields
+from dsscanpy._io.read_options import ReadOptions
+from dsscanpy._io.tables import sniffing
 
 if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
 
     from dsscanpy._core.types import Array, Csr
-    from dsscanpy._io.table_layout import Layout
+    from dsscanpy._io.tables.sniffing import Layout
 
 _BLOCK_VALUES = 1_000_000  # parsed at a time, which takes some tens of MB
 _BYTES_PER_COUNT = 16  # to join the blocks and to turn the matrix, beside the blocks themselves
@@ -37,7 +39,7 @@ class Body:
     """Each row's fields of text, and the rows that hold no counts at all."""
 
     layout: Layout
-    request: Request
+    options: ReadOptions
     labels: list[list[str]] = field(default_factory=list)
     other_rows: list[list[str]] = field(default_factory=list)
 
@@ -48,7 +50,7 @@ class Body:
             msg = (
                 "it is not a table of counts: all its columns hold text or annotation. See `keep=`."
             )
-            raise UnreadableError(msg)
+            raise UnreadableFileError(msg)
         tasks = _in_blocks(self._lines(lines), max(1, _BLOCK_VALUES // width))
         blocks, n_counts = [sparse.csr_matrix((0, width), dtype=np.float32)], 0
         for block in workers.map_local(_parsed, tasks, width, layout.separator):
@@ -62,19 +64,19 @@ class Body:
         layout, remark = self.layout, None
         width, separator = len(layout.header), layout.separator
         counts = np.setdiff1d(np.arange(width), layout.text_columns).tolist()
-        plain = _Plain(layout, counts)
+        plain = _QuickSplitter(layout, counts)
         for number, line in lines:
             found = plain.split(line)
-            if found is None or table_layout.is_set_aside(found[0][0], self.request):
-                fields = text.fields(line, separator)
+            if found is None or sniffing.is_set_aside(found[0][0], self.options):
+                fields = text_fields.split_line(line, separator)
                 if 2 * len(fields) <= width and _is_remark(fields):
                     remark = remark or (None if line.startswith("#") else number)
                     continue
-                if len(fields) == 1 and not self.labels and names.is_corner(fields[0]):
+                if len(fields) == 1 and not self.labels and axis_names.is_index_heading(fields[0]):
                     continue  # pandas gives the heading of the names a line of its own
                 fields += [""] * (width - len(fields)) * (len(fields) > counts[-1])
                 if len(fields) != width:
-                    raise UnreadableError(_ragged(number, len(fields), width))
+                    raise UnreadableFileError(_ragged(number, len(fields), width))
                 if self._is_other(fields, counts):
                     continue
                 found = (
@@ -82,23 +84,23 @@ class Body:
                     "\n".join(fields[k] for k in counts),
                 )
             if remark:
-                raise UnreadableError(_ragged(remark, 1, width))
+                raise UnreadableFileError(_ragged(remark, 1, width))
             self.labels.append([label.strip() for label in found[0]])
             yield _Line(number, found[1])
 
     def _is_other(self, fields: list[str], counts: list[int]) -> bool:
         """Keep a row of annotation, and drop a repeat of the header."""
-        words = not any(table_layout.NUMBER.fullmatch(fields[k].strip()) for k in counts) and any(
-            table_layout.is_text(fields[k]) for k in counts
+        words = not any(text_fields.NUMBER.fullmatch(fields[k].strip()) for k in counts) and any(
+            text_fields.is_text(fields[k]) for k in counts
         )
-        found = words or table_layout.is_set_aside(fields[0].strip(), self.request)
+        found = words or sniffing.is_set_aside(fields[0].strip(), self.options)
         repeat = [name.strip() for name in fields] == self.layout.header
         if found and not repeat:
             self.other_rows.append(fields)
         return found or repeat
 
 
-class _Plain:
+class _QuickSplitter:
     """Cuts the text from a line whose counts stand side by side, without splitting those."""
 
     def __init__(self, layout: Layout, counts: list[int]) -> None:
@@ -111,14 +113,14 @@ class _Plain:
     def split(self, line: str) -> tuple[list[str], str] | None:
         if not (self.applies and (start := self.start.match(line))):
             return None
-        before = text.fields(start[0] + "0", self.separator)[:-1]
+        before = text_fields.split_line(start[0] + "0", self.separator)[:-1]
         values, *after = line[start.end() :].rstrip().rsplit(self.separator, self.n_after)
         whole = (len(before), len(after)) == (self.n_before, self.n_after)
         if not whole or values.count(self.separator) + 1 != self.n_counts or '"' in values:
             return None
-        if not values[-1].isdigit() or not table_layout.NUMBER.fullmatch(self._first(values)):
+        if not values[-1].isdigit() or not text_fields.NUMBER.fullmatch(self._first(values)):
             return None
-        labels = [*before, *(text.fields(label, self.separator)[0] for label in after)]
+        labels = [*before, *(text_fields.split_line(label, self.separator)[0] for label in after)]
         return [label.strip() for label in labels], values.replace(self.separator, "\n")
 
     def _first(self, values: str) -> str:
@@ -128,7 +130,7 @@ class _Plain:
 def _is_remark(fields: list[str]) -> bool:
     """A comment, or a closing sentence. One word alone is what is left of a row."""
     worded = fields[0].startswith("#") or " " in fields[0].strip()
-    return worded and not table_layout.is_data(fields)
+    return worded and not sniffing.is_data(fields)
 
 
 def _ragged(number: int, n_fields: int, width: int) -> str:
@@ -194,7 +196,7 @@ def _number(spelling: str, line: int, *, point: bool) -> float:
                 f"line {line} has {spelling!r}, a fraction or thousands. Save it without digit "
                 "grouping."
             )
-            raise UnreadableError(msg)
+            raise UnreadableFileError(msg)
         grouped = None
     try:
         value = float(spelling.replace(grouped[1], "") if grouped else spelling.replace(",", "."))
@@ -205,5 +207,5 @@ def _number(spelling: str, line: int, *, point: bool) -> float:
             f"line {line} has {spelling!r} where a count should be. Write 0 for a gene that was "
             "not seen, or name a row or column of annotation with `set_aside=`."
         )
-        raise UnreadableError(msg)
+        raise UnreadableFileError(msg)
     return value

@@ -10,11 +10,15 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from dsscanpy._io import names, orientation, strays, table_layout
-from dsscanpy._io.request import Request, UnreadableError, listed
-from dsscanpy._io.table_body import Body
-from dsscanpy._io.table_layout import NUMBER, Layout
+from dsscanpy._errors import UnreadableFileError
+from dsscanpy._io import axis_names, text_fields
+from dsscanpy._io.read_options import ReadOptions
+from dsscanpy._io.tables import sniffing, unnamed_annotation
+from dsscanpy._io.tables.sniffing import Layout
+from dsscanpy._io.tables.table_body import Body
 from dsscanpy._io.text import open_text
+from dsscanpy._io.text_fields import NUMBER
+from dsscanpy._store.call.messages import listed
 
 if TYPE_CHECKING:
     from collections.abc import Iterator, Sequence
@@ -24,35 +28,40 @@ if TYPE_CHECKING:
 _REMARK = re.compile(r'"?(![Ss]eries_|!Sample_|##[#\s])')  # as GEO and BD describe their tables
 
 
-def read(path: Path, request: Request) -> AnnData:
+def read(path: Path, options: ReadOptions) -> AnnData:
     """Read a table with names in its header and in its first column."""
     with open_text(path) as file:
         lines = _lines(file)
-        head = list(islice(lines, table_layout.SNIFFED_LINES))
-        layout = Layout.sniff(head, request)
-        body = Body(layout, request, other_rows=list(layout.above))
+        head = list(islice(lines, sniffing.SNIFFED_LINES))
+        layout = Layout.sniff(head, options)
+        body = Body(layout, options, other_rows=list(layout.above))
         counts = body.read(line for line in chain(head, lines) if line[0] > layout.header_line)
     if not counts.shape[0]:
         msg = "it is not a table of counts: all its rows hold text or annotation."
-        raise UnreadableError(msg)
+        raise UnreadableFileError(msg)
     corner, rows = _rows(layout, body.labels)
     columns = _columns(layout, body.other_rows)
-    _check_named(request, [*layout.header, *columns.columns, *rows.index])
-    by_names = {names.looks(rows.index), -names.looks(columns.index)} - {0}
-    by_names = by_names or {names.implied(columns.columns), -names.implied(rows.columns)}
+    _check_named(options, [*layout.header, *columns.columns, *rows.index])
+    by_names = {axis_names.kind_by_names(rows.index), -axis_names.kind_by_names(columns.index)} - {
+        0
+    }
+    by_names = by_names or {
+        axis_names.kind_by_annotation(columns.columns),
+        -axis_names.kind_by_annotation(rows.columns),
+    }
     doubt = (
         f"its names do not tell cells from genes (rows {listed(rows.index[:2])}; columns "
         f"{listed(columns.index[:2])})"
     )
-    rows_are = orientation.as_told(request.cells_in) or orientation.rows_are(
-        counts, by_names, names.says(corner), doubt
+    rows_are = axis_names.kind_by_argument(options.cells_in) or axis_names.kind_of_rows(
+        counts, by_names, axis_names.kind_by_heading(corner), doubt
     )
-    if rows_are == names.GENES:
+    if rows_are == axis_names.GENES:
         counts, rows, columns = counts.T.tocsr(), columns, rows
-    adata = strays.moved_aside(AnnData(counts, obs=rows, var=columns), request)
+    adata = unnamed_annotation.moved_aside(AnnData(counts, obs=rows, var=columns), options)
     for slot, kind in (("obs", "genes"), ("var", "cells")):
         if len(aside := getattr(adata, slot).columns):
-            request.notes.append(
+            options.notes.append(
                 f"Not taken for {kind}, and set aside in `{slot}`: {listed(aside)}. If one of them "
                 "does hold counts, name it with `keep=`."
             )
@@ -60,7 +69,7 @@ def read(path: Path, request: Request) -> AnnData:
 
 
 def _lines(file: TextIO) -> Iterator[tuple[int, str]]:
-    blank = re.compile(rf'[{re.escape(table_layout.SEPARATORS)}"\n]*')
+    blank = re.compile(rf'[{re.escape(sniffing.SEPARATORS)}"\n]*')
     for number, line in enumerate(file, 1):
         if not (blank.fullmatch(line) or _REMARK.match(line)):
             yield number, line
@@ -70,13 +79,15 @@ def _rows(layout: Layout, labels: list[list[str]]) -> tuple[str, pd.DataFrame]:
     """The heading of the rows' names, and the other columns of text by those names."""
     found = dict(zip(layout.text_columns, zip(*labels, strict=True), strict=True))
     distinct = [k for k, values in found.items() if 2 * len(set(values)) > len(values)]
-    worded = [k for k in distinct if table_layout.is_text(found[k][0])]
+    worded = [k for k in distinct if text_fields.is_text(found[k][0])]
     digits = all(map(NUMBER.fullmatch, found[0]))
     # R and pandas number the rows, and a filter leaves gaps.
-    numbered = names.are_row_numbers(found[0]) or (digits and bool(worded) and not layout.header[0])
+    numbered = axis_names.are_row_numbers(found[0]) or (
+        digits and bool(worded) and not layout.header[0]
+    )
     if digits and not numbered and _are_counts(layout, found[0]):
         msg = "its first column holds counts and not names. Put the gene or cell names first."
-        raise UnreadableError(msg)
+        raise UnreadableFileError(msg)
     first = worded[0] if worded and (numbered or 0 not in distinct) else 0
     index, heading, taken = (
         found[first],
@@ -97,7 +108,7 @@ def _rows(layout: Layout, labels: list[list[str]]) -> tuple[str, pd.DataFrame]:
 def _are_counts(layout: Layout, numbers: Sequence[str]) -> bool:
     """Numbers that name rows, such as Entrez IDs, differ, and have no cell or gene above them."""
     corner, beside = (re.sub(r"[ACGT]{8,}|\d+", "0", name) for name in layout.header[:2])
-    if names.is_not_counts(corner) or names.is_corner(corner):
+    if axis_names.is_not_counts(corner) or axis_names.is_index_heading(corner):
         return False
     return len(set(numbers)) < len(numbers) or (corner != "" and corner == beside)
 
@@ -115,16 +126,16 @@ def _columns(layout: Layout, other_rows: list[list[str]]) -> pd.DataFrame:
             f"its header, line {layout.header_line}, repeats {header[0]!r}, and the columns' names "
             "stand in a later row. Delete the lines above that row."
         )
-        raise UnreadableError(msg)
+        raise UnreadableFileError(msg)
     return _frame(header, others)
 
 
 def _frame(index: Sequence[str], columns: Sequence[tuple[str, Sequence[str]]]) -> pd.DataFrame:
-    values = {k: strays.typed(column) for k, (_, column) in enumerate(columns)}
+    values = {k: text_fields.as_column(column) for k, (_, column) in enumerate(columns)}
     frame = pd.DataFrame(values, index=pd.RangeIndex(len(index))).set_axis(list(index))
     return frame.set_axis([name for name, _ in columns], axis=1)
 
 
-def _check_named(request: Request, present: list[str]) -> None:
-    if unknown := sorted({*request.set_aside, *request.keep} - set(present)):
-        request.notes.append(f"No row or column is named {listed(unknown)}.")
+def _check_named(options: ReadOptions, present: list[str]) -> None:
+    if unknown := sorted({*options.set_aside, *options.keep} - set(present)):
+        options.notes.append(f"No row or column is named {listed(unknown)}.")

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 
 from anndata import AnnData
 
-from dsscanpy._io import names, orientation, text
-from dsscanpy._io.matrix_market import Matrix
-from dsscanpy._io.name_lists import NameList
-from dsscanpy._io.request import Request, UnreadableError
+from dsscanpy._errors import UnreadableFileError
+from dsscanpy._io import axis_names, text
+from dsscanpy._io.matrix_market.cell_and_gene_lists import NameList
+from dsscanpy._io.matrix_market.matrix_file import MatrixFile
+from dsscanpy._io.read_options import ReadOptions
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -28,49 +29,54 @@ _ACCESSION = re.compile(r"gs[em]\d+")  # GEO gives each file of a sample one, no
 _CELLS_FIRST = re.compile(r"cells?_?(x|by)_?(gene|feature)|^(count_matrix|dge)\.", re.IGNORECASE)
 
 
-def read(path: Path, request: Request) -> AnnData:
+def read(path: Path, options: ReadOptions) -> AnnData:
     """Read the matrix at `path`, in either orientation."""
     with text.open_text(path) as file:
-        matrix = Matrix.open(file, path.name)
-        genes, cells, told = _lists(path, request)
-        sizes = {names.GENES: matrix.shape[::-1], names.CELLS: matrix.shape}
+        matrix = MatrixFile.open(file, path.name)
+        genes, cells, told = _lists(path, options)
+        sizes = {axis_names.GENES: matrix.shape[::-1], axis_names.CELLS: matrix.shape}
         fitting = [k for k, (n, m) in sizes.items() if n in cells.lengths and m in genes.lengths]
         if not fitting:
-            raise UnreadableError(_misfit(matrix, genes, cells))
+            raise UnreadableFileError(_misfit(matrix, genes, cells))
         counts = matrix.read()
-    rows_are = fitting[0] if len(fitting) == 1 else told or orientation.as_told(request.cells_in)
+    rows_are = (
+        fitting[0] if len(fitting) == 1 else told or axis_names.kind_by_argument(options.cells_in)
+    )
     if not rows_are:
-        custom = names.CELLS if _CELLS_FIRST.search(path.name) else names.GENES
+        custom = axis_names.CELLS if _CELLS_FIRST.search(path.name) else axis_names.GENES
         doubt = (
             f"{path.name} has as many rows as columns, so its size does not tell cells from genes"
         )
-        rows_are = orientation.rows_are(counts, set(), custom, doubt)
-    counts = (counts if rows_are == names.CELLS else counts.T).tocsr()
+        rows_are = axis_names.kind_of_rows(counts, set(), custom, doubt)
+    counts = (counts if rows_are == axis_names.CELLS else counts.T).tocsr()
     n_cells, n_genes = counts.shape
     adata = AnnData(counts, obs=cells.as_cells(n_cells), var=genes.as_genes(n_genes))
-    if orientation.as_told(request.cells_in) == -rows_are:
-        request.notes.append("The lengths of its lists contradict `cells_in=`, which is ignored.")
+    if axis_names.kind_by_argument(options.cells_in) == -rows_are:
+        options.notes.append("The lengths of its lists contradict `cells_in=`, which is ignored.")
     if all(3 * adata.var_names.str.endswith(end).sum() == n_genes for end in ("-U", "-A")):
-        request.notes.append(
+        options.notes.append(
             "It has each gene three times: spliced, unspliced (-U) and ambiguous (-A). They are "
             "taken for different genes; sum them first, as alevin-fry's `load_fry` does."
         )
     return adata
 
 
-def _lists(matrix: Path, request: Request) -> tuple[NameList, NameList, int]:
+def _lists(matrix: Path, options: ReadOptions) -> tuple[NameList, NameList, int]:
     """The genes, the cells, and what the rows are if the lists' names say so."""
     found = {role: _find(matrix, role) for role in _ROLES}
     if found["rows"] and found["columns"] and not (found["features"] and found["barcodes"]):
         rows, columns = (NameList.read(found[role][0]) for role in ("rows", "columns"))
         votes = {rows.looks, -columns.looks} - {0}
-        told = orientation.as_told(request.cells_in) or (votes.pop() if len(votes) == 1 else 0)
+        told = axis_names.kind_by_argument(options.cells_in) or (
+            votes.pop() if len(votes) == 1 else 0
+        )
         if not told:
             msg = (
-                f"the names in {rows.path.name} do not tell cells from genes. {orientation.REMEDY}"
+                f"the names in {rows.path.name} do not tell cells from genes. "
+                f"{axis_names.ORIENTATION_REMEDY}"
             )
-            raise UnreadableError(msg)
-        return (rows, columns, told) if told == names.GENES else (columns, rows, told)
+            raise UnreadableFileError(msg)
+        return (rows, columns, told) if told == axis_names.GENES else (columns, rows, told)
     several = len({text.plain_name(path) for path in matrix.parent.glob("*.mtx*")}) > 1
     lists = []
     for role in ("features", "barcodes"):
@@ -81,9 +87,9 @@ def _lists(matrix: Path, request: Request) -> tuple[NameList, NameList, int]:
                 f"the list of {role} that goes with {matrix.name} is missing. Put it beside the "
                 f"matrix, as {_stem(matrix).removesuffix('matrix')}{role}.tsv."
             )
-            raise UnreadableError(msg)
+            raise UnreadableFileError(msg)
         if not found[role] and several:
-            request.notes.append(f"The genes of {matrix.name} are taken from {others[0].name}.")
+            options.notes.append(f"The genes of {matrix.name} are taken from {others[0].name}.")
         lists.append(NameList.read((found[role] or others)[0]))
     return lists[0], lists[1], 0
 
@@ -120,7 +126,7 @@ def _words(name: str) -> Counter[str]:
     return Counter(re.findall(r"[^\W_]+", spaced))
 
 
-def _misfit(matrix: Matrix, genes: NameList, cells: NameList) -> str:
+def _misfit(matrix: MatrixFile, genes: NameList, cells: NameList) -> str:
     n, m = matrix.shape
     remedy = "They must be of the same sample and the same filtering: fetch the three files again."
     for one, other in ((genes, cells), (cells, genes)):

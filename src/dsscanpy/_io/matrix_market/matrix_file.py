@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import io, sparse
 
 from dsscanpy._core.runtime import memory, progress
-from dsscanpy._io.request import UnreadableError
+from dsscanpy._errors import UnreadableFileError
 
 if TYPE_CHECKING:
     from dsscanpy._core.types import Array
@@ -28,7 +28,7 @@ _AGAIN = "It is cut off or damaged: fetch it again."
 
 
 @dataclass(frozen=True)
-class Matrix:
+class MatrixFile:
     """An open file, read as far as the line with its size."""
 
     file: IO[str]
@@ -38,7 +38,7 @@ class Matrix:
     n_entries: int
 
     @classmethod
-    def open(cls, file: IO[str], name: str) -> Matrix:
+    def open(cls, file: IO[str], name: str) -> MatrixFile:
         """Read the banner and the size."""
         lines = (line.strip() for line in file if line.strip())
         banner = next(lines, "").lower().split()
@@ -46,7 +46,7 @@ class Matrix:
         known = _BANNER.fullmatch(" ".join(banner))
         if not known or not all(map(str.isdecimal, size)) or len(size) != 3 - ("array" in banner):
             msg = f"{name} does not start as a Matrix Market file of counts does. {_AGAIN}"
-            raise UnreadableError(msg)
+            raise UnreadableFileError(msg)
         n, m, *stored = map(int, size)
         return cls(file, name, banner, (n, m), stored[0] if stored else n * m)
 
@@ -70,7 +70,7 @@ class Matrix:
             msg = (
                 f"{self.name} has {done:,} entries where it announces {self.n_entries:,}. {_AGAIN}"
             )
-            raise UnreadableError(msg)
+            raise UnreadableFileError(msg)
         return sparse.coo_matrix((values, tuple(places)), self.shape)
 
     def _parsed(self, block: bytes) -> tuple[Array, Array, Array]:
@@ -86,7 +86,7 @@ class Matrix:
             return self._by_pandas(block)
         except (ValueError, OverflowError) as error:
             msg = f"{self.name} has a line that is not a row, a column and a count. {_AGAIN}"
-            raise UnreadableError(msg) from error
+            raise UnreadableFileError(msg) from error
 
     def _by_pandas(self, block: bytes) -> tuple[Array, Array, Array]:
         table = pd.read_csv(BytesIO(block), sep=r"\s+", header=None, dtype=float).to_numpy()

@@ -5,10 +5,15 @@ from __future__ import annotations
 import re
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from dsscanpy._errors import UnreadableFileError
 from dsscanpy._store.counts import features
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
+
+    from dsscanpy._core.types import Csr
 
 CELLS, GENES = 1, -1
 BARCODE = re.compile(r"[ACGT]{8,}")
@@ -48,6 +53,9 @@ _OF_CELLS = (
 )
 _GENE_ANNOTATION = re.compile(_OF_GENES, re.IGNORECASE)
 _NOT_COUNTS = re.compile("|".join([_TOTAL, _OF_GENES, _OF_CELLS, features.COUNTERS]), re.IGNORECASE)
+# Genes differ in their totals far more than cells do. A smaller lead than this says nothing.
+_WIDER = 1.2
+ORIENTATION_REMEDY = "Say where the cells are, with `cells_in='rows'` or `cells_in='columns'`."
 
 
 def is_not_counts(name: str) -> bool:
@@ -55,17 +63,17 @@ def is_not_counts(name: str) -> bool:
     return bool(_NOT_COUNTS.fullmatch(name)) and not BARCODE.search(name)
 
 
-def is_known(name: str) -> bool:
+def is_cell_or_gene(name: str) -> bool:
     """Whether it is plainly a cell's or a gene's."""
     return bool(_CELL.search(name) or _GENE.fullmatch(name))
 
 
-def is_corner(name: str) -> bool:
+def is_index_heading(name: str) -> bool:
     """Whether it names a column of names, as `gene_id` and `Cell_Index` do."""
     return bool(_CORNER.fullmatch(name))
 
 
-def says(corner: str) -> int:
+def kind_by_heading(corner: str) -> int:
     """`CELLS` or `GENES`, if a heading calls the names under it so; else 0."""
     cells, genes = (
         re.search(words, corner, re.IGNORECASE)
@@ -74,14 +82,14 @@ def says(corner: str) -> int:
     return CELLS * bool(cells) + GENES * bool(genes)
 
 
-def looks(names: Sequence[str]) -> int:
+def kind_by_names(names: Sequence[str]) -> int:
     """`CELLS` or `GENES`, if these names look like either; else 0."""
     cells = 2 * sum(map(bool, map(_CELL.search, names))) > len(names)
     genes = sum(map(bool, map(_GENE.fullmatch, names))) >= _FEWEST_GENES
     return CELLS * cells + GENES * genes
 
 
-def implied(set_aside: Sequence[str]) -> int:
+def kind_by_annotation(set_aside: Sequence[str]) -> int:
     """Counters stand among genes, and the genes' lengths and places among cells."""
     counters = any(re.fullmatch(features.COUNTERS, name) for name in set_aside)
     return GENES * counters + CELLS * any(map(_GENE_ANNOTATION.fullmatch, set_aside))
@@ -92,3 +100,24 @@ def are_row_numbers(names: Sequence[str]) -> bool:
     return len(names) > 0 and any(
         all(name == str(k) for k, name in enumerate(names, start)) for start in (0, 1)
     )
+
+
+def kind_of_rows(counts: Csr, by_names: set[int], by_custom: int, doubt: str) -> int:
+    """`CELLS` or `GENES`. Names decide alone; a heading or a custom only if the counts agree."""
+    votes = by_names - {0}
+    if not votes and by_custom and by_custom == _kind_by_totals(counts):
+        votes = {by_custom}
+    if len(votes) != 1:
+        msg = f"{doubt}. {ORIENTATION_REMEDY}"
+        raise UnreadableFileError(msg)
+    return votes.pop()
+
+
+def kind_by_argument(cells_in: str | None) -> int:
+    """What the rows are by the user's word; 0 without one."""
+    return {"rows": CELLS, "columns": GENES, None: 0}[cells_in]
+
+
+def _kind_by_totals(counts: Csr) -> int:
+    rows, columns = (np.log1p(np.abs(np.ravel(counts.sum(axis=k)))).std() for k in (1, 0))
+    return GENES * bool(rows > _WIDER * columns) + CELLS * bool(columns > _WIDER * rows)

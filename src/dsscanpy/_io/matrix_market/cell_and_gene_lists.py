@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from dsscanpy._io import names, strays, table_layout, text
-from dsscanpy._io.request import UnreadableError
+from dsscanpy._errors import UnreadableFileError
+from dsscanpy._io import axis_names, text, text_fields
 from dsscanpy._store.counts import features
 
 if TYPE_CHECKING:
@@ -35,45 +35,57 @@ class NameList:
             lines = [line for line in file if line.strip("\t,; \n")]
         if not lines:
             msg = f"{path.name} is empty. Fetch it again."
-            raise UnreadableError(msg)
+            raise UnreadableFileError(msg)
         below = lines[1:] or lines
         separator = next((s for s in "\t,;" if 2 * sum(s in x for x in below) > len(below)), None)
         # R separates by spaces, after a row's number or in quotes; a name may hold spaces too.
-        spaced = all(re.match(rf'("[^"]*"|\d+|{names.GENE_ID.pattern})\S* \S', x) for x in below)
+        spaced = all(
+            re.match(rf'("[^"]*"|\d+|{axis_names.GENE_ID.pattern})\S* \S', x) for x in below
+        )
         separator = separator or (" " if spaced else "\t")
-        return cls(path, [[f.strip() for f in text.fields(x, separator)] for x in lines])
+        return cls(path, [[f.strip() for f in text_fields.split_line(x, separator)] for x in lines])
 
     @property
     def lengths(self) -> list[int]:
         """How many names it may hold: a header such as `x` or `0` could be a name too."""
         first, n = self.rows[0], len(self.rows)
         own = [field for field in first if n == 1 or field not in self.rows[1]]
-        if any(names.is_corner(f) or (_HEADING.fullmatch(f) and f != "x") for f in own[:1]):
+        if any(
+            axis_names.is_index_heading(f) or (_HEADING.fullmatch(f) and f != "x") for f in own[:1]
+        ):
             return [n - 1]
         odd = any(
             not pattern.search(" ".join(first))
             and all(pattern.search(" ".join(row)) for row in self.rows[1:])
-            for pattern in (names.BARCODE, names.GENE_ID)
+            for pattern in (axis_names.BARCODE, axis_names.GENE_ID)
         )
-        numbers = names.are_row_numbers([f for f in first if f])  # as pandas names its columns
-        numbers &= not names.are_row_numbers([row[0] for row in self.rows])
+        numbers = axis_names.are_row_numbers([f for f in first if f])  # as pandas names its columns
+        numbers &= not axis_names.are_row_numbers([row[0] for row in self.rows])
         short = n > 1 and (len(first) == len(self.rows[1]) - 1 or not first[0])
-        headed = any(_HEADING.fullmatch(f) or names.is_corner(f) for f in own)
+        headed = any(_HEADING.fullmatch(f) or axis_names.is_index_heading(f) for f in own)
         return [n, n - 1] if odd or numbers or short or headed else [n]
 
     @property
     def looks(self) -> int:
         """`names.CELLS`, `names.GENES` or 0, by the first two columns."""
-        return names.looks([r[0] for r in self.rows]) or names.looks([r[:2][-1] for r in self.rows])
+        return axis_names.kind_by_names([r[0] for r in self.rows]) or axis_names.kind_by_names(
+            [r[:2][-1] for r in self.rows]
+        )
 
     def as_cells(self, n: int) -> pd.DataFrame:
         """For `obs`."""
         columns = self._columns(n)
         distinct = [key for key, values in columns.items() if len(set(values)) == n]
         named = [key for key in distinct if _BARCODES.fullmatch(key)]
-        looking = [key for key in distinct if names.looks(columns[key]) == names.CELLS]
+        looking = [
+            key for key in distinct if axis_names.kind_by_names(columns[key]) == axis_names.CELLS
+        ]
         first = next(iter(columns))
-        key = first if names.looks(columns[first]) else [*looking, *named, *distinct, first][0]
+        key = (
+            first
+            if axis_names.kind_by_names(columns[first])
+            else [*looking, *named, *distinct, first][0]
+        )
         return _frame(columns.pop(key), columns)
 
     def as_genes(self, n: int) -> pd.DataFrame:
@@ -84,9 +96,9 @@ class NameList:
         worded = [
             key
             for key, values in columns.items()
-            if key != kinds and 2 * len(set(filter(table_layout.is_text, values))) > n
+            if key != kinds and 2 * len(set(filter(text_fields.is_text, values))) > n
         ]
-        ids = [k for k in columns if _IDS.fullmatch(k) or names.GENE_ID.match(columns[k][0])]
+        ids = [k for k in columns if _IDS.fullmatch(k) or axis_names.GENE_ID.match(columns[k][0])]
         symbols = [key for key in worded if _SYMBOLS.fullmatch(key)]
         id_key = (ids or [first])[0]
         others = [key for key in worded[:2] if key != id_key and " " not in columns[key][0]]
@@ -107,14 +119,14 @@ class NameList:
             msg = (
                 f"{lone} line(s) of {self.path.name} have one field, and the others more. Mend it."
             )
-            raise UnreadableError(msg)
+            raise UnreadableFileError(msg)
         header = [""] * (width - len(header)) + header
         columns = {}
         for k, heading in enumerate(header):
             key = heading if heading and heading not in columns else f"column_{k + 1}"
             columns[key] = [row[k] if k < len(row) else "" for row in rows]
         first, *others = columns
-        if any(len(set(columns[key])) > n / 2 for key in others) and names.are_row_numbers(
+        if any(len(set(columns[key])) > n / 2 for key in others) and axis_names.are_row_numbers(
             columns[first]
         ):
             del columns[first]
@@ -122,5 +134,5 @@ class NameList:
 
 
 def _frame(index: list[str], columns: dict[str, list[str]]) -> pd.DataFrame:
-    values = {key: strays.typed(column) for key, column in columns.items()}
+    values = {key: text_fields.as_column(column) for key, column in columns.items()}
     return pd.DataFrame(values, index=pd.RangeIndex(len(index))).set_axis(index)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from dsscanpy._io.request import listed
+from dsscanpy._store.call.messages import listed
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
@@ -18,7 +18,7 @@ _MAPPINGS = ("uns", "obsm", "varm", "obsp", "varp", "layers")
 _RESERVED = {"_index": "index", "": "unnamed", ".": "unnamed", "..": "unnamed"}
 
 
-def mend(adata: AnnData) -> list[str]:
+def make_writable(adata: AnnData) -> list[str]:
     """Change `adata` in place, and say what was renamed."""
     places = {name: getattr(adata, name) for name in ("obs", "var", *_MAPPINGS)}
     if adata.raw is not None:

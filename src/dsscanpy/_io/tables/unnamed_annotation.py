@@ -9,13 +9,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from dsscanpy._io import names, table_layout
+from dsscanpy._io import axis_names
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-
     from dsscanpy._core.types import Array, Csr
-    from dsscanpy._io.request import Request
+    from dsscanpy._io.read_options import ReadOptions
 
 _FEW = 0.1  # of the rows or columns; more that are odd are what the table is made of
 _FEWEST_PARTS = 20  # of a total; among fewer genes, one may well outweigh the rest
@@ -24,15 +22,15 @@ _LARGE, _FOLLOWS = 10, 0.5  # times the median total; a rank correlation that an
 _ROUNDING = 1e-4  # of a sum of fractions
 
 
-def moved_aside(adata: AnnData, request: Request) -> AnnData:
+def moved_aside(adata: AnnData, options: ReadOptions) -> AnnData:
     """With such genes as columns of `obs`, and such cells as columns of `var`."""
     counts, obs, var = adata.X, adata.obs, adata.var
     odd_cells, odd_genes = _measurements(counts)
     odd_cells = _unless_known(odd_cells, obs.index) | _unlike_a_cell(counts)
-    odd_cells |= _at_the_ends(np.array([not names.BARCODE.search(name) for name in obs.index]))
+    odd_cells |= _at_the_ends(np.array([not axis_names.BARCODE.search(name) for name in obs.index]))
     odd_genes = _unless_known(odd_genes, var.index)
     odd_genes |= _at_the_ends(np.asarray(var.index.str.contains("[ =]"), dtype=bool))
-    free_cells, free_genes = ~obs.index.isin(request.keep), ~var.index.isin(request.keep)
+    free_cells, free_genes = ~obs.index.isin(options.keep), ~var.index.isin(options.keep)
     odd_cells, odd_genes = odd_cells & free_cells, odd_genes & free_genes
     odd_cells |= _total(counts, ~odd_cells, ~odd_genes, None) & free_cells
     odd_genes |= _total(counts.T, ~odd_genes, ~odd_cells, var.index) & free_genes
@@ -41,15 +39,6 @@ def moved_aside(adata: AnnData, request: Request) -> AnnData:
     obs = _with_columns(obs, counts[:, odd_genes], var.index[odd_genes])[~odd_cells]
     var = _with_columns(var, counts[odd_cells].T, adata.obs_names[odd_cells])[~odd_genes]
     return AnnData(counts[~odd_cells][:, ~odd_genes], obs=obs, var=var)
-
-
-def typed(values: Sequence[str]) -> pd.Series:
-    """As numbers, if no word is among them."""
-    column = pd.Series(list(values), dtype=object)
-    numbers = pd.to_numeric(column, errors="coerce")
-    unparsed = column[numbers.isna()].unique()
-    is_lost = any(table_layout.is_text(x) or table_layout.NUMBER.fullmatch(x) for x in unparsed)
-    return column if is_lost else numbers
 
 
 def _measurements(counts: Csr) -> tuple[Array, Array]:
@@ -67,7 +56,7 @@ def _measurements(counts: Csr) -> tuple[Array, Array]:
 
 
 def _unless_known(odd: Array, labels: pd.Index) -> Array:
-    return odd & ~labels.isin([name for name in labels[odd] if names.is_known(name)])
+    return odd & ~labels.isin([name for name in labels[odd] if axis_names.is_cell_or_gene(name)])
 
 
 def _unlike_a_cell(counts: Csr) -> Array:

@@ -1,0 +1,1 @@
+"""A Matrix Market file with its lists of cells and genes. Start at `matrix_reader.py`."""

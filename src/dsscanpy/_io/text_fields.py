@@ -1,0 +1,43 @@
+"""Cutting a line of text into fields, and telling numbers from words."""
+
+from __future__ import annotations
+
+import csv
+import re
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from dsscanpy._io import text_fields
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+
+NUMBER = re.compile(r"[-+]?(\d[\d.,'’ \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?")
+_MISSING = re.compile(r"|#?n/?a|<na>|nan|null|none|[-?.–—]", re.IGNORECASE)
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    """Without the empty ones that spreadsheets add at the end."""
+    line = line.strip() if separator == " " else line.rstrip(separator + " \n")
+    if '"' not in line:
+        return line.split(separator if separator != " " else None) or [""]
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:  # a field of endless length: this is not the separator
+        return [line]
+
+
+def is_text(field: str) -> bool:
+    """Whether it is a word, and neither a number nor a mark for a missing one."""
+    return not (NUMBER.fullmatch(field := field.strip()) or _MISSING.fullmatch(field))
+
+
+def as_column(values: Sequence[str]) -> pd.Series:
+    """As numbers, if no word is among them."""
+    column = pd.Series(list(values), dtype=object)
+    numbers = pd.to_numeric(column, errors="coerce")
+    unparsed = column[numbers.isna()].unique()
+    is_lost = any(text_fields.is_text(x) or text_fields.NUMBER.fullmatch(x) for x in unparsed)
+    return column if is_lost else numbers
