@@ -37,8 +37,8 @@ class Limits:
     # Cells that a row's search scans. Fewer save little; more would make it slower than scanpy's.
     fewest_scanned: int = 2_500
     most_scanned: int = 8_000
-    # A search of this many pairs takes a second or two. Smaller data may scan more cells for it,
-    # and it bounds the rows that are searched again by brute force.
+    # A search of this many pairs takes a second or two. Within it, a row of smaller data may scan
+    # more than `most_scanned` cells.
     affordable_pairs: int = 500_000_000
 
     # Products in float32 err by some 1e-7 of their terms. With terms up to this many bandwidths,

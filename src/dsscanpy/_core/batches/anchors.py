@@ -12,6 +12,7 @@ from scipy.special import softmax
 from dsscanpy._core.geometry.distances import squared_norms
 from dsscanpy._core.geometry.partition import nearest_centre
 from dsscanpy._core.runtime import workers
+from dsscanpy._core.sparse.balance import sinkhorn
 from dsscanpy._core.types import Array, Csr
 
 # All empirical. A mean of 15 cells has lost most of their noise, and still follows a small type.
@@ -77,9 +78,7 @@ class Anchors:
             spacing = np.where(spacing > 0, np.minimum(spacing, widest), widest)
         spacing = np.maximum(spacing, np.finfo(np.float32).tiny)
         kernel, share = gaussian(distances, spacing, spacing), cells / n
-        factor = np.ones(len(centres))
-        for _ in range(_SCALING_STEPS):
-            factor = np.sqrt(factor / (kernel @ (factor * share)))
+        factor = sinkhorn(kernel * share, _SCALING_STEPS)
         walk = stochastic(kernel * (factor * share))
         smoothing = stochastic(kernel ** (_MATCHING / _SMOOTHING) * share)
         return cls(centres, label, cells, spacing, factor, walk, smoothing)

@@ -9,15 +9,28 @@ from scipy import sparse
 
 from dsscanpy._core.diffusion import pooling
 from dsscanpy._core.runtime import workers
+from dsscanpy._core.sparse.balance import sinkhorn
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
-COLUMNS = 64  # genes that are pooled at once, which bounds the memory beside the result
-_SWEEPS = 30  # of Sinkhorn's scaling, for another tool's graph; ours is balanced already
-_HELD_OUT = 0.1  # of the molecules: the rest then needs nearly the smoothing that all do
-_FEWEST_COLUMNS, _MOST_GENES = 16, 256  # few genes are split several times, and many are sampled
-_PATIENCE, _MOST_STEPS = 2, 50  # steps without a gain that end the search; and its limit
-_BACKGROUND = 0.01  # of a gene's mean share, so that one stray molecule cannot decide
+# This many genes are pooled at once, which bounds the memory beside the result.
+_POOLED_GENES = 64
+# Another tool's graph gets up to this many of Sinkhorn's sweeps. Ours is balanced already.
+_SWEEPS = 30
+# The sweeps end when no factor changes by more than this share.
+_SETTLED = 1e-5
+# This share of the molecules is held out. The rest then needs nearly the smoothing that all do.
+_HELD_OUT = 0.1
+# With fewer genes than this, each is split several times.
+_FEWEST_COLUMNS = 16
+# With more genes than this, a sample of them chooses the steps.
+_MOST_GENES = 256
+# The search ends after this many steps without a gain.
+_PATIENCE = 2
+# It never goes beyond this many steps.
+_MOST_STEPS = 50
+# Every cell is given this part of a gene's mean share, so that one stray molecule cannot decide.
+_BACKGROUND = 0.01
 
 
 def sharing(weights: Csr) -> Csr:
@@ -25,11 +38,7 @@ def sharing(weights: Csr) -> Csr:
     walk = pooling.walk_on(weights)
     kept = sparse.identity(walk.shape[0], format="csr")
     matrix = sparse.csr_matrix(kept + (walk + walk.T) / 2)
-    edges, factor = Edges.of(matrix), np.ones(walk.shape[0])
-    for _ in range(_SWEEPS):
-        factor, last = np.sqrt(factor / (matrix @ factor)), factor
-        if np.allclose(factor, last):
-            break
+    edges, factor = Edges.of(matrix), sinkhorn(matrix, _SWEEPS, _SETTLED)
     values = matrix.data * np.repeat(factor, edges.degree) / (matrix @ factor)[matrix.indices]
     return edges.matrix(values.astype(np.float32))
 
@@ -37,7 +46,7 @@ def sharing(weights: Csr) -> Csr:
 def smoothed(step: Csr, counts: Csr, steps: int) -> Array:
     """`counts` after so many steps, as a dense matrix."""
     out, by_gene = np.empty(counts.shape, dtype=np.float32), sparse.csc_matrix(counts)
-    blocks = workers.spans(counts.shape[1], COLUMNS)
+    blocks = workers.spans(counts.shape[1], _POOLED_GENES)
     for genes in blocks:
         part = by_gene[:, genes].toarray()
         out[:, genes] = (

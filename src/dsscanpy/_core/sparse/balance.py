@@ -27,6 +27,20 @@ _FEW_ROWS, _PARTNER, _STEPS_BY_ROWS = 0.1, 0.1, 6
 _CLIPPED = 40  # a log row sum beyond this may have been cut off by LOG_HUGE or LOG_TINY
 
 
+def sinkhorn(matrix: Array | Csr, sweeps: int, tolerance: float = 0) -> Array:
+    """Factors `d` that bring `d_i Σ_j M_ij d_j` near 1, by Sinkhorn's symmetric iteration.
+
+    Where rough sums serve, this is all that is needed. It stops early once no factor changes by
+    more than the share `tolerance`.
+    """
+    factor = np.ones(matrix.shape[0])
+    for _ in range(sweeps):
+        factor, last = np.sqrt(factor / (matrix @ factor)), factor
+        if tolerance and np.allclose(factor, last, rtol=tolerance):
+            break
+    return factor
+
+
 def balanced(weights: Csr, tolerance: float) -> Csr:
     """`weights` with rows and columns scaled to sum 1, in float64."""
     edges, log_weights = Edges.of(weights), np.log(weights.data, dtype=np.float64)
