@@ -12,20 +12,25 @@ import numpy as np
 from scipy import linalg, sparse
 
 from dsscanpy._core.plan import SpectrumPlan
-from dsscanpy._core.runtime import memory, simd, workers
+from dsscanpy._core.runtime import memory, workers
 from dsscanpy._core.runtime.compilation import compiled
-from dsscanpy._core.runtime.simd import LANES, item, load
+from dsscanpy._core.sparse import block_product
+from dsscanpy._core.sparse.block_product import WIDTH
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
-_LANES = 2 * LANES  # vectors per product
-_AHEAD = 24  # edges by which memory is asked for before it is read (empirical)
-_GUARD = 8  # vectors beyond those wanted, which open a gap below the last of them
-_MOST_PRODUCTS = 6_000  # several times what a line of 100,000 cells takes (empirical)
-_MOST_DEGREE = 200  # between two looks at the residuals
-_GROWTH = 300.0  # per filter; more would drown the lower vectors in float32
-_RANDOM_SHARE = 0.02  # of a start vector; small beside the coarse solution's own error
-_STRONG = 0.15  # of a row's heaviest edge: such neighbours move together (empirical)
+# This many vectors are iterated beyond those wanted, which opens a gap below the last of them.
+_GUARD = 8
+# This many products are several times what a line of 100,000 cells takes (empirical).
+_MOST_PRODUCTS = 6_000
+# At most this many products lie between two looks at the residuals.
+_MOST_DEGREE = 200
+# A filter grows the top vector by at most this factor. More would drown the lower ones in float32.
+_GROWTH = 300.0
+# This share of a start vector is random, which is small beside the coarse solution's own error.
+_RANDOM_SHARE = 0.02
+# Neighbours move together if their edge has this share of the row's heaviest (empirical).
+_STRONG = 0.15
 
 
 def top(
@@ -39,8 +44,8 @@ def top(
 
 
 def block_width(k: int) -> int:
-    """The vectors that are iterated to find `k`."""
-    return _LANES * -(-(k + _GUARD) // _LANES)
+    """How many vectors are iterated to find `k`."""
+    return WIDTH * -(-(k + _GUARD) // WIDTH)
 
 
 def _solve(
@@ -57,7 +62,7 @@ def _solve(
         return _dense(matrix, known, k, width)
 
     # The start is random in a few directions, so that what coarsening lost can still grow.
-    block = simd.aligned((n, width), matrix.dtype)
+    block = block_product.zeros(n, width, matrix.dtype)
     generator.random(dtype=matrix.dtype, out=block)
     block -= 0.5
     block *= (12 / n) ** 0.5
@@ -66,7 +71,7 @@ def _solve(
     block[:, : coarse.shape[1]] += coarse
     del coarse
     edges, products, degree, cut = Edges.of(matrix), 0, 8, 0.5
-    spare = simd.aligned(block.shape, block.dtype)
+    spare = block_product.zeros(n, width, block.dtype)
     while True:
         block, spare = _filtered(edges, matrix.data, block, spare, cut, degree)
         products += degree + 1
@@ -129,21 +134,10 @@ def _filtered(
     centre, radius = (cut - 1) / 2, (cut + 1) / 2
     previous[:] = 0
     for step in range(degree):
-        _product(edges, values, block, previous, (1 if step == 0 else 2) / radius, centre)
+        scale = (1 if step == 0 else 2) / radius
+        block_product.of_graph(edges, values, block, previous, scale, centre)
         block, previous = previous, block
     return block, previous
-
-
-def _product(
-    edges: Edges, values: Array, block: Array, out: Array, scale: float, shift: float
-) -> None:
-    """`out = scale (A - shift) block - out`."""
-
-    def fill(rows: slice) -> None:
-        _recurrence(rows.start, rows.stop, edges.indptr, edges.indices, values, block, out,
-                    float(scale), float(shift))  # fmt: skip
-
-    workers.run_local(fill, edges.spans)
 
 
 def _rayleigh_ritz(
@@ -162,7 +156,8 @@ def _rayleigh_ritz(
     overlap = summed(lambda r: known[r].T @ block[r].astype(float))
     workers.run_local(lambda r: np.subtract(block[r], known[r] @ overlap, out=block[r]), spans)
     image[:] = 0
-    _product(edges, values, block, image, 1, 1)  # A - I keeps the digits that tell 1 from nearly 1
+    # Multiplying by A - I keeps the digits that tell 1 from nearly 1.
+    block_product.of_graph(edges, values, block, image, shift=1)
     mass, energy = summed(both_grams)
     scale = 1 / np.sqrt(np.diag(mass))
     sizes, axes = np.linalg.eigh(mass * np.outer(scale, scale))
@@ -202,30 +197,3 @@ def _aggregate(indptr: Array, indices: Array, values: Array) -> Array:
         else:
             group[i] = group[partner]
     return group
-
-
-@compiled
-def _recurrence(
-    start: int,
-    stop: int,
-    indptr: Array,
-    indices: Array,
-    values: Array,
-    block: Array,
-    out: Array,
-    scale: float,
-    shift: float,
-) -> None:
-    width, last = block.shape[1], len(indices) - 1
-    for part in range(0, width, _LANES):
-        for i in range(start, stop):
-            own = i * width + part
-            left, right = load(block, own) * -shift, load(block, own + LANES) * -shift
-            for at in range(np.int64(indptr[i]), np.int64(indptr[i + 1])):
-                soon = item(indices, min(at + _AHEAD, last)) * width + part
-                simd.prefetch(block, soon)
-                simd.prefetch(block, soon + LANES)
-                j, value = item(indices, at) * width + part, item(values, at)
-                left, right = left + load(block, j) * value, right + load(block, j + LANES) * value
-            simd.store(out, own, left * scale - load(out, own))
-            simd.store(out, own + LANES, right * scale - load(out, own + LANES))

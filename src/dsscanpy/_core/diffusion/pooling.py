@@ -8,8 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dsscanpy._core.diffusion import walks
-from dsscanpy._core.runtime import workers
-from dsscanpy._core.runtime.compilation import vectorised
+from dsscanpy._core.sparse import block_product
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
@@ -26,24 +25,12 @@ def walk_on(weights: Csr) -> Csr:
 
 def steps_of(walk: Csr, values: Array) -> Iterator[Array]:
     """`walk @ values`, then `walk @ walk @ values`, and so on. Each is a new float32 array."""
-    values, spans = np.ascontiguousarray(values, dtype=np.float32), Edges.of(walk).spans
+    edges, (n, width) = Edges.of(walk), values.shape
+    block = block_product.zeros(n, width)
+    block[:, :width] = values
+    del values
     while True:
-        pooled = np.empty_like(values)
-        workers.run_local(_step, spans, walk, values, pooled)
-        yield (values := pooled)
-
-
-def _step(rows: slice, walk: Csr, values: Array, out: Array) -> None:
-    _times(walk.indptr[rows.start : rows.stop + 1], walk.indices, walk.data, values, out[rows])
-
-
-@vectorised
-def _times(indptr: Array, indices: Array, weights: Array, values: Array, out: Array) -> None:
-    total = np.empty(values.shape[1], dtype=np.float32)
-    for i in range(len(out)):
-        total[:] = 0
-        for at in range(indptr[i], indptr[i + 1]):
-            row, weight = values[indices[at]], weights[at]
-            for k in range(len(total)):
-                total[k] += weight * row[k]
-        out[i] = total
+        pooled = block_product.zeros(n, width)
+        block_product.of_graph(edges, walk.data, block, pooled)
+        block = pooled
+        yield block[:, :width]
