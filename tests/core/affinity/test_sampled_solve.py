@@ -20,7 +20,7 @@ from dsscanpy._core.sparse import balance
 from dsscanpy._core.sparse.edges import Edges
 
 from support import dense
-from support.checks import any_warnings
+from support.checks import any_warnings, one_warning
 from support.small import LISTS, cloud, graph_of
 
 N, EPSILON = 900, 1.0
@@ -267,8 +267,9 @@ def test_even_noise_is_solved_more_closely():
 
 
 @pytest.mark.parametrize("estimator", [ds.tl.noise, ds.tl.density])
-@pytest.mark.parametrize(("bandwidth", "verdict"), [(1e-4, "too small"), (1e9, "too large")])
+@pytest.mark.parametrize(("bandwidth", "verdict"), [(1e-4, "small"), (1e9, "large")])
 def test_the_estimators_warn_of_a_useless_bandwidth(estimator, bandwidth, verdict):
     pairs = np.repeat(POINTS[:50], 2, axis=0) + 0.01 * POINTS[100:200]
-    with pytest.warns(UserWarning, match=verdict):
-        estimator(graph_of(pairs), bandwidth=bandwidth)
+    adata = graph_of(pairs)
+    with one_warning(ds.GraphWarning, f"{bandwidth:.3g}", "of 100 cells", f"too {verdict}"):
+        estimator(adata, bandwidth=bandwidth)

@@ -7,7 +7,8 @@ import numba
 import numpy as np
 import pytest
 
-from dsscanpy._core.runtime import simd
+from dsscanpy import _errors
+from dsscanpy._core.runtime import compilation, simd
 from dsscanpy._core.runtime.compilation import _LIBERTIES
 
 from support.environment import python
@@ -39,10 +40,17 @@ def test_the_polynomial_exp_is_numpys(exponentials, dtype, lowest):
     np.testing.assert_allclose(below, np.exp(lowest), rtol=1e-5)
 
 
+def test_a_numba_that_keeps_its_stamp_elsewhere_gets_no_cache(monkeypatch):
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile", lambda **_: object())
+    loop = compilation.compiled(lambda x: x + 1)
+    assert (loop(1), loop.stats.cache_path) == (2, None)
+
+
 def test_a_change_in_a_called_file_reaches_cached_code(tmp_path):
     runtime = tmp_path / "dsscanpy" / "_core" / "runtime"
     shutil.copytree(Path(simd.__file__).parent, runtime, ignore=shutil.ignore_patterns("*cache*"))
     (tmp_path / "dsscanpy" / "__init__.py").touch()
+    shutil.copy(_errors.__file__, tmp_path / "dsscanpy")
     (runtime / "caller.py").write_text("""
 from dsscanpy._core.runtime.compilation import compiled
 from dsscanpy._core.runtime.simd import filled, floored, least

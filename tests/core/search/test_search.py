@@ -36,10 +36,10 @@ def partitioned(points, known=None):
 @pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
 def test_shortlists_keep_what_sorting_would(draw, k):
     costs = draw(np.random.default_rng(0), (333, 333))
-    found = brute_force.all_rows(DistanceMatrix(costs), Ranking.of(np.zeros(333), 0.5), k)
+    best = brute_force.all_rows(DistanceMatrix(costs), Ranking.of(np.zeros(333), 0.5), k)
     np.fill_diagonal(costs, np.inf)
-    np.testing.assert_array_equal(np.sort(found.scores), np.sort(costs)[:, :k])
-    for row, columns, scores in zip(costs, found.columns, found.scores, strict=True):
+    np.testing.assert_array_equal(np.sort(best.scores), np.sort(costs)[:, :k])
+    for row, columns, scores in zip(costs, best.columns, best.scores, strict=True):
         np.testing.assert_array_equal(np.where(columns >= 0, row[columns], np.inf), scores)
         assert len(set(columns[columns >= 0])) == np.isfinite(scores).sum()
 
@@ -52,11 +52,9 @@ def test_all_lists_give_the_plain_scores_far_from_the_origin(width, dtype):
     points, f, e = cells.geometry.points, generator.random(501), 1 + generator.random(501)
     scores = (cdist(points, points, "sqeuclidean") - f - f[:, None]) / (e + e[:, None])
     np.fill_diagonal(scores, np.inf)
-    found = search.heaviest(cells, Ranking.of(f, e), 20, "all lists")
-    np.testing.assert_allclose(np.sort(found.scores), np.sort(scores)[:, :20], atol=1e-4)
-    np.testing.assert_allclose(
-        found.scores, np.take_along_axis(scores, found.columns, 1), atol=1e-4
-    )
+    best = search.heaviest(cells, Ranking.of(f, e), 20, "all lists")
+    np.testing.assert_allclose(np.sort(best.scores), np.sort(scores)[:, :20], atol=1e-4)
+    np.testing.assert_allclose(best.scores, np.take_along_axis(scores, best.columns, 1), atol=1e-4)
 
 
 def test_a_row_probes_its_own_list_and_the_nearest():
@@ -75,3 +73,12 @@ def test_a_partition_is_restored_from_each_cells_list():
     again = partitioned(points, first.list_of_cell)
     np.testing.assert_array_equal(again.order.cell_of_row, first.order.cell_of_row)
     np.testing.assert_array_equal(again.geometry.lists.centres, first.geometry.lists.centres)
+
+
+@pytest.mark.parametrize("n_among", [4, 300])
+def test_the_plain_nearest_of_other_points(n_among):
+    points, among = cloud(700, 6).astype(np.float32), cloud(n_among, 6, seed=1).astype(np.float32)
+    expected = np.argsort(cdist(points, among))[:, :15]
+    np.testing.assert_array_equal(
+        np.sort(brute_force.nearest(points, among, 15)), np.sort(expected)
+    )

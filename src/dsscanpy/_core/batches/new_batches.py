@@ -13,7 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsscanpy._core.batches import alignment, anchors, gene_factors, round_trip, single_types
+from dsscanpy._core.batches import (
+    alignment,
+    anchors,
+    gene_factors,
+    group_sums,
+    round_trip,
+    single_types,
+)
 from dsscanpy._core.batches.alignment import MovedAnchors
 from dsscanpy._core.batches.anchors import Anchors
 from dsscanpy._core.batches.covariates import Slopes
@@ -197,7 +204,7 @@ class NewBatches:
     def _ratios(self, which: list[int], weights: Array, places: Array) -> Array:
         """Of these batches' genes to those that the components give their mean `places`."""
         model, batch = self.model, self.batch
-        seen = gene_factors.sums_by_batch(self.blocks, self.summary, model.genes, batch, weights)
+        (seen,) = group_sums.of_genes(self.blocks, self.summary, [batch], weights, model.genes)
         level = model.mean + (places / model.shrinkage) @ model.loadings.T
         level = np.maximum(level, _LEAST_LEVEL * model.mean)
         expected = np.bincount(batch, weights)[which, None] * level

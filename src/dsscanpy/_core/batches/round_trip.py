@@ -7,16 +7,17 @@ known type home, and a new type away from it.
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
-from dsscanpy._core.batches.anchors import squared_distances
 from dsscanpy._core.geometry.partition import nearest_centre
 from dsscanpy._core.plan import limits
-from dsscanpy._core.runtime import workers
+from dsscanpy._core.search import brute_force
 from dsscanpy._core.types import Array
 
-_NEIGHBORS = 15  # as in a default graph
-_BLOCK = 500  # rows of distances at a time: some 20 MB
+# Each leg of a trip goes to the mean of this many neighbours, as many as a default graph has.
+_NEIGHBORS = 15
 
 
 def squared_lengths(aligned: Array, reference: Array, views: list[Array], seed: int) -> Array:
@@ -29,15 +30,9 @@ def squared_lengths(aligned: Array, reference: Array, views: list[Array], seed: 
     chosen = generator.permutation(len(aligned))[:most]
     cells, reference = aligned[chosen], reference[generator.permutation(len(reference))[:most]]
     width = reference.shape[1]
-    there = np.zeros_like(cells)
-    there[:, :width] = reference[_nearest(cells[:, :width], reference)].mean(axis=1)
-    back, around = _nearest(there, cells), _nearest(views[-1][chosen], views[-1][chosen])
+    there, nearest = np.zeros_like(cells), partial(brute_force.nearest, k=_NEIGHBORS)
+    there[:, :width] = reference[nearest(cells[:, :width], reference)].mean(axis=1)
+    back, around = nearest(there, cells), nearest(views[-1][chosen], views[-1][chosen])
     gaps = (view[chosen] - view[chosen[back]].mean(axis=1) for view in views)
     lengths = np.mean([np.sum(gap[around].mean(axis=1) ** 2, axis=1) for gap in gaps], axis=0)
     return lengths[nearest_centre(views[-1], views[-1][chosen])]
-
-
-def _nearest(points: Array, among: Array) -> Array:
-    k = min(_NEIGHBORS, len(among))
-    blocks = (squared_distances(points[rows], among) for rows in workers.spans(len(points), _BLOCK))
-    return np.vstack([np.argpartition(block, k - 1, axis=1)[:, :k].copy() for block in blocks])

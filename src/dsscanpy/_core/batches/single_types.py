@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from dsscanpy._core.batches.anchors import Anchors, members
-from dsscanpy._core.pca.blocks import Block, Blocks, Summary, Tagged, tagged
-from dsscanpy._core.runtime import workers
-from dsscanpy._core.types import Array, Csr
+from dsscanpy._core.batches import group_sums
+from dsscanpy._core.batches.anchors import Anchors
+from dsscanpy._core.pca.blocks import Blocks, Summary
+from dsscanpy._core.types import Array
 
 # All empirical. Blood's types have over 20 such genes each way; a stimulus turns at most 10 off.
 _FEWEST_MARKERS = 15
@@ -48,9 +48,9 @@ def of_one_type(
         centred = own.centres - own.share @ own.centres
         axis = np.linalg.svd(centred * np.sqrt(own.share)[:, None], full_matrices=False)[2][0]
         half[rows] = 1 + 2 * place + (centred @ axis > 0)[own.label]
-    sums = np.zeros((1 + 2 * len(narrow), len(summary.totals)))
-    for groups, part in workers.map_blocks(_sums, tagged(blocks, summary, half)(), sums.shape[1]):
-        sums[groups] += part.toarray()
+    (sums,) = group_sums.of_genes(blocks, summary, [half], np.ones(len(half)))
+    # A batch with one anchor has no second half, and the last batch's is then missing.
+    sums = np.pad(sums, ((0, 1 + 2 * len(narrow) - len(sums)), (0, 0)))
     pairs = zip(narrow, sums[1::2], sums[2::2], strict=True)
     return {k: a + b for k, a, b in pairs if not has_own_markers(a, b, _FEWEST_WITHIN)}
 
@@ -64,8 +64,3 @@ def numbered(molecules: dict[int, Array], n_batches: int) -> Array:
             firsts.append(own)
         kind[batch] = found + 1
     return kind
-
-
-def _sums(task: Tagged, n_genes: int) -> tuple[Array, Csr]:
-    groups, local = np.unique(task.tags, return_inverse=True)
-    return groups, members(local) @ Block.of(task.rows).matrix(n_genes)

@@ -49,9 +49,10 @@ def _compiler(**choices: Any) -> Callable[[_F], _F]:
         try:
             loop = numba.njit(**options, cache=True)(function)
             _guard(loop._cache)
-        except AttributeError:  # a numba that keeps its stamp elsewhere: slow beats stale
+        except AttributeError:
+            # The stamp is private, so a later numba may move it. No cache beats a stale one.
             loop = numba.njit(**options)(function)
-        except RuntimeError:  # no folder can be written to
+        except RuntimeError:  # No folder can be written to.
             _hint()
             loop = numba.njit(**options)(function)
         return cast("_F", loop)

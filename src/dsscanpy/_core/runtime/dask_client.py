@@ -37,7 +37,7 @@ def current() -> Any:
 
 
 def this_thread() -> Any:
-    """Dask's plain scheduler. Asked for by name, older versions warn beside a client."""
+    """Dask's plain scheduler. If it is asked for by name, Dask 2024.8 warns beside a client."""
     from dask.local import get_sync
 
     return get_sync

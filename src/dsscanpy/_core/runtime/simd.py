@@ -167,17 +167,14 @@ def _choice(builder: Any, comparison: str, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered(comparison, left, right), left, right)
 
 
-def _chooser(comparison: str) -> Callable[..., Any]:
-    def choose(_: Any, left: Any, right: Any) -> Any:
-        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return _choice(builder, comparison, *_operands(context, builder, signature, values))
+@_typed
+def minimum(_: Any, left: Any, right: Any) -> Any:
+    """The smaller of the two in each lane."""
 
-        return (kind(left, right), lower) if (kind := _common(left, right)) else None
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _choice(builder, "<", *_operands(context, builder, signature, values))
 
-    return _typed(choose)
-
-
-minimum, maximum = _chooser("<"), _chooser(">")
+    return (kind(left, right), lower) if (kind := _common(left, right)) else None
 
 
 def _reducer(combine: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:

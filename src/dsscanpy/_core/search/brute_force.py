@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dsscanpy._core.geometry.distances import Geometry
+from dsscanpy._core.geometry.distances import Geometry, PointCloud
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.search.ranking import BestColumns, Ranking
 from dsscanpy._core.search.shortlists import Shortlists, stacked
@@ -33,6 +33,13 @@ def some_rows(geometry: Geometry, ranking: Ranking, k: int, rows: Array) -> Best
 
     blocks = workers.map_local(scan, workers.spans(len(rows), _CHOSEN_ROWS))
     return BestColumns(*stacked(blocks, len(rows), k, np.float64))
+
+
+def nearest(points: Array, among: Array, k: int) -> Array:
+    """For each point, the rows of its `k` nearest in `among` by plain distance, in no order."""
+    ranking = Ranking.for_new_cells(len(points), np.zeros(len(among)), 1.0)
+    cloud = PointCloud(among.astype(np.float64), queries=points)
+    return all_rows(cloud, ranking, min(k, len(among))).columns
 
 
 def _scan_all(rows: slice, geometry: Geometry, ranking: Ranking, k: int) -> tuple[Array, Array]:
