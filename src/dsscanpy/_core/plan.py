@@ -32,10 +32,11 @@ class Limits:
     # Sparse coordinates stay sparse above it, so saved fingerprints depend on this value.
     wide_columns: int = 256
 
-    # Cells in a list of the partition: a product of two lists then fits the processor's cache.
+    # A list of the partition has this many cells, so that a product of two fits the cache.
     list_size: int = 256
-    # Cells that a row's search scans. Fewer save little; more would make it slower than scanpy's.
+    # A row's search scans at least this many cells, since fewer would save little.
     fewest_scanned: int = 2_500
+    # It scans at most this many, since more would make it slower than scanpy's.
     most_scanned: int = 8_000
     # A search of this many pairs takes a second or two. Within it, a row of smaller data may scan
     # more than `most_scanned` cells.
@@ -50,11 +51,11 @@ class Limits:
 
     # A sampled row sum covers this many of the nearest cells whole: they hold most of its mass.
     unsampled_cells: int = 5_000
-    # It draws about this many from the cells around those, fewer further out...
+    # It draws about this many from the cells around those, and fewer further out.
     near_sample: int = 500
-    # ...and this many from all, so that a wide kernel's far mass is seen too.
+    # It also draws this many from all cells, so that a wide kernel's far mass is seen too.
     farthest_sample: int = 256
-    # Entries that a one-bandwidth graph may choose in all, which keeps it to some hundred MB.
+    # A one-bandwidth graph may choose this many entries in all, which is some hundred MB.
     stored_entries: int = 20_000_000
 
     # Up to here a dense eigensolver is faster than an iterative one.
@@ -63,23 +64,23 @@ class Limits:
     dense_fallback_cells: int = 4_000
     # Up to here float64 eigenvectors cost little, and are solved 100 times tighter.
     double_eigen_cells: int = 5_000
-    # Above, the vectors leave the cache, and putting neighbours close in memory pays...
+    # Above, the vectors leave the cache, and putting neighbours close in memory pays.
     reorder_cells: int = 30_000
-    # ...unless rows are so long that they reach across the memory anyway.
+    # Rows that are longer than this reach across the memory anyway, and are not reordered.
     reorder_degree: int = 500
 
-    # Counts times passes, some two seconds' worth, after which the PCA waits only for components
+    # Once it has read this many counts, some two seconds' worth, the PCA waits only for components
     # above the noise edge. The others are nearly tied, so that any choice of them is as good.
     noise_component_entries: int = 150_000_000
     # With batches or covariates, this many cells are held in memory for a first, rough PCA.
     rough_pca_cells: int = 15_000
     # Up to here an alignment is the mean of a few, from other anchors. More cells steady it anyway.
     repeated_alignment_cells: int = 20_000
-    # New cells of a batch, and cells of the reference, among which round trips are followed.
+    # Round trips are followed among this many new cells of a batch, and as many of the reference.
     round_trip_cells: int = 5_000
-    # Counts in one block of rows: 16 MB, so that a few blocks in flight take little memory.
+    # A block of rows has this many counts, or 16 MB, so that a few in flight take little memory.
     block_entries: int = 2_000_000
-    # Entries of a matrix on disk up to which its proportions are kept in memory (130 MB).
+    # The proportions of a matrix on disk are kept in memory up to this many entries (130 MB).
     loaded_proportions: int = 16_000_000
     # Up to here cells in memory are done sooner than they are sent to a Dask cluster.
     local_cells: int = 10_000
@@ -108,31 +109,31 @@ class Plan:
     """How an affinity is solved. The defaults are the plain path, which is exact."""
 
     limits: Limits
-    # Whether distances are multiplied out when needed, or all kept in memory.
+    # Distances are multiplied out when they are needed, or are all kept in memory.
     distances: Literal["from coordinates", "kept"] = "from coordinates"
-    # Whether the cells are reordered into lists of near cells.
+    # If this is set, the cells are reordered into lists of near cells.
     partitioned: bool = False
-    # Of products of coordinates; `PartitionedCloud.resolving` raises it where it would not do.
+    # Coordinates are multiplied in this precision, unless `PartitionedCloud.resolving` raises it.
     precision: type[np.floating] = np.float64
     row_sums: Literal["all pairs", "sampled"] = "all pairs"
-    # The solvers' own searches, and the one for the graph's edges, which the user may choose.
+    # The solvers use the first search. The graph's edges use the second, which the user may choose.
     search: Search = "all pairs"
     edge_search: Search = "all pairs"
     transformer: Any = None
-    # Whether the graph keeps every entry of the kernel.
+    # If this is set, the graph keeps every entry of the kernel.
     stores_all_pairs: bool = False
 
     @classmethod
     def for_points(
         cls, shape: tuple[int, int], task: Task, *, exact: bool = False, transformer: Any = None
     ) -> Plan:
-        """For distinct cells by coordinates. `transformer` is None, `"sklearn"` or an object."""
+        """Plan for distinct cells by coordinates. `transformer` is None, "sklearn" or an object."""
         (n, width), bounds = shape, limits()
         plan = cls(bounds, stores_all_pairs=exact)
         own_search = transformer is None or isinstance(transformer, str)
         if exact:
             keep = width > bounds.wide_columns or task != "estimators"
-        else:  # a transformer needs coordinates to search in
+        else:  # A transformer needs coordinates to search in.
             keep = width > bounds.wide_columns and n <= bounds.all_pairs_sum_cells and own_search
         if keep:
             return replace(plan, distances="kept")
@@ -153,7 +154,7 @@ class Plan:
 
     @classmethod
     def for_distances(cls, *, exact: bool = False) -> Plan:
-        """For distances that the user gave: all that are given are used."""
+        """Plan for distances that the user gave, all of which are used."""
         return cls(limits(), distances="kept", stores_all_pairs=exact)
 
     @property
@@ -182,7 +183,7 @@ class SpectrumPlan:
 
     @classmethod
     def for_graph(cls, n: int, n_edges: int) -> SpectrumPlan:
-        """For `n` cells."""
+        """Plan for a graph of `n` cells."""
         bounds = limits()
         return cls(
             reordered=n > bounds.reorder_cells and n_edges < bounds.reorder_degree * n,

@@ -1,4 +1,4 @@
-"""Type aliases."""
+"""The type aliases that the core's signatures use."""
 
 from __future__ import annotations
 

@@ -12,12 +12,19 @@ from dsscanpy._core.abundance.count_model import CountModel, moderated
 from dsscanpy._core.diffusion import pooling
 from dsscanpy._core.types import Array, Csr
 
-PROBES = 32  # random columns that measure a neighbourhood; its own variance absorbs their error
-# All empirical. A neighbourhood widens until a doubling would be over three standard errors. Wider
-# ones blur kin types into each other, and beyond the most steps they shrink a fold by a quarter.
-_WANTED_ERROR, _FEWEST_STEPS, _MOST_STEPS = 0.2, 2, 6
-_LEAST_WEIGHT = 0.01  # of a sample, in cells; a directed graph may give it none
-_JUDGED_CELLS = 4000  # for what all cells share: the width, the dispersion and the samples' sizes
+# This many random columns measure a neighbourhood's size. Its own variance absorbs their error.
+PROBES = 32
+# A neighbourhood widens until its standard error is this, so that a doubling is over three of them.
+# Wider ones blur kin types into each other (empirical).
+_WANTED_ERROR = 0.2
+# It takes at least this many steps of the walk (empirical).
+_FEWEST_STEPS = 2
+# It takes at most this many, since more would shrink a fold by a quarter (empirical).
+_MOST_STEPS = 6
+# A sample weighs at least this much, in cells. A directed graph may give it no weight.
+_LEAST_WEIGHT = 0.01
+# This many cells settle what all share: the width, the dispersion and the samples' sizes.
+_JUDGED_CELLS = 4000
 
 
 @dataclass(frozen=True)
@@ -36,21 +43,26 @@ class Experiment:
 
 
 class Changes(NamedTuple):
-    """Cells by tested columns. The p-values are NaN without replicates."""
+    """The results, as cells by tested columns. The p-values are NaN without replicates."""
 
     log_folds: Array
     p_values: Array
     p_of_any: Array
     steps: int
-    neighborhood: float  # the median cell's, in cells
+    # The median cell's neighbourhood has this many cells.
+    neighborhood: float
     dispersion: float
-    unchanged: float | None  # the share of the cells that the samples' sizes were counted on
+    # The samples' sizes were counted on this share of the cells.
+    unchanged: float | None
 
 
 def changes(
     weights: Csr, experiment: Experiment, steps: int | None, background: Array | None, seed: int
 ) -> Changes:
-    """`background` marks the cells that make up a sample's size; by default they are looked for."""
+    """Test each cell's neighbourhood for a change between the conditions.
+
+    `background` marks the cells that make up a sample's size. By default they are looked for.
+    """
     generator, sample, tested = np.random.default_rng(seed), experiment.sample, experiment.tested
     judged = generator.permutation(len(sample))[:_JUDGED_CELLS]
 

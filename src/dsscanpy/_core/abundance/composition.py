@@ -13,14 +13,21 @@ import numpy as np
 from dsscanpy._core.abundance.count_model import CountModel
 from dsscanpy._core.types import Array
 
-_WINDOW = 1.5  # standard errors: unchanged states count about alike, and a threefold change hardly
-_LEAST_WINDOW = 0.15  # in the natural log; a narrower one would pick one of many unchanged types
-_SHIFTS = 50  # from the median towards the nearest peak; it has settled long before
-_FAR = 200  # squared windows; the weights must not all underflow
-_WITHIN = np.exp(-2)  # the weight of a state that is two windows from the peak
-_LEAST_UNCHANGED = 0.3  # of the cells; fewer are not a background that the others stand out from
-# Of one condition's cells. With fewer, the peak is of states that it lacks, and these cannot tell
-# the sizes of its samples.
+# In a window of this many standard errors, unchanged states count about alike, and a threefold
+# change hardly counts.
+_WINDOW = 1.5
+# In the natural log it is at least this. A narrower one would pick one of many unchanged types.
+_LEAST_WINDOW = 0.15
+# The search shifts this often from the median towards the nearest peak, and settles long before.
+_SHIFTS = 50
+# Squared distances in windows are capped at this, so that the weights cannot all underflow.
+_FAR = 200
+# A state that is two windows from the peak has this weight.
+_WITHIN = np.exp(-2)
+# A smaller share of the cells than this is not a background that the others stand out from.
+_LEAST_UNCHANGED = 0.3
+# With less than this share of one condition's cells, the peak is of states that it lacks, and these
+# cannot tell the sizes of its samples.
 _LEAST_OF_A_SIDE = 0.1
 
 
@@ -35,18 +42,18 @@ class Unchanged(NamedTuple):
 
 
 def unchanged(model: CountModel, counts: Array, tested: Array) -> Unchanged:
-    """`counts` are of a random sample of cells. Each level has its own unchanged states."""
+    """Find each level's own unchanged states, from the `counts` of a random sample of cells."""
     error = np.sqrt(np.median(model.squared_errors(counts, 1, tested)))
     effects = model.fit(counts).coefficients[:, tested].T / max(_WINDOW * error, _LEAST_WINDOW)
     weights = np.array([_near_the_peak(one) for one in effects])
-    found = np.mean(weights > _WITHIN, axis=1)
+    steady = np.mean(weights > _WITHIN, axis=1)
     shares = counts / counts.sum(axis=1, keepdims=True, dtype=float)
     of_a_side = _least_of_a_side(weights, shares, model.design[:, tested].T > 0)
-    weights[too_few := (found < _LEAST_UNCHANGED) | (of_a_side < _LEAST_OF_A_SIDE)] = 1
+    weights[too_few := (steady < _LEAST_UNCHANGED) | (of_a_side < _LEAST_OF_A_SIDE)] = 1
     # A sample with a few cells may have none near these, and then keeps the usual part.
     kept = (weights @ shares + weights.mean(axis=1, keepdims=True)) / (shares.sum(axis=0) + 1)
     sizes = model.sizes * _of_own_level(kept, model.design[:, tested].T != 0)
-    return Unchanged(sizes, None if too_few.any() else float(found.min()))
+    return Unchanged(sizes, None if too_few.any() else float(steady.min()))
 
 
 def _near_the_peak(effects: Array) -> Array:

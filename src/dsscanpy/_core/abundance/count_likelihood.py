@@ -1,4 +1,7 @@
-"""Maximising the negative binomial likelihoods of many rows of counts, under one design."""
+"""Maximising the negative binomial likelihoods of many rows of counts, under one design.
+
+`docs/hand_written.md` times this against the same steps with NumPy's batched solver.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +13,10 @@ from scipy import sparse
 from dsscanpy._core.runtime.compilation import inner, vectorised
 from dsscanpy._core.types import Array
 
-_SETTLED = 1e-3  # the last Newton step on a log mean; the error left is about its square
-_MOST_STEPS = 60  # a damped step moves a log mean by about 1, and none is beyond 30
+# A row is done when a step moves no log mean by this much. The error left is about its square.
+_SETTLED = 1e-3
+# This many steps suffice, since a damped one moves a log mean by about 1, and none is beyond 30.
+_MOST_STEPS = 60
 
 
 class SparseDesign(NamedTuple):
@@ -90,7 +95,7 @@ def _newton_step(seen: Array, mean: Array, design: SparseDesign, dispersion: flo
 
 @inner
 def _solve(lower: Array, first: Array, start: Array, right: Array) -> None:
-    """By Cholesky, in place. LAPACK would work through every 0."""
+    """Solve by Cholesky's method, in place. LAPACK would work through every 0."""
     for j in range(len(right)):
         row, pivot = start[j], lower[start[j] + j]
         for k in range(first[j], j + 1):

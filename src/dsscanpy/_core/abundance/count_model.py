@@ -17,13 +17,22 @@ from dsscanpy._core.abundance.count_likelihood import SparseDesign, maximise
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
-PRIOR_CELLS = 1.0  # spread over a row's samples, so that a state which one side lacks has a fold
-_DISPERSIONS = 1e-4, 4.0  # from none that could show, to a state that one sample in five has
-_MOST_PRIOR_DF = 10.0  # rows of neighbouring cells are alike, so they cannot vouch for more
-_BULK, _BULK_STEPS = 0.99, 4  # the share of unchanged rows that count as the bulk; it soon settles
-_MOST_INFLATION = 2.0  # a fourfold difference in depth leaves about 1.5; more is real change
-_RARE = 0.2  # of the samples: a column that so few have is a donor's, and not a condition's
-_ROWS = 256  # in a block, whose arrays then stay in the cache
+# This many cells are spread over a row's samples, so that a state which one side lacks has a fold.
+PRIOR_CELLS = 1.0
+# Dispersions range from none that could show to that of a state which one sample in five has.
+_DISPERSIONS = 1e-4, 4.0
+# Rows of neighbouring cells are alike, so they cannot vouch for more degrees of freedom than this.
+_MOST_PRIOR_DF = 10.0
+# This share of the unchanged rows counts as the bulk.
+_BULK = 0.99
+# The bulk is chosen anew this many times, and soon settles.
+_BULK_STEPS = 4
+# A fourfold difference in depth inflates the ratios by about 1.5. More than this is real change.
+_MOST_INFLATION = 2.0
+# A column that at most this share of the samples have is a donor's, and not a condition's.
+_RARE = 0.2
+# The arrays of a block of this many rows stay in the cache.
+_ROWS = 256
 
 
 class Fit(NamedTuple):
@@ -51,7 +60,7 @@ class CountModel:
 
     @property
     def df(self) -> int:
-        """The samples that are left to show the variance."""
+        """How many samples are left to show the variance."""
         return int(self.design.shape[0] - self.design.shape[1])
 
     def fit(self, counts: Array) -> Fit:
@@ -77,7 +86,7 @@ class CountModel:
         return Fit(coefficients, likelihood, pearson)
 
     def squared_errors(self, counts: Array, variances: Array | float, tested: Array) -> Array:
-        """By row, roughly, of the `tested` coefficient that is least well known."""
+        """Estimate each row's squared error in the `tested` coefficient that is known least."""
         sizes = self.sizes / self.sizes.mean()
         sampling, between = (
             np.linalg.inv(self.design.T * weights @ self.design).diagonal()[tested].max()
@@ -87,12 +96,12 @@ class CountModel:
         return variances * (sampling / mean + between * self.dispersion)
 
     def with_dispersion_of(self, counts: Array) -> CountModel:
-        """With the dispersion at which the median row has a `v` of 1."""
+        """Choose the dispersion at which the median row has a `v` of 1."""
         if not self.df:
             return self
         usual = special.chdtri(self.df, 0.5)
 
-        @cache  # `brentq` asks for both ends again
+        @cache  # `brentq` asks for both ends again.
         def excess(log_dispersion: float) -> float:
             fit = replace(self, dispersion=np.exp(log_dispersion)).fit(counts)
             return float(np.median(fit.pearson) - usual)
@@ -100,14 +109,14 @@ class CountModel:
         low, high = np.log(_DISPERSIONS)
         if excess(low) <= 0:
             return replace(self, dispersion=_DISPERSIONS[0])
-        found = high if excess(high) >= 0 else optimize.brentq(excess, low, high, xtol=0.02)
-        return replace(self, dispersion=float(np.exp(found)))
+        root = high if excess(high) >= 0 else optimize.brentq(excess, low, high, xtol=0.02)
+        return replace(self, dispersion=float(np.exp(root)))
 
     def p_values(self, counts: Array, fit: Fit, variances: Variances, tested: Array) -> Array:
-        """Of the F test that the coefficients of the `tested` columns are all 0."""
+        """Test by an F ratio whether the coefficients of the `tested` columns are all 0."""
         without = replace(self, design=np.delete(self.design, tested, axis=1)).fit(counts)
         gain = 2 * np.maximum(fit.likelihood - without.likelihood, 0) / len(tested)
-        sampling = 1 / (1 + self.dispersion * counts.mean(axis=1))  # no row varies less than this
+        sampling = 1 / (1 + self.dispersion * counts.mean(axis=1))  # No row varies less than this.
         ratios = gain / np.maximum(variances.values, sampling)
         ratios /= inflation(ratios, len(tested), variances.df)
         return special.fdtrc(len(tested), variances.df, ratios)

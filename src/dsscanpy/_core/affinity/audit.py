@@ -15,12 +15,20 @@ if TYPE_CHECKING:
     from dsscanpy._core.search.ranking import Ranking
     from dsscanpy._core.types import Array, Csr
 
-_SEARCHED_ROWS = 128  # measure the recall to about 1%, at a hundredth of the search's cost
-_MEASURED_ROWS = 2_000  # measure a median to about 1%
-_PERPLEXITY_SLACK = 2  # pruning takes a tenth off, and few cells or ties up to a half
-_ROUNDING = np.finfo(float).eps  # of a squared length: what a distance from products is off by
-_FELT, _LOST = 0.01, 0.3  # such an error, in bandwidths
-_TIE = 1e-3  # of a score, which is half a log weight
+# This many rows measure the recall to about 1%, at a hundredth of the search's cost.
+_SEARCHED_ROWS = 128
+# This many rows measure a median to about 1%.
+_MEASURED_ROWS = 2_000
+# A perplexity may be off by this factor. Pruning takes a tenth off, and few cells or ties a half.
+_PERPLEXITY_SLACK = 2
+# A distance from products is off by this share of a squared length.
+_ROUNDING = np.finfo(float).eps
+# An error of this many bandwidths is felt in the weights.
+_FELT = 0.01
+# With an error of this many, the distances are lost.
+_LOST = 0.3
+# Scores, which are half log weights, are tied if they are this close.
+_TIE = 1e-3
 
 
 def recall(cells: DistinctCells, ranking: Ranking, edges: Edges, k: int) -> float:
@@ -34,16 +42,16 @@ def recall(cells: DistinctCells, ranking: Ranking, edges: Edges, k: int) -> floa
     exact = Edges.between(rows[place], chosen[place, rank], edges.n)
 
     def heaviest(held: Edges) -> Array:
-        # From differences of coordinates, which round less than the search's products do.
+        # These come from differences of coordinates, which round less than the search's products.
         costs = cells.geometry.costs(held, ranking.row_potential, ranking.potential)
         scores = costs / (ranking.row_bandwidth[held.rows] + ranking.bandwidth[held.indices])
         places = Edges.of(held.matrix()[rows]).largest(-scores, chosen.shape[1])
         return np.sort(np.append(scores, np.inf)[places], axis=1)
 
-    best, found = heaviest(exact), heaviest(edges.only_rows(rows))
-    found[found > best[:, -1:] + _TIE] = np.inf
-    found_mass, mass = (np.exp(-2 * np.maximum(x - best[:, :1], 0)).sum(1) for x in (found, best))
-    return float(np.round(np.mean(np.minimum(found_mass / mass, 1)), 4))
+    best, stored = heaviest(exact), heaviest(edges.only_rows(rows))
+    stored[stored > best[:, -1:] + _TIE] = np.inf
+    held_mass, mass = (np.exp(-2 * np.maximum(x - best[:, :1], 0)).sum(1) for x in (stored, best))
+    return float(np.round(np.mean(np.minimum(held_mass / mass, 1)), 4))
 
 
 def unresolved(cells: DistinctCells, points: Array | Csr, bandwidth: Array) -> int:
@@ -62,12 +70,12 @@ def missed(perplexity: float, wanted: float) -> bool:
 
 
 def median_perplexity(weights: Csr, rows: Array) -> float:
-    """Over a sample of these rows, which sum to 1."""
+    """Measure it on a sample of these rows, which must sum to 1."""
     sample = weights[_evenly(rows, _MEASURED_ROWS)]
     values = sample.data.astype(np.float64)
     return float(np.exp(np.median(Edges.of(sample).row_sums(-values * np.log(values)))))
 
 
 def _evenly(rows: Array, most: int) -> Array:
-    # Off the ends, so that these are not the rows on which the search was calibrated.
+    # They avoid the ends, so that these are not the rows on which the search was calibrated.
     return rows[np.unique(((np.arange(most) + 0.5) * len(rows) / most).astype(np.int64))]

@@ -14,9 +14,12 @@ if TYPE_CHECKING:
     from dsscanpy._core.affinity.interface import StoredWeights
     from dsscanpy._core.types import Array, Csr
 
-HUB = 5  # times `n_neighbors`: ordinary cells are listed at most about half as often
-_TIED = 0.01  # log weights this close are as good as equal
-_MOST_DEMOTIONS = 10  # each can make new hubs among ties, but fewer every time
+# A hub is listed over this many times `n_neighbors`. Ordinary cells reach about half of that.
+HUB = 5
+# Log weights this close are as good as equal.
+_TIED = 0.01
+# Hubs are demoted in this many rounds. Each can make new hubs among ties, but fewer every time.
+_MOST_DEMOTIONS = 10
 
 
 def neighbor_distances(stored: StoredWeights, bandwidth: Array, n_neighbors: int) -> Csr:
@@ -25,7 +28,7 @@ def neighbor_distances(stored: StoredWeights, bandwidth: Array, n_neighbors: int
     weights, k, most = stored.weights, n_neighbors - 1, HUB * n_neighbors
     places = Edges.of(weights).largest(weights.data, k)
     if places.min() < 0 or _listings(weights, places).max() > most:
-        if stored.unpruned:  # what pruning dropped ranks below all that it kept
+        if stored.unpruned:  # What pruning dropped ranks below all that it kept.
             dropped = stored.unpruned()
             dropped.data = np.minimum(dropped.data, weights.data.min())
             weights = dropped.maximum(weights)

@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     from dsscanpy._core.geometry.order import CellOrder
     from dsscanpy._core.types import Array, Csr
 
-_SAME_CELL = 1e-11  # of the squared length: what rounding to float32 can leave
-_OUT_OF_REACH = 1e6  # times the longest link: no weight is left, yet all sums stay finite
+# Rounding to float32 can leave a cell this share of its squared length away from itself.
+_SAME_CELL = 1e-11
+# At this many times the longest link no weight is left, yet all sums stay finite.
+_OUT_OF_REACH = 1e6
 
 
 class Links(NamedTuple):
@@ -34,7 +36,8 @@ class NewCells:
 
     cells: DistinctCells
     reference_order: CellOrder
-    same_below: Array  # by row, the squared distance under which a column is the same cell
+    # Under this squared distance, which each row has, a column is the same cell.
+    same_below: Array
 
     @classmethod
     def beside(cls, reference: DistinctCells, points: Array | Csr, new: Array | Csr) -> NewCells:

@@ -18,25 +18,37 @@ from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
-# All empirical. With more rounds or less damping, a type of one batch is drawn to its nearest kin.
-_ROUNDS, _SCALING_STEPS, _DAMPING = 8, 5, 0.5
-_UNMATCHED = 0.3  # of a row's sum: anchors with less mostly move as their whole batch does
-_ONTO_ROUNDS = 10  # a reference does not come halfway
-_REPEATS = 3  # of small data, where the choice of anchors would show in the result
-_PARTNERS = 8  # batches that one is matched with in a round, which keeps the work linear
-_UNDERFLOW = 1e-100  # rows and columns far from everything must still have a sum
+# The values below are all empirical.
+# With more rounds than this, a type of one batch is drawn to its nearest kin.
+_ROUNDS = 8
+# Each match scales its kernel this many times.
+_SCALING_STEPS = 5
+# The scaling has this power. With less damping, too, a type is drawn to its nearest kin.
+_DAMPING = 0.5
+# Anchors whose rows sum to less than this mostly move as their whole batch does.
+_UNMATCHED = 0.3
+# New cells get this many rounds, since a reference does not come halfway.
+_ONTO_ROUNDS = 10
+# Small data are aligned this many times, since the choice of anchors would show in the result.
+_REPEATS = 3
+# A batch is matched with this many others in a round, which keeps the work linear.
+_PARTNERS = 8
+# This is added to the kernel, since rows and columns far from everything must still have a sum.
+_UNDERFLOW = 1e-100
 
 
 class StillCells(NamedTuple):
     """Imagined cells that do not move, and hold back a move that few real ones ask for."""
 
     cells: float
-    share: float  # of the batch; these hold back only its move as a whole
+    # More of them, as this share of the batch, hold back only its move as a whole.
+    share: float
 
 
-# In a study, a batch of one type of its own must not be drawn away. New cells may be, because
-# their move is judged afterwards. The numbers are empirical.
-_IN_A_STUDY, _OF_NEW_CELLS = StillCells(6, 0.2), StillCells(3, 0)
+# In a study, a batch of one type of its own must not be drawn away (empirical).
+_IN_A_STUDY = StillCells(6, 0.2)
+# New cells may be, because their move is judged afterwards (empirical).
+_OF_NEW_CELLS = StillCells(3, 0)
 
 
 class Match(NamedTuple):
@@ -56,12 +68,12 @@ class MovedAnchors:
 
     @classmethod
     def unmoved(cls, own: Anchors) -> MovedAnchors:
-        """Where they are."""
+        """Start with the anchors where they are."""
         return cls(own, np.zeros_like(own.centres), np.zeros(len(own.cells)))
 
     @property
     def places(self) -> Array:
-        """Of the anchors, now."""
+        """Where the anchors are after their moves."""
         return self.anchors.centres + self.move
 
     @property
@@ -95,16 +107,16 @@ class MovedAnchors:
         """Go this `fraction` of the way to the partners, whose weights sum to 1 or less."""
         own, matched, pull = self.anchors, np.zeros(len(self.move)), np.zeros_like(self.move)
         for partner, weight in partners:
-            found = self.match(partner)
-            matched += weight * found.matched
-            pull += (weight * found.matched)[:, None] * found.way
+            match = self.match(partner)
+            matched += weight * match.matched
+            pull += (weight * match.matched)[:, None] * match.way
         common = own.cells @ pull / (own.cells @ matched + held.cells + held.share * len(own.label))
         support = own.smoothing @ matched + _UNMATCHED + held.cells / own.cells
         local = own.smoothing @ (pull - matched[:, None] * common) / support[:, None]
         return MovedAnchors(own, self.move + fraction * (common + local), matched)
 
     def onto(self, reference: MovedAnchors) -> MovedAnchors:
-        """Aligned with a reference that stays where it is, however faint the match."""
+        """Align with a reference that stays where it is, however faint the match."""
         placed = self
         for _ in range(_ONTO_ROUNDS):
             placed = placed.towards([(reference, 1)], 1, _OF_NEW_CELLS)
@@ -117,7 +129,7 @@ class MovedAnchors:
 
 
 def aligned(points: Array, batch: Array, seed: int, kind: Array) -> tuple[Array, Array]:
-    """All batches moved towards each other; and how far each cell has counterparts.
+    """Move all batches towards each other; also return how far each cell has counterparts.
 
     Two batches whose `kind` differs and is not 0 are different types, and are not matched.
     """
@@ -125,7 +137,7 @@ def aligned(points: Array, batch: Array, seed: int, kind: Array) -> tuple[Array,
 
 
 def seeds(seed: int, n: int) -> list[int]:
-    """One for each alignment that `n` cells are worth."""
+    """Draw a seed for each alignment that `n` cells are worth."""
     repeats = _REPEATS if n <= limits().repeated_alignment_cells else 1
     return np.random.default_rng(seed).integers(2**31, size=repeats).tolist()
 

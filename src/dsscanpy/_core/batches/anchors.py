@@ -15,15 +15,29 @@ from dsscanpy._core.runtime import workers
 from dsscanpy._core.sparse.balance import sinkhorn
 from dsscanpy._core.types import Array, Csr
 
-# All empirical. A mean of 15 cells has lost most of their noise, and still follows a small type.
-_CELLS_PER_ANCHOR, _MOST_ANCHORS = 15, 300
-_FITTED_PER_CENTRE, _CANDIDATES, _LLOYD_STEPS = 30, 3, 6  # groups need only be compact
-_SPACING_RANK = 3  # an anchor's spacing is its squared distance from its third neighbour
-_WIDEST = 4  # times the usual spacing; a lone type's neighbours are other types
-# Bandwidths, in spacings: of the kernel that matches, of the walk that smooths the moves, and of
-# the weights by which a cell follows the anchors around it.
-_MATCHING, _SMOOTHING, _FOLLOWING = 0.2, 1.0, 0.4
-_SCALING_STEPS = 20  # each halves the error of the row sums, or better
+# The values below are all empirical.
+# A mean of this many cells has lost most of their noise, and still follows a small type.
+_CELLS_PER_ANCHOR = 15
+# A batch has at most this many anchors.
+_MOST_ANCHORS = 300
+# Groups need only be compact, so k-means sees a sample of this many cells for each centre.
+_FITTED_PER_CENTRE = 30
+# It starts each centre at the best of this many candidates.
+_CANDIDATES = 3
+# It then takes this many steps.
+_LLOYD_STEPS = 6
+# An anchor's spacing is its squared distance from the neighbour of this rank.
+_SPACING_RANK = 3
+# A spacing is at most this many times the usual, since a lone type's neighbours are other types.
+_WIDEST = 4
+# The kernel that matches anchors has this bandwidth, in spacings.
+_MATCHING = 0.2
+# The walk that smooths their moves has this one.
+_SMOOTHING = 1.0
+# The weights by which a cell follows the anchors around it have this one.
+_FOLLOWING = 0.4
+# Each of these sweeps halves the error of the row sums, or better.
+_SCALING_STEPS = 20
 
 
 class Groups(NamedTuple):
@@ -34,7 +48,7 @@ class Groups(NamedTuple):
 
     @classmethod
     def of(cls, points: Array, k: int, seed: int) -> Groups:
-        """At most `k` groups, none of them empty. Far points are likely to start their own."""
+        """Find at most `k` groups, none of them empty. Far points are likely to start their own."""
         from sklearn.cluster import kmeans_plusplus
 
         chosen = np.random.default_rng(seed).permutation(len(points))[: k * _FITTED_PER_CENTRE]
@@ -65,7 +79,7 @@ class Anchors:
 
     @classmethod
     def of(cls, points: Array, seed: int, study: Anchors | None = None) -> Anchors:
-        """`study` bounds the spacing of a batch that has too few cells to show its own."""
+        """Group a batch. `study` bounds the spacing of one that is too small to show its own."""
         n = len(points)
         k = min(_MOST_ANCHORS, max(n // _CELLS_PER_ANCHOR, int(2 * np.sqrt(n))))
         centres, label = Groups.of(points, k, seed)
@@ -85,17 +99,17 @@ class Anchors:
 
     @property
     def share(self) -> Array:
-        """Each anchor's, of the batch's cells."""
+        """Each anchor's share of the batch's cells."""
         return self.cells / len(self.label)
 
     @property
     def usual_spacing(self) -> float:
-        """The mean over cells."""
+        """The mean spacing, in which each anchor counts by its cells."""
         return float(self.share @ self.spacing)
 
     @property
     def variance(self) -> float:
-        """Of the centres, by their shares."""
+        """The variance of the centres, each of which counts by its cells."""
         return variance(self.centres, self.share)
 
     def spread(self, points: Array, values: Array) -> Array:
@@ -113,7 +127,7 @@ def gaussian(distances: Array, row_spacing: Array, column_spacing: Array) -> Arr
 
 
 def squared_distances(points: Array, others: Array) -> Array:
-    """Between all of `points` and all of `others`."""
+    """The squared distance from each of `points` to each of `others`."""
     lengths = squared_norms(points)[:, None] + squared_norms(others)
     return np.maximum(lengths - 2 * points @ others.T, 0)
 
@@ -125,12 +139,12 @@ def variance(points: Array, weights: Array) -> float:
 
 
 def stochastic(weights: Array) -> Array:
-    """With rows that sum to 1."""
+    """Scale the rows to sum 1."""
     return weights / weights.sum(axis=1, keepdims=True)
 
 
 def members(label: Array, weights: Array | None = None) -> Csr:
-    """Groups by cells: its product with a matrix sums the rows of each group."""
+    """A matrix of groups by cells, whose product with another sums the rows of each group."""
     n = len(label)
     values = np.ones(n) if weights is None else weights
     return sparse.csr_matrix((values, (label, np.arange(n))), (label.max() + 1, n))

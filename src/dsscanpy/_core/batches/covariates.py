@@ -16,11 +16,18 @@ from dsscanpy._core.batches.anchors import Groups, members, rows_by_group
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
-_CELLS_PER_REGION, _MOST_REGIONS = 100, 20  # enough cells for a slope, and about one type each
-_ROUNDS = 4  # the first regions may be cut along the covariate; later ones no longer are
-_PRIOR_CELLS = 5  # without a slope, since a region's covariates may hardly vary
-_CHANCE = 1.5  # times the squared slope that chance would give: less is no slope at all
-_SOFTNESS = 0.2  # of a cell's squared distance from its centre: the blur of borders (empirical)
+# A region has about this many cells or more, which is enough for a slope.
+_CELLS_PER_REGION = 100
+# With this many regions, each is about one type.
+_MOST_REGIONS = 20
+# The first regions may be cut along the covariate. After this many rounds they no longer are.
+_ROUNDS = 4
+# A region is given this many cells without a slope, since its covariates may hardly vary.
+_PRIOR_CELLS = 5
+# A squared slope under this many times what chance would give is no slope at all.
+_CHANCE = 1.5
+# Borders are blurred over this share of a cell's squared distance from its centre (empirical).
+_SOFTNESS = 0.2
 
 
 @dataclass(frozen=True)
@@ -28,17 +35,18 @@ class Slopes:
     """For each region, its centre at the mean covariates, and its slopes on standardised ones."""
 
     centres: Array
-    slopes: Array  # regions by covariates by components
+    # The axes are regions, covariates and components.
+    slopes: Array
     width: float
 
     @classmethod
     def fit(cls, points: Array, covariates: Array, seed: int) -> Slopes:
-        """By least squares within regions, which are found anew without what was learnt."""
-        found = cls._within(regions(points, seed).label, points, covariates)
+        """Fit by least squares within regions, which are found anew without what was learnt."""
+        fitted = cls._within(regions(points, seed).label, points, covariates)
         for _ in range(_ROUNDS - 1):
-            region = regions(found.removed(points, covariates), seed).label
-            found = cls._within(region, points, covariates)
-        return found
+            region = regions(fitted.removed(points, covariates), seed).label
+            fitted = cls._within(region, points, covariates)
+        return fitted
 
     @classmethod
     def _within(cls, region: Array, points: Array, covariates: Array) -> Slopes:
@@ -68,7 +76,7 @@ def regions(points: Array, seed: int) -> Groups:
 
 
 def _slopes(contrast: Array, rest: Array) -> Array:
-    """By least squares, shrunk by what chance gives: fitted noise would sort cells too."""
+    """Fit by least squares, and shrink by what chance gives. Fitted noise would sort cells too."""
     gram = contrast.T @ contrast
     inverse = np.linalg.inv(gram + _PRIOR_CELLS * np.eye(len(gram)))
     slopes = inverse @ contrast.T @ rest

@@ -16,15 +16,23 @@ from dsscanpy._core.types import Array
 # Before cells are matched, a batch's types sway its factors. Within this bound, the types of a
 # mixed batch stay distinct, and a strong batch effect is gone far enough (empirical).
 ROUGH_BOUND = 3
-_LEAST_FACTOR = 0.3  # dividing by less would blow up the few counts that are left
-_TESTED_GENES = 300  # the most abundant ones, in which a slight effect shows first
-_BY_CHANCE = 2  # their mean squared deviation, in variances; random halves give about 1
-_TELLING_COUNTS = 20  # from here on, a gene says as much about the factors' spread as any
-_LARGEST_SURPRISE = 2, 3  # in its own size and in standard deviations; markers must not set it
+# Dividing by less than this would blow up the few counts that are left.
+_LEAST_FACTOR = 0.3
+# A batch effect is sought in this many of the most abundant genes, where a slight one shows first.
+_TESTED_GENES = 300
+# It is there if their mean squared deviation is over this many variances. Chance gives about 1.
+_BY_CHANCE = 2
+# From this many counts on, a gene says as much about the factors' spread as any.
+_TELLING_COUNTS = 20
+# Markers must not set that spread, so a gene's deviation counts for at most this many times its
+# expected counts.
+_LARGEST_DEVIATION = 2
+# This many standard deviations of sampling are allowed on top of that.
+_SAMPLING_DEVIATIONS = 3
 
 
 class Factors(NamedTuple):
-    """Batches by slots; and whether any batch differs from the others by more than chance."""
+    """The factors as batches by slots, and whether any batch differs by more than chance."""
 
     values: Array
     differ: bool
@@ -56,13 +64,14 @@ def between_batches(
 
 
 def shrunken_ratios(seen: Array, expected: Array, unexplained: Array | float = 1) -> Array:
-    """Of molecules, by batch: posterior means under a gamma prior whose spread the genes show.
+    """Divide each batch's `seen` molecules by the `expected`, and shrink the ratios towards 1.
 
+    They are posterior means under a gamma prior whose spread the genes show.
     `unexplained` is the share of the sampling variance that `expected` has not absorbed.
     """
     expected = np.maximum(expected, 1e-9)
-    size, deviations = _LARGEST_SURPRISE
-    squares = np.minimum((seen / expected - 1) ** 2, size**2 + deviations**2 / expected)
+    largest = _LARGEST_DEVIATION**2 + _SAMPLING_DEVIATIONS**2 / expected
+    squares = np.minimum((seen / expected - 1) ** 2, largest)
     telling = (expected / (expected + _TELLING_COUNTS)) ** 2
     excess = np.sum(telling * (squares - unexplained / expected), axis=1, keepdims=True)
     spread = np.maximum(excess / telling.sum(axis=1, keepdims=True), 0)

@@ -11,7 +11,8 @@ import numpy as np
 from dsscanpy._core.batches.anchors import members
 from dsscanpy._core.types import Array, Csr
 
-_CHANCE = 2  # standard deviations of a sum of squares that are put down to chance
+# This many standard deviations of a sum of squares are put down to chance.
+_CHANCE = 2
 
 
 def kept(

@@ -29,16 +29,26 @@ from dsscanpy._core.pca.blocks import Blocks, Summary, tagged
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
-# All empirical.
-SMALLEST_ALIGNED_BATCH = 20  # fewer cannot show a batch effect apart from their own noise
-_LEAST_VARIETY = 0.3  # of the reference's variance, in the counterparts; one type gives about 0.2
-_LEAST_MATCHED = 0.2  # of a batch's cells; one type that spreads out over others gives under 0.18
-_LEAST_SHIFT = 0.1  # squared, in spacings; cells of the reference's own batch give under 0.03
-_CHANCE = 3  # times the squared shift that the cells' noise alone would give
-_TRUST_POWER = 4  # steep, so that a new type's markers are not taken for the batch's
-_BURSTS = 2  # a gene's variance among like cells, over sampling's
-_LEAST_LEVEL = 0.05  # of a gene's mean; the components' account of a gene that is off is rough
-_TRIP_WEIGHT = 5  # in the novelty: a trip is a mean over cells, so it has little noise
+# The values below are all empirical.
+# Fewer cells than this cannot show a batch effect apart from their own noise.
+SMALLEST_ALIGNED_BATCH = 20
+# A batch's counterparts need this share of the reference's variance. One type gives about 0.2.
+_LEAST_VARIETY = 0.3
+# This share of its cells need counterparts. One type that spreads over others gives under 0.18.
+_LEAST_MATCHED = 0.2
+# A batch effect is a squared shift of this many spacings. The reference's own batch has under 0.03.
+_LEAST_SHIFT = 0.1
+# On top of that comes this many times the squared shift that the cells' noise alone would give.
+_CHANCE = 3
+# Trust falls with this steep power, so that a new type's markers are not taken for the batch's.
+_TRUST_POWER = 4
+# Among like cells, a gene has this many times the variance that sampling gives.
+_BURSTS = 2
+# The components' account of a gene that is off is rough, so it is at least this share of the mean.
+_LEAST_LEVEL = 0.05
+# A round trip has this weight in the novelty. It is a mean over cells, so it has little noise.
+_TRIP_WEIGHT = 5
+# Mapping takes no seed, and always draws from this one.
 _SEED = 0
 
 
@@ -57,7 +67,8 @@ class Mapped(NamedTuple):
     projection: pca.Projection
     unexplained: Array
     verdicts: list[Verdict]
-    matched: Array  # in the batches that were aligned, how far each cell has counterparts
+    # In the batches that were aligned, this is how far each cell has counterparts.
+    matched: Array
 
 
 class _Trial(NamedTuple):
@@ -81,17 +92,19 @@ class NewBatches:
     summary: Summary
     batch: Array
     model: pca.Model
-    reference: Array  # its components
-    covariates: tuple[Slopes, Array] | None = None  # the reference's, and these cells' values
+    # These are the reference's components.
+    reference: Array
+    # These are the reference's slopes, and the new cells' values.
+    covariates: tuple[Slopes, Array] | None = None
 
     def as_they_are(self) -> Mapped:
-        """With their batch effect left in."""
-        found, beyond = self._projected(None)
-        return Mapped(found, np.sum(beyond**2, axis=1, dtype=float), [], np.zeros(len(beyond)))
+        """Project the cells with their batch effect left in."""
+        projection, beyond = self._projected(None)
+        return Mapped(projection, np.sum(beyond**2, axis=1, dtype=float), [], np.zeros(len(beyond)))
 
     def aligned(self) -> Mapped:
-        """With each batch's factors on the genes divided out, and the rest of its shift removed."""
-        found, beyond = plain = self._projected(None)
+        """Divide out each batch's factors on the genes, and remove the rest of its shift."""
+        projection, beyond = plain = self._projected(None)
         first = self._trials(
             plain, [k for k, n in enumerate(self._sizes) if n >= SMALLEST_ALIGNED_BATCH]
         )
@@ -103,7 +116,7 @@ class NewBatches:
             verdicts[k] = self._verdict(trial)
         trials = {k: one for k, one in trials.items() if verdicts[k] is Verdict.ALIGNED}
         if trials:
-            found, beyond = final = self._projected(self._factors(trials))
+            projection, beyond = final = self._projected(self._factors(trials))
             trials = self._trials(final, list(trials))
         unexplained, matched = np.sum(beyond**2, axis=1, dtype=float), np.zeros(len(beyond))
 
@@ -113,12 +126,12 @@ class NewBatches:
 
         for k in trials:
             rows, (within, outside) = self._rows[k], np.hsplit(trials[k].after, [self._width])
-            found.components[rows], matched[rows] = within, trials[k].matched
+            projection.components[rows], matched[rows] = within, trials[k].matched
             unexplained[rows] = np.sum(outside**2, axis=1) + _TRIP_WEIGHT * trip(k)
-        return Mapped(found, unexplained, verdicts, matched)
+        return Mapped(projection, unexplained, verdicts, matched)
 
     def _refined(self, first: dict[int, _Trial]) -> dict[int, _Trial]:
-        """From the better of two starts: without factors, and with rough ones."""
+        """Align again from the better of two starts: without factors, and with rough ones."""
         if not (which := sorted(first.keys() - self._other_types(first))):
             return {}
         factors = self._ratios(which, self.summary.depth, np.zeros((1, self._width)))
@@ -169,11 +182,13 @@ class NewBatches:
         if factors is not None:
             model = replace(model, genes=gene_factors.dividing(model.genes, factors, self.batch))
             blocks = tagged(blocks, self.summary, self.batch)
-        found = pca.project(blocks, model)
+        projection = pca.project(blocks, model)
         if self.covariates is not None:
             slopes, values = self.covariates
-            found = found._replace(components=slopes.removed(found.components, values))
-        return found, pca.beyond(blocks, model, len(self.batch))
+            projection = projection._replace(
+                components=slopes.removed(projection.components, values)
+            )
+        return projection, pca.beyond(blocks, model, len(self.batch))
 
     def _trials(self, cells: tuple[pca.Projection, Array], which: list[int]) -> dict[int, _Trial]:
         if not which:
@@ -191,18 +206,18 @@ class NewBatches:
         return dict(zip(which, workers.map_local(trial, which), strict=True))
 
     def _factors(self, trials: dict[int, _Trial]) -> Array:
-        """Judged by the cells that have counterparts, at the places that they were moved to."""
+        """Estimate factors from the cells with counterparts, at the places they were moved to."""
         weights, places = self.summary.depth.copy(), []
         for k, trial in trials.items():
             rows, matched = self._rows[k], trial.matched.astype(float) + 1e-30
             trust = (matched / matched.max()) ** _TRUST_POWER
-            worth = trust.sum() / np.sum(trust**2)  # so that they sum to their effective number
+            worth = trust.sum() / np.sum(trust**2)  # They then sum to their effective number.
             weights[rows] *= trust * worth
             places.append(np.average(trial.after[:, : self._width], axis=0, weights=weights[rows]))
         return self._ratios(list(trials), weights, np.array(places))
 
     def _ratios(self, which: list[int], weights: Array, places: Array) -> Array:
-        """Of these batches' genes to those that the components give their mean `places`."""
+        """Divide these batches' genes by those that the components give their mean `places`."""
         model, batch = self.model, self.batch
         (seen,) = group_sums.of_genes(self.blocks, self.summary, [batch], weights, model.genes)
         level = model.mean + (places / model.shrinkage) @ model.loadings.T

@@ -14,13 +14,24 @@ from dsscanpy._core.batches.anchors import Anchors
 from dsscanpy._core.pca.blocks import Blocks, Summary
 from dsscanpy._core.types import Array
 
-# All empirical. Blood's types have over 20 such genes each way; a stimulus turns at most 10 off.
+# Another type has this many markers each way. Blood's types have over 20, and a stimulus turns at
+# most 10 genes off (empirical).
 _FEWEST_MARKERS = 15
-_FEWEST_WITHIN = 5  # between a batch's halves, which have fewer counts to show them
-_ONE_TYPE = 2.2  # anchors' variance in spacings; one type of blood has under 2, and all about 5
-_LEAST_FOLD, _LEAST_DEVIATIONS = 5, 4  # the latter among the log folds of well measured genes
-_PSEUDOCOUNT, _WELL_MEASURED = 5, 100  # molecules
-_MEDIAN_TO_DEVIATION = 1.48  # for a normal distribution
+# This many suffice between a batch's halves, which have fewer counts to show them (empirical).
+_FEWEST_WITHIN = 5
+# The anchors of one type have a variance under this many spacings. One type of blood has under 2,
+# and all types together about 5 (empirical).
+_ONE_TYPE = 2.2
+# A marker differs by at least this fold (empirical).
+_LEAST_FOLD = 5
+# Its log fold is also this many standard deviations of those of well measured genes (empirical).
+_LEAST_DEVIATIONS = 4
+# This many molecules are added to both sides of a fold (empirical).
+_PSEUDOCOUNT = 5
+# A gene with more molecules than this is well measured (empirical).
+_WELL_MEASURED = 100
+# A normal distribution's standard deviation is this many times its median absolute one.
+_MEDIAN_TO_DEVIATION = 1.48
 
 
 def has_own_markers(seen: Array, others: Array, fewest: int = _FEWEST_MARKERS) -> bool:
@@ -42,7 +53,7 @@ def of_one_type(
     narrow = [k for k, (_, own) in batches.items() if own.variance < _ONE_TYPE * own.usual_spacing]
     if not narrow:
         return {}
-    half = np.zeros(len(summary.depth), dtype=np.int64)  # 0 is for all other cells
+    half = np.zeros(len(summary.depth), dtype=np.int64)  # All other cells keep this 0.
     for place, k in enumerate(narrow):
         rows, own = batches[k]
         centred = own.centres - own.share @ own.centres
@@ -60,7 +71,7 @@ def numbered(molecules: dict[int, Array], n_batches: int) -> Array:
     kind, firsts = np.zeros(n_batches, dtype=np.int64), list[Array]()
     for batch, own in molecules.items():
         same = (k for k, first in enumerate(firsts) if not has_own_markers(own, first))
-        if (found := next(same, len(firsts))) == len(firsts):
+        if (number := next(same, len(firsts))) == len(firsts):
             firsts.append(own)
-        kind[batch] = found + 1
+        kind[batch] = number + 1
     return kind

@@ -27,10 +27,14 @@ from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array, Csr
 
-_ROUGH_PASSES = 3  # they find the components that tell types apart (empirical)
-_ROUGH_COMPONENTS = 50  # whatever is asked of the final ones: few would hide types
-_COMPARED_BATCHES = 4  # for markers; a few suffice to hold another type, if there is one
-_LEAST_TRUST = 0.01  # so that a batch which matches nothing still has sums
+# This many passes find the components that tell types apart (empirical).
+_ROUGH_PASSES = 3
+# The rough PCA has this many components whatever the final one has, since few would hide types.
+_ROUGH_COMPONENTS = 50
+# Markers are sought against this many batches. A few hold another type, if there is one.
+_COMPARED_BATCHES = 4
+# A cell is trusted at least this far, so that a batch which matches nothing still has sums.
+_LEAST_TRUST = 0.01
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,7 @@ class Study:
         return tagged(self.blocks, self.summary, self.batch)
 
     def sample(self, counted: Array) -> tuple[Study, Array, Csr]:
-        """Cells in memory, in which small batches are whole; also their rows and their counts."""
+        """Load a sample in which small batches are whole; also return its rows and its counts."""
         sizes, generator = np.bincount(self.batch), np.random.default_rng(self.seed)
         most = _largest_quota(sizes, limits().rough_pca_cells)
         chosen = generator.random(len(self.batch)) * sizes[self.batch] < most
@@ -80,7 +84,7 @@ class Study:
         )
 
     def factors(self, genes: Genes, region: Array, trust: Array) -> Factors:
-        """Of its batches, with cells compared within regions."""
+        """Estimate each batch's factors on the genes, with cells compared within regions."""
         if not self.batch.any():
             return Factors(np.ones((1, genes.n_used)), differ=False)
         return gene_factors.between_batches(
@@ -88,7 +92,7 @@ class Study:
         )
 
     def rough_model(self, genes: Genes) -> pca.Model:
-        """Enough to find like cells."""
+        """Fit a PCA that is just good enough to find like cells."""
         k = min(_ROUGH_COMPONENTS, genes.n_used, len(self.batch) - 1)
         return pca.fit(self.by_batch, self.summary, genes, k, self.seed, passes=_ROUGH_PASSES)
 
@@ -106,16 +110,16 @@ class Study:
         if not marked:
             return {}
         points = pca.project(self.blocks, self.rough_model(genes)).components
-        found = {k: (rows[k], Anchors.of(points[rows[k]], self.seed)) for k in marked}
-        return {k: by_batch[k] for k in single_types.of_one_type(self.blocks, self.summary, found)}
+        given = {k: (rows[k], Anchors.of(points[rows[k]], self.seed)) for k in marked}
+        return {k: by_batch[k] for k in single_types.of_one_type(self.blocks, self.summary, given)}
 
     def placed(self, model: pca.Model, kind: Array) -> tuple[pca.Projection, Array]:
-        """On the components and aligned; and how far each cell has counterparts."""
-        found = pca.project(self.by_batch, model)
+        """Project the cells and align them; also return how far each has counterparts."""
+        projection = pca.project(self.by_batch, model)
         if not self.batch.any():
-            return found, np.ones(len(self.batch))
-        moved, matched = alignment.aligned(found.components, self.batch, self.seed, kind)
-        return found._replace(components=moved), matched
+            return projection, np.ones(len(self.batch))
+        moved, matched = alignment.aligned(projection.components, self.batch, self.seed, kind)
+        return projection._replace(components=moved), matched
 
 
 def fit(
@@ -130,14 +134,14 @@ def fit(
     bound = np.where(kind, 1, gene_factors.ROUGH_BOUND)[:, None]
     factors = study.factors(genes, np.zeros(n, int), np.ones(n)).values
     rough = gene_factors.dividing(genes, factors.clip(1 / bound, bound), study.batch)
-    found, matched = study.placed(sample.rough_model(rough), kind)
-    points, given = found.components, design.covariates
+    projection, matched = study.placed(sample.rough_model(rough), kind)
+    points, given = projection.components, design.covariates
     if given is not None:
         points = Slopes.fit(points, given, seed).removed(points, given)
     region, trust = covariates.regions(points, seed).label, np.maximum(matched**2, _LEAST_TRUST)
     factors, differ = study.factors(genes, region, trust)
     divided = gene_factors.dividing(genes, factors, study.batch) if differ else genes
-    if not differ:  # aligning would only fit noise
+    if not differ:  # Aligning would only fit noise.
         study = replace(study, batch=np.zeros(n, int))
     kept = gene_weights.kept(
         genes.coordinates(counts)[0].matrix(genes.n_used),
@@ -146,16 +150,16 @@ def fit(
         sample.batch if differ else None,
         None if given is None else given[rows],
     )
-    del sample, counts, found, points
+    del sample, counts, projection, points
     final = gene_model.reweighted(divided, kept)
     model = pca.fit(study.by_batch, summary, final, n_comps, seed)
-    found, finally_matched = study.placed(model, kind)
+    projection, finally_matched = study.placed(model, kind)
     slopes = None
     if given is not None:
-        slopes = Slopes.fit(found.components, given, seed)
-        found = found._replace(components=slopes.removed(found.components, given))
+        slopes = Slopes.fit(projection.components, given, seed)
+        projection = projection._replace(components=slopes.removed(projection.components, given))
     pooled = replace(model, genes=replace(model.genes, by_batch=None))
-    return StudyComponents(pooled, found, slopes, finally_matched if differ else matched)
+    return StudyComponents(pooled, projection, slopes, finally_matched if differ else matched)
 
 
 def _largest_quota(sizes: Array, total: int) -> float:

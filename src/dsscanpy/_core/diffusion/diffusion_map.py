@@ -14,9 +14,13 @@ from dsscanpy._core.runtime import workers
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
-TOLERANCE = 2e-5  # of an eigenvector's residual: near what float32 products reach
-_BOTTLENECK = 0.05  # of the cells; along a trajectory half the change takes a quarter of them
-_FAINT = 0.02  # of the heaviest edge of both cells; UMAP's floor alone gives edges of 0.005
+# An eigenvector's residual must fall to this, which is near what float32 products reach.
+TOLERANCE = 2e-5
+# At a bottleneck, this share of the cells makes half of a component's change. Along a trajectory
+# that takes a quarter of them.
+_BOTTLENECK = 0.05
+# An edge is faint below this share of both cells' heaviest. UMAP's floor alone gives 0.005.
+_FAINT = 0.02
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ class Spectrum:
 def spectrum(
     weights: Csr, factors: Array | None, n_comps: int, seed: int, list_of_cell: Array | None = None
 ) -> Spectrum:
-    """For the walk on `factors_i W_ij factors_j`. Eigenvalue 1 comes once per piece.
+    """Decompose the walk on `factors_i W_ij factors_j`. Eigenvalue 1 comes once per piece.
 
     The lists of the graph's search put neighbours closer in memory than its edges alone can.
     """
@@ -64,8 +68,8 @@ def spectrum(
     values, residual = np.ones(vectors.shape[1]), 0.0
     if (missing := n_comps - len(values)) > 0:
         tolerance = TOLERANCE / 100 if plan.precision == np.float64 else TOLERANCE
-        rest, found, residual = eigensolver.top(matrix, vectors, missing, tolerance, seed, plan)
-        values, vectors = np.append(values, np.minimum(rest, 1)), np.hstack([vectors, found])
+        rest, more, residual = eigensolver.top(matrix, vectors, missing, tolerance, seed, plan)
+        values, vectors = np.append(values, np.minimum(rest, 1)), np.hstack([vectors, more])
     vectors /= np.sqrt(degree)[:, None]
     sign = np.where(vectors.max(axis=0) >= -vectors.min(axis=0), 1, -1)
     vectors *= sign / np.sqrt(np.einsum("ij,ij->j", vectors, vectors))
@@ -78,7 +82,7 @@ def _normalised(weights: Csr, scale: Array, precision: type[np.floating]) -> Csr
     def fill(rows: slice) -> None:
         part, entries = edges.part(rows), edges.entries(rows)
         values = weights.data[entries] * (np.repeat(scale[rows], part.degree) * scale[part.indices])
-        data[entries] = np.where(values > 1e-25, values, 0)  # denormal products are very slow
+        data[entries] = np.where(values > 1e-25, values, 0)  # Denormal products are very slow.
 
     workers.run_local(fill, edges.spans)
     return edges.matrix(data)

@@ -6,8 +6,10 @@ import numpy as np
 
 from dsscanpy._core.types import Array, Csr
 
-_EIGENVECTOR_RESIDUAL = 2e-3  # above the solvers' errors, below those of another graph's vectors
-_LEAST_EIGENVALUE = 1e-3  # dividing by a smaller one would only blow up noise
+# This residual is above the solvers' errors, and below those of another graph's vectors.
+_EIGENVECTOR_RESIDUAL = 2e-3
+# Dividing by a smaller eigenvalue than this would only blow up noise.
+_LEAST_EIGENVALUE = 1e-3
 
 
 def are_eigenvectors(weights: Csr, factors: Array | None, vectors: Array, values: Array) -> bool:

@@ -17,14 +17,14 @@ if TYPE_CHECKING:
 
 
 def walk_on(weights: Csr) -> Csr:
-    """With rows that sum to 1. A cell without neighbours stays where it is."""
+    """Scale the rows to sum 1. A cell without neighbours stays where it is."""
     if not (sums := Edges.of(weights).row_sums(weights.data)).all():
         weights = weights + sparse.diags((sums == 0).astype(weights.dtype), format="csr")
     return walks.robust(weights, None).astype(np.float32)
 
 
 def steps_of(walk: Csr, values: Array) -> Iterator[Array]:
-    """`walk @ values`, then `walk @ walk @ values`, and so on. Each is a new float32 array."""
+    """Yield `walk @ values`, then `walk @ walk @ values`, and so on, as new float32 arrays."""
     edges, (n, width) = Edges.of(walk), values.shape
     block = block_product.zeros(n, width)
     block[:, :width] = values

@@ -71,7 +71,8 @@ def best_steps(step: Csr, counts: Csr, depth: Array, seed: int) -> int:
     for pooled in islice(pooling.steps_of(step, known), _MOST_STEPS):
         shares = pooled[rows, columns] / pooled[rows, -1] + least[columns]
         totals = (depth / pooled[:, -1]) @ pooled[:, :-1].sum(axis=1, dtype=float)
-        scores.append(held @ np.log(shares) - totals * _HELD_OUT / (1 - _HELD_OUT))  # Poisson
+        # The score is the Poisson log-likelihood of the molecules that were held out.
+        scores.append(held @ np.log(shares) - totals * _HELD_OUT / (1 - _HELD_OUT))
         if len(scores) - 1 - np.argmax(scores) >= _PATIENCE:
             break
     return int(np.argmax(scores)) + 1

@@ -9,10 +9,14 @@ from dsscanpy._core.runtime import memory, workers
 from dsscanpy._core.types import Array, Csr
 
 _REDUCE = "Reduce it first with `ds.pp.pca`, and use that representation."
-_BYTES_PER_PAIR = 17  # the float64 sum, one slab's product, and a little for the slabs
-_SLAB_PRODUCTS = 4e10  # multiplications in one call of BLAS: about a second, then Ctrl-C is seen
-_CENTRE_SAMPLE = 256  # any point within the bulk serves
-_BLOCK_VALUES = 1_000_000  # made dense at a time
+# A pair takes room for its float64 sum and for one slab's product, and a little for the slabs.
+_BYTES_PER_PAIR = 17
+# One call of BLAS makes this many multiplications in about a second, and then Ctrl-C is seen.
+_SLAB_PRODUCTS = 4e10
+# The centre is the median of this many cells, since any point within the bulk serves.
+_CENTRE_SAMPLE = 256
+# This many values are made dense at a time.
+_BLOCK_VALUES = 1_000_000
 
 
 def centre_of(points: Array | Csr) -> Array:
@@ -34,7 +38,7 @@ def centred(points: Array | Csr, centre: Array) -> Array:
 
 
 def as_given(points: Array | Csr) -> Array:
-    """Dense, and otherwise untouched: any shift would round away the detail of far groups."""
+    """Only make the points dense, since any shift would round away the detail of far groups."""
     _require_dense(points)
     return _dense(points)
 

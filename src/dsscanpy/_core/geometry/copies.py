@@ -15,8 +15,10 @@ from dsscanpy._core.runtime.compilation import compiled
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
-_MOST_PIECES = 4  # into which an edge is cut; more would fill the neighbours' rows with copies
-_FAINT = 1e-12  # a weight that lists a neighbour and changes no sum
+# An edge is cut into at most this many pieces. More would fill the neighbours' rows with copies.
+_MOST_PIECES = 4
+# This weight lists a neighbour, and changes no sum.
+_FAINT = 1e-12
 
 
 def among_points(points: Array | Csr) -> CellOrder:
@@ -79,7 +81,7 @@ def _bits(values: Array) -> Array:
 
 @compiled
 def _mix(column: int, bits: int, sign: np.uint64) -> np.uint64:
-    if np.uint64(bits) & ~np.uint64(sign) == 0:  # 0.0 and -0.0
+    if np.uint64(bits) & ~np.uint64(sign) == 0:  # This holds for both 0.0 and -0.0.
         return np.uint64(0)
     x = np.uint64(bits) + np.uint64(column + 1) * np.uint64(0x9E3779B97F4A7C15)
     for _ in range(2):

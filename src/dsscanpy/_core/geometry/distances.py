@@ -26,9 +26,12 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.geometry.partition import Lists
 
-_TILE_ENTRIES = 524_288  # a few MB, so that a tile is still in the cache when it is read
-_TASK_ENTRIES = 8_000_000  # some hundredths of a second: worth sending, and Ctrl-C is soon seen
-_ORIGIN_SAMPLE = 15  # rows, whose median no few outliers can move
+# A tile of this many entries is a few MB, so it is still in the cache when it is read.
+_TILE_ENTRIES = 524_288
+# A task of this many takes some hundredths of a second. It is worth sending, and Ctrl-C is seen.
+_TASK_ENTRIES = 8_000_000
+# An origin is the median of this many rows, which a few outliers cannot move.
+_ORIGIN_SAMPLE = 15
 
 
 class Tile(NamedTuple):
@@ -47,7 +50,7 @@ class Geometry(Resident, ABC):
     @property
     @abstractmethod
     def shape(self) -> tuple[int, int]:
-        """`(n_rows, n)`."""
+        """The number of rows, and the number of cells that they can link to."""
 
     @property
     def n(self) -> int:
@@ -117,7 +120,8 @@ class PointCloud(Geometry):
 
     points: Array
     queries: Array | None = None
-    precision: type[np.floating] = np.float64  # of the products in tiles
+    # The products in tiles are taken in this precision.
+    precision: type[np.floating] = np.float64
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -199,7 +203,7 @@ class PartitionedCloud(PointCloud):
     row_lists: Lists
 
     def resolving(self, potential: Array, largest_term: Array | float) -> PartitionedCloud:
-        """In float64 if a cell's potential or `from_centre` is over its `largest_term`."""
+        """Change to float64 if a cell's potential or `from_centre` is over its `largest_term`."""
         fits = (np.maximum(np.abs(potential), self.lists.from_centre) <= largest_term).all()
         return self if fits or self.precision == np.float64 else self.in_float64
 
@@ -302,4 +306,4 @@ def _pair_costs(
 
 @compiled
 def _less(distance: float, first: float, second: float) -> float:
-    return distance - (first + second)  # in this order, so that the result is symmetric
+    return distance - (first + second)  # In this order, the result is symmetric.

@@ -42,7 +42,10 @@ class DistinctCells:
         seed: int,
         known: Array | None = None,
     ) -> DistinctCells:
-        """For the caller's `points`, whose copies `order` merges. `known` is a `list_of_cell`."""
+        """Arrange the caller's `points`, whose copies `order` merges.
+
+        `known` is an earlier `list_of_cell`, from which that partition is restored.
+        """
         points = order.to_solver(points)
         if plan.partitioned:
             known = None if known is None else order.to_solver(known)
@@ -59,7 +62,7 @@ class DistinctCells:
 
     @classmethod
     def of_distances(cls, distances: Array | Csr, plan: Plan) -> DistinctCells:
-        """For symmetric squared distances, given for all pairs or along edges."""
+        """Arrange symmetric squared distances, which are given for all pairs or along edges."""
         if not isinstance(distances, np.ndarray):
             return cls(GivenEdges(distances), CellOrder.unchanged(distances.shape[0]), plan)
         order = copies.among_distances(distances)

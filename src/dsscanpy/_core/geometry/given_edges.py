@@ -9,8 +9,10 @@ from dsscanpy._core.sparse import hubs
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Csr
 
-_REACH = 4  # edges added to a row at a time: few, since their lengths are only estimates
-_MOST_ROUNDS = 8  # each relieves one hub of every short row
+# A round adds only this many edges to a row, since their lengths are estimates.
+_REACH = 4
+# There are at most this many rounds, each of which relieves one hub of every short row.
+_MOST_ROUNDS = 8
 
 
 def scalable(distances: Csr) -> tuple[Csr, int]:

@@ -24,7 +24,7 @@ class CellOrder:
 
     @classmethod
     def unchanged(cls, n: int) -> CellOrder:
-        """Every cell on its own, in order."""
+        """Give every cell a row of its own, in the caller's order."""
         return cls(np.arange(n), np.arange(n))
 
     @classmethod
@@ -35,12 +35,12 @@ class CellOrder:
 
     @property
     def n_cells(self) -> int:
-        """The caller's cells."""
+        """The number of the caller's cells."""
         return len(self.row_of_cell)
 
     @property
     def n_distinct(self) -> int:
-        """The solver's rows."""
+        """The number of the solver's rows."""
         return len(self.cell_of_row)
 
     @cached_property
@@ -54,27 +54,27 @@ class CellOrder:
         return bool((self.row_of_cell == np.arange(self.n_cells)).all())
 
     def reordered(self, rows: Array) -> CellOrder:
-        """With row `rows[k]` moved to `k`."""
+        """Move row `rows[k]` to `k`."""
         inverse = np.empty_like(rows)
         inverse[rows] = np.arange(len(rows))
         return CellOrder(inverse[self.row_of_cell], self.cell_of_row[rows])
 
     def to_solver(self, by_cell: Array | Csr) -> Array | Csr:
-        """Values, or rows of a matrix, by the solver's rows."""
+        """Put values, or the rows of a matrix, in the solver's order."""
         return by_cell if self.is_unchanged else by_cell[self.cell_of_row]
 
     def to_caller(self, by_row: Array | Csr) -> Array | Csr:
-        """Values, or rows of a matrix, by the caller's cells. Copies share theirs."""
+        """Put values, or the rows of a matrix, in the caller's order. Copies share theirs."""
         return by_row if self.is_unchanged else by_row[self.row_of_cell]
 
     def columns_to_caller(self, matrix: Csr) -> Csr:
-        """With the solver's rows, as columns, renamed to cells. Entries keep their places."""
+        """Renumber the columns from the solver's rows to cells. Entries keep their places."""
         columns = self.cell_of_row[matrix.indices]
         shape = (matrix.shape[0], self.n_cells)
         return sparse.csr_matrix((matrix.data, columns, matrix.indptr), shape)
 
     def pairs_to_solver(self, matrix: Array | Csr) -> Array | Csr:
-        """A matrix of cells by cells, as one of rows by rows. A sparse one must have no copies."""
+        """Reorder both sides of a matrix of cells by cells. A sparse one must have no copies."""
         if self.is_unchanged:
             return matrix
         if isinstance(matrix, np.ndarray):
@@ -82,14 +82,14 @@ class CellOrder:
         return Edges.of(matrix).renumbered(matrix.data, self.row_of_cell)
 
     def edges_to_solver(self, edges: Edges) -> Edges:
-        """Edges between cells, as edges between rows. Those among copies are dropped."""
+        """Turn edges between cells into edges between rows. Those among copies are dropped."""
         if not self.n_copied:
             return Edges.of(self.pairs_to_solver(edges.matrix(np.ones(len(edges), np.float32))))
         rows, columns = (self.row_of_cell.astype(np.int32)[x] for x in (edges.rows, edges.indices))
         return Edges.between(rows[rows != columns], columns[rows != columns], self.n_distinct)
 
     def pairs_to_caller(self, matrix: Csr) -> Csr:
-        """The reverse, where there are no copies; `copies.spread` handles those too."""
+        """Undo `pairs_to_solver` where there are no copies. `copies.spread` handles those too."""
         if self.is_unchanged:
             return matrix
         return Edges.of(matrix).renumbered(matrix.data, self.cell_of_row)

@@ -1,7 +1,8 @@
 """Costs from a few rows to a panel of columns, multiplied out while all of them are in the cache.
 
-With some fifty coordinates, BLAS spends more on packing its operands and on writing out the
-product than on multiplying. A panel is packed once, and a few lines of costs are read at once.
+With some fifty coordinates, BLAS loses time on packing its operands and on writing out the product.
+A panel is packed once, and a few lines of costs are read at once. `docs/hand_written.md` has
+the times of both.
 """
 
 from __future__ import annotations
@@ -15,13 +16,15 @@ from dsscanpy._core.runtime.compilation import inner
 from dsscanpy._core.runtime.simd import LANES, item, load, store
 from dsscanpy._core.types import Array
 
-ROWS = 6  # at a time: their sums then fill the registers of the processors that have fewest
+# The sums of this many rows fill the registers of the processors that have fewest.
+ROWS = 6
 
 
 class Panel(NamedTuple):
     """Room for columns, and for their costs from `ROWS` rows: `lines + row_term[:, None]`."""
 
-    packed: Array  # by runs of `LANES` columns, then by coordinate
+    # These are ordered by runs of `LANES` columns, and then by coordinate.
+    packed: Array
     column_term: Array
     sources: Array
     row_term: Array
@@ -29,7 +32,7 @@ class Panel(NamedTuple):
 
     @classmethod
     def with_room(cls, n_columns: int, points: Array, precision: type[np.floating]) -> Panel:
-        """For so many columns with the coordinates of `points`."""
+        """Make room for so many columns with the coordinates of `points`."""
         room, width = simd.padded(n_columns), points.shape[1]
         shapes = (room * width,), (room,), (ROWS, width), (ROWS,), (ROWS, room)
         return cls(*(simd.aligned(shape, precision) for shape in shapes))

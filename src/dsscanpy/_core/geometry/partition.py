@@ -11,13 +11,20 @@ from scipy.spatial.distance import cdist, pdist, squareform
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
-_OVERSIZE = 1.5  # a list up to this many times the wanted size is nearer to it than its halves
-_SMALLEST = 32  # cells; the first potential is estimated within a list, and needs that many
-_BRANCHES = 32  # per split: a million cells then take three levels
-# Lists need only be compact, not optimal, so a short k-means on a sample serves (empirical).
-_SAMPLE_PER_CENTRE, _LLOYD_STEPS = 128, 6
-_PILOT = 15  # random members, whose median no few outliers can move
-_STRAY = 9  # times the median squared distance from that: such members do not move the centre
+# A list of up to this many times the wanted size is nearer to that size than its halves are.
+_OVERSIZE = 1.5
+# The first potential is estimated within a list, and needs this many cells.
+_SMALLEST = 32
+# A split has at most this many branches, so that a million cells take three levels.
+_BRANCHES = 32
+# Lists need only be compact, so k-means sees a sample of this many cells a centre (empirical).
+_SAMPLE_PER_CENTRE = 128
+# For the same reason it takes only this many steps (empirical).
+_LLOYD_STEPS = 6
+# A first centre is the median of this many random members, which a few outliers cannot move.
+_PILOT = 15
+# Members at over this many times the median squared distance from it do not move the centre.
+_STRAY = 9
 # Centres are told apart in float32 if their squared gap is this share of their squared lengths.
 _RESOLVED = 1e-4
 
@@ -28,7 +35,8 @@ class Lists:
 
     offsets: Array
     centres: Array
-    from_centre: Array  # each point's squared distance from the centre of its list
+    # This is each point's squared distance from the centre of its list.
+    from_centre: Array
 
     def __len__(self) -> int:
         return len(self.centres)
@@ -66,7 +74,7 @@ def partition(
     if known is None:
         groups = _groups(points, order, list_size)
         order, sizes = np.concatenate(groups), np.array([len(group) for group in groups])
-    else:  # splits keep the order of the shuffle
+    else:  # Splits keep the order of the shuffle.
         order, sizes = order[np.argsort(known[order], kind="stable")], np.bincount(known)
     offsets = np.append(0, np.cumsum(sizes))
     centres = np.empty((len(sizes), points.shape[1]), points.dtype)
@@ -104,7 +112,7 @@ def nearest_centre(points: Array, centres: Array) -> Array:
 
 
 def _nearest(points: Array, centres: Array, origin: Array) -> Array:
-    """With `centres` taken from `origin`, in whose precision the products are."""
+    """The `centres` are already taken from `origin`, and the products are in their precision."""
     half_norms = np.einsum("ij,ij->i", centres, centres) / 2
     blocks = workers.spans(len(points), max(64, 250_000 // len(centres)))
     moved = ((points[rows] - origin).astype(centres.dtype, copy=False) for rows in blocks)
@@ -126,7 +134,7 @@ def _centre(members: Array) -> Array:
 
 
 def _assign(points: Array, group: Array, centres: Array, origin: Array) -> Array:
-    if len(group) == len(points):  # read in order, and on all threads
+    if len(group) == len(points):  # All points are read in order, and on all threads.
         blocks = (points[rows] for rows in workers.spans(len(points), 2 * workers.BLOCK_ROWS))
         return np.concatenate(list(workers.map_local(_nearest, blocks, centres, origin)))[group]
     spans = workers.spans(len(group), workers.BLOCK_ROWS // 2)
@@ -151,13 +159,13 @@ def _split(group: Array, points: Array, list_size: int) -> list[Array]:
     if len(group) <= _OVERSIZE * list_size:
         return [group]
     k = min(_BRANCHES, max(2, round(len(group) / list_size)))
-    sample = points[group[: k * _SAMPLE_PER_CENTRE]]  # groups keep their random order
+    sample = points[group[: k * _SAMPLE_PER_CENTRE]]  # Groups keep their random order.
     origin = _centre(sample[:_SAMPLE_PER_CENTRE])
     sample = (sample - origin).astype(np.float32, copy=False)
     centres = _k_means(sample, k)
     label = _assign(points, group, centres, origin)
     large = np.bincount(label, minlength=len(centres)) >= _SMALLEST
-    if large.sum() < 2:  # only outliers came apart: halve along the widest coordinate instead
+    if large.sum() < 2:  # Only outliers came apart, so halve along the widest coordinate.
         along = points[group, np.quantile(np.abs(sample), 0.75, axis=0).argmax()]
         label = np.argsort(np.argsort(along)) >= len(group) // 2
     elif not large.all():

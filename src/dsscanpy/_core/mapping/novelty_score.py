@@ -9,9 +9,12 @@ from dsscanpy._core.geometry.distances import squared_norms
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array, Csr
 
-_USUAL_NOVELTY = 0.65  # just above the median of the reference's own batch, 0.58 (empirical)
-_LEAST_SPREAD = 0.1  # of the median cell's
-_TELLING_LEAD = 0.15  # over the half of all places that chance gives: six standard errors
+# This is just above the median novelty of the reference's own batch, 0.58 (empirical).
+_USUAL_NOVELTY = 0.65
+# The spread of a cell's neighbours counts as at least this share of the median cell's.
+_LEAST_SPREAD = 0.1
+# By chance a cell's own place beats half of all places. This much more is six standard errors.
+_TELLING_LEAD = 0.15
 
 
 def novelty(
@@ -58,7 +61,8 @@ def relative_likeness(new: Array, new_around: Array, own: Array, own_around: Arr
     mean = own_around.mean(axis=0)
 
     def directions(values: Array) -> Array:
-        rest = values - np.outer(values @ mean, mean / (mean @ mean + 1e-30))  # without depth
+        # The part along the mean only shows depth.
+        rest = values - np.outer(values @ mean, mean / (mean @ mean + 1e-30))
         return rest / (np.linalg.norm(rest, axis=1, keepdims=True) + 1e-30)
 
     places = directions(own_around)

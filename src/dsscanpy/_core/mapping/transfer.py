@@ -7,8 +7,10 @@ import numpy as np
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
-_LEAST_MASS = 1e-3  # of a row on known values; a mean over less would be of cells far away
-_MEDIAN_STEPS = 4  # of Weiszfeld's iteration: enough to reach the heavier island (empirical)
+# A row needs this much weight on known values. A mean over less would be of cells far away.
+_LEAST_MASS = 1e-3
+# This many steps of Weiszfeld's iteration are enough to reach the heavier island (empirical).
+_MEDIAN_STEPS = 4
 
 
 def average(weights: Csr, values: Array) -> Array:

@@ -18,7 +18,8 @@ from dsscanpy._core.types import Array, Csr
 Blocks: TypeAlias = Callable[[], Iterable[Any]]
 """Yields runs of rows in order, anew on every call: arrays, `Block`s or delayed arrays."""
 
-SAMPLE_CELLS = 500  # enough to tell counts from normalised values, and quick to read from disk
+# This many cells tell counts from normalised values, and are quick to read from disk.
+SAMPLE_CELLS = 500
 
 
 class Block(NamedTuple):
@@ -42,7 +43,7 @@ class Block(NamedTuple):
         return cls(indptr, indices, matrix.data.astype(np.float32, copy=False))
 
     def matrix(self, n_genes: int) -> Csr:
-        """As a scipy matrix."""
+        """Wrap the rows in a SciPy matrix."""
         shape = (len(self.indptr) - 1, n_genes)
         return sparse.csr_matrix((self.data, self.indices, self.indptr), shape)
 
@@ -61,11 +62,15 @@ class Summary:
     depth: Array
     totals: Array
     n_cells: Array
-    depth_totals: Array  # Σ count × depth: tells apart genes with equal totals
-    squares: Array  # Σ count² / depth
+    # This is Σ count × depth, which tells apart genes with equal totals.
+    depth_totals: Array
+    # This is Σ count² / depth.
+    squares: Array
     smallest: float
-    fractional: Array  # marks the cells with values that are not whole
-    sample: Csr  # of those, evenly
+    # This marks the cells with values that are not whole.
+    fractional: Array
+    # This is an even sample of those cells.
+    sample: Csr
     block_sizes: tuple[int, ...]
 
 
@@ -135,7 +140,7 @@ def proportions(rows: Any, n_genes: int) -> Csr:
 
 
 def with_rest(rows: Any, counted: Array, totals: Array) -> Block:
-    """With one more column: what the `counted` genes lack of each cell's total."""
+    """Add a column, with what the `counted` genes lack of each cell's total."""
     matrix = Block.of(rows).matrix(len(counted))
     rest = np.maximum(totals - matrix @ counted.astype(np.float64), 0)
     return Block.of(sparse.hstack([matrix, sparse.csr_matrix(rest[:, None])], format="csr"))

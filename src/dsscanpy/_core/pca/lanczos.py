@@ -15,13 +15,16 @@ from dsscanpy._core.pca.products import LANES
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
-_SPENT = 1e-10  # of a block's largest squared length: a direction that is float32's rounding
-_ROUNDED = 1e-3  # one this short is left so far from orthogonal that it is projected again
-_MOST_PROJECTIONS = 4  # two suffice, and fresh directions need two more
+# A direction with this share of a block's largest squared length is only float32's rounding.
+_SPENT = 1e-10
+# One with this share is left so far from orthogonal that it is projected again.
+_ROUNDED = 1e-3
+# Two projections suffice, and fresh directions need two more.
+_MOST_PROJECTIONS = 4
 
 
 class Eigenpairs(NamedTuple):
-    """Of the scatter. Each pair's residual is `‖C v - λ v‖`."""
+    """The scatter's leading eigenpairs. Each pair's residual is `‖C v - λ v‖`."""
 
     values: Array
     vectors: Array
@@ -47,7 +50,8 @@ def leading(
     width, generator = genes.n_used, np.random.default_rng(seed)
     fixed = np.empty((width, 0)) if apart_from is None else np.linalg.qr(apart_from)[0]
     size = min(width - fixed.shape[1], LANES * most_passes)
-    known = np.empty((fixed.shape[1] + size, width), dtype=np.float32)  # unused rows take no memory
+    # The rows that stay unused take no memory.
+    known = np.empty((fixed.shape[1] + size, width), dtype=np.float32)
     known[: fixed.shape[1]], basis = fixed.T, known[fixed.shape[1] :]
     reduced = np.zeros((0, 0))
     block = generator.standard_normal((width, LANES), dtype=np.float32)
@@ -81,9 +85,9 @@ def _orthonormal(block: Array, earlier: Array, generator: np.random.Generator) -
     for _ in range(_MOST_PROJECTIONS):
         before = float(np.einsum("ij,ij->j", block, block).max())
         wide = (block - earlier.T @ (earlier @ block)).astype(np.float64)
-        # Far faster than a QR decomposition, and as good where it is repeated as needed.
+        # This is far faster than a QR decomposition, and as good where it is repeated as needed.
         lengths, axes = np.linalg.eigh(wide.T @ wide)
-        spent = lengths <= _SPENT * before  # few cells span only so many directions
+        spent = lengths <= _SPENT * before  # Few cells span only so many directions.
         block = (wide @ (axes / np.sqrt(np.where(spent, 1, lengths)))).astype(np.float32)
         if lengths[0] > _ROUNDED * before:
             break

@@ -56,9 +56,9 @@ def counts_of(rows: Any, base: float, genes: Array | None = None) -> Block:
 
 
 def totals_of(rows: Any, base: float | None, genes: Array) -> Array:
-    """The row sums of `counts_of`, within rounding and far faster; a `base` of None means counts.
+    """The row sums of `counts_of`, within rounding and several times faster.
 
-    Negative values give NaN.
+    A `base` of None means that the values are counts. Negative values give NaN.
     """
     indptr, indices, data = _only(Block.of(rows), genes)
     if base is not None:

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from collections.abc import Iterator
 
 _lock = threading.Lock()
-_running: list[list[int]] = []  # for each call under way, in any thread: the user's limits
+# Each call under way, in any thread, keeps the user's limits here.
+_running: list[list[int]] = []
 
 
 @cache

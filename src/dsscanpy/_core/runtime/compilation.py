@@ -14,7 +14,8 @@ import numba
 from dsscanpy._errors import DsscanpyWarning
 
 CACHE_REMEDY = "Set NUMBA_CACHE_DIR to a folder that you can write to and that has room."
-_LIBERTIES = {"reassoc", "contract", "arcp", "nsz"}  # fast-math flags of LLVM
+# These are LLVM's fast-math flags, without those that rule out infinities and NaN.
+_LIBERTIES = {"reassoc", "contract", "arcp", "nsz"}
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
@@ -69,7 +70,7 @@ def _guard(kept: Any) -> None:
     def save_if_possible(*compiled_code: Any) -> None:
         try:
             save(*compiled_code)
-        except OSError:  # a full disk is no reason to lose the result
+        except OSError:  # A full disk is no reason to lose the result.
             _hint()
 
     kept.save_overload = save_if_possible

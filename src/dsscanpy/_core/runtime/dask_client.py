@@ -15,19 +15,22 @@ from dsscanpy._errors import InputError
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-_TASKS_PER_THREAD = 3  # in flight, so that no worker idles while results travel
-_LOOK_SECONDS = 1.0  # between two looks at who has joined or left
-_ANSWER_SECONDS = 3.0  # a client's own thread answers in a millisecond
+# This many tasks are in flight for each thread, so that no worker idles while results travel.
+_TASKS_PER_THREAD = 3
+# This long passes between two looks at which workers have joined or left.
+_LOOK_SECONDS = 1.0
+# A client's own thread answers in a millisecond, so one that takes this long is not there.
+_ANSWER_SECONDS = 3.0
 
 
 def current() -> Any:
     """The default client, unless this thread would wait for ever on it; else None."""
-    distributed = sys.modules.get("distributed")  # no client exists unless it was imported
+    distributed = sys.modules.get("distributed")  # No client exists unless it was imported.
     if distributed is None:
         return None
     with suppress(ValueError):
         distributed.get_worker()
-        return None  # in a task, which holds a thread that its blocks would wait for
+        return None  # This is a task, and it holds a thread that its blocks would wait for.
     try:
         client = distributed.default_client()
     except ValueError:
@@ -50,7 +53,7 @@ def persisted(lazy: Any) -> list[Any]:
 
 
 def computed_here(lazy: Any) -> Any:
-    """A Dask collection's value, without a cluster unless its chunks were persisted on one."""
+    """Compute a Dask collection, without a cluster unless its chunks were persisted on one."""
     futures = persisted(lazy)
     if futures and futures[0].client and not _has_its_thread(futures[0].client):
         msg = "The array is persisted on a Dask cluster that this process cannot reach. Load it."
@@ -119,7 +122,7 @@ class DaskWorkers:
 
     @property
     def threads(self) -> int:
-        """Of the workers that are there now."""
+        """How many threads the workers that are there now have."""
         if time.monotonic() - self._looked > _LOOK_SECONDS:
             self._threads, self._looked = sum(self._client.nthreads().values()), time.monotonic()
         return self._threads

@@ -16,14 +16,18 @@ from dsscanpy._settings import settings
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
-_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# By the controllers that a line of `_OWN_GROUPS` names, none in version 2: the folder, the file
-# with the limit, and the lines of `memory.stat` with what the kernel cannot take back.
+# This file names the cgroups that the process is in.
+_OWN_GROUPS = Path("/proc/self/cgroup")
+# The cgroups' own files are under this folder.
+_GROUPS = Path("/sys/fs/cgroup")
+# A line of `_OWN_GROUPS` names controllers, or none in version 2. Each has a folder, a file with
+# the limit, and the lines of `memory.stat` that count what the kernel cannot take back.
 _VERSIONS = {
     "": ("", "memory.max", ("anon", "shmem")),
     "memory": ("memory", "memory.limit_in_bytes", ("total_rss", "total_shmem")),
 }
-_NEGLIGIBLE = 1 << 20  # bytes that are not worth a look at the limits
+# So few bytes are not worth a look at the limits.
+_NEGLIGIBLE = 1 << 20
 
 
 def available() -> int:
@@ -54,7 +58,7 @@ def _size(n_bytes: float) -> str:
 
 def _in_groups(resident: int) -> Iterator[int]:
     """What is left in this process's cgroup and in each above it. Slurm limits a job's parent."""
-    own = {"": "/", "memory": "/"}  # a container may show only its own group, as the root
+    own = {"": "/", "memory": "/"}  # A container may show only its own group, as the root.
     for line in _lines(_OWN_GROUPS):
         _, controllers, path = line.split(":", 2)
         own |= dict.fromkeys(controllers.split(","), path)

@@ -1,9 +1,11 @@
 """Sixteen numbers at a time, as one value in a compiled loop.
 
-Whether LLVM vectorises a plain loop depends on the processor and the version, and the same loop
-has been twenty times slower on one than on another. `Lanes` says it outright, and LLVM fits them
-to the registers that there are. They take `+ - * /` with each other and with numbers. Arrays must
-be contiguous, places count along the flattened array, and nothing is checked.
+Whether LLVM vectorises a plain loop well depends on its exact form, and `exp` needs a library that
+numba seldom has. `Lanes` says it outright, and LLVM fits them to the registers that there are.
+`docs/hand_written.md` times each use against plain code, and a new use should earn a row there.
+
+Lanes take `+ - * /` with each other and with numbers. Arrays must be contiguous, places count along
+the flattened array, and nothing is checked.
 """
 
 from __future__ import annotations
@@ -19,16 +21,20 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16  # of float32: one cache line, and one register or two on today's processors
-# By the width of a float: the Taylor degree that reaches its precision on ±log(2) / 2, and where
-# `exp` levels off, so that even a square is no denormal number. Those are very slow.
-_DEGREE, _LOWEST_EXPONENT = {32: 6, 64: 12}, {32: -40, 64: -300}
+# This many float32 fill one cache line, and one register or two on today's processors.
+LANES = 16
+# For each width of a float, a Taylor series of this degree reaches its precision on ±log(2) / 2.
+_DEGREE = {32: 6, 64: 12}
+# Here `exp` levels off, so that even a square is no denormal number. Those are very slow.
+_LOWEST_EXPONENT = {32: -40, 64: -300}
+# This flag lets LLVM fuse a product with a sum, and allows nothing else.
 _FUSED = ("contract",)
-_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_INT32 = ir.IntType(32)
+_INT64 = ir.IntType(64)
 
 
 def padded(n: Any) -> Any:
-    """`n`, rounded up to whole lanes. For callers in Python."""
+    """Round `n` up to whole lanes. Only Python code can call this."""
     return -(-n // LANES) * LANES
 
 
@@ -147,7 +153,7 @@ def prefetch(_: Any, array: Any, place: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = _address(context, builder, signature, values, ir.IntType(8))
-        # For reading, into every level of the cache, as data.
+        # The three flags ask for it to be read, into every level of the cache, as data.
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(_INT32, (0, 3, 1)))
 
     return types.void(array, types.intp), lower
@@ -226,7 +232,7 @@ def bit_count(_: Any, bits: Any) -> Any:
 
 @_typed
 def floored(_: Any, lanes: Any) -> Any:
-    """Exponents, raised to the lowest that `exp` takes. So is a NaN."""
+    """Raise exponents, and any NaN, to the lowest that `exp` takes."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         floor = values[0].type([_LOWEST_EXPONENT[lanes.dtype.bitwidth]] * LANES)

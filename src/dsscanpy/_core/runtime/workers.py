@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator
 
 _T = TypeVar("_T")
-# Rows of coordinates in a block: a few MB, which stay in the cache and are worth a thread's while.
+# This many rows of coordinates are a few MB, which stay in the cache and are worth a thread's time.
 BLOCK_ROWS = 8192
 
 
@@ -73,7 +73,7 @@ def parallel_blas() -> Iterator[None]:
 
 
 def computed(lazy: Any) -> Any:
-    """A Dask collection's value. Dask's own default would wait for a cluster without workers."""
+    """Compute a Dask collection. Dask's own default would wait for a cluster without workers."""
     cluster = (_context.get() or _Context()).cluster
     return lazy.compute() if cluster and cluster.threads else computed_here(lazy)
 

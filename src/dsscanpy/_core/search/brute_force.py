@@ -10,7 +10,8 @@ from dsscanpy._core.search.ranking import BestColumns, Ranking
 from dsscanpy._core.search.shortlists import Shortlists, stacked
 from dsscanpy._core.types import Array
 
-_CHOSEN_ROWS = 128  # at a time: enough for BLAS to run at full speed
+# This many chosen rows at a time are enough for BLAS to run at full speed.
+_CHOSEN_ROWS = 128
 
 
 def all_rows(geometry: Geometry, ranking: Ranking, k: int) -> BestColumns:
@@ -25,11 +26,11 @@ def some_rows(geometry: Geometry, ranking: Ranking, k: int, rows: Array) -> Best
 
     def scan(part: slice) -> tuple[Array, Array]:
         chosen = rows[part]
-        found = Shortlists.empty(len(chosen), k, np.float64)
+        shortlists = Shortlists.empty(len(chosen), k, np.float64)
         ranks = Ranking(ranking[0][chosen], ranking[1][chosen], *ranking[2:])
         for tile in geometry.tiles_of(chosen):
-            found.offer_tile(tile, ranks, own[part], 0)
-        return found.best()
+            shortlists.offer_tile(tile, ranks, own[part], 0)
+        return shortlists.best()
 
     blocks = workers.map_local(scan, workers.spans(len(rows), _CHOSEN_ROWS))
     return BestColumns(*stacked(blocks, len(rows), k, np.float64))
@@ -43,8 +44,8 @@ def nearest(points: Array, among: Array, k: int) -> Array:
 
 
 def _scan_all(rows: slice, geometry: Geometry, ranking: Ranking, k: int) -> tuple[Array, Array]:
-    found = Shortlists.empty(n := rows.stop - rows.start, k, np.float64)
+    shortlists = Shortlists.empty(n := rows.stop - rows.start, k, np.float64)
     own = np.arange(rows.start, rows.stop) if geometry.square else np.full(n, -1)
     for tile in geometry.blocks(rows):
-        found.offer_tile(tile, ranking, own, rows.start)
-    return found.best()
+        shortlists.offer_tile(tile, ranking, own, rows.start)
+    return shortlists.best()

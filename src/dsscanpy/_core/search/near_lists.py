@@ -20,8 +20,10 @@ if TYPE_CHECKING:
     from dsscanpy._core.geometry.distances import PartitionedCloud
     from dsscanpy._core.plan import Limits
 
-_CALIBRATION_ROWS = 256  # measure the recall to about 1%
-_WANTED_RECALL = 0.985  # about what scanpy's search reaches at 100,000 cells
+# This many rows measure the recall to about 1%.
+_CALIBRATION_ROWS = 256
+# Scanpy's search reaches about this recall at 100,000 cells.
+_WANTED_RECALL = 0.985
 
 
 def heaviest(
@@ -63,26 +65,24 @@ def _scan_rows(
 ) -> tuple[Array, Array]:
     """Search for the rows of a few lists, with one panel for each list that they probe."""
     homes, lists = Homes.of(cloud, rows, count), cloud.lists
-    found, chosen = (
-        Shortlists.empty(len(rows), k, cloud.precision),
-        probes.nearest(cloud, homes, count)[0],
-    )
+    shortlists = Shortlists.empty(len(rows), k, cloud.precision)
+    chosen = probes.nearest(cloud, homes, count)[0]
     own = rows if cloud.square else np.full(len(rows), -1)
     panel = Panel.with_room(lists.longest, cloud.points, cloud.precision)
     # A row's own list goes first: the bar that it sets spares the row most later entries.
     for wave in (chosen[:, :1], chosen[:, 1:]):
         _scan(
-            found, panel, Visits.of(wave, len(lists)), homes.points,
+            shortlists, panel, Visits.of(wave, len(lists)), homes.points,
             ranking.row_potential[rows], ranking.row_bandwidth[rows].astype(cloud.precision), own,
             cloud.points, ranking.potential, ranking.bandwidth, lists.offsets, lists.centres,
             np.empty(lists.longest, np.int32), np.ones_like(panel.column_term),
         )  # fmt: skip
-    return found.best()
+    return shortlists.best()
 
 
 @in_place
 def _scan(
-    found: Shortlists,
+    shortlists: Shortlists,
     panel: Panel,
     visits: Visits,
     sources: Array,
@@ -108,5 +108,5 @@ def _scan(
             panels.multiply(panel, len(members), sources, few, origin, row_potential)
             for r in range(len(few)):
                 row = np.int64(few[r])
-                offer(found, row, panel.lines[r], panel.row_term[r], row_width[row], widths,
+                offer(shortlists, row, panel.lines[r], panel.row_term[r], row_width[row], widths,
                       members, own[row])  # fmt: skip

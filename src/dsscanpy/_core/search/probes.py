@@ -16,10 +16,14 @@ from dsscanpy._core.types import Array
 if TYPE_CHECKING:
     from dsscanpy._core.geometry.distances import PartitionedCloud
 
-LISTS_CONSIDERED = 256  # around a row's own; at a million cells they hold 99.8% of its neighbours
-# Neighbouring lists probe the same ones, so that a panel serves many rows. More would not keep
-# their rows in the cache, and with very many probes a task would run for seconds.
-_LISTS_PER_TASK, _PROBES_PER_TASK = 16, 1_000
+# A row chooses among this many lists around its own. At a million cells they hold 99.8% of its
+# neighbours.
+LISTS_CONSIDERED = 256
+# A task has this many neighbouring lists. They probe the same ones, so that a panel serves many
+# rows, and more would not keep their rows in the cache.
+_LISTS_PER_TASK = 16
+# A task's lists make at most this many probes, or it would run for seconds.
+_PROBES_PER_TASK = 1_000
 
 
 class Visits(NamedTuple):
@@ -31,7 +35,7 @@ class Visits(NamedTuple):
 
     @classmethod
     def of(cls, probes: Array, n_lists: int) -> Visits:
-        """From a table of each row's lists."""
+        """Turn a table of each row's lists into each list's rows."""
         flags, starts = np.ones(probes.size, bool), np.arange(len(probes) + 1) * probes.shape[1]
         by_list = sparse.csr_matrix((flags, probes.ravel(), starts), (len(probes), n_lists)).tocsc()
         probed = np.flatnonzero(np.diff(by_list.indptr))
@@ -58,7 +62,7 @@ class Homes(NamedTuple):
 
     @classmethod
     def of(cls, cloud: PartitionedCloud, rows: Array, count: int) -> Homes:
-        """For `rows` that will probe `count` lists."""
+        """Group `rows`, each of which will probe `count` lists."""
         homes, starts = np.unique(cloud.row_lists.holding(rows), return_index=True)
         near = cloud.lists.nearest(homes, max(count, LISTS_CONSIDERED))
         return cls(cloud.row_points[rows], np.append(starts, len(rows)), near)
@@ -70,18 +74,18 @@ def nearest(cloud: PartitionedCloud, homes: Homes, count: int) -> tuple[Array, A
     probes, scores = np.empty((n, count), np.int32), np.full((n, count), -np.inf)
     probes[:, 0] = np.repeat(homes.near[:, 0], np.diff(homes.starts))
     if count > 1:
-        found = Shortlists.empty(n, count - 1, dtype)
+        shortlists = Shortlists.empty(n, count - 1, dtype)
         panel = Panel.with_room(homes.near.shape[1], cloud.points, dtype)
         zeros, ones = np.zeros(max(n, len(cloud.lists))), np.ones_like(panel.column_term)
         places = np.arange(n, dtype=np.int32)
-        _offer_centres(found, panel, homes, places, cloud.lists.centres, zeros, ones)
-        probes[:, 1:], scores[:, 1:] = found.best()
+        _offer_centres(shortlists, panel, homes, places, cloud.lists.centres, zeros, ones)
+        probes[:, 1:], scores[:, 1:] = shortlists.best()
     return probes, scores
 
 
 @in_place
 def _offer_centres(
-    found: Shortlists,
+    shortlists: Shortlists,
     panel: Panel,
     homes: Homes,
     places: Array,
@@ -96,5 +100,5 @@ def _offer_centres(
             few = places[first : min(first + ROWS, homes.starts[k + 1])]
             panels.multiply(panel, len(others), homes.points, few, origin, zeros)
             for r in range(len(few)):
-                offer(found, first + r, panel.lines[r], panel.row_term[r], ones[0], ones, others,
-                      np.int64(-1))  # fmt: skip
+                offer(shortlists, first + r, panel.lines[r], panel.row_term[r], ones[0], ones,
+                      others, np.int64(-1))  # fmt: skip

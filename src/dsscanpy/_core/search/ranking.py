@@ -15,7 +15,8 @@ from dsscanpy._core.types import Array
 # A cell this many times wider than a row is nearly as close to all cells like it, and would take a
 # place in each of their lists. It ranks last for them, and finds the few that it needs itself.
 FAR_WIDER = 30
-LAST = 5.0  # a score: a weight of e⁻¹⁰
+# This is added to such a cell's score, and stands for a weight of e⁻¹⁰.
+LAST = 5.0
 
 
 class Ranking(NamedTuple):
@@ -28,13 +29,13 @@ class Ranking(NamedTuple):
 
     @classmethod
     def of(cls, potential: Array, bandwidth: Array | float) -> Ranking:
-        """For cells among themselves. The scores are `-log(W) / 2`."""
+        """Rank cells among themselves. The scores are `-log(W) / 2`."""
         bandwidth = np.full(len(potential), bandwidth, dtype=np.float64)
         return cls(potential, bandwidth, potential, bandwidth)
 
     @classmethod
     def for_new_cells(cls, n_rows: int, potential: Array, bandwidth: float) -> Ranking:
-        """For rows whose own potential is not known yet: they are ranked by `D_ij - f_j`."""
+        """Rank by `D_ij - f_j`, for rows whose own potential is not known yet."""
         columns = np.full(len(potential), bandwidth)
         return cls(np.zeros(n_rows), np.full(n_rows, bandwidth), potential, columns)
 

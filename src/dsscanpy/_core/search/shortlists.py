@@ -2,6 +2,7 @@
 
 An entry that beats the row's bar is appended. A full row is cut back to its better half, which
 tightens the bar. That takes a few counts over lanes, where a heap would branch at every level.
+`docs/hand_written.md` times both.
 """
 
 from __future__ import annotations
@@ -22,11 +23,12 @@ if TYPE_CHECKING:
     from dsscanpy._core.geometry.distances import Tile
     from dsscanpy._core.search.ranking import Ranking
 
-_WORD = 64  # columns whose tests fit one integer
+# The tests of this many columns fit one integer.
+_WORD = 64
 
 
 class Shortlists(NamedTuple):
-    """For rows that want their `k` lowest scores."""
+    """Room in which each row gathers its `k` lowest scores."""
 
     columns: Array
     scores: Array
@@ -36,7 +38,7 @@ class Shortlists(NamedTuple):
 
     @classmethod
     def empty(cls, n: int, k: int, dtype: type | np.dtype) -> Shortlists:
-        """For `n` rows."""
+        """Make room for `n` rows."""
         shape = (n, simd.padded(2 * k))
         return cls(
             np.full(shape, -1, np.int32),
@@ -148,7 +150,7 @@ def _cut(columns: Array, scores: Array, count: int, k: int, spare: Index) -> tup
     This is quickselect by counting: nothing moves until the dividing score is known.
     """
     low, high = scores.dtype.type(-np.inf), scores.dtype.type(np.inf)
-    n_under, bar = 0, low  # if no score divides them well, many are tied at `low`
+    n_under, bar = 0, low  # If no score divides them well, many are tied at `low`.
     for first in range(0, count, LANES):
         values = load(scores, first)
         while True:

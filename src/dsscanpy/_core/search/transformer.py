@@ -14,7 +14,9 @@ from dsscanpy._core.search.ranking import BestColumns, Ranking
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array
 
-_OUTLYING = 10  # interquartile ranges; a potential far above would round away all the distances
+# Potentials are capped this many interquartile ranges above their median. One far above that would
+# round away all the distances.
+_OUTLYING = 10
 
 
 def heaviest(transformer: Any, geometry: PointCloud, ranking: Ranking, k: int) -> BestColumns:

@@ -1,1 +1,1 @@
-"""Sparse matrices: patterns of edges, balancing, and the repair of rows that cannot balance."""
+"""Sparse matrices: patterns of edges, products, balancing, and the repair of rows around hubs."""

@@ -14,17 +14,35 @@ from scipy.sparse.linalg import LinearOperator, cg
 from dsscanpy._core.sparse.edges import LOG_HUGE, LOG_TINY, Edges
 from dsscanpy._core.types import Array, Csr
 
-# The budgets are empirical: ordinary problems end within a third of each.
-_ROUGH_STEPS, _FIRST_STEPS, _COOLED_STEPS = 5, 40, 60
-_MOST_SINKHORN_SWEEPS, _MOST_HALVINGS, _MOST_CG_STEPS = 20, 30, 60
-_CG_TOLERANCE = 0.02  # a rough direction serves, since the next step corrects it
-_NEARLY_SOLVED = 1e-4  # a residual this small is limited by rounding, which cooling cannot help
-_WARM_SPREAD = 10  # log weights within this range are flat enough for Newton's model
-_COOLING = 4  # per stage; the last stage's answer is then still a good start (empirical)
-# With at most this share of the rows left, they are solved alone, with their heavy partners. That
-# is tried in the first steps only: a nearly closed group would pass its error round and round.
-_FEW_ROWS, _PARTNER, _STEPS_BY_ROWS = 0.1, 0.1, 6
-_CLIPPED = 40  # a log row sum beyond this may have been cut off by LOG_HUGE or LOG_TINY
+# The budgets of steps are empirical, and ordinary problems end within a third of each.
+# A rough solve takes at most this many of Newton's steps.
+_ROUGH_STEPS = 5
+# A full solve takes this many before it turns to cooling.
+_FIRST_STEPS = 40
+# Each stage of the cooling takes at most this many.
+_COOLED_STEPS = 60
+# Up to this many of Sinkhorn's sweeps come before Newton's steps.
+_MOST_SINKHORN_SWEEPS = 20
+# A step that gains nothing is halved up to this many times.
+_MOST_HALVINGS = 30
+# A direction takes at most this many steps of conjugate gradients.
+_MOST_CG_STEPS = 60
+# A rough direction serves, since the next step corrects it.
+_CG_TOLERANCE = 0.02
+# A residual this small is limited by rounding, which cooling cannot help.
+_NEARLY_SOLVED = 1e-4
+# Log weights within this range are flat enough for Newton's model.
+_WARM_SPREAD = 10
+# Each stage cools by this factor. The last stage's answer is then still a good start (empirical).
+_COOLING = 4
+# With at most this share of the rows left, they are solved alone, with their heavy partners.
+_FEW_ROWS = 0.1
+# A partner is heavy if its weight is above this.
+_PARTNER = 0.1
+# That is tried in so many first steps only, since a nearly closed group would pass its error round.
+_STEPS_BY_ROWS = 6
+# A log row sum beyond this may have been cut off by `LOG_HUGE` or `LOG_TINY`.
+_CLIPPED = 40
 
 
 def sinkhorn(matrix: Array | Csr, sweeps: int, tolerance: float = 0) -> Array:
@@ -42,7 +60,7 @@ def sinkhorn(matrix: Array | Csr, sweeps: int, tolerance: float = 0) -> Array:
 
 
 def balanced(weights: Csr, tolerance: float) -> Csr:
-    """`weights` with rows and columns scaled to sum 1, in float64."""
+    """Scale the rows and columns of `weights` to sum 1, in float64."""
     edges, log_weights = Edges.of(weights), np.log(weights.data, dtype=np.float64)
     u = balance(edges, log_weights, tolerance)[0]
     return edges.matrix(edges.exp(edges.shifted(log_weights, u, u)))
@@ -54,7 +72,8 @@ class _Problem:
     log_weights: Array
     log_tail: Array
     tail_power: float | Array
-    weights: Array  # room that each evaluation overwrites
+    # Each evaluation overwrites this room.
+    weights: Array
 
     def evaluate(self, u: Array) -> tuple[Array, Array, Array]:
         """The weights, their row sums and the tails."""
@@ -107,11 +126,11 @@ def _newton(
     by_rows: bool = True,
 ) -> tuple[Array, float]:
     weights, sums, tail = problem.evaluate(u)
-    for _ in range(_MOST_SINKHORN_SWEEPS):  # far from the answer, Sinkhorn's sweeps move faster
+    for _ in range(_MOST_SINKHORN_SWEEPS):  # Far from the answer, Sinkhorn's sweeps move faster.
         log_total = np.log(sums + tail)
         if np.abs(log_total).max() < 1:
             break
-        if np.abs(log_total).max() > _CLIPPED:  # each row's largest entry is a better guide
+        if np.abs(log_total).max() > _CLIPPED:  # Each row's largest entry is a better guide.
             largest = problem.edges.row_maxima(problem.edges.shifted(problem.log_weights, u, u))
             largest = np.maximum(largest, problem.log_tail + problem.tail_power * u)
             log_total = np.where(np.abs(log_total) > _CLIPPED, largest, log_total)

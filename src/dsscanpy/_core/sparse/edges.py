@@ -13,9 +13,13 @@ from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import in_place
 from dsscanpy._core.types import Array, Csr
 
-LOG_TINY = -600.0  # exp is slow, or zero, not far below this
-LOG_HUGE = 50.0  # far above any balanced weight, yet sums and squares of such stay finite
-_SPAN_ENTRIES = 262_144  # long enough to be worth handing to a thread
+# Not far below this, `exp` is slow or gives zero.
+LOG_TINY = -600.0
+# This is far above any balanced log weight, yet sums and squares of such weights stay finite.
+LOG_HUGE = 50.0
+# A run of rows with this many entries is worth handing to a thread.
+_SPAN_ENTRIES = 262_144
+# For the lightest loops, up to this many such runs are joined.
 _JOINED_SPANS = 4
 
 
@@ -34,17 +38,17 @@ class Edges:
 
     @classmethod
     def directed(cls, neighbors: Array, n_columns: int) -> Edges:
-        """From a table of each row's distinct columns, in which -1 marks an empty place."""
+        """Read a table of each row's distinct columns, in which -1 marks an empty place."""
         ordered = np.sort(neighbors, axis=1)
-        found = ordered >= 0
-        indptr = np.concatenate([[0], np.cumsum(found.sum(axis=1))])
-        indices = ordered.ravel() if indptr[-1] == ordered.size else ordered[found]
+        filled = ordered >= 0
+        indptr = np.concatenate([[0], np.cumsum(filled.sum(axis=1))])
+        indices = ordered.ravel() if indptr[-1] == ordered.size else ordered[filled]
         flags = np.ones(len(indices), dtype=bool)
         return cls.of(sparse.csr_matrix((flags, indices, indptr), (len(neighbors), n_columns)))
 
     @classmethod
     def between(cls, rows: Array, columns: Array, n: int) -> Edges:
-        """From pairs, which may repeat."""
+        """Link `rows[k]` to `columns[k]`. Pairs may repeat."""
         pairs = sparse.coo_matrix((np.ones(len(rows), dtype=bool), (rows, columns)), (n, n))
         return cls.of(pairs.tocsr())
 
@@ -53,12 +57,12 @@ class Edges:
 
     @property
     def n(self) -> int:
-        """Number of rows."""
+        """The number of rows."""
         return len(self.indptr) - 1
 
     @property
     def degree(self) -> Array:
-        """Entries in each row."""
+        """The number of entries in each row."""
         return np.diff(self.indptr)
 
     @property
@@ -85,12 +89,12 @@ class Edges:
         return slice(self.indptr[rows.start], self.indptr[rows.stop])
 
     def part(self, rows: slice) -> Edges:
-        """These rows alone."""
+        """Cut out a run of rows, and number them from 0."""
         indptr = self.indptr[rows.start : rows.stop + 1]
         return Edges(indptr - indptr[0], self.indices[self.entries(rows)], self.n_columns)
 
     def of_rows(self, rows: Array) -> Edges:
-        """The sorted `rows` alone, from anywhere."""
+        """Cut out any sorted `rows`, and number them from 0."""
         if rows[-1] - rows[0] == len(rows) - 1:
             return self.part(slice(rows[0], rows[-1] + 1))
         degree = self.indptr[rows + 1] - self.indptr[rows]
@@ -104,27 +108,27 @@ class Edges:
         return sparse.csr_matrix((data, self.indices, self.indptr), (self.n, self.n_columns))
 
     def symmetric(self) -> Edges:
-        """With the reverse of every edge."""
+        """Add the reverse of every edge."""
         pattern = self.matrix()
         return Edges.of(pattern + pattern.T.tocsr())
 
     def union(self, other: Edges) -> Edges:
-        """With the edges of `other`."""
+        """Add the edges of `other`."""
         return Edges.of(self.matrix() + other.matrix())
 
     def where(self, keep: Array) -> Edges:
-        """Only the entries that `keep` marks."""
+        """Select the entries that `keep` marks."""
         indptr = np.zeros_like(self.indptr)
         _count_kept(self.indptr, keep, indptr)
         return Edges(indptr, _compressed(self.indices, keep, indptr[-1]), self.n_columns)
 
     def with_values(self, keep: Array, values: Array) -> tuple[Edges, Array]:
-        """Only the entries that `keep` marks, and their `values`."""
+        """Select the entries that `keep` marks, and their `values`."""
         kept = self.where(keep)
         return kept, _compressed(values, keep, len(kept))
 
     def only_rows(self, rows: Array) -> Edges:
-        """With all other rows empty. `rows` are a few, and sorted."""
+        """Empty all rows but a few sorted ones, which keep their numbers."""
         degree = np.zeros(self.n, dtype=self.indptr.dtype)
         degree[rows] = self.indptr[rows + 1] - self.indptr[rows]
         indptr = np.append(0, np.cumsum(degree)).astype(degree.dtype)
@@ -156,7 +160,7 @@ class Edges:
         return _row_sums(self.indptr, values)
 
     def times(self, values: Array, vector: Array) -> Array:
-        """The product of the matrix of `values` with `vector`, on all threads."""
+        """Multiply the matrix of `values` by one `vector`, in float64 and on all threads."""
         out = np.empty(self.n)
 
         def fill(rows: slice) -> None:
@@ -241,7 +245,7 @@ def _count_kept(indptr: Array, keep: Array, out: Array) -> None:
 def _compressed(values: Array, keep: Array, size: int) -> Array:
     """`values[keep]`, without the branch that random marks would keep missing."""
     out, bits = np.empty(size + 1, values.dtype), f"i{values.itemsize}"
-    _compress(values.view(bits), keep, out.view(bits))  # one compiled loop for each width
+    _compress(values.view(bits), keep, out.view(bits))  # All types of one width share a loop.
     return out[:size]
 
 
@@ -277,7 +281,7 @@ def _renumber(
         labels = buffer[: indptr[i + 1] - indptr[i]]
         for k in range(len(labels)):
             labels[k] = new[indices[indptr[i] + k]]
-        for k in range(len(labels)):  # rows are short: counting vectorises, sorting would branch
+        for k in range(len(labels)):  # Rows are short. Counting vectorises; sorting would branch.
             label, rank = labels[k], np.int32(0)
             for other in range(len(labels)):
                 rank = np.int32(rank + (labels[other] < label))

@@ -24,12 +24,14 @@ if TYPE_CHECKING:
     from dsscanpy._core.geometry.distinct_cells import DistinctCells
     from dsscanpy._core.types import Array, Csr
 
-_KEPT_MASS = 0.999  # of a row; what is dropped then moves no eigenvalue by more than about 0.001
-_EXACT_TOLERANCE = 1e-10  # for rebalancing around copies: below any `tol` that float64 can meet
+# A row keeps this much of its mass. What is dropped moves no eigenvalue by more than about 0.001.
+_KEPT_MASS = 0.999
+# Rows around copies are balanced again to this, which is below any `tol` that float64 can meet.
+_EXACT_TOLERANCE = 1e-10
 
 
-class Candidates(NamedTuple):
-    """Nearly balanced log weights on the edges that a search found, and that search's recall."""
+class _Entries(NamedTuple):
+    """Nearly balanced log weights on the edges that a search best, and that search's recall."""
 
     edges: Edges
     log_weights: Array
@@ -46,27 +48,25 @@ class OneBandwidth(Affinity):
     def build(
         cls, cells: DistinctCells, request: KernelRequest
     ) -> tuple[OneBandwidth, StoredWeights, float]:
-        solved, candidates = cls._solve(cells, request)
-        return solved, solved._store(candidates, cells, request.n_neighbors), candidates.recall
+        solved, entries = cls._solve(cells, request)
+        return solved, solved._store(entries, cells, request.n_neighbors), entries.recall
 
     @classmethod
-    def _solve(
-        cls, cells: DistinctCells, request: KernelRequest
-    ) -> tuple[OneBandwidth, Candidates]:
+    def _solve(cls, cells: DistinctCells, request: KernelRequest) -> tuple[OneBandwidth, _Entries]:
         k = cells.plan.entries_per_row(cells.n, request.n_neighbors)
         solved = scaling.solve(cells, request.bandwidth, request.perplexity, request.tolerance)
         if cells.plan.stores_all_pairs:
             return cls(solved), _every_entry(solved.kernel, cells)
         ranking = Ranking.of(solved.potential, solved.bandwidth)
-        found = search.heaviest(cells, ranking, k, cells.plan.edge_search)
-        edges = _holding_the_mass(found, request.n_neighbors)
+        best = search.heaviest(cells, ranking, k, cells.plan.edge_search)
+        edges = _holding_the_mass(best, request.n_neighbors)
         log_weights = solved.kernel.on(edges, cells.geometry.on(edges))
         whole = cells.plan.edge_search in ("all pairs", "all lists")
         recall = 1.0 if whole else audit.recall(cells, ranking, edges, request.n_neighbors)
-        return cls(solved), Candidates(edges, log_weights, recall)
+        return cls(solved), _Entries(edges, log_weights, recall)
 
-    def _store(self, found: Candidates, cells: DistinctCells, n_neighbors: int) -> StoredWeights:
-        weights = found.edges.matrix(found.edges.exp(found.log_weights))
+    def _store(self, entries: _Entries, cells: DistinctCells, n_neighbors: int) -> StoredWeights:
+        weights = entries.edges.matrix(entries.edges.exp(entries.log_weights))
         if cells.plan.stores_all_pairs:
             return StoredWeights(_between_all_cells(weights, cells, n_neighbors), 1.0)
         kept_mass = min(1, float(weights.data.sum()) / cells.n)
@@ -86,7 +86,7 @@ class OneBandwidth(Affinity):
         return links, links.edges.softmax(kernel.on(*links))
 
     def perplexities(self, stored: StoredWeights, cells: DistinctCells) -> tuple[float, float]:
-        """Of whole rows: the bandwidth is chosen on those, whatever is stored."""
+        """These are of whole rows, since the bandwidth is chosen on those, whatever is stored."""
         return self.scaling.perplexity, self.scaling.wanted_perplexity
 
     def converted(self, convert: Callable[[Array], Array]) -> OneBandwidth:
@@ -101,9 +101,9 @@ class OneBandwidth(Affinity):
         return self.scaling.iterations
 
 
-def _every_entry(kernel: Kernel, cells: DistinctCells) -> Candidates:
+def _every_entry(kernel: Kernel, cells: DistinctCells) -> _Entries:
     entries = log_entries(cells.geometry, kernel)
-    return Candidates(Edges.of(entries), entries.data, 1.0)
+    return _Entries(Edges.of(entries), entries.data, 1.0)
 
 
 def _between_all_cells(weights: Csr, cells: DistinctCells, n_neighbors: int) -> Csr:
@@ -111,12 +111,12 @@ def _between_all_cells(weights: Csr, cells: DistinctCells, n_neighbors: int) -> 
     return balanced(weights, _EXACT_TOLERANCE) if cells.order.n_copied else weights
 
 
-def _holding_the_mass(found: BestColumns, n_neighbors: int) -> Edges:
+def _holding_the_mass(best: BestColumns, n_neighbors: int) -> Edges:
     """Of each row's entries, the heaviest that hold `_KEPT_MASS`, and at least its neighbours."""
-    log_weights = np.sort(-2 * found.scores, axis=1)[:, ::-1]
+    log_weights = np.sort(-2 * best.scores, axis=1)[:, ::-1]
     mass = np.cumsum(np.exp(np.clip(log_weights, -80, 0)), axis=1)
     last = np.clip((mass < _KEPT_MASS).sum(axis=1), n_neighbors - 2, mass.shape[1] - 1)
     lightest = log_weights[np.arange(len(last)), last]
     del log_weights, mass
-    columns = np.where(-2 * found.scores >= lightest[:, None], found.columns, -1)
+    columns = np.where(-2 * best.scores >= lightest[:, None], best.columns, -1)
     return Edges.directed(columns, len(columns)).symmetric()

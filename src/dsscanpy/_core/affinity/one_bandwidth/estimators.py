@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Estimates:
-    """For cells in the caller's order, with entropies of order `s` over `n_others` cells."""
+    """Potentials, and entropies of order `s` over `n_others` cells, in the caller's order."""
 
     bandwidth: float
     potential: Array
@@ -29,7 +29,7 @@ class Estimates:
 
     @classmethod
     def of_solved(cls, cells: DistinctCells, solved: Scaling, s: float) -> Estimates:
-        """For the cells that were solved."""
+        """Estimate for the cells that were solved."""
         if s == 2:
             return cls._of(cells, solved.bandwidth, solved.potential, solved.entropy, s)
         entropy = row_sums.of_kernel(cells, solved.kernel, s).renyi_entropy(s)
@@ -37,7 +37,7 @@ class Estimates:
 
     @classmethod
     def of_new(cls, cells: DistinctCells, links: Links, solved: Scaling, s: float) -> Estimates:
-        """For new cells, each with the factor `d = 1 / Σ_j K_j d_j`."""
+        """Estimate for new cells, each with the factor `d = 1 / Σ_j K_j d_j`."""
         kernel = Kernel(np.zeros(links.edges.n), solved.potential, solved.bandwidth)
         rows = row_sums.of_rows(cells, kernel, *links, s)
         potential = -solved.bandwidth * rows.log_sum

@@ -20,17 +20,22 @@ if TYPE_CHECKING:
     from dsscanpy._core.sparse.edges import Edges
     from dsscanpy._core.types import Array
 
-_MOST_PASSES = 100  # ordinary data takes about ten
-_PERPLEXITY_TOLERANCE = 2e-3  # of its log
-_TAIL_SLOPE = 1.5  # typical of the errors that a pass leaves (empirical)
-_LINEAR_BELOW = 0.3  # a residual under which steps are linear enough to extrapolate (empirical)
-_REMEMBERED_STEPS = 5  # for extrapolating; more gained nothing
+# A solve makes at most this many passes. Ordinary data take about ten.
+_MOST_PASSES = 100
+# The log of the median perplexity must be this close to its aim.
+_PERPLEXITY_TOLERANCE = 2e-3
+# For the errors that a pass leaves, a tail grows with this power of its row's factor (empirical).
+_TAIL_SLOPE = 1.5
+# Under this residual, steps are linear enough to extrapolate (empirical).
+_LINEAR_BELOW = 0.3
+# The extrapolation uses this many steps. More gained nothing.
+_REMEMBERED_STEPS = 5
 
 
 def solve(
     cells: DistinctCells, kernel: Kernel, edges: Edges, perplexity: float | None, tolerance: float
 ) -> LastPass:
-    """From this `kernel` and its heavy `edges`. With a `perplexity`, the bandwidth is tuned."""
+    """Start from `kernel` and its heavy `edges`. With a `perplexity`, the bandwidth is tuned."""
     tuner = Tuner(perplexity, _PERPLEXITY_TOLERANCE, _MOST_PASSES // 2)
     distances, mixer = cells.geometry.on(edges), _Anderson()
     for passes in range(1, _MOST_PASSES + 1):

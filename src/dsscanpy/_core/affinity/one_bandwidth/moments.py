@@ -12,7 +12,8 @@ from dsscanpy._core.runtime.simd import LANES, item, load
 from dsscanpy._core.sparse.edges import LOG_TINY, Edges
 from dsscanpy._core.types import Array, Index
 
-_NO_MASS = -1e100  # the log of an empty sum; finite, so that differences of two are no NaN
+# This is the log of an empty sum. It is finite, so that the difference of two is no NaN.
+_NO_MASS = -1e100
 
 
 class Moments(NamedTuple):
@@ -21,7 +22,8 @@ class Moments(NamedTuple):
     log_sum: Array
     mean: Array
     variance: Array
-    log_power_sum: Array  # log Σ W^s
+    # This is log Σ W^s.
+    log_power_sum: Array
     log_largest: Array
 
     @property
@@ -31,7 +33,7 @@ class Moments(NamedTuple):
 
     def renyi_entropy(self, s: float) -> Array:
         """`log(Σ W^s) / (1 - s)` of the row scaled to sum 1, for the `s` that was summed."""
-        if abs(s - 1) < 1e-3:  # the quotient is 0/0 here; use its expansion
+        if abs(s - 1) < 1e-3:  # The quotient is 0/0 here, so its expansion is used.
             return self.entropy - (s - 1) * self.variance / 2
         return (self.log_power_sum - s * self.log_sum) / (1 - s)
 
@@ -158,7 +160,7 @@ def leave_out(costs: Array, columns: Array, unwanted: Array) -> None:
         if not item(columns, 0) <= column <= item(columns, len(columns) - 1):
             continue
         place, size = 0, len(columns)
-        while size > 1:  # without a branch on the data, so that the searches overlap
+        while size > 1:  # There is no branch on the data, so that the searches overlap.
             half = size >> 1
             place, size = place + half * (item(columns, place + half) <= column), size - half
         if item(columns, place) == column:

@@ -23,13 +23,14 @@ if TYPE_CHECKING:
     from dsscanpy._core.geometry.distances import Geometry
     from dsscanpy._core.geometry.distinct_cells import DistinctCells
 
-_HEAVY_ENTRIES = 32  # per row; none of the rest then weighs over 3%, so the tail is smooth
+# A row has this many heavy entries. None of the rest then weighs over 3%, so the tail is smooth.
+_HEAVY_ENTRIES = 32
 
 
 def heavy_edges(cells: DistinctCells, kernel: Kernel) -> Edges:
     """The symmetric pattern of each row's heaviest entries."""
-    found = search.heaviest(cells, Ranking.of(kernel.potential, kernel.bandwidth), _HEAVY_ENTRIES)
-    return Edges.directed(found.columns, cells.n).symmetric()
+    best = search.heaviest(cells, Ranking.of(kernel.potential, kernel.bandwidth), _HEAVY_ENTRIES)
+    return Edges.directed(best.columns, cells.n).symmetric()
 
 
 def of_kernel(cells: DistinctCells, kernel: Kernel, s: float) -> Moments:

@@ -22,30 +22,58 @@ if TYPE_CHECKING:
     from dsscanpy._core.geometry.distinct_cells import DistinctCells
     from dsscanpy._core.types import Array
 
-# Sampled sums have errors of their own. With the worst row within 15%, nearly all are well within
-# those, and going on would only fit the sample. All values here are empirical.
-TOLERANCE, _USUAL_ERROR = 0.15, 0.02
-_PERPLEXITY_TOLERANCE, _ROUGH_PERPLEXITY = 0.04, 0.1  # of its log
-_MOST_PASSES, _MOST_ROUGH_PASSES, _MOST_STEPS, _MOST_TUNINGS = 30, 8, 3, 20
-# The share by which a row's sum would be off, had its tail's entries all moved one way. Most of
-# that cancels. Rough passes go on while the median row is in more doubt than the second.
-_DOUBTFUL, _ROUGH_DOUBT = 0.5, 0.7
-_UNEVEN, _LEAST_LEEWAY = 0.7, 0.1  # bandwidths between the quartiles of the noise; a share
-_ROUGH_LEEWAY = 10  # times the usual error, in a pass that sums only a row's own list whole
-_OWN_DOUBT = 0.25  # of a row's own step, so that a long one is checked by a pass
-# Near 1, because the last rows move alone; at 1, rows that move alike would swing for ever.
+# The values below are all empirical.
+# Sampled sums have errors of their own. With the worst row within this share, nearly all are well
+# within those, and going on would only fit the sample.
+TOLERANCE = 0.15
+# The median row's sum must be within this share.
+_USUAL_ERROR = 0.02
+# The log of the median perplexity must be this close to its aim.
+_PERPLEXITY_TOLERANCE = 0.04
+# In the rough passes, it need only be this close.
+_ROUGH_PERPLEXITY = 0.1
+# A solve makes at most this many passes.
+_MOST_PASSES = 30
+# At most this many of them are rough, and sum only a row's own list whole.
+_MOST_ROUGH_PASSES = 8
+# The model takes at most this many steps between two passes.
+_MOST_STEPS = 3
+# The bandwidth is changed at most this often.
+_MOST_TUNINGS = 20
+# A row's doubt is the share by which its sum would be off, had its tail's entries all moved one
+# way. Most of that cancels, so a row is summed again only above this.
+_DOUBTFUL = 0.5
+# Rough passes go on while the median row is in more doubt than this.
+_ROUGH_DOUBT = 0.7
+# If the quartiles of the noise are fewer bandwidths apart than this, the tolerances shrink in step.
+_UNEVEN = 0.7
+# They shrink to no less than this share.
+_LEAST_LEEWAY = 0.1
+# A rough pass allows this many times the usual error.
+_ROUGH_LEEWAY = 10
+# This share of a row's own step adds to its doubt, so that a long one is checked by a pass.
+_OWN_DOUBT = 0.25
+# A tail grows with this power of its row's factor. It is near 1 because the last rows move alone,
+# but at 1, rows that move alike would swing for ever.
 _TAIL_SLOPE = 1.3
-_GROWN = 1.25 * HEAVY_SHARE  # a pass then finds it heavy, even in a row that is `TOLERANCE` short
-_UNMOVED = 4  # neighbours added to each row's own, so that a few alone do not move its tail
-_FLAT = 1e-4  # variance of log weights: narrowing such rows would only resolve float32's rounding
+# A pass finds an entry with this share of its row heavy, even if the row is `TOLERANCE` short.
+_GROWN = 1.25 * HEAVY_SHARE
+# This many still neighbours are added to each row's own, so that a few alone do not move its tail.
+_UNMOVED = 4
+# Narrowing rows whose log weights have less variance would only resolve float32's rounding.
+_FLAT = 1e-4
 # A cell whose potential is this many bandwidths above the usual may have its partners in any list.
-# So many of them are compared with all cells, which adds a few percent to a pass.
-_FAR, _MOST_FAR, _PARTNERS = 50, 256, 4
-_WILD = 3  # bandwidths; one neighbour that moves further says nothing of a row's tail
+_FAR = 50
+# Up to this many such cells are compared with all cells, which adds a few percent to a pass.
+_MOST_FAR = 256
+# That search fetches this many partners for each.
+_PARTNERS = 4
+# One neighbour that moves by more bandwidths than this says nothing of a row's tail.
+_WILD = 3
 
 
 def solve(cells: DistinctCells, kernel: Kernel, edges: Edges, perplexity: float | None) -> LastPass:
-    """From this `kernel` and its heavy `edges`. With a `perplexity`, the bandwidth is tuned."""
+    """Start from `kernel` and its heavy `edges`. With a `perplexity`, the bandwidth is tuned."""
     model, rows, passes = _Model(cells, kernel, edges), np.arange(cells.n), 0
     tuner = Tuner(perplexity, _ROUGH_PERPLEXITY, _MOST_TUNINGS, _FLAT)
     while passes < _MOST_ROUGH_PASSES and np.median(model.doubt) > _ROUGH_DOUBT:
@@ -63,13 +91,13 @@ def solve(cells: DistinctCells, kernel: Kernel, edges: Edges, perplexity: float 
             break
         # Rows that are nearly in doubt come along, or each small step would tip a few more over.
         rows = np.flatnonzero(model.doubt >= min(bearable * 2 / 3, model.doubt.max()))
-        del split  # it holds the edges, which the next pass may replace
+        del split  # It holds the edges, which the next pass may replace.
     residual = max(split.residual, model.doubt.max() if doubtful else 0)
     return LastPass(split.moved(_last_step(split.rows), 1), split.rows, residual, passes)
 
 
 def _leeway(split: SplitRows) -> float:
-    """Under 1 where the cells' noise is so even that the usual errors would disorder it."""
+    """A factor on the tolerances, under 1 where the usual errors would disorder an even noise."""
     noise = split.kernel.potential / split.kernel.bandwidth + split.rows.renyi_entropy(2) / 2
     return float(np.clip(np.ptp(np.quantile(noise, [0.25, 0.75])) / _UNEVEN, _LEAST_LEEWAY, 1))
 
@@ -77,7 +105,7 @@ def _leeway(split: SplitRows) -> float:
 def _last_step(rows: Moments) -> Array:
     """What is left of each row's error. A wide bandwidth would magnify it in the noise."""
     level = np.median(rows.log_sum)
-    partner = np.exp(rows.log_largest - rows.log_sum)  # which takes its own part of the step
+    partner = np.exp(rows.log_largest - rows.log_sum)  # It takes its own part of the step.
     return -level / 2 - (rows.log_sum - level) / (1 + partner)
 
 
@@ -91,12 +119,12 @@ class _Model:
         self.doubt = np.full(cells.n, np.inf)
 
     def sum_again(self, rows: Array, *, rough: bool) -> None:
-        """A pass over `rows`. What it finds heavy joins the edges, and leaves both rows' tails."""
-        found = self._summed(rows, rough=rough)
+        """Pass over `rows`. What is found heavy joins the edges, and leaves both rows' tails."""
+        tails = self._summed(rows, rough=rough)
         if rough:
             return
-        heavy = found.log_weights > np.log(HEAVY_SHARE)  # the rows' sums are near 1 by now
-        extra = Edges.between(rows[np.nonzero(heavy)[0]], found.columns[heavy], self.cells.n)
+        heavy = tails.log_weights > np.log(HEAVY_SHARE)  # The rows' sums are near 1 by now.
+        extra = Edges.between(rows[np.nonzero(heavy)[0]], tails.columns[heavy], self.cells.n)
         if len(extra := extra.union(self._missed_by_far_cells())):
             self._join(extra.symmetric())
 
@@ -113,11 +141,11 @@ class _Model:
         return Edges.between(far[np.nonzero(heavy)[0]], columns[heavy], n)
 
     def _summed(self, rows: Array, *, rough: bool) -> sampled_tail.Tails:
-        found = sampled_tail.of_rows(self.cells, self.kernel, self.edges, 2, rows, rough=rough)
-        for known, new in zip(self.tail, found.moments, strict=True):
+        tails = sampled_tail.of_rows(self.cells, self.kernel, self.edges, 2, rows, rough=rough)
+        for known, new in zip(self.tail, tails.moments, strict=True):
             known[rows] = new
         self.doubt[rows] = 0
-        return found
+        return tails
 
     def _join(self, extra: Edges) -> None:
         joined = self.edges.matrix(self.distances) + extra.matrix(self.cells.geometry.on(extra))
@@ -125,7 +153,7 @@ class _Model:
         self._summed(np.flatnonzero(extra.degree), rough=False)
 
     def settle(self, tuner: Tuner, *, rough: bool) -> tuple[SplitRows, bool]:
-        """A few steps on the model, and whether they solved it."""
+        """Take a few steps on the model, and say whether they solved it."""
         for steps in range(_MOST_STEPS + 1):
             split = SplitRows(self.kernel, self.edges, self.distances, self.tail)
             factor, leeway = tuner.factor(split.rows), _ROUGH_LEEWAY if rough else _leeway(split)

@@ -30,9 +30,15 @@ if TYPE_CHECKING:
     from dsscanpy._core.geometry.partition import Lists
     from dsscanpy._core.plan import Limits
 
-_NOTICED, _LIGHTEST = 4, 0.01  # heavy entries of a tail in one pass, and their least weight
-_EVEN_SAMPLE = 3  # times the cells summed whole: any list this near holds some row's mass
-_DECAY = 1.7  # the sampled share falls with this power of the rank; above 1, the sample is bounded
+# One pass notices up to this many heavy entries of a tail.
+_NOTICED = 4
+# It notices none that is lighter than this.
+_LIGHTEST = 0.01
+# The sample is even out to this many times the cells that are summed whole, since any list that
+# near holds some row's mass.
+_EVEN_SAMPLE = 3
+# Beyond, the sampled share falls with this power of the rank. Above 1, the sample is bounded.
+_DECAY = 1.7
 
 
 class Tails(NamedTuple):
@@ -48,13 +54,16 @@ class _Summing(NamedTuple):
 
     points: Array
     potential: Array
-    own: Array  # the diagonal's column, or -1
-    indptr: Array  # of the pattern, which is left out
+    # This is each row's column on the diagonal, or -1.
+    own: Array
+    # These two are the pattern, which is left out of the sums.
+    indptr: Array
     indices: Array
     bandwidth: float
     s: float
     sums: Array
-    heavy: Shortlists  # scores are `-log(W) / 2`
+    # Its scores are `-log(W) / 2`.
+    heavy: Shortlists
 
 
 def of_rows(
@@ -66,7 +75,7 @@ def of_rows(
     *,
     rough: bool = False,
 ) -> Tails:
-    """For these sorted `rows`, or all. A `rough` pass sums only a row's own list whole."""
+    """Sum the tails of these sorted `rows`, or all. If `rough`, only a row's own list is whole."""
     cloud = cast("PartitionedCloud", cells.resolving(kernel.potential, kernel.bandwidth))
     limits, lists = cells.plan.limits, cloud.lists
     count = (
@@ -122,7 +131,7 @@ class _Sample(NamedTuple):
 
     @classmethod
     def of(cls, lists: Lists, near: Array, limits: Limits) -> _Sample:
-        """The same in every pass. Lists are in random order, so a run of cells is a fair sample."""
+        """Draw the same in every pass. Lists are in random order, so a run is a fair sample."""
         sizes, even = np.diff(lists.offsets), _EVEN_SAMPLE * limits.unsampled_cells
         closer = np.cumsum(sizes[near], axis=1) - sizes[near]
         rate = np.zeros((len(near), len(lists)))
@@ -131,7 +140,8 @@ class _Sample(NamedTuple):
         rate = np.minimum(np.maximum(rate, limits.farthest_sample / lists.offsets[-1]), 1)
         draws = np.stack([np.random.default_rng(k).random((2, len(lists))) for k in near[:, 0]], 1)
         taken = np.minimum(sizes, (rate * sizes + draws[0]).astype(np.int64))
-        taken[np.arange(len(near)), near[:, 0]] = 1  # summed whole anyway; no sample is then empty
+        # The own list is summed whole anyway. With one cell of it, no sample is empty.
+        taken[np.arange(len(near)), near[:, 0]] = 1
         first = lists.offsets[:-1] + (draws[1] * (sizes - taken + 1)).astype(np.int64)
         return cls(taken, first, np.where(rate * sizes >= 1, sizes / taken.clip(1), 1 / rate))
 

@@ -21,11 +21,16 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.geometry.distinct_cells import DistinctCells
 
-_DEFAULT_PERPLEXITY = 100  # the density then has a sampling error of about a tenth
-LEAST_PERPLEXITY = 1.5  # at 1 the bandwidth would be zero
-_FLAT_TOLERANCE = 0.01  # of row sums, where only their median entropy is wanted
-_RESOLUTION = 1e-15  # of a potential: a smaller bandwidth weighs nothing but rounding errors
-_WIDENING = 0.3  # a bandwidth grows with about this power of the perplexity (empirical)
+# At this perplexity the density has a sampling error of about a tenth.
+_DEFAULT_PERPLEXITY = 100
+# No perplexity is below this, since at 1 the bandwidth would be zero.
+LEAST_PERPLEXITY = 1.5
+# Row sums need only be this close where only their median entropy is wanted.
+_FLAT_TOLERANCE = 0.01
+# A bandwidth under this share of a potential weighs nothing but rounding errors.
+_RESOLUTION = 1e-15
+# A bandwidth grows with about this power of the perplexity (empirical).
+_WIDENING = 0.3
 
 
 class HeadStart(NamedTuple):
@@ -48,8 +53,10 @@ class Scaling:
     iterations: int
     converged: bool
     all_pairs: bool
-    perplexity: float  # of the median row
-    wanted_perplexity: float  # NaN if the bandwidth was given, or if ties rule it out
+    # This is the median row's perplexity.
+    perplexity: float
+    # This is NaN if the bandwidth was given, or if ties rule the aim out.
+    wanted_perplexity: float
 
     @property
     def kernel(self) -> Kernel:
@@ -57,7 +64,7 @@ class Scaling:
         return Kernel(self.potential, self.potential, self.bandwidth)
 
     def converted(self, convert: Callable[[Array], Array]) -> Scaling:
-        """With `convert` applied to the cells' numbers."""
+        """Apply `convert` to the arrays that have a number for each cell."""
         return replace(self, potential=convert(self.potential), entropy=convert(self.entropy))
 
 

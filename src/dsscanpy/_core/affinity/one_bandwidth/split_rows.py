@@ -15,11 +15,14 @@ if TYPE_CHECKING:
     from dsscanpy._core.affinity.one_bandwidth.moments import Moments
     from dsscanpy._core.types import Array
 
-HEAVY_SHARE = 0.05  # of a row: an entry this heavy cannot stand in the tail as a mere number
-_INNER_TOLERANCE = 0.03  # of the residual; the tail moves by about as much in a pass (empirical)
-# Ties hold the entropy above its aim at any bandwidth. Narrowing is given up when it has gained
-# less than the first over this range of the log bandwidth, which is about a factor of 400,000.
-_LEAST_GAIN, _MOST_IN_VAIN = 0.05, 13
+# An entry with this share of its row cannot stand in the tail as a mere number.
+HEAVY_SHARE = 0.05
+# A step solves to this share of the residual. The tail moves about as much in a pass (empirical).
+_INNER_TOLERANCE = 0.03
+# Ties hold the entropy above its aim at any bandwidth, so narrowing must gain at least this much.
+_LEAST_GAIN = 0.05
+# It is given up after this range of the log bandwidth without a gain, a factor of about 400,000.
+_MOST_IN_VAIN = 13
 
 
 class LastPass(NamedTuple):
@@ -47,7 +50,7 @@ class SplitRows:
         `slope` is the power of a row's factor by which its tail grows: 1 if the row moves alone,
         and 2 if all move alike.
         """
-        level = float(np.median(self.rows.log_sum))  # a common factor is known exactly
+        level = float(np.median(self.rows.log_sum))  # A common factor is known exactly.
         log_weights = self.log_weights
         del self.log_weights
         log_weights -= level
@@ -58,7 +61,7 @@ class SplitRows:
         return balance(self.edges, log_weights, wanted, log_tail, power, rough=rough)[0] - level / 2
 
     def moved(self, step: Array, factor: float) -> Kernel:
-        """After `step`, at `factor` times the bandwidth, for which the potentials make up."""
+        """Take `step`, and scale the bandwidth by `factor`, for which the potentials make up."""
         _, potential, bandwidth = self.kernel
         potential = potential + bandwidth * (step - (factor - 1) * self.rows.entropy / 2)
         return Kernel(potential, potential, bandwidth * factor)
@@ -71,12 +74,12 @@ class Tuner:
         self, perplexity: float | None, tolerance: float, most_steps: int, flat: float = 0
     ) -> None:
         self.perplexity, self.tolerance, self.most_steps = perplexity, tolerance, most_steps
-        self.flat = flat  # a variance under which no narrower bandwidth is tried at all
+        self.flat = flat  # Under this variance, no narrower bandwidth is tried at all.
         self.steps, self.last, self.limit = 0, 0.0, 1.5
         self.best_miss, self.in_vain, self.gave_up = -np.inf, 0.0, False
 
     def factor(self, rows: Moments) -> float:
-        """By which to change the bandwidth; 1 if it is right, or if none is sought any more."""
+        """The next factor on the bandwidth. It is 1 if that is right, or is no longer sought."""
         if self.perplexity is None or self.gave_up:
             return 1.0
         miss = np.log(self.perplexity) - np.median(rows.entropy)
@@ -87,7 +90,7 @@ class Tuner:
             return 1.0
         if miss > self.best_miss + _LEAST_GAIN or miss > 0:
             self.best_miss, self.in_vain = miss, 0.0
-        elif self.in_vain > _MOST_IN_VAIN:  # back to the last gain, and away from rounding errors
+        elif self.in_vain > _MOST_IN_VAIN:  # Go back to the last gain, away from rounding errors.
             self.gave_up = True
             return float(np.exp(self.in_vain))
         if miss * self.last < 0:
