@@ -11,7 +11,6 @@ from scipy.stats import spearmanr
 import dsscanpy as ds
 from dsscanpy._core import plan
 from dsscanpy._core.batches import gene_weights
-from dsscanpy._store.components import provenance
 
 from support import makers, scores, studies
 from support.checks import one_warning, refused
@@ -111,10 +110,9 @@ def test_corrected_components_that_lost_their_values_say_so():
         ds.pp.neighbors(adata)
 
 
-def test_corrected_components_are_not_held_to_a_plain_projection(monkeypatch):
+def test_corrected_components_that_lost_their_values_still_serve_as_a_reference():
     adata = studies.with_graph(study(n=300))
     del adata.obsm["ds_pca_cells"]
-    monkeypatch.setattr(provenance, "_agree", lambda *_: False)  # a correction may move cells far
     found = ds.tl.ingest(adata[:5], adata, obs="label", copy=True)
     assert found.obs["label"].tolist() == adata.obs["label"][:5].tolist()
 
@@ -180,9 +178,10 @@ def test_one_batch_gives_the_plain_components():
     ("options", "kind", "facts"),
     [
         ({"batch_key": "lane"}, ds.InputError, ["lane", "adata.obs", "'batch'"]),
-        ({"batch_key": "depth"}, ds.DesignError, ["'depth'", "fractional", "`covariates`"]),
-        ({"batch_key": "number"}, ds.DesignError, ["300 batches", "300 cells"]),
-        ({"batch_key": "genes"}, ds.DesignError, ["'genes'", "scattered"]),
+        ({"batch_key": "depth"}, ds.DesignError, ["'depth'", "`covariates`"]),
+        ({"batch_key": "number"}, ds.DesignError, ["'number'", "`covariates`"]),
+        ({"batch_key": "name"}, ds.DesignError, ["300 batches", "300 cells"]),
+        ({"batch_key": "genes"}, ds.DesignError, ["'genes'", "`covariates`"]),
         ({"batch_key": ["batch", "gaps"]}, ds.DesignError, ["'gaps'", "30 cell", "cell0"]),
         ({"batch_key": np.arange(300) % 2}, ds.InputError, ["`batch_key`", "adata.obs"]),
         ({"batch_key": "batch", "batch": "batch"}, TypeError, ["`batch`", "`batch_key`"]),
@@ -196,6 +195,7 @@ def test_refusals(options, kind, facts):
     adata, number = study(n=300), np.arange(300)
     adata.obs = adata.obs.assign(
         number=number,
+        name=adata.obs_names,
         genes=adata.obs["depth"] // 100 + 500,
         constant=0.1,
         gaps=np.where(number % 10, number % 2, np.nan),

@@ -1,4 +1,4 @@
-"""Counts that stay on disk, and a real cluster of processes on loopback."""
+"""Block work on a real Dask cluster, of processes or threads on loopback."""
 
 import multiprocessing
 import os
@@ -6,14 +6,16 @@ import signal
 import threading
 import time
 from contextlib import contextmanager
+from itertools import count
 
 import anndata
 import dask.array as da
+import h5py
 import numpy as np
+import pandas as pd
 import pytest
 from anndata.experimental import read_elem_lazy, read_lazy
 from distributed import Client, LocalCluster
-from scipy.stats import spearmanr
 
 import dsscanpy as ds
 from dsscanpy._cli import main
@@ -24,63 +26,85 @@ from support import makers
 from support.environment import needs_zarr_3
 from support.small import LISTS, analysed, counts
 
+pytestmark = pytest.mark.xdist_group("dask")  # One process then starts the cluster once.
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    # It outlives its tests, so it must leave Dask's default port to the other clusters.
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        yield cluster
+
 
 @pytest.fixture
-def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
-    ):
+def client(cluster):
+    with Client(cluster) as client:
+        client.wait_for_workers(2)
         yield client
 
 
-@pytest.mark.filterwarnings("ignore:.*(Port|port) 8787")
-@plan.forced(**LISTS, local_cells=1000)
-def test_a_cluster_that_loses_a_worker(tmp_path, client):
-    counts(3000, 200).write_h5ad(path := tmp_path / "cells.h5ad")
-    adata = anndata.read_h5ad(path, backed="r")
-    adata = anndata.AnnData(read_elem_lazy(adata.file["X"], chunks=(250, 200)))
-    victim = next(iter(client.run(os.getpid).values()))
+STEPS = (ds.pp.pca, ds.pp.neighbors, ds.tl.noise)
+as_if_large = plan.forced(**LISTS, local_cells=1000)
 
-    def executed():
-        return client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
 
-    def stop_in_mid_run():
-        while executed() < 150:
-            time.sleep(0.02)
-        os.kill(victim, signal.SIGKILL)
+@pytest.fixture(scope="module")
+def on_disk(tmp_path_factory):
+    """A function that opens the same counts anew, in chunks."""
+    counts(3000, 200).write_h5ad(path := tmp_path_factory.mktemp("cluster") / "cells.h5ad")
+    with h5py.File(path) as file:
+        yield lambda: anndata.AnnData(read_elem_lazy(file["X"], chunks=(250, 200)))
 
-    stopper = threading.Thread(target=stop_in_mid_run, daemon=True)
-    stopper.start()
-    for step in (ds.pp.pca, ds.pp.neighbors, ds.tl.noise):
-        before = executed()
+
+def executed(client):
+    return client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+
+
+def assert_as_on_threads(adata, local, monkeypatch):
+    """A block gives the same bits wherever it runs, and blocks are joined in their order."""
+    monkeypatch.setattr(ds.settings, "use_dask", False)
+    for step in STEPS:
+        step(local)
+    np.testing.assert_array_equal(adata.obsm["X_ds_pca"], local.obsm["X_ds_pca"])
+    assert (adata.obsp["connectivities"] != local.obsp["connectivities"]).nnz == 0
+    pd.testing.assert_frame_equal(adata.obs, local.obs, check_exact=True)
+
+
+@as_if_large
+def test_each_step_runs_on_the_cluster_and_gives_the_local_result(client, on_disk, monkeypatch):
+    adata = on_disk()
+    for step in STEPS:
+        before = executed(client)
         step(adata)
-        assert executed() > before + 5
-    ds.tl.density(adata)
-    assert not stopper.is_alive()
-    assert victim not in client.run(os.getpid).values()
+        assert executed(client) > before + 5
+    assert_as_on_threads(adata, on_disk(), monkeypatch)
 
-    before = executed()
-    counts().write_h5ad(small := tmp_path / "small.h5ad")
-    assert (
-        main(
-            [
-                "run",
-                str(small),
-                "-o",
-                str(tmp_path / "out.h5ad"),
-                "--scheduler",
-                client.scheduler.address,
-            ]
-        )
-        == 0
-    )
-    assert executed() > before
-    client.close()
-    local = analysed(counts(3000, 200))
-    for name in ("ds_noise", "ds_density"):
-        assert spearmanr(adata.obs[name], local.obs[name])[0] > 0.99
+
+@as_if_large
+def test_a_worker_that_dies_in_the_middle_of_a_pass_changes_nothing(client, on_disk, monkeypatch):
+    victim, *_ = client.run(os.getpid).values()
+    result, fetched = dask_client._Sent.result, count()
+
+    def killing(sent):
+        if next(fetched) == 40:
+            os.kill(victim, signal.SIGKILL)
+        return result(sent)
+
+    monkeypatch.setattr(dask_client._Sent, "result", killing)
+    adata = on_disk()
+    for step in STEPS:
+        step(adata)
+    assert next(fetched) > 60
+    assert victim not in client.run(os.getpid).values()
+    assert_as_on_threads(adata, on_disk(), monkeypatch)
+
+
+def test_the_command_line_sends_even_a_small_job_to_its_scheduler(client, tmp_path):
+    counts().write_h5ad(given := tmp_path / "in.h5ad")
+    command, before = ["run", str(given), "-o", str(tmp_path / "out.h5ad")], executed(client)
+    assert main([*command, "--scheduler", client.scheduler.address]) == 0
+    assert executed(client) > before
 
 
 def test_batches_are_corrected_and_mapped_on_a_cluster(client):
@@ -93,9 +117,11 @@ def test_batches_are_corrected_and_mapped_on_a_cluster(client):
     adata = makers.with_batches(counts(450, 200, 2000), np.arange(450) // 150)
     lazy = adata.copy()
     lazy.X = da.from_array(adata.X.toarray(), chunks=(110, 200))
-    found = results(lazy)
+    before, on_cluster = executed(client), results(lazy)
+    assert executed(client) > before + 5
     client.close()
-    np.testing.assert_allclose(found, results(adata), atol=0.02 * found.std())
+    np.testing.assert_array_equal(on_cluster, results(lazy))
+    np.testing.assert_allclose(on_cluster, results(adata), atol=0.02 * on_cluster.std())
 
 
 @contextmanager
