@@ -1,4 +1,7 @@
-"""The scripts behind the manual's tables. Run each from the repository's root with `python -m`."""
+"""The scripts behind the manual's tables. Run each from the repository's root with `python -m`.
+
+With `--trial`, a script runs at tiny sizes and leaves the manual as it is.
+"""
 
 import sys
 from pathlib import Path

@@ -1,12 +1,10 @@
-"""Abundance beside Milo and MELD, and smoothing beside MAGIC: `python benchmarks/abundance.py`.
+"""Abundance beside Milo and MELD, and smoothing beside MAGIC.
 
-Name `false_calls`, `power` or `smoothing` to make only those tables. The peers come with the extra
-`peers`.
+Run it as `python -m benchmarks.quality.abundance`. The peers come with the extra `peers`.
 """
 
 from __future__ import annotations
 
-import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from itertools import product
@@ -25,8 +23,12 @@ from support import makers, scores
 
 MOVED = {"zheng": ("b_cells", "cd56_nk"), "kang": ("B", "NK cells")}
 KEPT = (1.0, 0.5, 0.25)
+# A cell is called changed below this q-value.
 CALLED = 0.1
-_NULL_ASSIGNMENTS, _MOVED_ASSIGNMENTS = 20, 5
+# The samples are assigned to the conditions this many times where nothing moves.
+_NULL_ASSIGNMENTS = 20
+# They are assigned this many times where two types move.
+_MOVED_ASSIGNMENTS = 5
 _SCORED_GENES = 500
 
 
@@ -40,8 +42,8 @@ def cells_of(name: str) -> AnnData:
 def tested(adata: AnnData) -> pd.DataFrame:
     """Our test on the stored graph, with a row for each cell."""
     ds.tl.abundance(adata, "condition", sample_key="sample")
-    found = {name: adata.obs[f"ds_abundance_{name}"] for name in ("lfc", "pvalue", "qvalue")}
-    return pd.DataFrame(found).assign(truth=adata.obs["truth"])
+    columns = {name: adata.obs[f"ds_abundance_{name}"] for name in ("lfc", "pvalue", "qvalue")}
+    return pd.DataFrame(columns).assign(truth=adata.obs["truth"])
 
 
 def milo(adata: AnnData) -> pd.DataFrame:
@@ -53,9 +55,9 @@ def milo(adata: AnnData) -> pd.DataFrame:
     milopy.count_cells(adata, "sample")
     design = adata.obs.groupby("sample", observed=True)[["condition"]].first()
     milopy.test_nhoods(adata, "~ condition", design)
-    found = adata.uns["nhood_test_results"][["logFC", "PValue", "FDR"]]
+    results = adata.uns["nhood_test_results"][["logFC", "PValue", "FDR"]]
     truth = adata.obs["truth"].to_numpy()[adata.uns["nhood_indices"]]
-    return found.set_axis(["lfc", "pvalue", "qvalue"], axis=1).assign(truth=truth)
+    return results.set_axis(["lfc", "pvalue", "qvalue"], axis=1).assign(truth=truth)
 
 
 def meld_folds(adata: AnnData) -> pd.DataFrame:
@@ -68,19 +70,19 @@ def meld_folds(adata: AnnData) -> pd.DataFrame:
     return pd.DataFrame({"lfc": folds, "pvalue": -np.abs(folds), "truth": adata.obs["truth"]})
 
 
-def scored(found: pd.DataFrame) -> dict[str, float]:
+def scored(results: pd.DataFrame) -> dict[str, float]:
     """Against the truth."""
-    moved, called = found["truth"] != 0, found.get("qvalue", found["lfc"] * np.nan) < CALLED
+    moved, called = results["truth"] != 0, results.get("qvalue", results["lfc"] * np.nan) < CALLED
     if not moved.any():
-        small = {f"p < {level}": (found["pvalue"] < level).mean() for level in (0.05, 0.01)}
+        small = {f"p < {level}": (results["pvalue"] < level).mean() for level in (0.05, 0.01)}
         return {"called": called.mean(), **small}
-    folds = (found["lfc"] / found["truth"])[moved].groupby(found["truth"][moved]).median()
+    folds = (results["lfc"] / results["truth"])[moved].groupby(results["truth"][moved]).median()
     calls = {
-        "power": (called & (found["lfc"] * found["truth"] > 0))[moved].mean(),
+        "power": (called & (results["lfc"] * results["truth"] > 0))[moved].mean(),
         "false share": (called & ~moved).sum() / max(called.sum(), 1),
     }
-    return (calls if "qvalue" in found else {}) | {
-        "AUROC": roc_auc_score(moved, -found["pvalue"]),
+    return (calls if "qvalue" in results else {}) | {
+        "AUROC": roc_auc_score(moved, -results["pvalue"]),
         "fold, B": folds.iloc[0],
         "fold, NK": folds.iloc[1],
     }
@@ -94,27 +96,27 @@ def _one_study(case: tuple[str, float, int, bool]) -> list[dict[str, object]]:
     ds.pp.neighbors(ours)
     makers.scanpy_pca(theirs)
     sc.pp.neighbors(theirs)
-    found = {"dsscanpy": tested(ours), "our test on scanpy's graph": tested(theirs)}
-    found |= {"Milo": milo(theirs)} | ({"MELD": meld_folds(theirs)} if moved else {})
+    results = {"dsscanpy": tested(ours), "our test on scanpy's graph": tested(theirs)}
+    results |= {"Milo": milo(theirs)} | ({"MELD": meld_folds(theirs)} if moved else {})
     case_names = {"data": name, "counts kept": f"{kept:.0%}"}
-    return [case_names | {"method": method} | scored(table) for method, table in found.items()]
+    return [case_names | {"method": method} | scored(table) for method, table in results.items()]
 
 
 def _studies(n_assignments: int, *, moved: bool) -> pd.DataFrame:
-    cases = product(MOVED, KEPT, range(n_assignments), [moved])
+    cases = harness.cases(product(MOVED, KEPT, range(n_assignments), [moved]))
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         rows = pd.DataFrame([row for rows in pool.map(_one_study, cases) for row in rows])
     return rows.groupby(["data", "counts kept", "method"], sort=False).mean().reset_index()
 
 
-def false_calls() -> pd.DataFrame:
+def false_calls() -> None:
     """Where nothing but the depth differs."""
-    return _studies(_NULL_ASSIGNMENTS, moved=False)
+    harness.save("abundance_false_calls", _studies(_NULL_ASSIGNMENTS, moved=False), ".3f")
 
 
-def power() -> pd.DataFrame:
+def power() -> None:
     """With B and NK cells moved."""
-    return _studies(_MOVED_ASSIGNMENTS, moved=True)
+    harness.save("abundance_power", _studies(_MOVED_ASSIGNMENTS, moved=True), ".3f")
 
 
 def _smoothing_of(name: str) -> dict[str, object]:
@@ -143,15 +145,12 @@ def _smoothing_of(name: str) -> dict[str, object]:
     }
 
 
-def smoothing() -> pd.DataFrame:
+def smoothing() -> None:
     """Both sides see four fifths of the molecules, for the graph too, and predict the rest."""
     names = ("zheng", "pbmc3k", "paul", "cite_pbmc", "starmap", "nine_cell_mix", "pollen", "tal1")
-    return pd.DataFrame(map(_smoothing_of, names))
+    rows = map(_smoothing_of, harness.cases(names))
+    harness.save("abundance_smoothing", pd.DataFrame(rows), ".4g")
 
 
 if __name__ == "__main__":
-    harness.configure()
-    tables = {f.__name__: f for f in (power, false_calls, smoothing)}
-    for table in sys.argv[1:] or tables:
-        digits = ".4g" if table == "smoothing" else ".3f"
-        harness.save(f"abundance_{table}", tables[table](), digits)
+    harness.main(power, false_calls, smoothing)

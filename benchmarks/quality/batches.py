@@ -1,8 +1,10 @@
-"""Studies with several samples: `python benchmarks/batches.py [table ...]`."""
+"""Correcting and mapping the batches of public studies, beside peers.
+
+Run it as `python -m benchmarks.quality.batches`. The peers come with the extra `peers`.
+"""
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -15,7 +17,7 @@ from sklearn.metrics import roc_auc_score
 from benchmarks import harness
 from support import makers, scores, studies
 
-# The file, and the types that are kept only in the largest batch and removed from it.
+# A case names a file, a type that only the largest batch keeps, and one that only it loses.
 CASES = {
     "kang": ("kang", ()),
     "kang, B and NK private": ("kang", ("B", "NK cells")),
@@ -24,7 +26,7 @@ CASES = {
     "protocols": ("protocols", ()),
     "rna_mix_protocols": ("rna_mix_protocols", ()),
 }
-# The file, the batch that is mapped on the others, and types that are left out of those in turn.
+# A case names a file, the batch that is mapped on the others, and types that those lack in turn.
 HELD_OUT = [
     ("kang", "stim", ["B", "NK cells", "DC", "CD16+ Monocytes"]),
     ("pancreas", "celseq", ["delta", "alpha", "acinar"]),
@@ -99,7 +101,7 @@ def correction() -> None:
     """All methods on all cases."""
     table = pd.DataFrame(
         {"case": case, "method": method, **scored(graph, private)}
-        for case, (name, private) in CASES.items()
+        for case, (name, private) in harness.cases(CASES.items())
         for method, graph in graphs(studies.sample(makers.public(name), private))
     )
     harness.save("batches_by_case", table, ".3f")
@@ -109,7 +111,7 @@ def correction() -> None:
 def halves() -> None:
     """What correcting costs where there is nothing to correct, beside a change of seed."""
     rows = []
-    for name in ("zheng", "paul", "cite_pbmc"):
+    for name in harness.cases(("zheng", "paul", "cite_pbmc")):
         adata = makers.public(name)
         adata.obs["batch"] = pd.Categorical(np.random.default_rng(0).integers(2, size=adata.n_obs))
         plain, seeded, split = (
@@ -158,15 +160,17 @@ def peer_labels(new: AnnData, reference: AnnData) -> dict[str, Callable[[], obje
 def mapping() -> None:
     """The share of right labels in a batch that is held out."""
     rows = []
-    for name, batch, _ in HELD_OUT:
+    for name, batch, _ in harness.cases(HELD_OUT):
         new, reference = studies.held_out(makers.public(name), batch)
-        found = {
+        by_method = {
             "ours": studies.mapped(new, reference)["label"],
             "ours, align=False": studies.mapped(new, reference, align=False)["label"],
             **{peer: labels() for peer, labels in peer_labels(new, reference).items()},
         }
         truth = new.obs["label"].to_numpy(str)
-        right = {how: (np.asarray(labels, str) == truth).mean() for how, labels in found.items()}
+        right = {
+            how: (np.asarray(labels, str) == truth).mean() for how, labels in by_method.items()
+        }
         rows.append({"data": name, "new cells": batch, **right})
     harness.save("batches_mapping", pd.DataFrame(rows), ".3f")
 
@@ -174,22 +178,19 @@ def mapping() -> None:
 def novelty() -> None:
     """How well a type that the reference lacks is told, and what the threshold does."""
     rows = []
-    for name, batch, left_out in HELD_OUT:
+    for name, batch, left_out in harness.cases(HELD_OUT):
         new, reference = studies.held_out(makers.public(name), batch)
-        for label in left_out:
-            found = studies.mapped(new, reference[reference.obs["label"] != label])["ds_novelty"]
+        for label in harness.cases(left_out):
+            score = studies.mapped(new, reference[reference.obs["label"] != label])["ds_novelty"]
             lacking = new.obs["label"] == label
             rows.append({
                 "data": name, "new cells": batch, "left out": label,
-                "AUROC": roc_auc_score(lacking, found),
-                "its cells unknown": (found[lacking] > studies.UNKNOWN).mean(),
-                "other cells unknown": (found[~lacking] > studies.UNKNOWN).mean(),
+                "AUROC": roc_auc_score(lacking, score),
+                "its cells unknown": (score[lacking] > studies.UNKNOWN).mean(),
+                "other cells unknown": (score[~lacking] > studies.UNKNOWN).mean(),
             })  # fmt: skip
     harness.save("batches_novelty", pd.DataFrame(rows), ".2f")
 
 
 if __name__ == "__main__":
-    harness.configure()
-    tables = {f.__name__: f for f in (correction, halves, mapping, novelty)}
-    for table_name in sys.argv[1:] or tables:
-        tables[table_name]()
+    harness.main(correction, halves, mapping, novelty)

@@ -1,5 +1,6 @@
-"""The quality of `tl.ingest`: `python benchmarks/mapping.py`.
+"""The quality of `tl.ingest`.
 
+Run it as `python -m benchmarks.quality.mapping`.
 Half of the cells are the reference. The others, thinned to 10% to 100% of their counts, are new.
 """
 
@@ -24,7 +25,7 @@ LEFT_OUT = {
 def mapping() -> None:
     """Wrong labels beside the better of scanpy's two pipelines, placement, and novelty."""
     rows = []
-    for name, left_out in LEFT_OUT.items():
+    for name, left_out in harness.cases(LEFT_OUT.items()):
         halves = Halves(makers.public(name))
         rows.append({
             "data": name,
@@ -37,5 +38,4 @@ def mapping() -> None:
 
 
 if __name__ == "__main__":
-    harness.configure()
-    mapping()
+    harness.main(mapping)

@@ -1,4 +1,7 @@
-"""Which columns find odd cells that were put among real ones: `python benchmarks/odd_cells.py`."""
+"""Which columns find odd cells that were put among real ones.
+
+Run it as `python -m benchmarks.quality.odd_cells`.
+"""
 
 from __future__ import annotations
 
@@ -43,33 +46,34 @@ def columns(adata: AnnData) -> pd.DataFrame:
     return pd.DataFrame(usual).join(our_columns(adata))
 
 
-def found() -> pd.DataFrame:
+def found() -> None:
     """The chance that an odd cell has a higher value than a real one."""
     rows = []
-    for name in DATA:
-        for kind in odd_cells.KINDS:
-            studies = [odd_cells.spiked(makers.public(name), kind, seed) for seed in SEEDS]
+    for name in harness.cases(DATA):
+        for kind in harness.cases(odd_cells.KINDS):
+            studies = [
+                odd_cells.spiked(makers.public(name), kind, seed) for seed in harness.cases(SEEDS)
+            ]
             areas = [
                 columns(one).apply(lambda values, odd=one.obs["odd"]: roc_auc_score(odd, values))
                 for one in studies
             ]
             rows.append({"odd cells": kind, "among": name, **pd.DataFrame(areas).mean()})
-    return pd.DataFrame(rows).sort_values(
+    table = pd.DataFrame(rows).sort_values(
         "odd cells", key=lambda k: k.map(list(odd_cells.KINDS).index), kind="stable"
     )
+    harness.save("odd_cells_found", table, ".2f")
 
 
-def depth() -> pd.DataFrame:
+def depth() -> None:
     """Rank correlations with depth, in the cells as they are."""
     rows = []
-    for name in (*DATA, "paul", "starmap", "pollen"):
+    for name in harness.cases((*DATA, "paul", "starmap", "pollen")):
         ours = our_columns(adata := makers.public(name))
         ranks = ours.corrwith(adata.obs["ds_total_counts"], method="spearman")
         rows.append({"data": name, **ranks, "median ratio": adata.obs["ds_noise_ratio"].median()})
-    return pd.DataFrame(rows)
+    harness.save("odd_cells_depth", pd.DataFrame(rows), ".2f")
 
 
 if __name__ == "__main__":
-    harness.configure()
-    harness.save("odd_cells_depth", depth(), ".2f")
-    harness.save("odd_cells_found", found(), ".2f")
+    harness.main(depth, found)

@@ -1,6 +1,6 @@
-"""Memory for each cell, for the sums in `docs/scaling.md`: `python benchmarks/footprint.py`.
+"""Memory for each cell, for the sums in `docs/scaling.md`.
 
-It needs Linux with glibc.
+Run it as `python -m benchmarks.speed.footprint`. It needs Linux with glibc.
 """
 
 from __future__ import annotations
@@ -19,13 +19,13 @@ from anndata import AnnData
 import dsscanpy as ds
 from dsscanpy._core.runtime import workers
 
-from benchmarks import harness
-from benchmarks.speed import shapes
-from benchmarks.speed.workloads import peak
+from benchmarks import harness, inputs
 
-_WARM_UP, _MEASURED = "tissue 32,000", "tissue 1,000,000"
+_WARM_UP = "tissue 32,000"
+_MEASURED = "tissue 1,000,000"
 _PROJECTED_CELLS = 10**8
-_RESET_PEAK = "5"  # what `clear_refs` takes for that
+# Writing this to `clear_refs` resets the peak of memory.
+_RESET_PEAK = "5"
 
 
 def _graph(adata: AnnData) -> None:
@@ -47,15 +47,15 @@ def _pickled_bytes(value: object) -> int:
 def _peak_bytes(step: Callable[[AnnData], None], adata: AnnData) -> float:
     Path("/proc/self/clear_refs").write_text(_RESET_PEAK)
     step(adata)
-    return peak() * 2**30
+    return harness.peak() * 2**30
 
 
-def footprint() -> pd.DataFrame:
+def bytes_held() -> pd.DataFrame:
     """What the caller and a worker hold, beyond what Python and the libraries take."""
-    warm = shapes.with_depth(_WARM_UP)
+    warm = inputs.with_depth(_WARM_UP)
     _graph(warm)
     _estimators(warm)
-    adata, sent, map_blocks = shapes.with_depth(_MEASURED), [], workers.map_blocks
+    adata, sent, map_blocks = inputs.with_depth(_MEASURED), [], workers.map_blocks
     ctypes.CDLL(None).malloc_trim(0)  # freed memory would be used again, unseen
     empty = psutil.Process().memory_info().rss - adata.X.nbytes
 
@@ -77,6 +77,10 @@ def footprint() -> pd.DataFrame:
     return pd.DataFrame({"who holds what": list(sizes), **figures})
 
 
+def footprint() -> None:
+    """The bytes for each cell, and what they come to for far more cells."""
+    harness.save("footprint", harness.in_new_process(bytes_held))
+
+
 if __name__ == "__main__":
-    harness.configure()
-    harness.save("footprint", footprint())
+    harness.main(footprint)

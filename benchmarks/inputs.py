@@ -1,8 +1,10 @@
-"""The cells that large benchmarks run on. "Tissue" is Kang's blood cells, filled in to any size."""
+"""The cells that benchmarks run on. "Tissue" is Kang's blood cells, filled in to any size."""
 
 from __future__ import annotations
 
 from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -11,11 +13,17 @@ from sklearn.neighbors import NearestNeighbors
 
 import dsscanpy as ds
 
+from benchmarks import harness
 from support import makers
 
-_NEIGHBORS = 30  # around a real cell: enough for a mean and a spread, and few enough to be local
-_BLOCK = 20_000  # cells drawn at a time
-LOST_TYPE = "cluster_0"  # of `study`
+# So many cells around a real one give a mean and a spread, and are still local.
+_NEIGHBORS = 30
+# This many cells are drawn at a time.
+_BLOCK = 20_000
+# So many cells reach the approximate paths of both sides, which a warm-up must compile.
+WARM_UP_CELLS = 12_000
+# The treated samples of `study` lose half of this type.
+LOST_TYPE = "cluster_0"
 
 
 @cache
@@ -46,14 +54,16 @@ def filled_in(real: np.ndarray, n: int, seed: int = 0) -> AnnData:
 def named(name: str) -> AnnData:
     """By kind and number of cells, such as "tissue 100,000"."""
     kind, cells = name.split()
-    n = int(cells.replace(",", ""))
+    n = harness.size(int(cells.replace(",", "")))
     if kind == "tissue":
         return filled_in(components("kang"), n)
     if kind == "curve":  # thin, so that its eigenvalues crowd near 1
         generator = np.random.default_rng(0)
         along = np.sin(np.outer(generator.random(n), generator.normal(0, 3, 50)))
         return AnnData((along + generator.normal(0, 0.01, along.shape)).astype(np.float32))
-    return AnnData(components(kind).copy()) if kind == "xenium" else makers.noisy_points(kind, n)
+    return (
+        AnnData(components(kind)[:n].copy()) if kind == "xenium" else makers.noisy_points(kind, n)
+    )
 
 
 def with_depth(name: str) -> AnnData:
@@ -63,8 +73,27 @@ def with_depth(name: str) -> AnnData:
     return adata
 
 
+def counts(n: int, n_rare: int = 0) -> AnnData:
+    """Counts of 10,000 genes at a median depth of 2,000."""
+    shape = harness.size(n), harness.size(10_000)
+    return ds.datasets.simulated_counts(*shape, n_clusters=8, n_rare=n_rare)
+
+
+@cache
+def counts_file(n: int) -> Path:
+    """The same in a file, which is written once and lasts as long as this process."""
+    counts(n).write_h5ad(path := Path(_folder().name) / f"counts_{n}.h5ad")
+    return path
+
+
+@cache
+def _folder() -> TemporaryDirectory[str]:
+    return harness.scratch()
+
+
 def study(n: int) -> AnnData:
     """Counts of 1,000 genes in 40 samples and 20 batches. The treated lose half of one type."""
+    n = harness.size(n)
     cells = ds.datasets.simulated_counts(n, 1_000, n_clusters=8, median_depth=500)
     generator = np.random.default_rng(0)
     treated = generator.random(n) < np.where(cells.obs["label"] == LOST_TYPE, 1 / 3, 1 / 2)
