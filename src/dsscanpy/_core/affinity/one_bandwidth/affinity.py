@@ -31,7 +31,7 @@ _EXACT_TOLERANCE = 1e-10
 
 
 class _Entries(NamedTuple):
-    """Nearly balanced log weights on the edges that a search best, and that search's recall."""
+    """Nearly balanced log weights on the edges that a search found, and that search's recall."""
 
     edges: Edges
     log_weights: Array
