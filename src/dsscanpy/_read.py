@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from dsscanpy._io import h5ad_zarr, readers
+from dsscanpy._io import readers
 from dsscanpy._io.read_options import ReadOptions
 from dsscanpy._store.call import arguments, execution
 
@@ -75,7 +75,7 @@ def read(
         options = ReadOptions(
             stack, cells_in, genome, member, modality, _names(set_aside), _names(keep)
         )
-        return h5ad_zarr.loaded(readers.read(path, options))
+        return readers.loaded(readers.read(path, options), path)
 
 
 def _names(given: str | Iterable[str] | None) -> tuple[str, ...]:

@@ -14,9 +14,10 @@ from matplotlib.image import imread
 import dsscanpy as ds
 from dsscanpy._cli import demo, main
 from dsscanpy._io import h5ad_writer
+from dsscanpy._store.counts import count_search
 
 from support import makers
-from support.checks import any_warnings, assert_same_results
+from support.checks import any_warnings, assert_names, assert_same_results, weights
 from support.environment import public, python, uses_umap
 from support.layouts import write_h5mu, write_triplet
 from support.small import analysed, cloud, counts, graph_of, with_rep
@@ -43,12 +44,15 @@ def run(path, *flags):
 
 
 def fails(capsys, *arguments):
+    """The line of the error, and the line on flags if there is one."""
     capsys.readouterr()
     before = {path: path.stat().st_mtime_ns for path in Path().iterdir()}
     assert main(["run", *map(str, arguments)]) != 0
     assert {path: path.stat().st_mtime_ns for path in Path().iterdir()} == before
-    (line,) = capsys.readouterr().err.splitlines()
-    return line
+    said = capsys.readouterr().err
+    kinds = [line.split(": ")[1] for line in said.splitlines()]
+    assert kinds in (["error"], ["error", "note"])
+    return said
 
 
 def test_help_and_version_do_not_import_scanpy():
@@ -134,7 +138,7 @@ def test_cluster_numbers_of_a_reference(capsys):
     ds.pp.neighbors(cells[:200], copy=True).write_h5ad("reference.h5ad")
     anndata.AnnData(cells.X[200:], var=cells.var).write_h5ad("new.h5ad")
     run("new.h5ad", "--reference", "reference.h5ad", "--obs", "cluster")
-    assert "`--vote cluster`" in capsys.readouterr().err
+    assert_names(capsys.readouterr().err, ["vote='cluster'", "`--vote`"])
     voted = run("new.h5ad", "--reference", "reference.h5ad", "--vote", "cluster")
     assert (voted.obs["cluster"].to_numpy() == cells.obs["cluster"].to_numpy()[200:]).mean() > 0.7
 
@@ -142,18 +146,16 @@ def test_cluster_numbers_of_a_reference(capsys):
 def test_the_flags_that_settle_an_input(clean, capsys):
     write_triplet(clean, "samples", "a_matrix.mtx", "a_features.tsv", "a_barcodes.tsv")
     write_triplet(clean[:70], "samples", "b_matrix.mtx", "b_features.tsv", "b_barcodes.tsv")
-    assert "'b_matrix.mtx'. Choose one with --member" in fails(capsys, "samples", "-o", "out.h5ad")
+    assert_names(fails(capsys, "samples", "-o", "out.h5ad"), ["'b_matrix.mtx'", "--member"])
     assert run("samples/b_matrix.mtx").n_obs == run("samples", "--member", "b_").n_obs == 70
 
     clean.to_df().rename(columns={"gene3": "age"}).assign(mine=7).to_csv("in.csv")
     assert_same_results(run("in.csv", "--keep", "age", "--set-aside", "mine"), clean)
-    assert (
-        "`obs`: 'mine'. If one of them does hold counts, name it with --keep"
-        in capsys.readouterr().err
-    )
+    assert_names(said := capsys.readouterr().err, ["`obs`", "'mine'", "--keep"])
+    assert "--obs" not in said
 
     write_h5mu({"first": counts(70, 60), "second": counts(80, 60)}, "in.h5mu")
-    assert "Choose one with --modality" in fails(capsys, "in.h5mu", "-o", "other.h5ad")
+    assert "--modality" in fails(capsys, "in.h5mu", "-o", "other.h5ad")
     assert_same_results(run("in.h5mu", "--modality", "second"), clean)
 
 
@@ -229,19 +231,83 @@ def test_bad_files(clean, capsys):
     Path("cut.csv.gz").write_bytes(gzip.compress(clean.to_df().to_csv().encode())[:-50])
     Path("picture.png").write_bytes(b"\x89PNG\0\0")
     Path("old.h5ad").write_text("precious")
-    for source, output, message in [
-        ("absent.h5ad", "out.h5ad", "does not exist"),
-        ("cut.h5ad", "out.h5ad", "cut off"),
+    for source, output, fact in [
+        ("absent.h5ad", "out.h5ad", "absent.h5ad"),
+        ("cut.h5ad", "out.h5ad", "cut.h5ad"),
         ("cut.csv", "out.h5ad", "line 81"),
-        ("cut.csv.gz", "out.h5ad", "cut off"),
-        ("picture.png", "out.h5ad", "not text"),
-        (".", "out.h5ad", "no matrix.mtx"),
+        ("cut.csv.gz", "out.h5ad", "EOFError"),
+        ("picture.png", "out.h5ad", "picture.png"),
+        (".", "out.h5ad", "matrix.mtx"),
         ("in.h5ad", "old.h5ad", "--force"),
-        ("in.h5ad", "in.h5ad", "an input too"),
-        ("in.h5ad", "absent/out.h5ad", "Cannot write"),
+        ("in.h5ad", "in.h5ad", "input"),
+        ("in.h5ad", "absent/out.h5ad", "absent/out.h5ad"),
     ]:
-        assert message in fails(capsys, source, "-o", output)
+        assert fact in fails(capsys, source, "-o", output)
     assert "--alpha" in fails(capsys, "in.h5ad", "-o", "out.h5ad", "--alpha=2")
+
+
+def test_values_that_are_no_numbers_get_no_traceback(capsys):
+    adata = counts(80, 60)
+    adata.obsm["words"] = adata.obs[["label"]]
+    adata.layers["complex"] = adata.X.astype(complex)
+    adata.write_h5ad("in.h5ad")
+    anndata.AnnData(adata.layers["complex"]).write_h5ad("complex.h5ad")
+    assert "'words'" in fails(capsys, "in.h5ad", "-o", "out.h5ad", "--use-rep=words")
+    assert "'complex'" in fails(capsys, "in.h5ad", "-o", "out.h5ad", "--layer=complex")
+    assert "adata.X" in fails(capsys, "complex.h5ad", "-o", "out.h5ad")
+
+
+def test_depth_and_the_search_have_flags(capsys):
+    adata = with_rep(ds.pp.pca(cells := counts(), out=True).embedding)
+    adata.obsm["X_pca"], adata.obs["umis"] = adata.obsm.pop("rep"), np.ravel(cells.X.sum(axis=1))
+    adata.write_h5ad("in.h5ad")
+    run("in.h5ad", "--use-rep=X_pca")
+    assert_names(capsys.readouterr().err, ["`--depth`", "`--no-depth`"])
+    graphs = []
+    for flags, options in (
+        (["--depth=umis"], {"depth": "umis"}),
+        (["--no-depth"], {"depth": False}),
+    ):
+        graphs.append(weights(run("in.h5ad", "--use-rep=X_pca", *flags)))
+        assert not capsys.readouterr().err
+        expected = ds.pp.neighbors(adata, use_rep="X_pca", copy=True, **options)
+        np.testing.assert_allclose(graphs[-1], weights(expected), atol=1e-5)
+    assert not np.allclose(*graphs, atol=1e-3)
+    flags = ["--transformer=sklearn", "--exact", "--bandwidth=global"]
+    assert "`--transformer`" in fails(capsys, "in.h5ad", "-o", "o.h5ad", "--use-rep=X_pca", *flags)
+
+
+def test_the_note_on_flags_comes_only_with_a_keyword(capsys):
+    adata = counts(80, 60)
+    adata.layers["a"], adata.layers["b"], adata.X = adata.X, 2 * adata.X, adata.X.sqrt() / 7
+    adata.write_h5ad("in.h5ad")
+    assert "`--layer`" in fails(capsys, "in.h5ad", "-o", "out.h5ad")
+    assert "note" not in fails(capsys, "in.h5ad", "-o", "out.h5ad", "--alpha=2")
+
+
+def failing(error):
+    def fail(*_, **__):
+        raise error
+
+    return fail
+
+
+@pytest.mark.parametrize("kind", [IndexError, KeyError, TypeError, AttributeError, ValueError])
+def test_a_bug_keeps_its_traceback(kind, monkeypatch):
+    counts(80, 60).write_h5ad("in.h5ad")
+    monkeypatch.setattr(count_search, "find", failing(bug := kind("a bug")))
+    with pytest.raises(kind) as caught:
+        run("in.h5ad")
+    assert caught.value is bug
+
+
+@pytest.mark.parametrize("error", [MemoryError(), ds.NotEnoughMemoryError("no memory")])
+def test_a_lack_of_memory_in_joining_is_not_blamed_on_an_input(error, capsys, monkeypatch):
+    _, paths = samples()
+    steps = iter([count_search.find, failing(error)])
+    monkeypatch.setattr(count_search, "find", lambda *a, **k: next(steps)(*a, **k))
+    said = fails(capsys, *paths, "-o", "out.h5ad")
+    assert ("memory" in said, "counts.h5ad" in said) == (True, False)
 
 
 def test_an_interrupted_write_leaves_no_file(capsys, monkeypatch):
@@ -302,7 +368,7 @@ def test_several_inputs_are_mapped_on_someone_elses_representation(capsys):
     flags = ["a.h5ad", "b.h5ad", "--reference", "reference.h5ad"]
     expected = ds.tl.ingest(parts[1], reference, copy=True).obs["ds_density"]
     np.testing.assert_allclose(run(*flags).obs["ds_density"][200:], expected, rtol=1e-3)
-    assert "Leave --batch-key out" in fails(capsys, *flags, "--batch-key=lane", "-o", "other.h5ad")
+    assert "--batch-key" in fails(capsys, *flags, "--batch-key=lane", "-o", "other.h5ad")
 
 
 def test_inputs_that_differ(capsys):
@@ -311,21 +377,23 @@ def test_inputs_that_differ(capsys):
     second.obs = second.obs.assign(batch="its own", passed=True)
     second[:, :9:-1].copy().write_h5ad(paths[1])
     found = run(*paths)
-    assert "Left out 10 genes" in capsys.readouterr().err
+    assert " 10 genes" in capsys.readouterr().err
     assert (found.X[150:] != second.X[:, 10:]).nnz == 0
     assert found.obs[["batch", "ds_input", "passed"]].iloc[-1].tolist() == ["its own", "b", "True"]
 
     flags = [*paths, "-o", "other.h5ad"]
-    assert "named twice" in fails(capsys, paths[0], *flags)
-    assert "not a column of a/counts.h5ad" in fails(capsys, *flags, "--batch-key", "passed")
-    assert "--no-align needs --reference" in fails(capsys, *flags[1:], "--no-align")
-    assert "cannot go with --use-rep" in fails(capsys, *flags, "--batch-key=x", "--use-rep=y")
+    assert "twice" in fails(capsys, paths[0], *flags)
+    assert_names(fails(capsys, *flags, "--batch-key", "passed"), ["passed", "a/counts.h5ad"])
+    assert_names(fails(capsys, *flags[1:], "--no-align"), ["--no-align", "--reference"])
+    assert_names(
+        fails(capsys, *flags, "--batch-key=x", "--use-rep=y"), ["--batch-key", "--use-rep"]
+    )
     second.var_names = "other" + second.var_names
     second.write_h5ad(paths[1])
-    assert "only 0 genes in common" in fails(capsys, *flags)
+    assert " 0 genes" in fails(capsys, *flags)
     second.X = second.X.log1p()
     second.write_h5ad(paths[1])
-    assert "do not keep their counts alike" in fails(capsys, *flags)
+    assert_names(fails(capsys, *flags), [*paths, "`adata.X`, recovered"])
 
 
 def test_conditions_are_compared(capsys):
@@ -336,11 +404,13 @@ def test_conditions_are_compared(capsys):
     adata.write_h5ad("study.h5ad")
     flags = ["study.h5ad", "--condition-key", "arm", "--sample-key", "donor"]
     advice = "--sample-key donor --sample-key arm --sample-covariates donor"
-    assert advice in fails(capsys, *flags, "-o", "other.h5ad")
-    assert "need --condition-key" in fails(capsys, flags[0], *flags[3:], "-o", "other.h5ad")
-    found = run(*flags[:3], *advice.split(), "--baseline", "y")
+    facts = ["sample_key=['donor', 'arm']", "--sample-key", "--sample-covariates"]
+    assert_names(fails(capsys, *flags, "-o", "other.h5ad"), facts)
+    assert "--condition-key" in fails(capsys, flags[0], *flags[3:], "-o", "other.h5ad")
+    found = run(*flags[:3], *advice.split(), "--baseline", "y", "--relative-to", "all")
     assert "x against y: 0 cells enriched" in capsys.readouterr().out
     design = {"sample_key": ["donor", "arm"], "covariates": "donor", "reference": "y"}
+    design["relative_to"] = "all"
     expected = ds.tl.abundance(analysed(adata), "arm", **design, copy=True)
     for name in ("ds_abundance_lfc", "ds_abundance_pvalue"):
         np.testing.assert_allclose(found.obs[name], expected.obs[name], atol=1e-3)

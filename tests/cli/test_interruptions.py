@@ -1,5 +1,6 @@
 """The command line meets full disks, signals, damaged inputs and narrow terminals."""
 
+import errno
 import io
 import os
 import resource
@@ -45,7 +46,7 @@ def test_a_disk_that_fills_at_any_point(capsys):
         with files_up_to(size):
             code = main(RUN)
         (line,) = capsys.readouterr().err.splitlines()
-        assert (code, "Cannot write out.h5ad: File too large" in line) == (1, True)
+        assert (code, f"out.h5ad: {os.strerror(errno.EFBIG)}" in line) == (1, True)
         assert sorted(map(str, Path().iterdir())) == ["in.h5ad", "out.h5ad"]
         assert Path("out.h5ad").read_bytes() == good
 
@@ -100,7 +101,8 @@ def test_a_damaged_input_is_not_called_a_full_disk(damaged, capsys):
         file.seek(start + 20)
         file.write(bytes(200))
     assert main(RUN) == 1
-    assert "its file is damaged" in capsys.readouterr().err
+    (line,) = capsys.readouterr().err.splitlines()
+    assert ("damaged" in line, "out.h5ad" in line) == (True, False)
 
 
 def test_two_writers_with_one_process_number_keep_their_outputs():

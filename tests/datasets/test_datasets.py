@@ -7,12 +7,16 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
+import pandas as pd
 import pytest
 import scanpy as sc
 from scipy import sparse
 from scipy.io import mmwrite
 
 import dsscanpy as ds
+from dsscanpy._io.matrix_market import matrix_file
+
+from support.checks import raises
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -82,6 +86,7 @@ def server(tmp_path):
         "cd56_nk": archive(8385),
         "cd34": archive(9232)[:-9000],
         "b_cells": archive(5),
+        "memory_t": b"<html>Moved</html>",
     }
     for name, content in served.items():
         (folder := tmp_path / "served" / name).mkdir(parents=True)
@@ -106,10 +111,38 @@ def test_zheng_downloads_with_progress_and_caches(server, capsys):
 
 
 @pytest.mark.parametrize(
-    ("name", "match"),
-    [("cd34", "cut off"), ("b_cells", "shape"), ("naive_t", "Could not download.*404")],
+    ("name", "fact"),
+    [("cd34", "EOFError"), ("b_cells", "(5, 32738)"), ("memory_t", "Gzip"), ("naive_t", "404")],
 )
-def test_zheng_failures_leave_no_cache(server, name, match):
-    with pytest.raises(OSError, match=match):
+def test_zheng_failures_leave_no_cache(server, name, fact):
+    with raises(OSError, name, fact):
         ds.datasets.zheng_pbmc(name, **server)
     assert not list(server["cache_dir"].glob("*"))
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "error", "expected"),
+    [
+        (matrix_file.MatrixFile, "read", ds.NotEnoughMemoryError(), ds.NotEnoughMemoryError),
+        (matrix_file.io, "mmread", MemoryError(), ds.NotEnoughMemoryError),
+        (pd, "read_csv", pd.errors.ParserError("out of memory"), ds.NotEnoughMemoryError),
+        (matrix_file.MatrixFile, "_parsed", KeyError("a bug"), KeyError),
+        (matrix_file.MatrixFile, "_parsed", ValueError("a bug"), ValueError),
+    ],
+)
+def test_a_sound_download_outlives_other_failures(
+    server, monkeypatch, owner, name, error, expected
+):
+    original = getattr(owner, name)
+
+    def failing(source, *arguments, **options):
+        if str(getattr(source, "name", "")).endswith("manifest.csv"):
+            return original(source, *arguments, **options)
+        raise error
+
+    with monkeypatch.context() as patch, pytest.raises(expected) as caught:  # noqa: PT012
+        patch.setattr(owner, name, failing)
+        ds.datasets.zheng_pbmc("cd14_monocytes", **server)
+    assert caught.type is expected
+    offline = server | {"base_url": server["base_url"] + "/gone"}
+    assert ds.datasets.zheng_pbmc("cd14_monocytes", **offline).n_obs == 2612

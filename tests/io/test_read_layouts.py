@@ -18,7 +18,7 @@ from scipy.io import mmwrite
 import dsscanpy as ds
 from dsscanpy._io.matrix_market import matrix_file
 
-from support.checks import one_warning
+from support.checks import one_warning, raises
 from support.layouts import (
     assert_has_the_clean_graph,
     assert_is_clean,
@@ -151,10 +151,10 @@ def test_a_pipelines_folder_means_its_filtered_matrix(wanted, others):
 def test_several_matrices_are_never_chosen_among():
     write_triplet(CLEAN, "run/Gene/filtered")
     write_triplet(CLEAN[:9], "run/GeneFull/raw")
-    with pytest.raises(ValueError, match=r"several matrices: 'Gene/filt.*'GeneFull/raw.*member="):
+    with raises(ds.UnreadableFileError, "'Gene/filtered/", "'GeneFull/raw/", "member="):
         ds.read("run")
     assert_is_clean(ds.read("run", member="Gene"))
-    with pytest.raises(ValueError, match="no file fits `member='x1'`"):
+    with raises(ds.UnreadableFileError, "member='x1'"):
         ds.read("run", member="x1")
 
 
@@ -164,17 +164,17 @@ def test_samples_share_a_list_of_genes_but_never_one_of_cells():
         CLEAN[::-1], "geo", "s_2_matrix.mtx", "GSE1_study_features.tsv", "s_2_barcodes.tsv"
     )
     for member, order in (("s_matrix", slice(None)), ("s_2", slice(None, None, -1))):
-        with one_warning("taken from GSE1_study_features.tsv"):
+        with one_warning(ds.FileWarning, "GSE1_study_features.tsv"):
             assert_is_clean(ds.read("geo", member=member)[order].copy())
     Path("geo/s_barcodes.tsv").unlink()
-    with pytest.raises(ValueError, match=r"barcodes that goes with s_matrix.mtx is missing"):
+    with raises(ds.UnreadableFileError, "s_matrix.mtx", "s_barcodes.tsv"):
         ds.read("geo/s_matrix.mtx")
 
 
 def test_geos_accessions_tell_samples_apart():
     write_triplet(CLEAN, "geo", "GSM1_matrix.mtx", "GSM1_genes.tsv", "GSM2_barcodes.tsv")
     shutil.copy("geo/GSM1_matrix.mtx", "geo/GSM2_matrix.mtx")
-    with pytest.raises(ValueError, match="barcodes that goes with GSM1_matrix"):
+    with raises(ds.UnreadableFileError, "GSM1_matrix", "GSM1_barcodes.tsv"):
         ds.read("geo/GSM1_matrix.mtx")
 
 
@@ -182,7 +182,7 @@ def test_geos_accessions_tell_samples_apart():
 def test_raw_is_passed_over_only_for_its_filtered_twin(pair):
     for prefix in pair:
         write_triplet(CLEAN, "geo/GSE1", *(prefix + name for name in FILES["Cell Ranger 2"]))
-    with pytest.raises(ValueError, match="several matrices"):
+    with raises(ds.UnreadableFileError, *(f"GSE1/{prefix}matrix" for prefix in pair), "member="):
         ds.read("geo")
 
 
@@ -191,7 +191,7 @@ def test_the_filtered_matrix_wins_in_any_format_and_other_inputs_are_named():
     write_10x_h5(CLEAN, "outs/filtered_feature_bc_matrix.h5")
     assert_is_clean(ds.read(shutil.make_archive("run", "tar", "outs")))
     CLEAN[:9].copy().write_h5ad("outs/mine.h5ad")
-    with one_warning("bc_matrix.h5 is read, and not 'mine.h5ad'"):
+    with one_warning(ds.FileWarning, "bc_matrix.h5", "'mine.h5ad'"):
         assert_is_clean(ds.read("outs"))
 
 
@@ -199,7 +199,7 @@ def test_a_square_matrix():
     square = CLEAN[:60].copy()
     assert (ds.read(write_triplet(square)).X != square.X).nnz == 0
     write_triplet(square, by_cell=True)
-    with pytest.raises(ValueError, match=r"as many rows as columns.*cells_in="):
+    with raises(ds.UnreadableFileError, "matrix.mtx", "cells_in="):
         ds.read("sample")
     assert (ds.read("sample", cells_in="rows").X != square.X).nnz == 0
 
@@ -228,10 +228,10 @@ def test_genomes():
         write_10x_h5(part, "v2.h5", group=genome)
     for path in ("v3", "v3.h5", "filtered_gene_bc_matrices", "v2.h5"):
         assert_is_clean(ds.read(path, genome="GRCh38"), names=False)
-        with pytest.raises(ValueError, match=r"the genomes 'GRCh38', 'mm10'.*genome="):
+        with raises(ds.UnreadableFileError, "'GRCh38', 'mm10'", "genome="):
             ds.read(path, genome="GRCh37")
     assert ds.read("v3").n_vars == 120
-    with one_warning("names no genomes"):
+    with one_warning(ds.FileWarning, "genome='mm10'"):
         assert_is_clean(ds.read(write_triplet(CLEAN), genome="mm10"))
 
 
@@ -255,7 +255,7 @@ def test_features_that_are_no_genes_are_left_out(mark):
     adata.var_names = ["adt-1", "ADT1", *GENES[2:], *map(name.format, range(4))]
     if column:
         adata.var[column] = [None] + ["Gene Expression"] * 59 + [kind] * 4
-    with one_warning("4 features that are not gene expression"):
+    with one_warning(ds.CountsWarning, "4 features", repr(name.format(0))):
         assert_has_the_clean_graph(adata)
 
 
@@ -278,7 +278,7 @@ def test_loom():
 def test_h5mu():
     shared = pd.DataFrame({"donor": range(80), "prot:n": 1}, BARCODES)[::-1]
     write_h5mu({"prot": CLEAN[:, :5].copy(), "rna": CLEAN}, "in.h5mu", shared)
-    with one_warning("'rna' is read and not 'prot'"):
+    with one_warning(ds.FileWarning, "'rna'", "'prot'", "modality="):
         assert_is_clean(found := ds.read("in.h5mu"))
     assert found.obs.to_dict("list") == {"donor": list(range(80))}
     assert ds.read(save("in.h5mu.gz", Path("in.h5mu").read_bytes()), modality="prot").n_vars == 5
@@ -317,21 +317,21 @@ def test_other_formats_are_named_for_what_they_are():
     with h5py.File("a.h5seurat", "w") as file:
         file["assays/RNA"] = 1
     for path, kind in {
-        "a.xlsx": "a workbook",
-        "a.h5seurat": "an h5Seurat file",
-        save("a.rds", gzip.compress(b"X\n\0\0\0\3")): "an R object",
-        save("a.h5", "<!DOCTYPE html><p>Not found"): "a web page",
+        "a.xlsx": "workbook",
+        "a.h5seurat": "h5Seurat",
+        save("a.rds", gzip.compress(b"X\n\0\0\0\3")): "R object",
+        save("a.h5", "<!DOCTYPE html><p>Not found"): "web page",
         save("a.csv", ""): "empty",
     }.items():
-        with pytest.raises(ValueError, match=f"it is {kind}"):
+        with raises(ds.UnreadableFileError, kind):
             ds.read(path)
     with pytest.raises(FileNotFoundError):
         ds.read("absent.h5ad")
 
 
-@pytest.mark.filterwarnings("ignore:.*Not taken for")
 def test_what_was_read_can_be_written():
     t = table().T.assign(**{"CD4/CD8": "high", "_index": "a", "CD4_CD8": "low"})
-    with pytest.warns(UserWarning, match="became 'CD4_CD8_', 'index'"):
+    with pytest.warns(ds.FileWarning) as caught:
         ds.read(save("in.csv", t.to_csv())).write_h5ad("out.h5ad")
+    assert "'CD4_CD8_', 'index'" in str(caught[-1].message)
     assert anndata.read_h5ad("out.h5ad").obs.iloc[0].tolist() == ["high", "a", "low"]

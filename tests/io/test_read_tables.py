@@ -3,7 +3,6 @@
 import bz2
 import gzip
 import lzma
-import re
 import tracemalloc
 
 import numpy as np
@@ -13,7 +12,7 @@ import pytest
 import dsscanpy as ds
 from dsscanpy._io.tables import table_body
 
-from support.checks import one_warning
+from support.checks import one_warning, raises
 from support.layouts import assert_is_clean, cells, save, table
 
 
@@ -86,7 +85,7 @@ def with_line(t, place, name, values):
 def test_what_is_no_gene(place, turned, name, values):
     place = 1 if "=" in name and place == 30 else place  # odd names count only near an edge
     t = with_line(table(), place, name, values)
-    with one_warning(f"Not taken for genes.*'{re.escape(name)}'"):
+    with one_warning(ds.FileWarning, "`obs`", repr(name)):
         found = read((t.T if turned else t).to_csv())
     assert found.obs[name].tolist() == pytest.approx(list(values))
     assert_is_clean(found)
@@ -105,14 +104,14 @@ def test_what_is_no_gene(place, turned, name, values):
 )
 def test_what_is_no_cell(place, turned, name, values):
     t = with_line(table().T, place, name, values)
-    with one_warning(f"Not taken for cells.*'{name}'"):
+    with one_warning(ds.FileWarning, "`var`", repr(name)):
         found = read((t if turned else t.T).to_csv())
     assert found.var[name].tolist() == list(values)
     assert_is_clean(found)
 
 
 def test_a_last_column_that_was_left_empty():
-    with one_warning("'notes'"):
+    with one_warning(ds.FileWarning, "'notes'"):
         assert_is_clean(read(table().T.assign(notes=["", "", "", "odd", *[""] * 76]).to_csv()))
 
 
@@ -124,7 +123,7 @@ def anonymous():
 def test_featurecounts_shows_its_genes_by_their_annotation():
     about = {"Chr": ["1", "X;X"] * 30, "Start": "1;5", "End": "4;9", "Strand": "+", "Length": 9}
     t = pd.concat([pd.DataFrame(about, anonymous().index), anonymous().add_prefix("s")], axis=1)
-    with one_warning("'Chr', 'Start', 'End', 'Strand', 'Length'"):
+    with one_warning(ds.FileWarning, "'Chr', 'Start', 'End', 'Strand', 'Length'"):
         found = read('# Program:featureCounts v2; Command:"-a" "x"\n' + t.to_csv(sep="\t"))
     assert_is_clean(found, names=False)
 
@@ -136,7 +135,7 @@ def test_annotation_beside_cells_that_are_no_barcodes(name):
         .add_prefix("PCT_")
         .assign(**{name: np.random.default_rng(0).integers(1, 10**5, 60)})
     )
-    with one_warning("Not taken for cells"):
+    with one_warning(ds.FileWarning, "`var`", repr(name)):
         assert_is_clean(read(t.to_csv(), cells_in="columns"), names=False)
 
 
@@ -152,23 +151,23 @@ def test_cosmx_names_a_cell_by_its_field_and_number():
     t = table().T.set_axis(
         pd.MultiIndex.from_product([[1, 2], range(40)], names=["fov", "cell_ID"])
     )
-    with one_warning("'fov', 'cell_ID'"):
+    with one_warning(ds.FileWarning, "'fov', 'cell_ID'"):
         assert_is_clean(found := read(t.to_csv()), names=False)
     assert (found.obs_names[41], found.obs["fov"].iloc[41]) == ("2_1", 2)
 
 
 def test_a_sum_is_no_cell_but_a_very_deep_cell_is():
     t = anonymous().add_prefix("s")
-    with one_warning("'all'"):
+    with one_warning(ds.FileWarning, "'all'"):
         assert_is_clean(read(t.assign(all=t.sum(axis=1)).to_csv(), cells_in="columns"), names=False)
     assert read(t.assign(deep=9 * t.sum(axis=1) + 1).to_csv(), cells_in="columns").n_obs == 81
 
 
 def test_the_users_word_decides():
     t = table().rename({"Abc5": "Sum"}).T.assign(mine=3)
-    with one_warning("`obs`: 'mine'"):
+    with one_warning(ds.FileWarning, "`obs`", "'mine'"):
         assert_is_clean(read(t.to_csv(), keep="Sum", set_aside=["mine"]), names=False)
-    with one_warning("No row or column is named 'typo'"):
+    with one_warning(ds.FileWarning, "'typo'"):
         read(table().to_csv(), set_aside="typo")
 
 
@@ -180,7 +179,7 @@ def test_no_table_is_turned_on_a_guess(corner, cells_in):
     if (corner, cells_in) in (("cell_id", "rows"), ("gene", "columns")):
         assert_is_clean(read(content), names=False)
     else:
-        with pytest.raises(ValueError, match=r"do not tell cells from genes.*cells_in='rows'"):
+        with raises(ds.UnreadableFileError, "cells_in='rows'"):
             read(content)
     assert_is_clean(read(content, cells_in=cells_in), names=False)
 
@@ -193,38 +192,38 @@ def test_numbered_cells(label):
 
 @pytest.mark.parametrize("line", [2, 40, 61])
 @pytest.mark.parametrize(
-    ("flaw", "message"),
+    ("flaw", "facts"),
     [
-        (lambda f: [*f[:-1], ""], "79 values where the header names 80"),
-        (lambda f: ["2", *f], "81 values.*in quotes"),
-        (lambda f: f[:1], "0 values"),
-        (lambda f: [f[0], *["NA"] * 50, *f[51:]], "'NA' where a count should be"),
-        (lambda f: [f[0], *["NA"] * 80], "'NA' where a count should be"),
-        (lambda f: [*f[:9], "inf", *f[10:]], "'inf' where"),
-        (lambda f: [*f[:9], "", *f[10:]], "'' where"),
-        (lambda f: [*f[:9], '"1,234"', *f[10:]], "'1,234', a fraction or thousands"),
+        (lambda f: [*f[:-1], ""], ["79 values", "80"]),
+        (lambda f: ["2", *f], ["81 values", "quotes"]),
+        (lambda f: f[:1], [" 0 values"]),
+        (lambda f: [f[0], *["NA"] * 50, *f[51:]], ["'NA'"]),
+        (lambda f: [f[0], *["NA"] * 80], ["'NA'"]),
+        (lambda f: [*f[:9], "inf", *f[10:]], ["'inf'"]),
+        (lambda f: [*f[:9], "", *f[10:]], ["''"]),
+        (lambda f: [*f[:9], '"1,234"', *f[10:]], ["'1,234'", "grouping"]),
     ],
 )
-def test_a_flawed_row_is_named_wherever_it_is(line, flaw, message):
+def test_a_flawed_row_is_named_wherever_it_is(line, flaw, facts):
     rows = table().to_csv().splitlines()
     rows[line - 1] = ",".join(flaw(rows[line - 1].split(",")))
-    with pytest.raises(ValueError, match=f"line {line} has {message}"):
+    with raises(ds.UnreadableFileError, f"line {line} ", *facts):
         read("\n".join(rows))
 
 
 @pytest.mark.parametrize(
-    ("content", "message"),
+    ("content", "facts"),
     [
-        (table().to_csv(header=False), "no header is above it"),
-        (table().to_csv(index=False), "first column holds counts"),
-        (table().to_csv().replace("-1,", "-1", 3), "header must name every column"),
-        (table().to_csv().replace("\nAbc9,", "\nsome words\nAbc9,"), "line 14 has 0 values"),
-        (",a" * 80 + "\nage" + ",1" * 80 + "\n" + table().to_csv(), "Delete the lines above"),
-        ("just\nsome words\n", "not a table of counts"),
+        (table().to_csv(header=False), ["line 1 ", "header"]),
+        (table().to_csv(index=False), ["first column"]),
+        (table().to_csv().replace("-1,", "-1", 3), ["line 1 ", "78 fields", "81"]),
+        (table().to_csv().replace("\nAbc9,", "\nsome words\nAbc9,"), ["line 14 ", " 0 values"]),
+        (",a" * 80 + "\nage" + ",1" * 80 + "\n" + table().to_csv(), ["line 1,", "'a'"]),
+        ("just\nsome words\n", ["table"]),
     ],
 )
-def test_tables_that_are_refused(content, message):
-    with pytest.raises(ValueError, match=message):
+def test_tables_that_are_refused(content, facts):
+    with raises(ds.UnreadableFileError, *facts):
         read(content)
 
 
@@ -236,7 +235,7 @@ def test_spellings_of_a_number(spelling, value):
     t.iloc[7, 5] = spelling
     assert read(t.to_csv(sep=";")).X[5, 7] == value
     t.iloc[7, 5] = "1.234"
-    with pytest.raises(ValueError, match=r"line 9 has '1.234', a fraction or thousands"):
+    with raises(ds.UnreadableFileError, "line 9 ", "'1.234'", "grouping"):
         read(t.to_csv(sep=";"))
 
 

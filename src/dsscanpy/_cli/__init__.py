@@ -3,42 +3,19 @@
 from __future__ import annotations
 
 import argparse
-import re
 import sys
 import warnings
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn, TextIO
+from typing import TYPE_CHECKING, NoReturn, TextIO
 
 from dsscanpy import __version__
-from dsscanpy._cli import signals
+from dsscanpy._cli import keywords, signals
+from dsscanpy._errors import InputError, NotEnoughMemoryError
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
-
-# The functions' messages name keywords, for which a user of the command line needs the flags.
-_AS_FLAGS = {
-    r"`sc\.pp\.filter_cells\(adata, min_counts=1\)`": "--min-counts 1 (`sc.pp.filter_cells`)",
-    r"pass `layer=": "pass `--layer=",
-    r"without `batch_key`": "with --no-align, or without --batch-key",
-    r"without `covariates`": "without --covariates",
-    r"`batch_key`": "--batch-key",
-    r"`vote='(.*?)'`": r"`--vote \1`",
-    r"`vote=\[\]`": "a bare `--vote`",
-    r"`sample_key=\['([^']*)', '([^']*)'\]`, and the donor in `covariates`": (
-        r"--sample-key \1 --sample-key \2 --sample-covariates \1"
-    ),
-    r"`sample_key`": "--sample-key",
-    r"`(condition|sample)_key=('.*?')`": r"--\1-key \2",
-    r"`reference=('.*?')`": r"--baseline \1",
-    r"`align=False`": "--no-align",
-    r"`(cells_in|genome|member|modality)='(.*?)'`": r"--\1 \2",
-    r"`(genome|member|modality|keep|set_aside)=`": r"--\1",
-    r"--(cells|set)_(in|aside)": r"--\1-\2",
-    r"`check_counts=False`": "--no-check-counts",
-    r"Pass `mask_var`": "Pass --mask-var",
-}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -47,47 +24,47 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and turn what can go wrong into one line and an exit code."""
+    """Run a command, and turn a refusal into a message and an exit code.
+
+    Any other error is a bug, and keeps its traceback.
+    """
     options = _parser().parse_args(argv)
     try:
         from dsscanpy._cli import paths
 
         paths.check(options)
         with signals.as_interrupts(), warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            import_module("dsscanpy._store")  # says what to do in a read-only installation
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message, options)
+            # This import comes first, because it says what to do in a read-only installation.
+            import_module("dsscanpy._store")
             from dsscanpy._cli import commands
 
             summary = getattr(commands, options.command)(options)
-    except (ValueError, TypeError, OSError, MemoryError) as error:
-        _say("error", str(error) or type(error).__name__)
+    except (InputError, NotEnoughMemoryError, OSError) as error:
+        _say("error", error, options)
         return 1
     except KeyboardInterrupt:
-        _say("error", "interrupted; nothing was written")
+        _say("error", "interrupted; nothing was written", options)
         return 130
     if not options.quiet:
         _show(f"{summary}\nWrote {options.output}", sys.stdout)
     return 0
 
 
-def _say(kind: str, message: object) -> None:
+def _say(kind: str, message: object, options: argparse.Namespace) -> None:
     text = " ".join(str(message).split())
-    for call, flag in _AS_FLAGS.items():
-        text = re.sub(call, flag, text)
     _show(f"dsscanpy: {kind}: {text}", sys.stderr)
+    if flags := keywords.as_flags(text, vars(options)):
+        _show(f"dsscanpy: note: {flags}", sys.stderr)
 
 
 def _show(text: str, stream: TextIO | None) -> None:
-    """With escapes for what its encoding lacks. A terminal that has gone is no failure of a run."""
+    """Print, with escapes for what the encoding lacks. A closed terminal does not fail a run."""
     if stream is None:
         return
     encoding = getattr(stream, "encoding", None) or "utf-8"
     with suppress(OSError):
         print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _say("warning", message)
 
 
 def _bandwidth(text: str) -> str | float:
@@ -128,7 +105,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--min-counts", type=int, default=0, metavar="N", help="drop cells with fewer counts")
     add("--no-check-counts", action="store_true", help="accept values that do not look like counts")
 
-    add = run.add_argument_group("method (defaults as in the functions)").add_argument
+    method = run.add_argument_group("method (defaults as in the functions)")
+    add = method.add_argument
     add("--n-comps", type=int, metavar="N", help="principal components (50)")
     add("--mask-var", metavar="COLUMN", help="a boolean column of var: the genes to use")
     add("--use-rep", metavar="KEY", help="a key of obsm, in place of principal components")
@@ -138,10 +116,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--bandwidth", type=_bandwidth, help="adaptive (default), global or a number")
     add("--perplexity", type=float, help="effective number of neighbours")
     add("--exact", action="store_const", const=True, help="with one bandwidth: store all pairs")
+    add("--transformer", choices=("sklearn", "pynndescent"), help="another search for neighbours")
     add("--s", type=float, help="exponent of the density estimate (2)")
     add("--alpha", type=float, help="density normalisation of the diffusion map (0.5)")
     add("--n-dcs", type=int, metavar="N", help="diffusion components (15)")
     add("--random-state", "--seed", type=int, metavar="N", help="seed (0)")
+    add = method.add_mutually_exclusive_group().add_argument
+    add("--depth", metavar="COLUMN", help="the column with each cell's total counts (looked for)")
+    add("--no-depth", action="store_const", const=True, help="do not discount sequencing depth")
 
     add = run.add_argument_group("batches (repeat a flag for several columns)").add_argument
     add("--batch-key", action="append", metavar="COLUMN", help="a column that names the batches")
@@ -155,6 +137,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--baseline", metavar="LEVEL", help="the condition to compare with (the first)")
     paired = "a column with one value for each sample, such as the donor of a paired design"
     add("--sample-covariates", action="append", metavar="COLUMN", help=paired)
+    shares = "whose share a state is: unchanged (default), all, or a boolean column"
+    add("--relative-to", metavar="CELLS", help=shares)
 
     add = run.add_argument_group("mapping and clusters").add_argument
     add("--reference", type=Path, metavar="REF", help="map the cells on this finished h5ad or zarr")

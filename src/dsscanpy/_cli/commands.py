@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,10 +15,10 @@ from dsscanpy._cli import joining, paths
 from dsscanpy._cli.demo import picture, uneven_cells
 from dsscanpy._core import plan
 from dsscanpy._core.pca.blocks import summarise
-from dsscanpy._errors import CountsWarning, DsscanpyWarning, InputError
-from dsscanpy._io import h5ad_writer, h5ad_zarr, readers
+from dsscanpy._errors import CountsWarning, DsscanpyWarning, InputError, NotEnoughMemoryError
+from dsscanpy._io import h5ad_writer, readers
 from dsscanpy._io.read_options import ReadOptions
-from dsscanpy._store import keys
+from dsscanpy._store import keys, matrices
 from dsscanpy._store.abundance import record
 from dsscanpy._store.abundance.conditions import Conditions
 from dsscanpy._store.call import arguments, execution, messages
@@ -28,17 +29,32 @@ from dsscanpy.tl._ingest import placing
 
 if TYPE_CHECKING:
     from argparse import Namespace
+    from collections.abc import Iterator
     from pathlib import Path
 
     from anndata import AnnData
 
+# These flags steer an analysis, so they have no effect on a mapping.
 _METHOD_FLAGS = (
     *("n_comps", "mask_var", "use_rep", "n_pcs", "n_neighbors", "metric", "bandwidth"),
     *("perplexity", "exact", "s", "alpha", "n_dcs", "random_state", "covariates"),
-    "condition_key",
+    *("depth", "no_depth", "transformer", "condition_key"),
 )
 
 
+@contextmanager
+def _within_memory() -> Iterator[None]:
+    """Report a lack of memory between the functions' calls as the functions themselves do."""
+    try:
+        yield
+    except NotEnoughMemoryError:
+        raise
+    except MemoryError as error:
+        msg = "The memory ran out, and nothing was written. Use fewer cells, or a larger machine."
+        raise NotEnoughMemoryError(msg) from error
+
+
+@_within_memory()
 def run(options: Namespace) -> str:
     """Analyse a file, or map it on a reference, and return a summary."""
     _configure(options)
@@ -46,7 +62,8 @@ def run(options: Namespace) -> str:
     with ExitStack() as stack:
         if options.scheduler:
             stack.enter_context(_connect(options.scheduler))
-            stack.enter_context(plan.forced(local_cells=0))  # the cluster was asked for by name
+            # The cluster was asked for by name, so it gets even small work.
+            stack.enter_context(plan.forced(local_cells=0))
         if options.reference:
             reference = _reference(options.reference, stack)
         adata, batch_key = _read(options, stack)
@@ -59,41 +76,64 @@ def run(options: Namespace) -> str:
             batch_key = None if options.no_align else batch_key
             _analyse(adata, vars(options) | {"batch_key": batch_key}, reading)
             if design:
-                tl.abundance(adata, **design, random_state=options.random_state)
-        with paths.atomically(options.output) as partial:
-            h5ad_writer.write(adata, partial)
+                shares = {"relative_to": options.relative_to} if options.relative_to else {}
+                tl.abundance(adata, **design, **shares, random_state=options.random_state)
+        with paths.atomically(options.output) as unfinished:
+            h5ad_writer.write(adata, unfinished)
     summary = f"Mapped {adata.n_obs:,} cells" if options.reference else _summary(adata)
     return summary + (_summary_of_abundance(adata) if options.condition_key else "")
 
 
+@_within_memory()
 def demo(options: Namespace) -> str:
     """Analyse the bundled cells, save a figure, and return a summary."""
     _configure(options)
     adata = uneven_cells()
     _analyse(adata, {}, {})
     figure = picture(adata)
-    with paths.atomically(options.output) as partial:
-        figure.savefig(partial, dpi=110)
+    with paths.atomically(options.output) as unfinished:
+        figure.savefig(unfinished, dpi=110)
     return _summary(adata)
 
 
 def _read(options: Namespace, stack: ExitStack) -> tuple[AnnData, list[str] | None]:
-    """The cells, and the columns that name their batches."""
+    """Read the cells, and return them with the columns that name their batches."""
     parts = {}
     for path in options.inputs:
         choices = (options.cells_in, options.genome, options.member, options.modality)
         lines = tuple(options.set_aside or ()), tuple(options.keep or ())
         with execution.computing(f"the cells of {path.name}"):
             adata = readers.read(path, ReadOptions(stack, *choices, *lines))
-        parts[path] = adata = _filtered(adata, options) if options.min_counts else adata
+        _check_numbers(adata, options)
+        parts[path] = adata = _filtered(adata, path, options) if options.min_counts else adata
     if len(parts) == 1:
         return adata, options.batch_key
     return joining.joined(
-        {path: h5ad_zarr.loaded(part) for path, part in parts.items()},
+        {path: readers.loaded(part, path) for path, part in parts.items()},
         options.batch_key or [],
         options.layer,
         check_counts=not options.no_check_counts,
     )
+
+
+def _check_numbers(adata: AnnData, options: Namespace) -> None:
+    """Refuse a matrix that holds no numbers.
+
+    The functions raise a TypeError for it, which `main` could not tell from a bug.
+    """
+    if options.use_rep in adata.obsm:
+        matrix, name = adata.obsm[options.use_rep], f"adata.obsm[{options.use_rep!r}]"
+        check: Any = partial(matrices.in_memory, n_columns=1)
+    elif options.layer is not None and options.layer in adata.layers:
+        (matrix, name), check = matrices.slot(adata, options.layer), matrices.check_numeric
+    elif adata.X is not None and adata.raw is None and not any(adata.layers):
+        (matrix, name), check = matrices.slot(adata, None), matrices.check_numeric
+    else:
+        return
+    try:
+        check(matrix, name)
+    except TypeError as error:
+        raise InputError(str(error)) from error
 
 
 def _reference(path: Path, stack: ExitStack) -> AnnData:
@@ -132,8 +172,10 @@ def _design(adata: AnnData, options: Namespace, batch_key: list[str] | None) -> 
     }
     for name in options.sample_covariates or ():
         arguments.check_present("--sample-covariates", name, "adata.obs", adata.obs.columns)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the test itself warns
+    if options.relative_to not in (None, "unchanged", "all"):
+        arguments.check_present("--relative-to", options.relative_to, "adata.obs", adata.obs)
+    # The test itself gives the same warnings later.
+    with warnings.catch_warnings(action="ignore"):
         Conditions.read(adata, **design)
     return design
 
@@ -158,8 +200,10 @@ def _check_flags(options: Namespace) -> None:
         msg = "--obs and --vote name columns of a reference: pass --reference too."
         raise InputError(msg)
     of_the_test = options.sample_key or options.baseline or options.sample_covariates
-    if of_the_test and not options.condition_key:
-        msg = "--sample-key, --baseline and --sample-covariates need --condition-key."
+    if (of_the_test or options.relative_to) and not options.condition_key:
+        msg = (
+            "--sample-key, --baseline, --sample-covariates and --relative-to need --condition-key."
+        )
         raise InputError(msg)
     if options.no_align and (options.batch_key or not (options.reference or options.inputs[1:])):
         msg = "--no-align needs --reference or several inputs, and cannot go with --batch-key."
@@ -182,6 +226,7 @@ def _analyse(adata: AnnData, flags: dict[str, Any], reading: dict[str, Any]) -> 
         given = chosen("n_comps", "mask_var", "batch_key", "covariates", "random_state")
         pp.pca(adata, **given, **reading)
     kernel = chosen("n_neighbors", "n_pcs", "metric", "bandwidth", "perplexity", "exact")
+    kernel |= chosen("transformer", "depth") | ({"depth": False} if flags.get("no_depth") else {})
     pp.neighbors(
         adata, use_rep=flags.get("use_rep") or keys.PCA, **kernel, **chosen("random_state")
     )
@@ -190,17 +235,17 @@ def _analyse(adata: AnnData, flags: dict[str, Any], reading: dict[str, Any]) -> 
     tl.diffmap(adata, **chosen("alpha", "s", "random_state", n_comps="n_dcs"))
 
 
-def _filtered(adata: AnnData, options: Namespace) -> AnnData:
+def _filtered(adata: AnnData, path: Path, options: Namespace) -> AnnData:
     min_counts, given = options.min_counts, count_search.named(adata, options.layer)
     with execution.computing("depths", adata):
-        found = count_search.find(adata, given, check_counts=not options.no_check_counts)
-        drop = summarise(found.blocks(), found.expressed).depth < min_counts
+        counts = count_search.find(adata, given, check_counts=not options.no_check_counts)
+        drop = summarise(counts.blocks(), counts.expressed).depth < min_counts
     if not drop.any():
         return adata
     messages.warn(
         CountsWarning, f"Dropped {drop.sum()} cell(s) with fewer than {min_counts} counts."
     )
-    return h5ad_zarr.loaded(adata)[~drop].copy()
+    return readers.loaded(adata, path)[~drop].copy()
 
 
 def _connect(address: str) -> Any:
@@ -209,7 +254,11 @@ def _connect(address: str) -> Any:
     except ImportError as error:
         msg = "--scheduler needs Dask: install dsscanpy with its `dask` extra."
         raise InputError(msg) from error
-    client = Client(address)
+    try:
+        client = Client(address)
+    except ValueError as error:
+        msg = f"--scheduler {address} is no address of a Dask scheduler ({error})."
+        raise InputError(msg) from error
     if not client.nthreads():
         messages.warn(
             DsscanpyWarning, f"{address} has no worker yet. Until one joins, the work is done here."
@@ -232,5 +281,5 @@ def _summary(adata: AnnData) -> str:
 def _summary_of_abundance(adata: AnnData) -> str:
     cells, compared, _ = record.read(adata, None, None)
     called = cells["lfc"][cells["qvalue"] < 0.1]
-    found = f"{(called > 0).sum():,} cells enriched and {(called < 0).sum():,} depleted at q < 0.1"
-    return f"\nabundance, {compared}: {found if cells['qvalue'].notna().any() else 'not tested'}"
+    calls = f"{(called > 0).sum():,} cells enriched and {(called < 0).sum():,} depleted at q < 0.1"
+    return f"\nabundance, {compared}: {calls if cells['qvalue'].notna().any() else 'not tested'}"

@@ -20,9 +20,11 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array
 
-_KEPT = 0.25  # of a shallow cell's molecules: a common gap between two runs
+# A shallow cell keeps this share of its molecules, which is a common gap between two runs.
+_KEPT = 0.25
+# Cells of each depth have this colour.
 _COLORS = {"deep": "#0072B2", "shallow": "#E69F00"}
-# These shade into each other. On a diffusion map of all cells, each distinct type is one spot.
+# These types shade into each other. On a map of all cells, each distinct type is one spot.
 _KIN = {
     "CD4+/CD45RA+/CD25- Naive T": "limegreen",
     "CD4+/CD45RO+ Memory": "olive",
@@ -31,7 +33,8 @@ _KIN = {
     "CD8+ Cytotoxic T": "purple",
     "CD56+ NK": "firebrick",
 }
-_AREA_PER_LISTING = 1.6  # in points, so that a typical cell is small and a hub stands out
+# A dot grows by this many square points, so that a typical cell is small and a hub stands out.
+_AREA_PER_LISTING = 1.6
 
 
 def uneven_cells() -> AnnData:
@@ -50,7 +53,8 @@ def by_scanpy(counts: AnnData) -> AnnData:
     """Scanpy's usual neighbours, and a t-SNE to draw both graphs on."""
     adata = AnnData(counts.X.copy())
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # of its keywords, which differ by version
+        # Scanpy warns of keywords that differ between its versions.
+        warnings.simplefilter("ignore", FutureWarning)
         sc.pp.normalize_total(adata)
         sc.pp.log1p(adata)
         sc.pp.pca(adata)
@@ -62,7 +66,7 @@ def by_scanpy(counts: AnnData) -> AnnData:
 
 
 def picture(ours: AnnData) -> Figure:
-    """Who is picked as a neighbour in each graph, and below that what else we compute."""
+    """Draw who is picked as a neighbour in each graph, and below that what else we compute."""
     theirs, figure = by_scanpy(ours), Figure(figsize=(11, 7.6), layout="constrained")
     top, bottom = np.ravel(np.asarray(figure.subfigures(2, height_ratios=[3, 2])))
     top.suptitle(

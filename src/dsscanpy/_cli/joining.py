@@ -20,8 +20,10 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
+# This column of `obs` names each cell's input, unless an input has such a column.
 _COLUMN = "batch"
-_FEWEST_SHARED = 0.3  # of the shortest list of genes; fewer point to names of different kinds
+# If the inputs share less of the shortest list of genes, their names are of different kinds.
+_FEWEST_SHARED = 0.3
 
 
 def joined(
@@ -40,7 +42,8 @@ def joined(
         held = {key for part in cut for key in getattr(part, slot)}
         if lost := sorted(held - set(getattr(adata, slot))):
             messages.warn(FileWarning, f"Left out {lost} in `{slot}`, which not all inputs have.")
-    for name in obs.columns[obs.dtypes == "object"]:  # a column that some inputs lack is mixed
+    # A column that some inputs lack holds mixed types, which an h5ad file cannot.
+    for name in obs.columns[obs.dtypes == "object"]:
         obs[name] = pd.Categorical(obs[name].map(str, na_action="ignore"))
     of_cell = np.repeat(names, [part.n_obs for part in cut])
     obs[column] = pd.Categorical(of_cell, names)
@@ -53,13 +56,16 @@ def joined(
 def _check_counts_are_alike(
     parts: dict[Path, AnnData], layer: str | None, *, check_counts: bool
 ) -> None:
-    """If no input has counts, the step that needs them says so; a representation needs none."""
+    """Refuse inputs that keep their counts in different places.
+
+    If none has counts, the step that needs them says so, since a representation needs none.
+    """
     places, lacking = {}, {}
     for path, part in parts.items():
         try:
             given = count_search.named(part, layer)
             places[str(count_search.find(part, given, check_counts=check_counts))] = path
-        except ValueError as error:
+        except InputError as error:
             lacking[path] = error
     if places and lacking:
         path = next(iter(lacking))
@@ -91,7 +97,7 @@ def _columns(parts: dict[Path, AnnData], batch_key: list[str]) -> tuple[str, lis
 
 
 def _shared_genes(parts: dict[Path, AnnData]) -> pd.Index:
-    """A gene that an input lacks was not measured there, so a zero would be a batch effect."""
+    """The genes that all inputs have. A zero for an unmeasured gene would be a batch effect."""
     lists = [part.var_names for part in parts.values()]
     if all(names.equals(lists[0]) for names in lists):
         return lists[0]

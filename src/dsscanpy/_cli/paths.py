@@ -15,12 +15,14 @@ if TYPE_CHECKING:
     from argparse import Namespace
     from collections.abc import Iterator
 
+# The demo can save its figure in these formats.
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 def check(options: Namespace) -> None:
     """Refuse inputs that are missing, and an output that exists or cannot be written."""
-    if options.output is None:  # the demo may replace its own figure
+    # The demo may replace its own figure.
+    if options.output is None:
         options.output, options.force = Path("dsscanpy_demo.png"), True
     output: Path = options.output
     inputs = getattr(options, "inputs", [])
@@ -54,7 +56,7 @@ def check(options: Namespace) -> None:
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
     """Yield a name beside `path`, which becomes `path` if the block ends well."""
-    # Not the process's number, which two containers can share.
+    # The name is random, because two containers can share a process number.
     partial = path.with_name(f".{secrets.token_hex(8)}.partial{path.suffix}")
     try:
         yield partial

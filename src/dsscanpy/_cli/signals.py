@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
+# An interrupt is repeated after this long, until the work has stopped.
 _AGAIN_SECONDS = 1
 
 
@@ -26,18 +27,21 @@ def as_interrupts() -> Iterator[None]:
         if hasattr(signal, "SIGALRM"):
             before.setdefault(signal.SIGALRM, signal.signal(signal.SIGALRM, stop))
             signal.alarm(_AGAIN_SECONDS)
-        if not isinstance(sys.exception(), KeyboardInterrupt):  # else it is cleaning up
+        # Work that already handles an interrupt is cleaning up, and may finish that.
+        if not isinstance(sys.exception(), KeyboardInterrupt):
             raise KeyboardInterrupt
 
     if threading.current_thread() is threading.main_thread():
         names = [name for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
         for number in (getattr(signal, name) for name in names):
-            if signal.getsignal(number) not in (signal.SIG_IGN, None):  # as `nohup` leaves it
+            # A signal that is ignored, as under `nohup`, stays so.
+            if signal.getsignal(number) not in (signal.SIG_IGN, None):
                 before[number] = signal.signal(number, stop)
     try:
         yield
     except Exception as error:
-        if received:  # a library has turned the interrupt into an error of its own
+        # A library may have turned the interrupt into an error of its own.
+        if received:
             raise KeyboardInterrupt from error
         raise
     finally:

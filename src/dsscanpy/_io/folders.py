@@ -12,9 +12,13 @@ from dsscanpy._io import text
 from dsscanpy._io.read_options import ReadOptions
 from dsscanpy._store.call.messages import listed
 
-_DEEPEST = 6  # folders; Cell Ranger's multi pipeline has its matrices five down
-_MATRIX_MARKET, _ARCHIVE = r"\.mtx(\.txt)?$|\.mm$", r"\.(zip|tar|tgz)$"
-# The forms of one matrix, the best first. All but the last are what pipelines write.
+# The search goes this many folders down. Cell Ranger's multi pipeline needs five.
+_DEEPEST = 6
+# The name of a Matrix Market file ends like this.
+_MATRIX_MARKET = r"\.mtx(\.txt)?$|\.mm$"
+# The name of an archive ends like this.
+_ARCHIVE = r"\.(zip|tar|tgz)$"
+# These are the forms of one matrix, the best first. All but the last are what pipelines write.
 _FORMS = (
     _MATRIX_MARKET,
     r"(bc_matri|feature_matri|cellbender).*\.h5$",
@@ -25,15 +29,18 @@ _FORMS = (
 # Pipelines write many archives and tables that are not counts, so those come only into question
 # where there is nothing else.
 _TIERS = ("|".join(_FORMS), _ARCHIVE, r"\.(csv|tsv|txt|tab)$")
+# Files with these names never hold the counts.
 _LEFTOVERS = re.compile(r"^(readme|licen[cs]e|filelist|md5)|molecule_info|probe_bc", re.IGNORECASE)
-# Words of a path that say nothing about which sample it is.
+# These words of a path say nothing about which sample it is.
 _PLAIN_WORDS = {
     *("raw", "filtered", "unfiltered", "matrix", "matrices", "count", "counts", "feature", "bc"),
     *("cell", "cells", "x", "genes", "dge", "mex", "rsec", "molspercell", "adata", "anndata"),
     *("mtx", "h5", "h5ad", "loom", "csv", "zip", "tar", "tgz"),
 }
-_JUNCTIONS = {"SJ", "Velocyto"}  # STARsolo's folders that hold no plain counts of genes
-_ALL_SAMPLES = {"all-sample", "all-well"}  # Parse's folders with every sample's cells
+# These folders of STARsolo hold no plain counts of genes.
+_JUNCTIONS = {"SJ", "Velocyto"}
+# These folders of Parse hold the cells of every sample.
+_ALL_SAMPLES = {"all-sample", "all-well"}
 
 
 def is_zarr(path: Path) -> bool:
@@ -42,7 +49,7 @@ def is_zarr(path: Path) -> bool:
 
 
 def choose(folder: Path, options: ReadOptions) -> tuple[Path, ReadOptions]:
-    """The file to read, and what is still asked of it."""
+    """Choose the file to read, and return it with the options left to apply."""
     files = [path for path in _files(folder) if not _LEFTOVERS.search(path.name)]
     if options.member is not None:
         named = [path for path in files if options.member in path.as_posix()]
@@ -56,16 +63,16 @@ def choose(folder: Path, options: ReadOptions) -> tuple[Path, ReadOptions]:
     # Cell Ranger 2 has one subfolder for each genome.
     if of_genome := [path for path in _candidates(files) if options.genome in path.parts[:-1]]:
         files, options = of_genome, replace(options, genome=None)
-    if not (found := _candidates(files)):
+    if not (paths := _candidates(files)):
         msg = "it has no matrix.mtx, and no h5ad, h5, zarr or table. Check the path."
         raise UnreadableFileError(msg)
-    found = _without_doubles(_without_unfiltered(_without_side_products(found)))
+    paths = _without_doubles(_without_unfiltered(_without_side_products(paths)))
     # Beside a pipeline's matrix lie the analyses of it, and under it other things.
-    best = [path for path in found if _is(_MATRIX_MARKET, path) and len(path.parts) == 1]
-    best = best or [path for path in found if _form(path) < len(_FORMS) - 1] or found
+    best = [path for path in paths if _is(_MATRIX_MARKET, path) and len(path.parts) == 1]
+    best = best or [path for path in paths if _form(path) < len(_FORMS) - 1] or paths
     if len(best) > 1:
         raise UnreadableFileError(_several(folder, best))
-    if others := [path.as_posix() for path in found if path not in best]:
+    if others := [path.as_posix() for path in paths if path not in best]:
         options.notes.append(
             f"{best[0].as_posix()} is read, and not {listed(others)}. `member=` chooses another."
         )
@@ -73,7 +80,7 @@ def choose(folder: Path, options: ReadOptions) -> tuple[Path, ReadOptions]:
 
 
 def _files(folder: Path) -> list[Path]:
-    found = []
+    paths = []
     for parent, subfolders, files in os.walk(folder, followlinks=True):
         here = Path(parent).relative_to(folder)
         shown = sorted(name for name in subfolders if not name.startswith((".", "__MACOSX")))
@@ -81,8 +88,8 @@ def _files(folder: Path) -> list[Path]:
         subfolders[:] = [
             name for name in shown if name not in stores and len(here.parts) < _DEEPEST
         ]
-        found += [here / name for name in sorted(files) + stores if not name.startswith(".")]
-    return found
+        paths += [here / name for name in sorted(files) + stores if not name.startswith(".")]
+    return paths
 
 
 def _is(pattern: str, path: Path) -> bool:
@@ -105,51 +112,52 @@ def _sample(path: Path) -> tuple[str, ...]:
     return tuple(word for word in _words(path) if word not in _PLAIN_WORDS)
 
 
-def _without_side_products(found: list[Path]) -> list[Path]:
-    """What STARsolo, Parse and Cell Ranger write beside the counts of all cells."""
-    parts = {part for path in found for part in path.parts[:-1]}
+def _without_side_products(paths: list[Path]) -> list[Path]:
+    """Drop what STARsolo, Parse and Cell Ranger write beside the counts of all cells."""
+    parts = {part for path in paths for part in path.parts[:-1]}
     aside = _JUNCTIONS if any(part.startswith("Gene") for part in parts) else set()
     aside = aside | ({"multi"} if "per_sample_outs" in parts else set())
     kept = [
         path
-        for path in found
+        for path in paths
         if not (aside & set(path.parts) or path.name.startswith("UniqueAndMult"))
-        and path.name.removesuffix("_h5.h5") not in parts  # all genomes, beside a folder for each
+        # A file with all genomes lies beside a folder for each.
+        and path.name.removesuffix("_h5.h5") not in parts
     ]
-    return [path for path in kept if _ALL_SAMPLES & set(path.parts)] or kept or found
+    return [path for path in kept if _ALL_SAMPLES & set(path.parts)] or kept or paths
 
 
-def _without_unfiltered(found: list[Path]) -> list[Path]:
-    """`outs/` means the cells, and not all droplets. But `raw` may also mean not normalised."""
-    words = {path: set(_words(path)) for path in found}
-    filtered = {_sample(path) for path in found if "filtered" in words[path]}
-    plain = {_sample(path) for path in found if not {"raw", "unfiltered"} & words[path]}
+def _without_unfiltered(paths: list[Path]) -> list[Path]:
+    """Drop all droplets beside their filtered twin. Alone, `raw` may mean not normalised."""
+    words = {path: set(_words(path)) for path in paths}
+    filtered = {_sample(path) for path in paths if "filtered" in words[path]}
+    plain = {_sample(path) for path in paths if not {"raw", "unfiltered"} & words[path]}
     return [
         path
-        for path in found
+        for path in paths
         if not ("unfiltered" in words[path] and _sample(path) in plain)
         and not (words[path] & {"raw", "filtered"} == {"raw"} and _sample(path) in filtered)
     ]
 
 
-def _without_doubles(found: list[Path]) -> list[Path]:
-    """One of a matrix, its gzipped copy, and its twins in other formats."""
+def _without_doubles(paths: list[Path]) -> list[Path]:
+    """Keep one of a matrix, its gzipped copy, and its twins in other formats."""
     best: dict[tuple[object, ...], list[Path]] = {}
-    unique = {path.with_name(text.plain_name(path)): path for path in found}.values()
+    unique = {path.with_name(text.plain_name(path)): path for path in paths}.values()
     for path in sorted(unique, key=_form):
         same = best.setdefault((_sample(path), "raw" in _words(path)), [])
         same += [path] * (not same or _form(same[0]) == _form(path))
     return sorted(path for same in best.values() for path in same)
 
 
-def _several(folder: Path, found: list[Path]) -> str:
-    parents = [(folder / path).resolve().parent for path in found]
-    siblings = len({path.parent for path in parents}) == 1 and len(set(parents)) == len(found)
+def _several(folder: Path, paths: list[Path]) -> str:
+    parents = [(folder / path).resolve().parent for path in paths]
+    siblings = len({path.parent for path in parents}) == 1 and len(set(parents)) == len(paths)
     if siblings and "gene_bc_matrices" in parents[0].parent.name:
         return f"it holds the genomes {listed(p.name for p in parents)}. Choose one with `genome=`."
-    has_matrix = any(_is(_MATRIX_MARKET, path) for path in found)
+    has_matrix = any(_is(_MATRIX_MARKET, path) for path in paths)
     what = "several matrices" if has_matrix else "no matrix.mtx, but several other inputs"
     return (
-        f"it holds {what}: {listed(path.as_posix() for path in found)}. Choose one with "
+        f"it holds {what}: {listed(path.as_posix() for path in paths)}. Choose one with "
         "`member=`, which takes any part of its path."
     )

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
+# The keys of these slots become names in the file.
 _MAPPINGS = ("uns", "obsm", "varm", "obsp", "varp", "layers")
+# HDF5 or anndata reserves these names, so each has a replacement.
 _RESERVED = {"_index": "index", "": "unnamed", ".": "unnamed", "..": "unnamed"}
 
 
@@ -62,7 +64,7 @@ def _mend_frame(frame: pd.DataFrame, place: str) -> list[tuple[str, str]]:
 
 
 def _names(old: Iterable[Any], *, reserved: bool) -> list[str]:
-    """Distinct and without slashes. `reserved` is for columns, which cannot be called `_index`."""
+    """Make names distinct and free of slashes. With `reserved`, none is called `_index`."""
     old, new = list(old), dict[str, None]()
     taken = set(old)
     for key in old:

@@ -25,8 +25,10 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
-_COPIED_ENTRIES = 8_000_000  # at a time, so that copying takes tens of MB
-_REMEMBERED_BYTES = 1 << 20  # HDF5 reads back only its bookkeeping, which comes in smaller pieces
+# This many entries are copied at a time, which takes some tens of MB.
+_COPIED_ENTRIES = 8_000_000
+# HDF5 reads back only its bookkeeping, which it writes in smaller pieces than this.
+_REMEMBERED_BYTES = 1 << 20
 
 
 class _Sink(io.FileIO):
@@ -74,7 +76,7 @@ class _Sink(io.FileIO):
 
 def write(adata: AnnData, path: Path) -> None:
     """Write `adata`, whose matrices may be in an open store."""
-    # On a thread, because Ctrl-C is raised in the main one, and would be a failed write there.
+    # It runs on a thread, because Ctrl-C is raised in the main one, and would fail a write there.
     with _Sink(path) as sink, ThreadPoolExecutor(1) as pool:
         try:
             pool.submit(_write, adata, sink).result()
@@ -82,7 +84,8 @@ def write(adata: AnnData, path: Path) -> None:
             sink.failure = sink.failure or error
         pool.shutdown()
         sink.check()
-        os.fsync(sink.fileno())  # a network disk reports a quota only now
+        # A network disk reports a full quota only now.
+        os.fsync(sink.fileno())
 
 
 def _write(adata: AnnData, sink: _Sink) -> None:
@@ -92,7 +95,8 @@ def _write(adata: AnnData, sink: _Sink) -> None:
     large["X"] = adata.X
     with anndata.settings.override(allow_write_nullable_strings=True), h5py.File(sink, "w") as file:
         write_elem(file, "/", small)
-        for name in ("X", "raw"):  # some versions of anndata note that they are empty
+        # Anndata writes a placeholder for an empty `raw`, and 0.12.0 does so for `X` too.
+        for name in ("X", "raw"):
             file.pop(name, None)
         if adata.raw is not None:
             write_elem(file, "raw", {"var": adata.raw.var, "varm": dict(adata.raw.varm)})

@@ -5,50 +5,53 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import anndata
+import numpy as np
+import pandas as pd
 from anndata import AnnData
 from anndata.io import read_elem, sparse_dataset
+from scipy import sparse
 
-from dsscanpy._core.runtime import memory
 from dsscanpy._errors import UnreadableFileError
+from dsscanpy._io import damage, elements
 from dsscanpy._io.read_options import ReadOptions
-from dsscanpy._store import keys, matrices
+from dsscanpy._store import keys
 from dsscanpy._store.call.messages import listed
 
 if TYPE_CHECKING:
     from pathlib import Path
 
+# These slots are always loaded, unlike `X`, the layers and the matrix of `raw`.
 _SMALL_SLOTS = ("obs", "var", "uns", "obsm", "varm", "obsp", "varp")
+# This is the remedy for a file that is too large to load.
+_LEAVE_ON_DISK = "Leave the counts on disk: `dsscanpy run` does so with one input of h5ad or zarr."
 
 
 def read(path: Path, store: Any, options: ReadOptions) -> AnnData:
-    """From an open HDF5 file or zarr group."""
-    if "mod" in store:
+    """Read an open HDF5 file or zarr group."""
+    if "mod" in elements.names(store):
         return _modality(store, options)
-    if store.attrs.get("encoding-type") != "anndata":  # written before anndata 0.8
-        _require_room(store)
+    if elements.encoding(store) == "anndata":
+        return _opened(store)
+    # A file from before anndata 0.8 can only be read whole.
+    elements.require_room([store], _LEAVE_ON_DISK)
+    with damage.in_library():
         return anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
-    return _opened(store)
 
 
 def loaded(adata: AnnData) -> AnnData:
-    """With everything in memory."""
-    large = {name: layer for name, layer in adata.layers.items() if name is not None}
+    """The same cells, with every matrix in memory."""
+    layers = {name: layer for name, layer in adata.layers.items() if name is not None}
     main, raw = adata.X, None if adata.raw is None else adata.raw.X
-    if not (
-        stored := [m for m in map(disk_element, (main, raw, *large.values())) if m is not None]
-    ):
+    on_disk = [m for m in map(disk_element, (main, raw, *layers.values())) if m is not None]
+    if not on_disk:
         return adata
-    _require_room(*stored)
-
-    def load(matrix: Any) -> Any:
-        with matrices.from_disk():
-            return matrix if (found := disk_element(matrix)) is None else read_elem(found)
-
-    return with_matrices(adata, load(main), {k: load(v) for k, v in large.items()}, load(raw))
+    elements.require_room(on_disk, _LEAVE_ON_DISK)
+    layers = {name: _loaded_matrix(layer) for name, layer in layers.items()}
+    return with_matrices(adata, _loaded_matrix(main), layers, _loaded_matrix(raw))
 
 
 def with_matrices(adata: AnnData, main: Any, layers: dict[str, Any], raw: Any) -> AnnData:
-    """The small parts of `adata`, with these matrices."""
+    """A new object that has the small slots of `adata`, and these matrices."""
     small = {name: getattr(adata, name) for name in _SMALL_SLOTS}
     parts = {name: v if name in ("obs", "var") else dict(v) for name, v in small.items()}
     if raw is not None:
@@ -63,21 +66,47 @@ def disk_element(matrix: Any) -> Any:
     return matrix if hasattr(matrix, "attrs") else None
 
 
+def _loaded_matrix(matrix: Any) -> Any:
+    if (element := disk_element(matrix)) is None:
+        return matrix
+    with damage.in_library():
+        matrix = read_elem(element)
+        if sparse.issparse(matrix):
+            matrix.check_format()
+    return matrix
+
+
 def _opened(store: Any) -> AnnData:
-    _require_room(*(store[name] for name in _SMALL_SLOTS if name in store))
-    parts = {name: read_elem(store[name]) for name in _SMALL_SLOTS if name in store}
-    layers = store["layers"] if "layers" in store else {}  # noqa: SIM401
-    raw = store["raw"] if "raw" in store else None  # noqa: SIM401
-    if raw is not None and not hasattr(raw, "dtype") and "X" in raw:
-        small = {name: read_elem(raw[name]) for name in ("var", "varm") if name in raw}
-        parts["raw"] = {"X": _on_disk(raw["X"]), **small}
-    main = _on_disk(store["X"]) if "X" in store else None
-    return AnnData(main, layers={name: _on_disk(layers[name]) for name in layers}, **parts)
+    parts = _loaded_members(store, _SMALL_SLOTS)
+    large = elements.members(store, ("X", "layers", "raw"))
+    if "X" in large:
+        parts["X"] = _on_disk(large["X"])
+    if "layers" in large:
+        layers = elements.members(large["layers"])
+        parts["layers"] = {name: _on_disk(layer) for name, layer in layers.items()}
+    raw = large.get("raw")
+    if raw is not None and not elements.is_array(raw) and (held := elements.members(raw, ["X"])):
+        parts["raw"] = {"X": _on_disk(held["X"]), **_loaded_members(raw, ("var", "varm"))}
+    # It is anndata that checks whether the parts fit each other.
+    with damage.in_library():
+        adata = AnnData(**parts)
+    if adata.raw is not None and np.shape(adata.raw.X) != (adata.n_obs, len(adata.raw.var)):
+        detail = "the matrix of `raw` does not fit its cells and genes"
+        raise damage.error(detail)
+    return adata
+
+
+def _loaded_members(group: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    members = elements.members(group, names)
+    elements.require_room(members.values(), _LEAVE_ON_DISK)
+    with damage.in_library():
+        return {name: read_elem(member) for name, member in members.items()}
 
 
 def _modality(store: Any, options: ReadOptions) -> AnnData:
-    """One modality of a MuData, with the columns that describe all of them."""
-    present = sorted(store["mod"])
+    """Read one modality of a MuData, with the columns that describe all of them."""
+    modalities = elements.members(elements.members(store, ["mod"])["mod"])
+    present = sorted(modalities)
     usual = [name for name in present if name.lower() in keys.RNA_MODALITIES or len(present) == 1]
     chosen = options.modality or (usual[0] if len(usual) == 1 else None)
     if chosen not in present:
@@ -88,8 +117,11 @@ def _modality(store: Any, options: ReadOptions) -> AnnData:
             f"It is a MuData, of which {chosen!r} is read and not {listed(others)}. Choose another "
             "with `modality=`."
         )
-    adata = _opened(store["mod"][chosen])
-    shared = read_elem(store["obs"]) if "obs" in store else adata.obs
+    adata = _opened(modalities[chosen])
+    shared = _loaded_members(store, ("obs",)).get("obs", adata.obs)
+    if not isinstance(shared, pd.DataFrame):
+        detail = "its `obs` is not a table"
+        raise damage.error(detail)
     if shared.index.is_unique and adata.obs_names.isin(shared.index).all():
         for name in shared.columns.difference(adata.obs.columns, sort=False):
             if name.partition(":")[0] not in present:
@@ -98,17 +130,27 @@ def _modality(store: Any, options: ReadOptions) -> AnnData:
 
 
 def _on_disk(element: Any) -> Any:
-    if element.attrs.get("encoding-type") == "null":
+    """A matrix that reads its rows from the file as they are asked for."""
+    if elements.encoding(element) == "null":
         return None
-    return element if hasattr(element, "dtype") else sparse_dataset(element)
+    if elements.is_array(element):
+        return element
+    with damage.in_library():
+        matrix = sparse_dataset(element)
+        n_runs = matrix.shape[matrix.format == "csc"]
+    _check_sparse(element, n_runs)
+    return matrix
 
 
-def _require_room(*elements: Any) -> None:
-    remedy = "Leave the counts on disk: `dsscanpy run` does so with one input of h5ad or zarr."
-    memory.require(sum(map(_n_bytes, elements)), "Loading it", remedy)
-
-
-def _n_bytes(element: Any) -> int:
-    if hasattr(element, "dtype"):
-        return int(element.size or 0) * element.dtype.itemsize
-    return sum(_n_bytes(element[name]) for name in element)
+def _check_sparse(group: Any, n_runs: int) -> None:
+    """Refuse a matrix whose rows or columns could not be cut out of it later."""
+    arrays = elements.members(group, ("data", "indices", "indptr"))
+    sizes = [elements.shape_of_numbers(array, 1)[0] for array in arrays.values()]
+    if len(sizes) == 3 and sizes[0] == sizes[1] and sizes[2] == n_runs + 1:
+        elements.require_room([arrays["indptr"]])
+        with damage.in_library():
+            starts = arrays["indptr"][:]
+        if starts[0] == 0 and starts[-1] <= sizes[0] and (starts[1:] >= starts[:-1]).all():
+            return
+    detail = f"the arrays of the sparse matrix {group.name} do not fit each other"
+    raise damage.error(detail)

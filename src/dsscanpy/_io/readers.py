@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
-import errno
 import re
-import tempfile
 import warnings
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import h5py
 
 from dsscanpy._errors import FileWarning, UnreadableFileError
-from dsscanpy._io import archives, folders, h5ad_names, h5ad_zarr, loom, tenx, text
+from dsscanpy._io import (
+    archives,
+    damage,
+    elements,
+    folders,
+    h5ad_names,
+    h5ad_zarr,
+    loom,
+    tenx,
+    text,
+)
 from dsscanpy._io.matrix_market import matrix_reader
 from dsscanpy._io.read_options import ReadOptions
 from dsscanpy._io.tables import table_reader
@@ -20,15 +29,20 @@ from dsscanpy._store.call import messages
 from dsscanpy._store.call.messages import listed
 
 if TYPE_CHECKING:
+    from collections.abc import Iterator
     from pathlib import Path
 
     from anndata import AnnData
 
+# A message lists these where an input is none of them.
 _KINDS = "an h5ad, h5mu, zarr, loom, 10x h5 or Matrix Market input, or a table of counts"
+# The start of a file that shows its kind is shorter than this.
 _HEAD_BYTES = 4096
-_MOST_LAYERS = 8  # of folders and packing; GEO's tar of gzipped tars has five
+# Folders and packing may be nested this deep. GEO's tar of gzipped tars has five layers.
+_MOST_LAYERS = 8
+# This is the remedy for the formats of R.
 _EXPORT = "Export the counts as h5ad or Matrix Market"
-# Formats that hold counts but are not read, by how they start.
+# Files that start in these ways are not read, and the message says what they are.
 _FOREIGN = {
     rb"(RD[XA]\d\n)?[XA]\n[\0\d]": f"an R object. {_EXPORT}, for instance with anndataR",
     rb"PK\x03\x04.*?(\[Content_Types\]|xl/|docProps/|opendocument)": "a workbook. Save it as CSV",
@@ -43,45 +57,35 @@ _FOREIGN = {
 
 
 def read(path: Path, options: ReadOptions) -> AnnData:
-    """Read any supported input; whatever goes wrong becomes one ValueError."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of old formats and odd names, which are mended here
-            found, rest = _located(path, options)
-            adata = _read_file(found, rest)
-            options.notes.extend(h5ad_names.make_writable(adata))
-    except UnreadableFileError as error:
-        msg = f"Cannot read {path}: {error}"
-        raise UnreadableFileError(msg) from error
-    except MemoryError:
-        raise
-    except Exception as error:  # each format's library has errors of its own
-        msg = f"Cannot read {path}: {_cause(error)}"
-        raise UnreadableFileError(msg) from error
+    """Read any supported input. The matrices of h5ad, h5mu and zarr stay on disk."""
+    with _naming(path), damage.in_streams(), warnings.catch_warnings():
+        # The libraries warn of old formats and of odd names, which are mended here.
+        warnings.simplefilter("ignore")
+        adata = _read_file(*_located(path, options))
+        options.notes.extend(h5ad_names.make_writable(adata))
     for note in options.notes:
         messages.warn(FileWarning, f"In {path}: {note}")
     return adata
 
 
-def _cause(error: Exception) -> str:
-    code = getattr(error, "errno", None)
-    if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return (
-            f"there is no room to unpack it in {tempfile.gettempdir()}. Unpack it yourself, or set "
-            "TMPDIR to a folder with room."
-        )
-    if code in (errno.EACCES, errno.EPERM, errno.ENOENT):
-        return f"{error}. Check the permissions and links."
-    if code == errno.EAGAIN:
-        return "another program has it open for writing. Close it there."
-    return (
-        f"it is cut off, damaged or of another kind ({type(error).__name__}: {error}). "
-        f"Expected {_KINDS}."
-    )
+def loaded(adata: AnnData, path: Path) -> AnnData:
+    """Bring into memory the matrices that `read` left in the file at `path`."""
+    with _naming(path):
+        return h5ad_zarr.loaded(adata)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Put the input's path before a reader's complaint."""
+    try:
+        yield
+    except UnreadableFileError as error:
+        msg = f"Cannot read {path}: {error}"
+        raise UnreadableFileError(msg) from error
 
 
 def _located(path: Path, options: ReadOptions) -> tuple[Path, ReadOptions]:
-    """The file or store behind any folders and packing, and what is still asked of it."""
+    """Find the file or store behind any folders and packing, and the options left to apply."""
     for _ in range(_MOST_LAYERS):
         if folders.is_zarr(path):
             break
@@ -114,28 +118,33 @@ def _by_kind(path: Path, options: ReadOptions) -> tuple[AnnData, ReadOptions]:
     if path.is_dir():
         import zarr
 
-        store = zarr.open_group(path, mode="r")
+        with damage.in_library():
+            store = zarr.open_group(path, mode="r")
     elif h5py.is_hdf5(path) or path.suffix.lower() in (".h5", ".h5ad", ".h5mu", ".loom"):
-        store = options.open_files.enter_context(h5py.File(path, "r"))
+        with damage.in_library():
+            store = options.open_files.enter_context(h5py.File(path, "r"))
     else:
-        banner = _head(path).replace(b"\0", b"").lower()  # in any encoding
+        # UTF-16 has zeros between the letters.
+        banner = _head(path).replace(b"\0", b"").lower()
         is_matrix = b"%%matrixmarket" in banner or ".mtx" in path.name.lower()
         if is_matrix:
-            return _distinct(matrix_reader.read(path, options)), options
-        return _distinct(table_reader.read(path, options)), replace(options, set_aside=(), keep=())
-    if "obs" in store or "mod" in store:
+            return _with_unique_genes(matrix_reader.read(path, options)), options
+        adata = _with_unique_genes(table_reader.read(path, options))
+        return adata, replace(options, set_aside=(), keep=())
+    held = elements.names(store)
+    if "obs" in held or "mod" in held:
         return h5ad_zarr.read(path, store, options), options
     if not path.is_dir() and loom.is_loom(store):
-        return _distinct(loom.read(store)), options
+        return _with_unique_genes(loom.read(store)), options
     if not path.is_dir() and tenx.count_groups(store):
         adata, options = tenx.read(path, store, options)
-        return _distinct(adata), options
-    if "assays" in store:
+        return _with_unique_genes(adata), options
+    if "assays" in held:
         msg = f"it is an h5Seurat file. {_EXPORT}, for instance with SeuratDisk's `Convert`."
-    elif "umi" in store:
+    elif "umi" in held:
         msg = "it is Cell Ranger's list of molecules. Take filtered_feature_bc_matrix.h5."
     else:
-        msg = f"it is an HDF5 file or zarr store with {listed(store) or 'nothing'}, not {_KINDS}."
+        msg = f"it is an HDF5 file or zarr store with {listed(held) or 'nothing'}, not {_KINDS}."
     raise UnreadableFileError(msg)
 
 
@@ -144,7 +153,7 @@ def _head(path: Path) -> bytes:
         return file.read(_HEAD_BYTES)
 
 
-def _distinct(adata: AnnData) -> AnnData:
-    """Symbols repeat in every genome. An AnnData's own names are left as they were saved."""
+def _with_unique_genes(adata: AnnData) -> AnnData:
+    """Make the genes' names unique, since symbols repeat in every genome."""
     adata.var_names_make_unique()
     return adata

@@ -9,8 +9,8 @@ import h5py
 import numpy as np
 import scanpy as sc
 
-from dsscanpy._core.runtime import memory
 from dsscanpy._errors import UnreadableFileError
+from dsscanpy._io import damage, elements
 from dsscanpy._io.read_options import ReadOptions
 from dsscanpy._store.call.messages import listed
 from dsscanpy._store.counts import features
@@ -22,27 +22,36 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array
 
-_MOST_GENOMES = 8  # more prefixes than this are no genomes
-_BYTES_PER_ENTRY = 16  # a count as stored and as a float, and an index of 64 bits
+# If the genes' names have more prefixes than this, those are no genomes.
+_MOST_GENOMES = 8
 
 
-def count_groups(file: h5py.File) -> list[str]:
+def count_groups(file: h5py.File) -> dict[str, h5py.Group]:
     """The groups with counts: `matrix` in version 3, and one for each genome in version 2."""
-    return [name for name, item in file.items() if isinstance(item, h5py.Group) and "indptr" in item
-            and "barcodes" in item]  # fmt: skip
+    return {
+        name: member
+        for name, member in elements.members(file).items()
+        if not elements.is_array(member) and {"indptr", "barcodes"} <= set(elements.names(member))
+    }
 
 
 def read(path: Path, file: h5py.File, options: ReadOptions) -> tuple[AnnData, ReadOptions]:
-    """The cells, and what is still asked of them."""
+    """Read the cells, and return them with the options left to apply."""
     groups, genome = count_groups(file), None
-    if groups != ["matrix"]:
+    if list(groups) != ["matrix"]:
         if options.genome not in groups and (options.genome is not None or len(groups) > 1):
-            raise UnreadableFileError(_choose(groups))
-        genome, options = options.genome or groups[0], replace(options, genome=None)
-    n_entries = len(file[genome or "matrix"]["data"])
-    memory.require(_BYTES_PER_ENTRY * n_entries, path.name, "Use a larger machine.")
-    scanpy_io = getattr(sc, "io", sc)  # a module of its own from scanpy 1.13 on
-    return scanpy_io.read_10x_h5(path, genome=genome, gex_only=False), options
+            raise UnreadableFileError(_choose(list(groups)))
+        genome, options = options.genome or next(iter(groups)), replace(options, genome=None)
+    elements.require_room([groups[genome or "matrix"]])
+    # Scanpy 1.13 moved its readers to a module, which 1.11 and 1.12 lack.
+    read_10x_h5 = getattr(sc, "io", sc).read_10x_h5
+    with damage.in_library():
+        adata = read_10x_h5(path, genome=genome, gex_only=False)
+        adata.X.check_format()
+    if not all(isinstance(name, str) for name in adata.var_names):
+        detail = "the names of its genes are not one list of text"
+        raise damage.error(detail)
+    return adata, options
 
 
 def genes_of(adata: AnnData, genome: str, options: ReadOptions) -> Array:

@@ -15,8 +15,11 @@ from dsscanpy._errors import UnreadableFileError
 if TYPE_CHECKING:
     from pathlib import Path
 
-_SNIFFED_BYTES = 1 << 20  # a binary file shows a zero byte long before this
+# A binary file shows a zero byte long before this many.
+_SNIFFED_BYTES = 1 << 20
+# A compressed file starts with one of these marks, which tells the module that reads it.
 _COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
+# Compression adds these endings to a file's name.
 _COMPRESSED_ENDING = re.compile(r"(\.(gz|bz2|xz))+$", re.IGNORECASE)
 
 

@@ -8,24 +8,25 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from dsscanpy._io import text_fields
-
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
 
+# A number may have grouped digits, a decimal comma and an exponent.
 NUMBER = re.compile(r"[-+]?(\d[\d.,'’ \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?")
+# People and programs write these for a missing value.
 _MISSING = re.compile(r"|#?n/?a|<na>|nan|null|none|[-?.–—]", re.IGNORECASE)
 
 
 def split_line(line: str, separator: str) -> list[str]:
-    """Without the empty ones that spreadsheets add at the end."""
+    """Cut a line into fields, without the empty ones that spreadsheets add at the end."""
     line = line.strip() if separator == " " else line.rstrip(separator + " \n")
     if '"' not in line:
         return line.split(separator if separator != " " else None) or [""]
     try:
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    except csv.Error:  # a field of endless length: this is not the separator
+    except csv.Error:
+        # A field of endless length shows that this is not the separator.
         return [line]
 
 
@@ -35,9 +36,9 @@ def is_text(field: str) -> bool:
 
 
 def as_column(values: Sequence[str]) -> pd.Series:
-    """As numbers, if no word is among them."""
+    """Make a column of numbers, or of text if a word is among the values."""
     column = pd.Series(list(values), dtype=object)
     numbers = pd.to_numeric(column, errors="coerce")
     unparsed = column[numbers.isna()].unique()
-    is_lost = any(text_fields.is_text(x) or text_fields.NUMBER.fullmatch(x) for x in unparsed)
+    is_lost = any(is_text(x) or NUMBER.fullmatch(x) for x in unparsed)
     return column if is_lost else numbers

@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array, Seed
 
 Noise = Literal["none", "varying", "outliers", "scaled_outliers"]
-_ANGLE_SPREAD = 0.4 * np.pi  # as in the paper
-_OUTLIER_SHARE = 0.1  # as in the paper
+# The angles have this standard deviation, as in the paper.
+_ANGLE_SPREAD = 0.4 * np.pi
+# This share of the points are outliers, as in the paper.
+_OUTLIER_SHARE = 0.1
 
 
 def circle(

@@ -27,7 +27,8 @@ def pbmc68k_counts() -> AnnData:
     (700, 765)
     """
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about the old layout of scanpy's own file
+        # Anndata warns of the old layout of scanpy's own file.
+        warnings.simplefilter("ignore")
         reduced = sc.datasets.pbmc68k_reduced()
     if "counts" in reduced.layers:
         counts = reduced.layers["counts"]

@@ -14,10 +14,14 @@ from dsscanpy._store.call import arguments
 if TYPE_CHECKING:
     from dsscanpy._core.types import Array, Seed
 
-_BLOCK_ENTRIES = 4_000_000  # dense rates at a time: 32 MB
-_FORK = 0.4  # pseudotime at which the trunk splits
-_N_STATES = 6  # programs that vary within every type, like the cell cycle
-_N_DOMINANT = 3  # genes per branch
+# This many rates are held densely at a time, which takes 32 MB.
+_BLOCK_ENTRIES = 4_000_000
+# The trunk splits at this pseudotime.
+_FORK = 0.4
+# This many programs vary within every type, as the cell cycle does.
+_N_STATES = 6
+# This many genes come to dominate each branch.
+_N_DOMINANT = 3
 
 
 def simulated_counts(

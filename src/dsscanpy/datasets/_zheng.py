@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-import tarfile
-import zlib
+import gzip
 from importlib.resources import files
 from io import BytesIO, TextIOWrapper
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Any
 
 import anndata
 import numpy as np
 import pandas as pd
 
+from dsscanpy._errors import UnreadableFileError
+from dsscanpy._io import archives, damage
 from dsscanpy._io.matrix_market.matrix_file import MatrixFile
 from dsscanpy._settings import settings
-from dsscanpy._store.call import arguments
+from dsscanpy._store.call import arguments, execution
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
     from dsscanpy._core.types import Seed
 
+# 10x Genomics serves the archives under this address.
 _BASE_URL = "https://cf.10xgenomics.com/samples/cell-exp/1.1.0"
+# Each archive has its matrix and its two lists in this folder.
 _FOLDER = "filtered_matrices_mex/hg19"
 
 
@@ -80,7 +83,9 @@ def zheng_pbmc(
     parts = {}
     for name in names:
         shape = (int(manifest.loc[name, "n_cells"]), int(manifest.loc[name, "n_genes"]))
-        part = _read(_fetch(name, base_url, cache_dir), shape)
+        path = _fetch(name, base_url, cache_dir)
+        with execution.computing(f"the cells of {path.name}"):
+            part = _read(path, shape)
         if n_per_type is not None:
             part = part[np.sort(generator.permutation(part.n_obs)[:n_per_type])].copy()
         parts[name] = part
@@ -112,30 +117,39 @@ def _fetch(name: str, base_url: str, cache_dir: str | Path | None) -> Path:
 
 
 def _read(path: Path, shape: tuple[int, int]) -> anndata.AnnData:
+    """Read a download. It is deleted only if its own bytes are at fault."""
     try:
-        with tarfile.open(path) as archive:
-            content = {
-                Path(member.name).name: BytesIO(stream.read())
-                for member in archive
-                if _FOLDER in member.name and (stream := archive.extractfile(member))
-            }
-        matrix = MatrixFile.open(TextIOWrapper(content["matrix.mtx"], "utf-8"), "matrix.mtx")
-        counts = matrix.read().T.tocsr()
-        genes, cells = (
-            pd.read_csv(content[f"{name}.tsv"], sep="\t", header=None, keep_default_na=False)
-            for name in ("genes", "barcodes")
-        )
-        problem = (
-            None
-            if counts.shape == (len(cells), len(genes)) == shape
-            else (f"has shape {counts.shape}, where {shape} is expected")
-        )
-    except (tarfile.TarError, zlib.error, EOFError, OSError, KeyError, ValueError) as error:
-        problem = f"is cut off or damaged ({error})"
-    if problem:
+        with path.open("rb") as file, damage.in_streams():
+            return _population(_members(file), shape)
+    except UnreadableFileError as error:
         path.unlink()
-        msg = f"{path.name} {problem}. It was removed from the cache: call again to fetch it."
-        raise OSError(msg)
+        msg = f"Cannot read {path.name}: {error} It was removed from the cache: call again."
+        raise OSError(msg) from error
+
+
+def _members(file: IO[bytes]) -> dict[str, BytesIO]:
+    with gzip.open(file) as tar:
+        return {
+            Path(name).name: BytesIO(content.read())
+            for name, content in archives.tar_members(tar)
+            if _FOLDER in name
+        }
+
+
+def _population(members: dict[str, BytesIO], shape: tuple[int, int]) -> anndata.AnnData:
+    if missing := sorted({"matrix.mtx", "genes.tsv", "barcodes.tsv"} - set(members)):
+        detail = f"{missing[0]} is missing"
+        raise damage.error(detail)
+    matrix = MatrixFile.open(TextIOWrapper(members["matrix.mtx"], "utf-8"), "matrix.mtx")
+    options: dict[str, Any] = {"sep": "\t", "header": None, "keep_default_na": False}
+    with damage.in_library():
+        genes = pd.read_csv(members["genes.tsv"], usecols=[0, 1], **options)
+        cells = pd.read_csv(members["barcodes.tsv"], **options)
+    for held in (matrix.shape[::-1], (len(cells), len(genes))):
+        if held != shape:
+            msg = f"it has the shape {held}, where {shape} is expected."
+            raise UnreadableFileError(msg)
+    counts = matrix.read().T.tocsr()
     names = anndata.utils.make_index_unique(pd.Index(genes[1].to_list()))
     var = pd.DataFrame({"gene_ids": genes[0].to_list()}, index=names)
     return anndata.AnnData(counts, obs=pd.DataFrame(index=cells[0].to_list()), var=var)

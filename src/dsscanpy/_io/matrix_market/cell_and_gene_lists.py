@@ -15,9 +15,13 @@ from dsscanpy._store.counts import features
 if TYPE_CHECKING:
     from pathlib import Path
 
+# A first line with one of these words may be a header.
 _HEADING = re.compile(r"x|V\d|bc_wells|sample|genome|\w*barcode\w*", re.IGNORECASE)
+# A column with such a heading holds the genes' symbols.
 _SYMBOLS = re.compile(r"(\w+[_. ]?)?(name|symbol)s?|genes?|features?", re.IGNORECASE)
+# A column with such a heading holds the genes' identifiers.
 _IDS = re.compile(r"((gene|feature|ensembl)[_. ]?)*ids?|ensembl", re.IGNORECASE)
+# A column with such a heading holds the cells' names.
 _BARCODES = re.compile(r"\w*barcodes?|bc_wells|cells?([_. ]?(id|name|index))?", re.IGNORECASE)
 
 
@@ -30,7 +34,7 @@ class NameList:
 
     @classmethod
     def read(cls, path: Path) -> NameList:
-        """With any separator."""
+        """Read a list, whatever its separator."""
         with text.open_text(path) as file:
             lines = [line for line in file if line.strip("\t,; \n")]
         if not lines:
@@ -59,21 +63,22 @@ class NameList:
             and all(pattern.search(" ".join(row)) for row in self.rows[1:])
             for pattern in (axis_names.BARCODE, axis_names.GENE_ID)
         )
-        numbers = axis_names.are_row_numbers([f for f in first if f])  # as pandas names its columns
+        # Pandas numbers the columns that have no names.
+        numbers = axis_names.are_row_numbers([f for f in first if f])
         numbers &= not axis_names.are_row_numbers([row[0] for row in self.rows])
         short = n > 1 and (len(first) == len(self.rows[1]) - 1 or not first[0])
         headed = any(_HEADING.fullmatch(f) or axis_names.is_index_heading(f) for f in own)
         return [n, n - 1] if odd or numbers or short or headed else [n]
 
     @property
-    def looks(self) -> int:
-        """`names.CELLS`, `names.GENES` or 0, by the first two columns."""
+    def kind(self) -> int:
+        """Whether the first two columns look like `CELLS` or `GENES`; 0 if like neither."""
         return axis_names.kind_by_names([r[0] for r in self.rows]) or axis_names.kind_by_names(
             [r[:2][-1] for r in self.rows]
         )
 
     def as_cells(self, n: int) -> pd.DataFrame:
-        """For `obs`."""
+        """Make the `obs` of `n` cells."""
         columns = self._columns(n)
         distinct = [key for key, values in columns.items() if len(set(values)) == n]
         named = [key for key in distinct if _BARCODES.fullmatch(key)]
@@ -89,7 +94,7 @@ class NameList:
         return _frame(columns.pop(key), columns)
 
     def as_genes(self, n: int) -> pd.DataFrame:
-        """For `var`, by symbol, with 10x's columns `gene_ids` and `feature_types`."""
+        """Make the `var` of `n` genes, by symbol, with 10x's `gene_ids` and `feature_types`."""
         columns = self._columns(n)
         first = next(iter(columns))
         kinds = next((k for k, v in columns.items() if k != first and features.are_kinds(v)), None)
@@ -102,7 +107,8 @@ class NameList:
         symbols = [key for key in worded if _SYMBOLS.fullmatch(key)]
         id_key = (ids or [first])[0]
         others = [key for key in worded[:2] if key != id_key and " " not in columns[key][0]]
-        name_key = [*symbols, *others, id_key][0]  # words with spaces describe a gene
+        # Words with spaces describe a gene, and do not name it.
+        name_key = [*symbols, *others, id_key][0]
         index = [name or id_ for name, id_ in zip(columns[name_key], columns[id_key], strict=True)]
         rest = {k: v for k, v in columns.items() if k not in (id_key, name_key, kinds)}
         var = _frame(index, rest)
@@ -112,7 +118,7 @@ class NameList:
         return var
 
     def _columns(self, n: int) -> dict[str, list[str]]:
-        """By heading, without the rows' numbers."""
+        """The last `n` rows by heading, without the rows' numbers."""
         rows, header = self.rows[-n:], self.rows[0] if len(self.rows) > n else []
         width = max(len(header), *map(len, rows))
         if not header and 0 < (lone := sum(len(row) == 1 for row in rows)) < n / 2:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
+import warnings
+from contextlib import contextmanager
 from dataclasses import dataclass
-from inspect import signature
 from io import BytesIO
 from typing import IO, TYPE_CHECKING
 
@@ -12,18 +13,25 @@ import numpy as np
 import pandas as pd
 from scipy import io, sparse
 
-from dsscanpy._core.runtime import memory, progress
+from dsscanpy._core.runtime import progress
 from dsscanpy._errors import UnreadableFileError
+from dsscanpy._io import damage
 
 if TYPE_CHECKING:
+    from collections.abc import Iterator
+
     from dsscanpy._core.types import Array
 
+# About this many characters are parsed at a time.
 _BLOCK_CHARACTERS = 1 << 23
-_BYTES_PER_ENTRY = 24  # three numbers as read, and two in the finished matrix, with some room
+# The first line of a matrix of counts has this form.
 _BANNER = re.compile(
     r"%%matrixmarket matrix (coordinate|array) ((unsigned-)?integer|real|double|pattern) "
     r"(general|symmetric)"
 )
+# A number of rows, columns or entries has this form, and so fits in 64 bits.
+_SIZE = re.compile(r"[0-9]{1,18}")
+# This is the remedy for any flaw in the file.
 _AGAIN = "It is cut off or damaged: fetch it again."
 
 
@@ -44,64 +52,92 @@ class MatrixFile:
         banner = next(lines, "").lower().split()
         size = next((line for line in lines if not line.startswith("%")), "").split()
         known = _BANNER.fullmatch(" ".join(banner))
-        if not known or not all(map(str.isdecimal, size)) or len(size) != 3 - ("array" in banner):
+        is_size = all(map(_SIZE.fullmatch, size)) and len(size) == 3 - ("array" in banner)
+        if not (known and is_size):
             msg = f"{name} does not start as a Matrix Market file of counts does. {_AGAIN}"
             raise UnreadableFileError(msg)
         n, m, *stored = map(int, size)
+        if not (n and m):
+            msg = f"{name} has {n} rows and {m} columns, so it holds no counts."
+            raise UnreadableFileError(msg)
         return cls(file, name, banner, (n, m), stored[0] if stored else n * m)
 
     def read(self) -> sparse.coo_matrix:
-        """The values, as the file orients them."""
-        what = f"{self.name}, with {self.n_entries:,} entries,"
-        memory.require(_BYTES_PER_ENTRY * self.n_entries, what, "Use a larger machine.")
-        if self.banner[2::2] != ["coordinate", "general"]:  # dense or symmetric, and so small
-            size = (*self.shape, self.n_entries)[: 3 - ("array" in self.banner)]
-            lines = self.file.read().strip().encode()
-            return _by_scipy(" ".join(self.banner[2:]), size, lines).astype(np.float32)
-        places, values = np.empty((2, self.n_entries), np.int32), np.empty(self.n_entries, "f4")
-        done = 0
+        """Read the values, as the file orients them."""
+        if self.banner[2::2] != ["coordinate", "general"]:
+            return self._read_whole()
+        # The arrays grow with what the file holds, since its header may announce any number.
+        arrays = [np.empty(0, dtype) for dtype in (np.int32, np.int32, np.float32)]
+        n_read = 0
         blocks = iter(lambda: self.file.read(_BLOCK_CHARACTERS) + self.file.readline(), "")
         for block in progress.counted(blocks):
-            rows, columns, data = self._parsed(block.strip().encode())
-            new, done = slice(done, done + len(data)), done + len(data)
-            if done <= self.n_entries:
-                places[0, new], places[1, new], values[new] = rows, columns, data
-        if done != self.n_entries:
-            msg = (
-                f"{self.name} has {done:,} entries where it announces {self.n_entries:,}. {_AGAIN}"
-            )
-            raise UnreadableFileError(msg)
-        return sparse.coo_matrix((values, tuple(places)), self.shape)
+            parsed = self._parsed(block.strip().encode())
+            start, n_read = n_read, n_read + len(parsed[0])
+            if n_read > self.n_entries:
+                raise self._miscounted(n_read, "at least ")
+            for array, part in zip(arrays, parsed, strict=True):
+                array.resize(n_read, refcheck=False)
+                array[start:] = part
+        if n_read < self.n_entries:
+            raise self._miscounted(n_read)
+        rows, columns, values = arrays
+        return sparse.coo_matrix((values, (rows, columns)), self.shape)
+
+    def _read_whole(self) -> sparse.coo_matrix:
+        """Read a dense or a symmetric matrix, which is small in practice."""
+        lines = self.file.read().strip().encode()
+        # SciPy allocates all that is announced, though each entry takes a byte at least.
+        if self.n_entries > len(lines) + 1:
+            raise self._miscounted(len(lines), "at most ")
+        size = (*self.shape, self.n_entries)[: 3 - ("array" in self.banner)]
+        return self._by_scipy(" ".join(self.banner[2:]), size, lines).astype(np.float32)
 
     def _parsed(self, block: bytes) -> tuple[Array, Array, Array]:
+        if not block:
+            return np.empty(0), np.empty(0), np.empty(0)
         # SciPy is five times as fast as pandas, but overlooks whatever follows a line's third
         # number, and can crash on it. So it gets only lines of three plain numbers.
         n_lines, rest = block.count(b"\n") + 1, block.translate(None, b"0123456789")
-        try:
-            if not block:
-                return np.empty(0), np.empty(0), np.empty(0)
-            if rest + b"\n" == b"  \n" * n_lines and "pattern" not in self.banner:
-                found = _by_scipy("coordinate real general", (*self.shape, n_lines), block)
-                return found.row, found.col, found.data
-            return self._by_pandas(block)
-        except (ValueError, OverflowError) as error:
-            msg = f"{self.name} has a line that is not a row, a column and a count. {_AGAIN}"
-            raise UnreadableFileError(msg) from error
+        if rest + b"\n" == b"  \n" * n_lines and "pattern" not in self.banner:
+            entries = self._by_scipy("coordinate real general", (*self.shape, n_lines), block)
+            return entries.row, entries.col, entries.data
+        return self._by_pandas(block)
+
+    def _by_scipy(self, kind: str, size: tuple[int, ...], lines: bytes) -> sparse.coo_matrix:
+        """Parse bytes and not the file, because SciPy's parser can hang on a stream that fails."""
+        head = f"%%MatrixMarket matrix {kind}\n{' '.join(map(str, size))}\n".encode()
+        content = BytesIO(head + lines + b"\n")
+        # SciPy warns that it will return a sparse array, which serves as well as a matrix here.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning), self._parsing():
+            return sparse.coo_matrix(io.mmread(content))
 
     def _by_pandas(self, block: bytes) -> tuple[Array, Array, Array]:
-        table = pd.read_csv(BytesIO(block), sep=r"\s+", header=None, dtype=float).to_numpy()
+        with self._parsing():
+            table = pd.read_csv(BytesIO(block), sep=r"\s+", header=None, dtype=float).to_numpy()
         if "pattern" in self.banner:
             table = np.column_stack([table, np.ones(len(table))])
-        places, sound = table[:, :2], table.shape[1] == 3 and b"\0" not in block
-        if not (sound and np.isfinite(table).all() and (places % 1 == 0).all()):
-            raise ValueError
-        if not ((places >= 1) & (places <= self.shape)).all():
-            raise ValueError
+        places = table[:, :2]
+        is_sound = table.shape[1] == 3 and b"\0" not in block and np.isfinite(table).all()
+        if not (is_sound and ((places % 1 == 0) & (places >= 1) & (places <= self.shape)).all()):
+            raise self._bad_line()
         return places[:, 0] - 1, places[:, 1] - 1, table[:, 2]
 
+    @contextmanager
+    def _parsing(self) -> Iterator[None]:
+        """Blame a line of the file if the enclosed call of a parser refuses it."""
+        try:
+            yield
+        except (ValueError, OverflowError) as error:
+            damage.raise_if_out_of_memory(error)
+            raise self._bad_line() from error
 
-def _by_scipy(kind: str, size: tuple[int, ...], lines: bytes) -> sparse.coo_matrix:
-    """From bytes: SciPy's parser can hang on a stream that fails."""
-    head = f"%%MatrixMarket matrix {kind}\n{' '.join(map(str, size))}\n".encode()
-    options = {"spmatrix": False} if "spmatrix" in signature(io.mmread).parameters else {}
-    return sparse.coo_matrix(io.mmread(BytesIO(head + lines + b"\n"), **options))
+    def _bad_line(self) -> UnreadableFileError:
+        return UnreadableFileError(
+            f"{self.name} has a line that is not a row, a column and a count. {_AGAIN}"
+        )
+
+    def _miscounted(self, n_held: int, bound: str = "") -> UnreadableFileError:
+        return UnreadableFileError(
+            f"{self.name} has {bound}{n_held:,} entries where it announces {self.n_entries:,}. "
+            f"{_AGAIN}"
+        )

@@ -17,15 +17,20 @@ from dsscanpy._io.read_options import ReadOptions
 if TYPE_CHECKING:
     from pathlib import Path
 
+# A list's file has such a name, whose first group is its stem.
 _LIST = re.compile(r"(.*?)(\.(tsv|txt|csv|tab)|(?<=_rows|_cols))", re.IGNORECASE)
+# A word of a list's name tells what it lists.
 _ROLES = {
     "features": re.compile(r"(gene|feature|peak)s?(names?|ids?|list)?|var"),
     "barcodes": re.compile(r"(cell)?(barcode|cell)s?(names?|ids?|list)?|obs|meta(data)?"),
     "rows": re.compile(r"rows?(names?|data)?"),
     "columns": re.compile(r"col(umn)?s?(names?|data)?"),
 }
+# These words of a list's name say nothing about which sample it is of.
 _FILLERS = re.compile(r"all|(name|id|annotation)s?|annotate|list|info|meta(data)?|symbols?")
-_ACCESSION = re.compile(r"gs[em]\d+")  # GEO gives each file of a sample one, not always the same
+# GEO gives each file of a sample an accession, and not always the same one.
+_ACCESSION = re.compile(r"gs[em]\d+")
+# A matrix with such a name has its cells in the rows by custom.
 _CELLS_FIRST = re.compile(r"cells?_?(x|by)_?(gene|feature)|^(count_matrix|dge)\.", re.IGNORECASE)
 
 
@@ -63,10 +68,10 @@ def read(path: Path, options: ReadOptions) -> AnnData:
 
 def _lists(matrix: Path, options: ReadOptions) -> tuple[NameList, NameList, int]:
     """The genes, the cells, and what the rows are if the lists' names say so."""
-    found = {role: _find(matrix, role) for role in _ROLES}
-    if found["rows"] and found["columns"] and not (found["features"] and found["barcodes"]):
-        rows, columns = (NameList.read(found[role][0]) for role in ("rows", "columns"))
-        votes = {rows.looks, -columns.looks} - {0}
+    paths = {role: _find(matrix, role) for role in _ROLES}
+    if paths["rows"] and paths["columns"] and not (paths["features"] and paths["barcodes"]):
+        rows, columns = (NameList.read(paths[role][0]) for role in ("rows", "columns"))
+        votes = {rows.kind, -columns.kind} - {0}
         told = axis_names.kind_by_argument(options.cells_in) or (
             votes.pop() if len(votes) == 1 else 0
         )
@@ -82,15 +87,15 @@ def _lists(matrix: Path, options: ReadOptions) -> tuple[NameList, NameList, int]
     for role in ("features", "barcodes"):
         # A study's samples may share one list of genes, but never one of cells.
         others = [] if several and role == "barcodes" else _find(matrix, role, any_sample=True)
-        if not found[role] and len({text.plain_name(path) for path in others}) != 1:
+        if not paths[role] and len({text.plain_name(path) for path in others}) != 1:
             msg = (
                 f"the list of {role} that goes with {matrix.name} is missing. Put it beside the "
                 f"matrix, as {_stem(matrix).removesuffix('matrix')}{role}.tsv."
             )
             raise UnreadableFileError(msg)
-        if not found[role] and several:
+        if not paths[role] and several:
             options.notes.append(f"The genes of {matrix.name} are taken from {others[0].name}.")
-        lists.append(NameList.read((found[role] or others)[0]))
+        lists.append(NameList.read((paths[role] or others)[0]))
     return lists[0], lists[1], 0
 
 
@@ -103,7 +108,8 @@ def _find(matrix: Path, role: str, *, any_sample: bool = False) -> list[Path]:
         if not named or path.name.startswith("."):
             continue
         words = _words(named[1].replace(".mtx", ""))
-        added, n_shared = words - own, (words & own).total()  # `cells_x_genes.barcodes` adds one
+        # The name `cells_x_genes.barcodes` adds one word to its matrix's.
+        added, n_shared = words - own, (words & own).total()
         extra = [w for w in added if not (_FILLERS.fullmatch(w) or _ROLES[role].fullmatch(w))]
         if n_shared:
             extra = [w for w in extra if w in of_others or not _ACCESSION.fullmatch(w)]
@@ -121,7 +127,7 @@ def _stem(matrix: Path) -> str:
 
 
 def _words(name: str) -> Counter[str]:
-    """`s1barcodes` is two words."""
+    """Count the words of a file's name, taking `s1barcodes` for two."""
     spaced = re.sub(r"(matrix|barcodes|features|genes)$", r" \1", name.lower())
     return Counter(re.findall(r"[^\W_]+", spaced))
 

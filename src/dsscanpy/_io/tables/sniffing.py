@@ -11,9 +11,12 @@ from dsscanpy._io import axis_names, text_fields
 from dsscanpy._io.read_options import ReadOptions
 from dsscanpy._io.text_fields import NUMBER, is_text
 
+# One of these separates the fields, and an earlier one wins a tie.
 SEPARATORS = "\t;,| "
-SNIFFED_LINES = 60  # more than any title and header take
-_SNIFFED_FIELDS = 200  # of a line, which may have a million
+# No title and header take as many lines as this.
+SNIFFED_LINES = 60
+# A line may have a million fields, so it is judged by about this many.
+_SNIFFED_FIELDS = 200
 
 
 class Row(NamedTuple):
@@ -30,12 +33,13 @@ class Layout:
     separator: str
     header: list[str]
     header_line: int
-    above: list[list[str]]  # rows that describe the columns
+    # These rows stand above the header, and describe the columns.
+    above: list[list[str]]
     text_columns: list[int]
 
     @classmethod
     def sniff(cls, head: list[tuple[int, str]], options: ReadOptions) -> Layout:
-        """From the first lines that are not empty."""
+        """Work the layout out from the first lines that are not empty."""
         splits = {
             s: [Row(n, text_fields.split_line(line, s)) for n, line in head] for s in SEPARATORS
         }
@@ -51,10 +55,14 @@ class Layout:
         width = _with_empty_columns(widths[separator][0][0], rows, head, separator)
         padded = [Row(n, f + [""] * (width - len(f)) * is_data(f)) for n, f in rows]
         rows = rows if width == widths[separator][0][0] else padded
-        found, above = _header(rows, width)
-        header = [""] * (width - len(found.fields)) + [name.strip() for name in found.fields]
-        body = [f for n, f in rows if n > found.number and len(f) == width and is_data(f)]
-        return cls(separator, header, found.number, above, _text_columns(header, body, options))
+        header_row, above = _header(rows, width)
+        header = [""] * (width - len(header_row.fields)) + [
+            name.strip() for name in header_row.fields
+        ]
+        body = [f for n, f in rows if n > header_row.number and len(f) == width and is_data(f)]
+        return cls(
+            separator, header, header_row.number, above, _text_columns(header, body, options)
+        )
 
 
 def is_data(fields: list[str]) -> bool:
@@ -64,7 +72,7 @@ def is_data(fields: list[str]) -> bool:
 
 
 def is_set_aside(name: str, options: ReadOptions) -> bool:
-    """By the user's word, or else by the name."""
+    """Whether a row or column holds no counts, by the user's word or else by its name."""
     return name not in options.keep and (
         name in options.set_aside or axis_names.is_not_counts(name)
     )
@@ -135,15 +143,16 @@ def _no_header(above: list[Row], first: Row, width: int) -> str:
 
 
 def _text_columns(header: list[str], body: list[list[str]], options: ReadOptions) -> list[int]:
-    """The first, those that are named as annotation, and those that hold words or nothing."""
-    found = {0} | {k for k, name in enumerate(header) if is_set_aside(name, options)}
+    """Find the first column, those named as annotation, and those that hold words or nothing."""
+    columns = {0} | {k for k, name in enumerate(header) if is_set_aside(name, options)}
     for k in {k for row in body[:3] for k, field in enumerate(row) if not field.isdigit()}:
         if all(NUMBER.fullmatch(row[k]) for row in body[:3]):
             continue
         values = [row[k].strip() for row in body]
         words, numbers = sum(map(is_text, values)), sum(map(bool, map(NUMBER.fullmatch, values)))
         if words > numbers or not (any(values) or (header[k] and any(body[0][k:]))):
-            found.add(k)
-    if {"x", "y"} <= set(header):  # alone, either may be a gene
-        found |= {k for k, name in enumerate(header) if name in {"x", "y", "z"} - {*options.keep}}
-    return sorted(found)
+            columns.add(k)
+    # Alone, either of these may be a gene.
+    if {"x", "y"} <= set(header):
+        columns |= {k for k, name in enumerate(header) if name in {"x", "y", "z"} - {*options.keep}}
+    return sorted(columns)

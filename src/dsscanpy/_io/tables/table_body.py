@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dsscanpy._core.runtime import memory, workers
+from dsscanpy._core.runtime import workers
 from dsscanpy._errors import UnreadableFileError
 from dsscanpy._io import axis_names, text_fields
 from dsscanpy._io.read_options import ReadOptions
@@ -23,15 +23,19 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array, Csr
     from dsscanpy._io.tables.sniffing import Layout
 
-_BLOCK_VALUES = 1_000_000  # parsed at a time, which takes some tens of MB
-_BYTES_PER_COUNT = 16  # to join the blocks and to turn the matrix, beside the blocks themselves
+# This many values are parsed at a time, which takes some tens of MB.
+_BLOCK_VALUES = 1_000_000
+# A number whose digits are grouped in threes has this form.
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,'’ \xa0\u202f])\d{3}(\1\d{3})*")
+# A point or a comma before exactly three digits may mark a fraction or thousands.
 _MAYBE_GROUPED = {mark: re.compile(rf"\{mark}\d{{3}}(?!\d)") for mark in ".,"}
 
 
 class _Line(NamedTuple):
+    """A line's number in the file, and its counts with a line end between them."""
+
     number: int
-    values: str  # one below the other
+    values: str
 
 
 @dataclass
@@ -44,7 +48,7 @@ class Body:
     other_rows: list[list[str]] = field(default_factory=list)
 
     def read(self, lines: Iterable[tuple[int, str]]) -> Csr:
-        """The counts."""
+        """Read the counts, and note the text beside them."""
         layout = self.layout
         if not (width := len(layout.header) - len(layout.text_columns)):
             msg = (
@@ -52,52 +56,49 @@ class Body:
             )
             raise UnreadableFileError(msg)
         tasks = _in_blocks(self._lines(lines), max(1, _BLOCK_VALUES // width))
-        blocks, n_counts = [sparse.csr_matrix((0, width), dtype=np.float32)], 0
-        for block in workers.map_local(_parsed, tasks, width, layout.separator):
-            blocks.append(block)
-            n_counts += block.nnz
-            remedy = "Split the table, or use a larger machine."
-            memory.require(_BYTES_PER_COUNT * n_counts, "The table so far", remedy)
-        return sparse.vstack(blocks, format="csr")
+        empty = sparse.csr_matrix((0, width), dtype=np.float32)
+        blocks = workers.map_local(_parsed, tasks, width, layout.separator)
+        return sparse.vstack([empty, *blocks], format="csr")
 
     def _lines(self, lines: Iterable[tuple[int, str]]) -> Iterator[_Line]:
         layout, remark = self.layout, None
         width, separator = len(layout.header), layout.separator
         counts = np.setdiff1d(np.arange(width), layout.text_columns).tolist()
-        plain = _QuickSplitter(layout, counts)
+        splitter = _QuickSplitter(layout, counts)
         for number, line in lines:
-            found = plain.split(line)
-            if found is None or sniffing.is_set_aside(found[0][0], self.options):
+            parts = splitter.split(line)
+            if parts is None or sniffing.is_set_aside(parts[0][0], self.options):
                 fields = text_fields.split_line(line, separator)
                 if 2 * len(fields) <= width and _is_remark(fields):
                     remark = remark or (None if line.startswith("#") else number)
                     continue
                 if len(fields) == 1 and not self.labels and axis_names.is_index_heading(fields[0]):
-                    continue  # pandas gives the heading of the names a line of its own
+                    # Pandas gives the heading of the names a line of its own.
+                    continue
                 fields += [""] * (width - len(fields)) * (len(fields) > counts[-1])
                 if len(fields) != width:
                     raise UnreadableFileError(_ragged(number, len(fields), width))
                 if self._is_other(fields, counts):
                     continue
-                found = (
+                parts = (
                     [fields[k] for k in layout.text_columns],
                     "\n".join(fields[k] for k in counts),
                 )
             if remark:
                 raise UnreadableFileError(_ragged(remark, 1, width))
-            self.labels.append([label.strip() for label in found[0]])
-            yield _Line(number, found[1])
+            self.labels.append([label.strip() for label in parts[0]])
+            yield _Line(number, parts[1])
 
     def _is_other(self, fields: list[str], counts: list[int]) -> bool:
         """Keep a row of annotation, and drop a repeat of the header."""
         words = not any(text_fields.NUMBER.fullmatch(fields[k].strip()) for k in counts) and any(
             text_fields.is_text(fields[k]) for k in counts
         )
-        found = words or sniffing.is_set_aside(fields[0].strip(), self.options)
+        is_annotation = words or sniffing.is_set_aside(fields[0].strip(), self.options)
         repeat = [name.strip() for name in fields] == self.layout.header
-        if found and not repeat:
+        if is_annotation and not repeat:
             self.other_rows.append(fields)
-        return found or repeat
+        return is_annotation or repeat
 
 
 class _QuickSplitter:
@@ -128,7 +129,7 @@ class _QuickSplitter:
 
 
 def _is_remark(fields: list[str]) -> bool:
-    """A comment, or a closing sentence. One word alone is what is left of a row."""
+    """Whether it is a comment or a closing sentence. One word alone is what is left of a row."""
     worded = fields[0].startswith("#") or " " in fields[0].strip()
     return worded and not sniffing.is_data(fields)
 
@@ -164,7 +165,7 @@ def _parsed(block: list[_Line], width: int, separator: str) -> Csr:
 
 
 def _by_pandas(column: str, separator: str) -> Array | None:
-    """As one long column, which pandas parses six times as fast as a wide table."""
+    """Parse one long column, which pandas does six times as fast as a wide table."""
     doubtful = ",." if separator == ";" else ","
     if any(mark in column and _MAYBE_GROUPED[mark].search(column) for mark in doubtful):
         return None
@@ -178,7 +179,7 @@ def _by_pandas(column: str, separator: str) -> Array | None:
 
 
 def _by_line(line: _Line, separator: str) -> Array:
-    """Slowly, with each spelling of a number, and the line of a value that is none."""
+    """Parse slowly, accepting each spelling of a number, and naming the line of a bad value."""
     places, spellings = pd.factorize(np.array(line.values.split("\n"), dtype=object))
     spellings = [spelling.strip() for spelling in spellings]
     # Beside semicolons, 1.234 among whole numbers may be a thousand and more.

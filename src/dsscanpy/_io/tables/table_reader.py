@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     from pathlib import Path
     from typing import TextIO
 
-_REMARK = re.compile(r'"?(![Ss]eries_|!Sample_|##[#\s])')  # as GEO and BD describe their tables
+# GEO and BD describe their tables in lines that start like this.
+_REMARK = re.compile(r'"?(![Ss]eries_|!Sample_|##[#\s])')
 
 
 def read(path: Path, options: ReadOptions) -> AnnData:
@@ -77,29 +78,30 @@ def _lines(file: TextIO) -> Iterator[tuple[int, str]]:
 
 def _rows(layout: Layout, labels: list[list[str]]) -> tuple[str, pd.DataFrame]:
     """The heading of the rows' names, and the other columns of text by those names."""
-    found = dict(zip(layout.text_columns, zip(*labels, strict=True), strict=True))
-    distinct = [k for k, values in found.items() if 2 * len(set(values)) > len(values)]
-    worded = [k for k in distinct if text_fields.is_text(found[k][0])]
-    digits = all(map(NUMBER.fullmatch, found[0]))
+    texts = dict(zip(layout.text_columns, zip(*labels, strict=True), strict=True))
+    distinct = [k for k, values in texts.items() if 2 * len(set(values)) > len(values)]
+    worded = [k for k in distinct if text_fields.is_text(texts[k][0])]
+    digits = all(map(NUMBER.fullmatch, texts[0]))
     # R and pandas number the rows, and a filter leaves gaps.
-    numbered = axis_names.are_row_numbers(found[0]) or (
+    numbered = axis_names.are_row_numbers(texts[0]) or (
         digits and bool(worded) and not layout.header[0]
     )
-    if digits and not numbered and _are_counts(layout, found[0]):
+    if digits and not numbered and _are_counts(layout, texts[0]):
         msg = "its first column holds counts and not names. Put the gene or cell names first."
         raise UnreadableFileError(msg)
     first = worded[0] if worded and (numbered or 0 not in distinct) else 0
     index, heading, taken = (
-        found[first],
+        texts[first],
         layout.header[first],
         {first} | ({0} if numbered else set()),
     )
-    if digits and 0 not in distinct and not worded and 1 in found:  # CosMx's field and cell
-        index = tuple(map("_".join, zip(found[0], found[1], strict=True)))
+    # CosMx names a cell by its field of view and its number there.
+    if digits and 0 not in distinct and not worded and 1 in texts:
+        index = tuple(map("_".join, zip(texts[0], texts[1], strict=True)))
         heading, taken = layout.header[1], set()
     others = [
         (layout.header[k] or f"column {k + 1}", values)
-        for k, values in found.items()
+        for k, values in texts.items()
         if k not in taken and (layout.header[k] or any(values))
     ]
     return heading, _frame(index, others)

@@ -15,15 +15,22 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array, Csr
     from dsscanpy._io.read_options import ReadOptions
 
-_FEW = 0.1  # of the rows or columns; more that are odd are what the table is made of
-_FEWEST_PARTS = 20  # of a total; among fewer genes, one may well outweigh the rest
-_MOST_AT_AN_END = 10  # rows or columns of annotation
-_LARGE, _FOLLOWS = 10, 0.5  # times the median total; a rank correlation that any deep cell reaches
-_ROUNDING = 1e-4  # of a sum of fractions
+# If more than this share of the rows or columns are odd, they are what the table is made of.
+_FEW = 0.1
+# Among fewer genes than this, one may well outweigh the rest without being their total.
+_FEWEST_PARTS = 20
+# An end of a table has at most this many rows or columns of annotation.
+_MOST_AT_AN_END = 10
+# A supposed cell is in doubt if its total is this many times the median.
+_LARGE = 10
+# Any deep cell reaches this rank correlation with the sum of the others.
+_FOLLOWS = 0.5
+# A sum of fractions may be off by this share.
+_ROUNDING = 1e-4
 
 
 def moved_aside(adata: AnnData, options: ReadOptions) -> AnnData:
-    """With such genes as columns of `obs`, and such cells as columns of `var`."""
+    """Move false genes to columns of `obs`, and false cells to columns of `var`."""
     counts, obs, var = adata.X, adata.obs, adata.var
     odd_cells, odd_genes = _measurements(counts)
     odd_cells = _unless_known(odd_cells, obs.index) | _unlike_a_cell(counts)
@@ -42,7 +49,7 @@ def moved_aside(adata: AnnData, options: ReadOptions) -> AnnData:
 
 
 def _measurements(counts: Csr) -> tuple[Array, Array]:
-    """A few cells, or a few genes, that hold scores or shares while all others hold counts."""
+    """Mark the few cells or genes that hold scores or shares while all others hold counts."""
     cells, genes = (np.zeros(n, dtype=bool) for n in counts.shape)
     places = np.flatnonzero((counts.data < 1) & (counts.data != 0))
     if not 0 < len(places) <= 2 * _FEW * counts.nnz:
@@ -73,7 +80,7 @@ def _unlike_a_cell(counts: Csr) -> Array:
 
 
 def _at_the_ends(other: Array) -> Array:
-    """Those marked as having another kind of name, if they are few and stand before or after."""
+    """Keep the marks on names of another kind, if those are few and stand first or last."""
     near = np.ones(len(other), dtype=bool)
     near[(reach := min(_MOST_AT_AN_END, int(_FEW * len(other)))) : len(other) - reach] = False
     return other & bool((near | ~other).all() and other.mean() <= _FEW)
@@ -85,13 +92,13 @@ def _total(matrix: Csr, rows: Array, columns: Array, genes: pd.Index | None) -> 
     A total from before a filter is more than that. So is a gene such as HBB, but it has a symbol.
     """
     sums = np.where(rows, matrix @ columns.astype(np.float32), -np.inf)
-    found = np.arange(len(sums)) == sums.argmax()
-    own, rest = ((mark.astype(np.float64) @ matrix)[columns] for mark in (found, rows & ~found))
+    largest = np.arange(len(sums)) == sums.argmax()
+    own, rest = ((mark.astype(np.float64) @ matrix)[columns] for mark in (largest, rows & ~largest))
     enough = own >= (1 - _ROUNDING) * rest
     is_word = genes is not None and re.fullmatch(r"[a-z][A-Za-z_. ]{2,}", genes[sums.argmax()])
     if not is_word or rows.sum() <= _FEWEST_PARTS:
         enough &= own <= (1 + _ROUNDING) * rest
-    return found & (bool(enough.all()) and np.count_nonzero(sums > 0) > 2)
+    return largest & (bool(enough.all()) and np.count_nonzero(sums > 0) > 2)
 
 
 def _with_columns(frame: pd.DataFrame, values: Csr, labels: pd.Index) -> pd.DataFrame:
