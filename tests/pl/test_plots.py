@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import dsscanpy as ds
 
 from support import dense
-from support.checks import refused
+from support.checks import raises, refused
 from support.small import analysed, cloud, counts, graph_of
 
 NAMES = ["_hidden", r"$\broken$", "a", "b", "c"]
@@ -75,7 +75,7 @@ def test_the_poisson_line_is_the_prediction_and_no_fit_of_the_noise(adata):
 
 def test_diffmap_skips_the_trivial_component(adata):
     assert_shows(ds.pl.diffmap(adata, color="gene3", show=False), adata, adata.X[:, 3].toarray())
-    with refused(adata, "from 1 to 14"):
+    with refused(adata, ds.InputError, "components", "1 to 14"):
         ds.pl.diffmap(adata, components=(0, 1))
 
 
@@ -88,7 +88,7 @@ def test_diffmap_takes_lists_of_colors_and_components(adata):
     assert_shows(axes[2], adata, adata.X[:, 3].toarray())
     assert axes[0].collections[0].get_sizes() == [7]
     assert (axes[1].get_xlabel(), axes[1].get_ylabel()) == ("DC3", "DC2")
-    with refused(adata, "holds one panel"):
+    with refused(adata, ds.InputError, "`ax`", "2"):
         ds.pl.diffmap(adata, color=["label", "gene3"], ax=axes[0])
 
 
@@ -102,7 +102,7 @@ def test_diffmap_takes_genes_from_raw_as_scanpy_does(adata):
     logged = ds.pl.diffmap(cut, color="gene3", use_raw=False, show=False)
     assert_shows(logged, cut, np.log1p(genes[:, 3]))
     assert_shows(ds.pl.diffmap(cut, color="gene3", layer="twice", show=False), cut, 2 * genes[:, 3])
-    with refused(cut, "Only `raw` has it"):
+    with refused(cut, ds.InputError, "gene50", "`raw`"):
         ds.pl.diffmap(cut, color="gene50", use_raw=False)
 
 
@@ -129,7 +129,7 @@ def test_edges_join_the_cells_where_they_are_drawn(adata):
     lines = ds.pl.diffmap(adata, color="ds_noise", edges=True, show=False).collections[1]
     assert len(lines.get_segments()) == adata.obsp["connectivities"].nnz // 2
     assert np.isin(np.ravel(lines.get_segments()), adata.obsm["X_diffmap"][:, 1:3]).all()
-    with refused(adata, "only on the first two"):
+    with refused(adata, ds.InputError, "`edges`"):
         ds.pl.diffmap(adata, components=(2, 3), edges=True)
 
 
@@ -161,16 +161,16 @@ def test_plots_draw_on_a_figure_that_pyplot_does_not_know(adata):
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
+    ("options", "fact"),
     [
-        ({"color": ["label", "nothing"]}, "is not in `adata.obs`"),
-        ({"color": "label", "arrows": True}, "scVelo"),
-        ({"color": "gene3", "use_raw": True}, "needs an `adata.raw`"),
-        ({"color": "label", "components": "1"}, "must be 2 numbers"),
+        ({"color": ["label", "nothing"]}, "color='nothing'"),
+        ({"color": "label", "arrows": True}, "`arrows`"),
+        ({"color": "gene3", "use_raw": True}, "`adata.raw`"),
+        ({"color": "label", "components": "1"}, "`components`"),
     ],
 )
-def test_a_refused_plot_changes_nothing(options, message):
-    with refused(adata := analysed(counts()), message):
+def test_a_refused_plot_changes_nothing(options, fact):
+    with refused(adata := analysed(counts()), ds.InputError, fact):
         ds.pl.diffmap(adata, **options)
 
 
@@ -210,13 +210,13 @@ def test_loadings_name_the_genes_at_both_ends():
     ranked = adata.var["symbol"].to_numpy()[np.argsort(adata.varm["ds_loadings"][:, 3])]
     assert [label.get_text() for label in second.get_yticklabels()] == [*ranked[:3], *ranked[-3:]]
     assert first.patches[-1].get_width() == adata.varm["ds_loadings"][:, 1].max()
-    with pytest.raises(ValueError, match=r"components.*from 1 to 5"):
+    with raises(ds.InputError, "components", "1 to 5"):
         ds.pl.loadings(adata, 0)
 
 
 def test_spectrum_parts_signal_from_noise():
     adata = counts()
-    with pytest.raises(ValueError, match=r"Run `ds\.pp\.pca` first"):
+    with raises(ds.InputError, "ds.pp.pca"):
         ds.pl.spectrum(adata)
     ds.pp.pca(adata, key_added="k")
     above, within, edge = (

@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array
 
-_BINS, _HALF_HEIGHT = 120, 0.42  # of a swarm's outline; groups are 1 apart
+# A swarm's outline is measured in this many bins.
+_BINS = 120
+# A swarm reaches this far to each side, where groups are 1 apart.
+_HALF_HEIGHT = 0.42
 
 
 @lazy.accepted
@@ -71,7 +74,8 @@ def abundance(
     table = summaries.by_group(cells, groupby, alpha)
     folds, q = (cells[name].to_numpy(float) for name in ("lfc", "qvalue"))
     heights = _swarms(folds, cells["group"].cat.codes.to_numpy())
-    reach = max(np.abs(folds).max(), 1 if levels else 0)  # a fold per unit may be tiny
+    # A fold change per unit of a number may be tiny, so only levels get a least range.
+    reach = max(np.abs(folds).max(), 1 if levels else 0)
     names = [str(name) for name in table.index]
     if "level" in table:
         names = [f"{name}, in {one}" for name, one in zip(names, table["level"], strict=True)]
@@ -87,7 +91,8 @@ def abundance(
     ax.vlines(table["lfc"], places - _HALF_HEIGHT, places + _HALF_HEIGHT, color="black")
     ax.axvline(0, color="black", linewidth=0.6, linestyle=":")
     ax.set_yticks(places, names, parse_math=False)
-    ax.update_datalim([(-reach, 0), (reach, 0)])  # not fixed limits, which shared axes would take
+    # The limits are not fixed, because shared axes would take them over.
+    ax.update_datalim([(-reach, 0), (reach, 0)])
     ax.autoscale_view()
     ax.set_ylim(len(table) - 0.4, -0.6)
     ax.set_xlabel(f"log2 fold change, {compared}", parse_math=False)

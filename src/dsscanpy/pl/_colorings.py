@@ -16,13 +16,14 @@ from dsscanpy._store.call import arguments, obs_columns
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-_TRUTHS = pd.CategoricalDtype(["False", "True"])  # as scanpy names and orders them
+# Scanpy names and orders the values of a boolean column like this.
+_TRUTHS = pd.CategoricalDtype(["False", "True"])
 
 
 def read(
     adata: AnnData, name: str, *, use_raw: bool | None, layer: str | None, gene_symbols: str | None
 ) -> pd.Series:
-    """Floats or categories. As in scanpy, a gene is taken from `raw` by default."""
+    """Read floats or categories. As in scanpy, a gene is taken from `raw` by default."""
     if not isinstance(name, str):
         msg = f"`color` must name columns of `adata.obs` or genes, not {name!r}."
         raise TypeError(msg)
@@ -62,7 +63,8 @@ def _floats_or_categories(column: pd.Series) -> pd.Series:
     if pd.api.types.is_bool_dtype(column) and not isinstance(column.dtype, pd.CategoricalDtype):
         return column.map({False: "False", True: "True"}).astype(_TRUTHS)
     table = pd.DataFrame({"values": column.array})
-    AnnData().strings_to_categoricals(table)  # in the order that scanpy's plots give them
+    # This gives the categories the order that they have in scanpy's plots.
+    AnnData().strings_to_categoricals(table)
     return table["values"].astype("category")
 
 
@@ -78,7 +80,7 @@ def palette(adata: AnnData, name: str, n: int) -> list[str]:
 
 
 def keep_palette(adata: AnnData, name: str, colors: Sequence[str]) -> None:
-    """Store them as scanpy does, so that later plots agree. A view would be copied by that."""
+    """Store colours as scanpy does, so that later plots agree. A view is spared the copy."""
     drawn = [to_hex(color, keep_alpha=True) for color in colors]
     if not adata.is_view and palette(adata, name, len(colors)) != drawn:
         adata.uns[f"{name}_colors"] = list(colors)

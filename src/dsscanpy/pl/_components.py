@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from matplotlib.axes import Axes
 
+# More panels than this go into a further row.
 _PANELS_PER_ROW = 4
 
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from matplotlib.axes import Axes
 
+# These components are drawn by default.
 _FIRST_TWO = (1, 2)
 
 
@@ -78,7 +79,8 @@ def diffmap(
         raise InputError(msg)
     vectors = np.asarray(adata.obsm[name])[:, 1:]
     n_axes = 3 if kwargs.get("projection") == "3d" else 2
-    if (dimensions := kwargs.pop("dimensions", None)) is not None:  # scanpy's, counted from 0
+    # Scanpy counts its `dimensions` from 0.
+    if (dimensions := kwargs.pop("dimensions", None)) is not None:
         components = (np.asarray(dimensions) + 1).tolist()
     elif components is _FIRST_TWO or components is None:
         components = range(1, n_axes + 1)

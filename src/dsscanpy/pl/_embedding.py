@@ -27,13 +27,22 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array
 
-_SCANPYS_COLORS = 102  # beyond that many categories it draws all in grey
-_GUARD = "\N{ZERO WIDTH SPACE}"  # matplotlib leaves labels that start with "_" out of a legend
-_LEAST_GAP = 0.2  # of a panel's width, which holds a colour bar
-_MARKER, _LETTER = 5, 0.6  # the widths of a legend's marker and of a letter, in font sizes
-_PANEL = 0.95 * 72  # points for each inch of the figure size that is set
-_MOST_ROWS = (14, 30)  # beyond each of these numbers of categories, scanpy adds a column
-_LARGEST_DOT = 120  # what scanpy gives 1,000 cells; it has no limit for fewer
+# Beyond this many categories, scanpy draws all in grey.
+_SCANPYS_COLORS = 102
+# This goes before a label that starts with "_", which matplotlib would leave out of a legend.
+_GUARD = "\N{ZERO WIDTH SPACE}"
+# The gap between panels is at least this share of their width, which holds a colour bar.
+_LEAST_GAP = 0.2
+# A legend's marker is this wide, in font sizes.
+_MARKER = 5
+# A letter is about this wide, in font sizes.
+_LETTER = 0.6
+# A panel has this many points for each inch of the figure size that is set.
+_PANEL = 0.95 * 72
+# Beyond each of these numbers of categories, scanpy adds a column to the legend.
+_MOST_ROWS = (14, 30)
+# Scanpy gives 1,000 cells dots of this size, and has no limit for fewer cells.
+_LARGEST_DOT = 120
 
 
 def draw(
@@ -45,7 +54,7 @@ def draw(
     ax: Axes | None,
     options: dict[str, Any],
 ) -> list[Axes]:
-    """One panel for each colour and set of dimensions. `options` are scanpy's keywords."""
+    """Draw a panel for each colour and set of dimensions. `options` are scanpy's keywords."""
     options = dict(options)
     names = [color] if isinstance(color, str) or not np.iterable(color) else list(color) or [None]
     source = {name: options.pop(name, None) for name in ("use_raw", "layer", "gene_symbols")}
@@ -57,7 +66,8 @@ def draw(
     if isinstance(mask := options.get("mask_obs"), str):
         arguments.check_present("mask_obs", mask, "adata.obs", adata.obs)
         options["mask_obs"] = adata.obs[mask].to_numpy()
-    if options.get("edges"):  # scanpy draws them between whole rows of the coordinates
+    # Scanpy draws edges between whole rows of the coordinates.
+    if options.get("edges"):
         if dimensions != [(0, 1)]:
             msg = "`edges` can be drawn only on the first two components. Leave one of the two out."
             raise InputError(msg)
@@ -147,7 +157,8 @@ def _with_guarded_names(options: dict[str, Any]) -> dict[str, Any]:
 
 def _colored_by_numbers(ax: Axes) -> Any:
     """The cells that were drawn last, if a colour map applies to them."""
-    points = next(one for one in ax.collections[::-1] if one.get_zorder() >= 0)  # edges lie under
+    # The edges lie under the cells, at a negative order.
+    points = next(one for one in ax.collections[::-1] if one.get_zorder() >= 0)
     return None if points.get_array() is None else points
 
 

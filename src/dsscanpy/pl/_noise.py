@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array
 
-_KNOTS = 12  # of the Poisson line: enough for its slight bend, too few to follow single cells
+# The Poisson line has enough knots for its slight bend, and too few to follow single cells.
+_KNOTS = 12
 
 
 @lazy.accepted
@@ -98,11 +99,13 @@ def _depth_column(adata: AnnData) -> str:
 
 
 def _label_axes(ax: Axes, x: Array, y: Array) -> None:
-    scale = "log" if (y > 0).all() else "linear"  # setting it also brings back the ticks
+    # Setting the scale also brings back the ticks.
+    scale = "log" if (y > 0).all() else "linear"
     ax.set(xscale=scale, yscale=scale)
     ax.set(xlabel="1 / depth (total counts)", ylabel="noise (squared length)")
     for axis, data in ((ax.xaxis, x), (ax.yaxis, y)):
-        if scale == "log" and 2.5 < data.max() / data.min() < 100:  # too few powers of ten
+        # Such a range has too few powers of ten for its ticks.
+        if scale == "log" and 2.5 < data.max() / data.min() < 100:
             axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter(NullFormatter())
@@ -119,5 +122,6 @@ def _poisson_line(ax: Axes, x: Array, y: Array, ratio: Array) -> None:
     (line,) = ax.plot(along, along * np.interp(along, *np.transpose(knots)), "k--", linewidth=1.2)
     line.set_label("Poisson sampling")
     if (categories := ax.get_legend()) is not None:
-        ax.add_artist(categories).set_clip_on(False)  # else the next legend replaces it
+        # Otherwise the next legend would replace this one.
+        ax.add_artist(categories).set_clip_on(False)
     ax.legend(handles=[line], frameon=False, loc="lower right")

@@ -15,24 +15,29 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _Drawn = TypeVar("_Drawn")
-# Okabe and Ito's colour-blind-safe palette.
+# This is Okabe and Ito's palette, which is safe for colour-blind readers.
 COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
+# Cells that are not picked out have this colour.
 GREY = "#BBBBBB"
-_LEAST_WIDTH = 6  # inches, of a chart that shares them with its labels and its legend
-_LEAST_PANEL = (3.5, 2.2)  # inches; in less, the labels of the ticks run into each other
-_PADDING = 0.4  # inches, for the layout's margins and for ticks that appear as a panel grows
-GOLDEN = (5**0.5 - 1) / 2  # its multiples fill an interval evenly
+# A chart needs this many inches, which it shares with its labels and its legend.
+_LEAST_WIDTH = 6
+# In a panel of fewer inches, the labels of the ticks run into each other.
+_LEAST_PANEL = (3.5, 2.2)
+# This many inches are added for the margins, and for ticks that appear as a panel grows.
+_PADDING = 0.4
+# The multiples of the golden ratio fill an interval evenly.
+GOLDEN = (5**0.5 - 1) / 2
 
 
 def colors(n: int) -> list[str]:
-    """As many different colours: `COLORS`, and then even steps in hue, saturation and value."""
+    """Give `n` colours: `COLORS`, and then even steps in hue, saturation and value."""
     steps = np.outer(np.arange(n - len(COLORS)), [GOLDEN, 2**0.5, 3**0.5]) % 1
     more = (to_hex(hsv_to_rgb(h, 0.35 + 0.65 * s, 0.45 + 0.5 * v)) for h, s, v in steps)
     return [*COLORS, *more][:n]
 
 
 def new_axes(least: tuple[float, float] = (0, 0)) -> Axes:
-    """On a figure of the size that `scanpy.set_figure_params` or matplotlib's settings give."""
+    """Make axes on a figure of the size that scanpy's or matplotlib's settings give."""
     size = np.maximum(plt.rcParams["figure.figsize"], least)
     return plt.subplots(figsize=tuple(size), layout="constrained")[1]
 
@@ -53,7 +58,7 @@ def finish(drawn: _Drawn, *, show: bool | None) -> _Drawn | None:
 
 
 def legend(ax: Axes, handles: list[Any], labels: list[str], **options: Any) -> None:
-    """A legend whose labels show as typed, with `$` or a leading `_` too."""
+    """Add a legend whose labels show as typed, with `$` or a leading `_` too."""
     box = ax.legend(handles, ["label"] * len(labels), frameon=False, **options)
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)
@@ -85,5 +90,5 @@ def make_room(ax: Axes) -> None:
 
 
 def dots(n: int) -> dict[str, Any]:
-    """How to draw `n` cells."""
+    """The keywords of `scatter` that suit `n` cells."""
     return {"s": float(np.clip(12_000 / n, 0.5, 20)), "linewidths": 0, "rasterized": True}

@@ -23,9 +23,12 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array
 
-_PER = 10_000  # molecules, the usual unit
-_POINTS = 40  # of a curve, each for equally many cells
-_LEGEND_ROWS = 18  # as many as stand beside a panel of the usual height
+# Expression is shown per this many molecules, the usual unit.
+_PER = 10_000
+# A curve has this many points, each for equally many cells.
+_POINTS = 40
+# This many entries of a legend fit beside a panel of the usual height.
+_LEGEND_ROWS = 18
 
 
 @lazy.accepted
@@ -127,9 +130,10 @@ def _times(adata: AnnData, name: str) -> Array:
 
 
 def _curve(x: Array, y: Array) -> tuple[Array, Array]:
-    """Means over bins of ranks. Cells of one time share a bin, and leave those around it empty."""
+    """Average over bins of ranks. Cells of one time share a bin, and empty those around it."""
     times, of_cell, n = np.unique(x, return_inverse=True, return_counts=True)
-    if len(times) <= min(_POINTS, len(x) / 2):  # days, which must not be blended
+    # A few shared times, such as days, must not be blended.
+    if len(times) <= min(_POINTS, len(x) / 2):
         return times, np.bincount(of_cell, y) / n
     bins = ((rankdata(x) - 0.5) * min(_POINTS, len(x)) / len(x)).astype(int)
     sums = np.array([np.bincount(bins, values) for values in (np.ones(len(x)), x, y)])
