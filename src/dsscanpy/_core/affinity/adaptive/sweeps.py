@@ -14,8 +14,6 @@ from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array
 
-# Below this share of its neighbours' bandwidth, a cell's own no longer matters (empirical).
-_FLOOR = 0.05
 # A bandwidth stops at this many times that of the cell's candidates, so that a small and distant
 # group narrows its rows instead of leaking (empirical).
 _CEILING = 3.0
@@ -125,8 +123,7 @@ class Rows:
             rate = _DAMPING / np.maximum(seen.variance, _LEAST_SLOPE)
             step = np.minimum(rate * (target - entropy), _room_to_widen(own, seen))
             step = np.maximum(step, rate * (narrowest - entropy))
-            least = np.minimum(np.maximum(_least_bandwidth(own, seen), lowest), 1.5 * own)
-            new = np.maximum(own * np.exp(step.clip(-_LONGEST_STEP, _LONGEST_STEP)), least)
+            new = np.maximum(own * np.exp(step.clip(-_LONGEST_STEP, _LONGEST_STEP)), lowest)
         # With the first step, two cells share an edge's correction by their bandwidths, which
         # cannot overshoot. The second is faster where the neighbours are wider, and is bounded.
         safe, reach = own * log_sum / 2, self.share * seen.pair
@@ -159,10 +156,6 @@ def _room_to_widen(own: Array, seen: _Seen) -> Array:
 
 def _least_perplexity(perplexity: float) -> float:
     return max(3, _NARROWEST * perplexity)
-
-
-def _least_bandwidth(own: Array, seen: _Seen) -> Array:
-    return _FLOOR * (2 * seen.pair - own)
 
 
 def _table(bandwidth: Array) -> Array:
