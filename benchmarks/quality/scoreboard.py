@@ -1,14 +1,13 @@
 """Our graphs against scanpy's, on labelled data as given and unevenly thinned.
 
-Run `python benchmarks/scoreboard.py` with scanpy 1.13 or later; it rewrites the `scoreboard_*`
-tables in `docs/scoreboard.md`.
+Run `python -m benchmarks.quality.scoreboard` with scanpy 1.13 or later. It rewrites the
+`scoreboard_*` tables in `docs/scoreboard.md`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from scipy.stats import gmean, spearmanr
 import dsscanpy as ds
 
 from benchmarks import harness
+from benchmarks.quality import guards, switches
 from support import makers, scores
 
 MAIN = [
@@ -31,33 +31,22 @@ MAIN = [
     "cite_pbmc",
     "starmap",
 ]
-FROM_CLUSTERING = MAIN[-3:]  # their labels favour a pipeline like the one that made them
+# These labels favour a pipeline like the one that made them.
+FROM_CLUSTERING = MAIN[-3:]
 OTHER = ["cell_lines", "pbmc3k", "simulated", "dominant_genes", "three_types", "quartered"]
 COUNTS, ONE_LINE, NO_DEPTH = "dsscanpy from counts", "dsscanpy, one line", "one line, depth unknown"
 LOG_PIPELINES = ["scanpy, 2,000 genes", "scanpy, all genes"]
-# Each step of the method, and the private name whose replacement switches it off.
-_GRAPH_STEPS = {
-    "the depth term": ("affinity.adaptive.local_contrast", lambda depth, _: depth * 0),
-    "evening out open rows": ("affinity.evening._OPEN", -1e9),
-    "shared neighbours": ("affinity.evening.support", lambda two_steps, _: two_steps * 0),
-    "the bandwidth ceiling": ("affinity.sweeps._CEILING", 1e9),
-}
-STEPS = {
-    COUNTS: {
-        "compressing high counts": ("pca.genes._LOG_ONSET", 0),
-        "weighting the genes": ("pca.genes._WEIGHT_POWER", 0),
-        "the clip": ("pca.genes._CLIP_CELLS", 1e-12),
-        "one clip for projecting": ("pca.genes._SHALLOW_QUANTILE", 1),
-        "shrinking to the noise edge": ("pca.model._NOISE_KEPT", 1),
-        "keeping some noise": ("pca.model._NOISE_KEPT", 0.01),
-        **_GRAPH_STEPS,
-    },
-    ONE_LINE: {
-        "moving cells back by depth": ("geometry.flattening._LARGEST_CONTRAST", 0),
-        "shrinking the components": ("geometry.flattening._NOISE_SHARE", 0),
-        **{step: _GRAPH_STEPS[step] for step in list(_GRAPH_STEPS)[:3]},
-    },
-}
+# These steps act on few cells, or only on how the graph is stored, so `guards.py` alone shows them.
+GUARDS_ONLY = ["the least perplexity", "pruning", "the cap", "the fewest edges", "demoting hubs"]
+GRAPH_STEPS = [step for step in switches.GRAPH if step not in GUARDS_ONLY]
+# The one line has the same graph, so only its main steps are switched off a second time.
+ONE_LINE_STEPS = [
+    *switches.ADJUSTMENT,
+    "the depth term",
+    "evening (the plain kernel)",
+    "shared neighbours",
+]
+RESEEDED = "with another seed"
 
 
 def versions(name: str) -> dict[str, AnnData]:
@@ -126,12 +115,23 @@ def graphs(counts: AnnData, *, steps: bool) -> Iterator[tuple[str, AnnData]]:
         "scanpy's graph on X_ds_pca": ours.obsm["rep"],
     }.items():
         yield name, built(sc, counts, components)
-    for route, switches in STEPS.items() if steps else ():
-        for step, (target, value) in switches.items():
-            with patch(f"dsscanpy._core.{target}", value):
-                same = None if target.startswith("pca") else ours
-                graph = from_counts(counts, same) if route == COUNTS else built(ds, counts, usual)
-            yield f"{route}: without {step}", graph
+    if steps:
+        yield from switched_off(counts, ours, usual)
+
+
+def switched_off(
+    counts: AnnData, ours: AnnData, usual: np.ndarray
+) -> Iterator[tuple[str, AnnData]]:
+    """Our graphs without one step each. Another seed shows how far a score moves by chance."""
+    yield f"{COUNTS}: {RESEEDED}", from_counts(counts, ds.pp.pca(counts, random_state=1, copy=True))
+    for step in [*switches.PCA, *GRAPH_STEPS]:
+        with switches.without(step):
+            graph = from_counts(counts, None if step in switches.PCA else ours)
+        yield f"{COUNTS}: without {step}", graph
+    for step in ONE_LINE_STEPS:
+        with switches.without(step):
+            graph = built(ds, counts, usual)
+        yield f"{ONE_LINE}: without {step}", graph
 
 
 def score(adata: AnnData, as_given: AnnData | None, *, brief: bool) -> dict[str, float]:
@@ -140,7 +140,7 @@ def score(adata: AnnData, as_given: AnnData | None, *, brief: bool) -> dict[str,
     clusterings = [clusters(1, seed) for seed in scores.SEEDS]
     in_degree = np.ravel(scores.picks(adata).sum(axis=0))
     row = {
-        "clusters": np.mean([found.max() + 1 for found in clusterings]),
+        "clusters": np.mean([labels.max() + 1 for labels in clusterings]),
         "seed ARI": scores.seed_ari(clusterings),
         "perplexity": scores.perplexity(adata),
         "edges": adata.obsp["connectivities"].nnz / adata.n_obs,
@@ -178,7 +178,7 @@ def measure(name: str) -> dict[tuple[str, str, str], dict[str, float]]:
     steps = name in (*MAIN, "pbmc3k", "three_types")
     for depth, counts in versions(name).items():
         for method, adata in graphs(counts, steps=steps):
-            rows[method, name, depth] = score(adata, given.get(method), brief="without" in method)
+            rows[method, name, depth] = score(adata, given.get(method), brief=": " in method)
             given[method] = adata
     print(name, flush=True)
     return rows
@@ -231,22 +231,30 @@ def other(table: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(parts, axis=1).rename_axis("").reset_index()
 
 
-def main() -> None:
-    """Measure, and write the tables."""
-    with ProcessPoolExecutor(2) as pool:
-        rows = {key: row for part in pool.map(measure, MAIN + OTHER) for key, row in part.items()}
-    table = pd.DataFrame(rows).T.rename_axis(["method", "data", "depth"])
+def write(table: pd.DataFrame) -> None:
+    """Write the tables that sum up these scores."""
     methods = list(table.index.unique("method"))
-    whole = [method for method in methods if "without" not in method]
+    whole = [method for method in methods if ": " not in method]
+    ours = {step: f"{COUNTS}: without {step}" for step in switches.PCA | switches.GRAPH}
     groups = {
         "headline": whole,
-        "steps": [method for method in methods if method.startswith(COUNTS)],
+        "steps_pca": [COUNTS, f"{COUNTS}: {RESEEDED}", *map(ours.get, switches.PCA)],
+        "steps_graph": [COUNTS, *map(ours.get, GRAPH_STEPS)],
         "steps_one_line": [method for method in methods if method.startswith(ONE_LINE)],
     }
     for name, group in groups.items():
         harness.save(f"scoreboard_{name}", pd.DataFrame(headline(table, m) for m in group), ".2f")
     harness.save("scoreboard_by_data", by_data(table))
     harness.save("scoreboard_other", other(table.loc[whole]), ".2f")
+
+
+def main() -> None:
+    """Measure, and write the tables."""
+    with ProcessPoolExecutor(2) as pool:
+        rows = {key: row for part in pool.map(measure, MAIN + OTHER) for key, row in part.items()}
+    write(pd.DataFrame(rows).T.rename_axis(["method", "data", "depth"]))
+    harness.configure(threads=1)
+    harness.save("scoreboard_guards", guards.table(), ".2g")
 
 
 if __name__ == "__main__":
