@@ -116,3 +116,12 @@ def test_a_latin_1_terminal(monkeypatch):
     monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "latin-1"))
     assert main(["run", "in.h5ad", "-o", "γδ é.h5ad"]) == 0
     assert stream.buffer.getvalue().endswith(b"Wrote \\u03b3\\u03b4 \xe9.h5ad\n")
+
+
+@pytest.mark.filterwarnings("ignore:Writing zarr v2")
+def test_a_damaged_chunk_of_zarr_that_is_read_late(capsys):
+    counts().write_zarr("in.zarr")
+    chunk = max((p for p in Path("in.zarr/X/data").rglob("*") if p.is_file()), key=os.path.getsize)
+    chunk.write_bytes(chunk.read_bytes()[:-4] + bytes(4))
+    assert main(["run", "in.zarr", "-o", "out.h5ad"]) == 1
+    assert "damaged" in capsys.readouterr().err

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
-_REMEDY = "Choose another `key_added`, or delete that entry first."
+_REMEDY = "Rename or delete that entry first, or in Python choose another `key_added`."
 
 
 class Footprint(NamedTuple):

@@ -160,7 +160,7 @@ def from_disk() -> Iterator[None]:
     """A matrix that was left on disk shows its damage late, in its decompressor's words."""
     try:
         yield
-    except (OSError, RuntimeError, zlib.error) as error:
+    except (OSError, RuntimeError, ValueError, zlib.error) as error:
         msg = f"A matrix of the input cannot be read: its file is damaged or gone ({error})."
         raise UnreadableFileError(msg) from error
 

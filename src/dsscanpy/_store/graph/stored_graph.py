@@ -144,10 +144,8 @@ def locate(adata: AnnData, neighbors_key: str | None) -> GraphKeys:
     where = GraphKeys.of(neighbors_key)
     graphs = list(records_of(adata, Kind.GRAPH))
     if where.uns not in graphs:
-        msg = (
-            f"There is no graph in `uns[{where.uns!r}]`; `neighbors_key` can be "
-            f"{graphs or 'nothing yet'}. Run `ds.pp.neighbors` first."
-        )
+        others = f" Or take one of {graphs} as `neighbors_key`." if graphs else ""
+        msg = f"There is no graph in `uns[{where.uns!r}]`. Run `ds.pp.neighbors` first.{others}"
         raise InputError(msg)
     entry = adata.uns[where.uns]
     # Scanpy's readers ignore the names in its default record, which `key_added` can get wrong.

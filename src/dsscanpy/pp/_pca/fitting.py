@@ -109,7 +109,7 @@ def _features(adata: AnnData, matrix: CountMatrix, mask: Array | None) -> tuple[
         )
         if mask is not None:
             raise InputError(
-                renamed + ", so the mask fits none. Leave it out, or pass `use_raw=False`."
+                renamed + ", so the mask fits none. Leave it out, or use the same names in both."
             )
         messages.warn(
             CountsWarning,

@@ -147,7 +147,7 @@ def _on_components(
         messages.warn(
             OverwriteWarning,
             f"The new cells' own PCA in `obsm[{where.obsm!r}]` is replaced by their place on the "
-            "reference's components. Pass `copy=True` to keep it.",
+            "reference's components. Map a copy of them to keep it.",
         )
     checked = options.check_counts
     given = count_search.find(adata, count_search.named(adata, options.layer), check_counts=checked)
