@@ -14,6 +14,8 @@ from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array
 
+# A new cell's bandwidth stays above this share of its neighbours', which cannot narrow with it.
+_NEW_CELL_FLOOR = 0.05
 # A bandwidth stops at this many times that of the cell's candidates, so that a small and distant
 # group narrows its rows instead of leaking (empirical).
 _CEILING = 3.0
@@ -54,6 +56,7 @@ class Rows:
         self.edges, self.costs, self.origin = edges, costs, first.row_potential
         self.cells = _table(first.row_bandwidth)
         self.columns = _table(first.bandwidth) if new_cells else self.cells
+        self.new_cells = new_cells
         # Where the columns move too, each side corrects half of an error.
         self.share = 1.0 if new_cells else 0.5
         target = np.log(np.minimum(perplexity, np.maximum(_WIDEST * edges.degree, 1)))
@@ -123,6 +126,9 @@ class Rows:
             rate = _DAMPING / np.maximum(seen.variance, _LEAST_SLOPE)
             step = np.minimum(rate * (target - entropy), _room_to_widen(own, seen))
             step = np.maximum(step, rate * (narrowest - entropy))
+            if self.new_cells:
+                floor = _NEW_CELL_FLOOR * (2 * seen.pair - own)
+                lowest = np.minimum(np.maximum(floor, lowest), 1.5 * own)
             new = np.maximum(own * np.exp(step.clip(-_LONGEST_STEP, _LONGEST_STEP)), lowest)
         # With the first step, two cells share an edge's correction by their bandwidths, which
         # cannot overshoot. The second is faster where the neighbours are wider, and is bounded.
