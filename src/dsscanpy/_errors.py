@@ -74,3 +74,7 @@ class OverwriteWarning(DsscanpyWarning):
 
 class FileWarning(DsscanpyWarning):
     """A part of a file was renamed, set aside or left unread."""
+
+
+class MatrixTypeError(TypeError):
+    """A matrix holds no real numbers, or is on a GPU. The command line tells it from a bug."""

@@ -7,6 +7,7 @@ from pathlib import Path
 import anndata
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import scanpy as sc
 from matplotlib.image import imread
@@ -255,6 +256,9 @@ def test_values_that_are_no_numbers_get_no_traceback(capsys):
     assert "'words'" in fails(capsys, "in.h5ad", "-o", "out.h5ad", "--use-rep=words")
     assert "'complex'" in fails(capsys, "in.h5ad", "-o", "out.h5ad", "--layer=complex")
     assert "adata.X" in fails(capsys, "complex.h5ad", "-o", "out.h5ad")
+    values = adata.layers["complex"]
+    anndata.AnnData(values, layers={"other": values}).write_h5ad("complex.h5ad")
+    assert "adata.X" in fails(capsys, "complex.h5ad", "-o", "out.h5ad")
 
 
 def test_depth_and_the_search_have_flags(capsys):
@@ -422,3 +426,12 @@ def test_conditions_are_compared(capsys):
     found = run(*(f"{k}.h5ad" for k in range(6)), "--condition-key", "arm", "--no-align")
     assert found.uns["ds_abundance"]["n_samples"] == 6
     assert "batches" not in found.uns["ds_pca"].get("corrections", {})
+
+
+def test_a_column_of_floats_in_one_input_and_of_nullable_integers_in_another():
+    _, paths = samples()
+    for path, kind in zip(paths, ("float64", "Int64"), strict=True):
+        part = anndata.read_h5ad(path)
+        part.obs["age"] = pd.array([None, *[40] * 149], dtype=kind)
+        part.write_h5ad(path)
+    np.testing.assert_array_equal(run(*paths).obs["age"], [np.nan, *[40] * 149] * 2)

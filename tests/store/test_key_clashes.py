@@ -69,3 +69,10 @@ def test_the_components_of_mapped_cells_are_protected_without_a_record(whole):
 def test_distances_that_overwrite_a_graphs_lists(whole):
     with one_warning(ds.OverwriteWarning, "obsp['distances']"):
         ds.tl.corrected_distances(whole.copy(), key_added="distances")
+
+
+def test_a_pca_under_the_default_prefix_leaves_room_for_the_default():
+    adata = counts()
+    ds.pp.pca(adata, 5, key_added="ds")
+    ds.pp.pca(adata, 8)
+    assert (adata.obsm["ds"].shape[1], adata.obsm["X_ds_pca"].shape[1]) == (5, 8)

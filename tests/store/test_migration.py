@@ -236,3 +236,15 @@ def test_what_a_later_release_wrote_says_to_upgrade(entry, fact):
     adata.uns["neighbors"]["ds"] |= entry
     with refused(adata, ds.InputError, fact, "upgrade"):
         ds.tl.noise(adata)
+
+
+def test_a_new_pca_leaves_the_totals_of_format_1_to_their_proportions():
+    adata = counts()
+    ds.pp.normalize(adata)
+    ds.pp.neighbors(adata, layer="proportions")
+    expected = ds.tl.noise(adata, copy=True).obs["ds_noise_ratio"]
+    del adata.obsm["ds_proportions_cells"], adata.obs["proportions_total_counts"]
+    adata.layers["deeper"] = 4 * adata.X
+    ds.pp.pca(adata, layer="deeper")
+    ds.tl.noise(adata)
+    np.testing.assert_allclose(adata.obs["ds_noise_ratio"], expected)

@@ -81,19 +81,14 @@ def raises(kind, *facts):
 def refused(adata, kind, *facts):
     """Like `raises`, and `adata` stays as it was."""
     before = snapshot(adata)
-    if isinstance(kind, str):  # LEGACY
-        with pytest.raises((ValueError, TypeError), match=kind):
-            yield
-    else:
-        with raises(kind, *facts):
-            yield
+    with raises(kind, *facts):
+        yield
     assert snapshot(adata) == before
 
 
 @contextmanager
 def one_warning(kind, *facts):
-    kind, match = (UserWarning, kind) if isinstance(kind, str) else (kind, None)  # LEGACY
-    with pytest.warns(kind, match=match) as caught:
+    with pytest.warns(kind) as caught:
         yield
     assert len(caught) == 1, [str(warning.message) for warning in caught]
     assert_names(str(caught[0].message), facts)

@@ -32,7 +32,7 @@ def test_one_group():
 
 
 def test_unlabelled_cells_are_left_out():
-    with one_warning(ds.GraphWarning, "1 cell", "'type'"):
+    with one_warning(ds.DesignWarning, "1 cell", "'type'"):
         table = ds.tl.transition_error(labelled(["a", "a", "b", None]), "type", transitions=MATRIX)
     assert table.to_dict("list") == {"error": [0.125, 1], "n_cells": [2, 1]}
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NoReturn, TextIO
 
 from dsscanpy import __version__
 from dsscanpy._cli import keywords, signals
-from dsscanpy._errors import InputError, NotEnoughMemoryError
+from dsscanpy._errors import InputError, MatrixTypeError, NotEnoughMemoryError
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             from dsscanpy._cli import commands
 
             summary = getattr(commands, options.command)(options)
-    except (InputError, NotEnoughMemoryError, OSError) as error:
+    except (InputError, MatrixTypeError, NotEnoughMemoryError, OSError) as error:
         _say("error", error, options)
         return 1
     except KeyboardInterrupt:

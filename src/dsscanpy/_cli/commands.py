@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,13 +17,14 @@ from dsscanpy._core.pca.blocks import summarise
 from dsscanpy._errors import CountsWarning, DsscanpyWarning, InputError, NotEnoughMemoryError
 from dsscanpy._io import h5ad_writer, readers
 from dsscanpy._io.read_options import ReadOptions
-from dsscanpy._store import keys, matrices
+from dsscanpy._store import keys
 from dsscanpy._store.abundance import record
 from dsscanpy._store.abundance.conditions import Conditions
 from dsscanpy._store.call import arguments, execution, messages
 from dsscanpy._store.counts import count_search
 from dsscanpy._store.graph import stored_graph
 from dsscanpy._store.graph.record import GraphRecord
+from dsscanpy.tl._abundance.call import background_cells
 from dsscanpy.tl._ingest import placing
 
 if TYPE_CHECKING:
@@ -104,7 +104,6 @@ def _read(options: Namespace, stack: ExitStack) -> tuple[AnnData, list[str] | No
         lines = tuple(options.set_aside or ()), tuple(options.keep or ())
         with execution.computing(f"the cells of {path.name}"):
             adata = readers.read(path, ReadOptions(stack, *choices, *lines))
-        _check_numbers(adata, options)
         parts[path] = adata = _filtered(adata, path, options) if options.min_counts else adata
     if len(parts) == 1:
         return adata, options.batch_key
@@ -114,26 +113,6 @@ def _read(options: Namespace, stack: ExitStack) -> tuple[AnnData, list[str] | No
         options.layer,
         check_counts=not options.no_check_counts,
     )
-
-
-def _check_numbers(adata: AnnData, options: Namespace) -> None:
-    """Refuse a matrix that holds no numbers.
-
-    The functions raise a TypeError for it, which `main` could not tell from a bug.
-    """
-    if options.use_rep in adata.obsm:
-        matrix, name = adata.obsm[options.use_rep], f"adata.obsm[{options.use_rep!r}]"
-        check: Any = partial(matrices.in_memory, n_columns=1)
-    elif options.layer is not None and options.layer in adata.layers:
-        (matrix, name), check = matrices.slot(adata, options.layer), matrices.check_numeric
-    elif adata.X is not None and adata.raw is None and not any(adata.layers):
-        (matrix, name), check = matrices.slot(adata, None), matrices.check_numeric
-    else:
-        return
-    try:
-        check(matrix, name)
-    except TypeError as error:
-        raise InputError(str(error)) from error
 
 
 def _reference(path: Path, stack: ExitStack) -> AnnData:
@@ -172,11 +151,10 @@ def _design(adata: AnnData, options: Namespace, batch_key: list[str] | None) -> 
     }
     for name in options.sample_covariates or ():
         arguments.check_present("--sample-covariates", name, "adata.obs", adata.obs.columns)
-    if options.relative_to not in (None, "unchanged", "all"):
-        arguments.check_present("--relative-to", options.relative_to, "adata.obs", adata.obs)
     # The test itself gives the same warnings later.
     with warnings.catch_warnings(action="ignore"):
-        Conditions.read(adata, **design)
+        samples = Conditions.read(adata, **design).experiment.sample
+    background_cells(adata, options.relative_to or "unchanged", samples)
     return design
 
 

@@ -45,6 +45,8 @@ def joined(
     # A column that some inputs lack holds mixed types, which an h5ad file cannot.
     for name in obs.columns[obs.dtypes == "object"]:
         obs[name] = pd.Categorical(obs[name].map(str, na_action="ignore"))
+    # Nor can it hold the nullable floats that come of joining floats with nullable integers.
+    obs = obs.astype({name: float for name in obs if isinstance(obs[name].dtype, pd.Float64Dtype)})
     of_cell = np.repeat(names, [part.n_obs for part in cut])
     obs[column] = pd.Categorical(of_cell, names)
     if not obs.index.is_unique:

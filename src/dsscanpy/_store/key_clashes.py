@@ -54,6 +54,8 @@ def check(adata: AnnData, new: Footprint) -> None:
     others = [old for old in _results(adata) if (old.kind, old.name) != (new.kind, new.name)]
     taken = [(slot, key) for slot, key in new.places if key in getattr(adata, slot)]
     for slot, key in taken:
+        if slot == "obs" and new.kind is Kind.PCA:  # another PCA keeps these in its table too
+            continue
         if old := next((one for one in others if (slot, key) in one.places), None):
             msg = f"`{slot}[{key!r}]` holds {old.kind.value}, which this call would destroy."
             raise KeyClashError(" ".join([msg, _REMEDY]))

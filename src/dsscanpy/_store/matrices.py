@@ -17,7 +17,7 @@ from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Block, Blocks
 from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import dask_client, workers
 from dsscanpy._core.sparse import csr
-from dsscanpy._errors import InputError, UnreadableFileError
+from dsscanpy._errors import InputError, MatrixTypeError, UnreadableFileError
 from dsscanpy._store.call import arguments
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ def refuse_gpu(matrix: Any, name: str) -> None:
             f"`{name}` is a CuPy array on the GPU, and dsscanpy works on the CPU. Move it there "
             "with its `.get()`, or with `rsc.get.anndata_to_CPU(adata, convert_all=True)`."
         )
-        raise TypeError(msg)
+        raise MatrixTypeError(msg)
 
 
 def check_numeric(matrix: Any, name: str) -> None:
@@ -76,7 +76,7 @@ def check_numeric(matrix: Any, name: str) -> None:
             f"`{name}` must be a matrix of real numbers, but has shape {matrix.shape} and dtype "
             f"{matrix.dtype}. Convert it, for instance with `.astype('float32')`."
         )
-        raise TypeError(msg)
+        raise MatrixTypeError(msg)
 
 
 def n_entries(matrix: Any) -> int:
@@ -118,7 +118,7 @@ def in_memory(matrix: Any, name: str, n_columns: int | None = None) -> Array | C
     if isinstance(matrix, pd.DataFrame):
         if not all(pd.api.types.is_numeric_dtype(dtype) for dtype in matrix.dtypes):
             msg = f"`{name}` has columns that are not numbers. Keep only the numeric ones."
-            raise TypeError(msg)
+            raise MatrixTypeError(msg)
         single = (matrix.dtypes == np.float32).all()
         matrix = matrix.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
     elif is_lazy(matrix):

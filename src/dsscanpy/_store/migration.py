@@ -1,6 +1,6 @@
 """Converting what earlier releases saved, as it is read. No other code knows their formats.
 
-Nothing here changes `adata`. Each function returns what the present release would have saved.
+Reading changes nothing in `adata`. It gives what the present release would have saved.
 """
 
 from __future__ import annotations
@@ -81,6 +81,14 @@ def proportion_totals(adata: AnnData, layer: str) -> Array | None:
     names = [keys.column("total_counts", layer)]
     names += [keys.column("total_counts")] * (layer == keys.PROPORTIONS)
     return next((adata.obs[name].to_numpy(float) for name in names if name in adata.obs), None)
+
+
+def rescue_proportion_totals(adata: AnnData, column: str) -> None:
+    """Give the totals of format 1 their table, before a PCA writes its depth over their column."""
+    table = keys.proportions_cells(keys.PROPORTIONS)
+    is_theirs = column == keys.column("total_counts") and keys.PROPORTIONS in adata.layers
+    if is_theirs and (totals := proportion_totals(adata, keys.PROPORTIONS)) is not None:
+        adata.obsm.setdefault(table, totals[:, None].copy())
 
 
 def graph_record(adata: AnnData, saved: Mapping[str, Any], place: str) -> dict[str, Any]:

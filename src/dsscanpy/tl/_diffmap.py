@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dsscanpy._core.diffusion import diffusion_map
-from dsscanpy._errors import ArgumentWarning, GraphWarning
+from dsscanpy._errors import ArgumentWarning, ConvergenceWarning, GraphWarning
 from dsscanpy._store import key_clashes, keys
 from dsscanpy._store.call import accessors, arguments, destination, execution, lazy, messages
 from dsscanpy._store.graph import cell_outputs, paper_solves, stored_graph
@@ -145,9 +145,10 @@ def _warn_of_troubles(spectrum: diffusion_map.Spectrum, weights: Csr, *, adaptiv
             f"{cells.min():.0f}. {remedy}"
         )
     if spectrum.residual > 5 * diffusion_map.TOLERANCE:
-        troubles.append(
+        messages.warn(
+            ConvergenceWarning,
             f"The eigenvectors did not converge: the largest residual is {spectrum.residual:.1e}. "
-            "Raise `n_neighbors`, or lower `n_comps`."
+            "Raise `n_neighbors`, or lower `n_comps`.",
         )
     if troubles:
         messages.warn(GraphWarning, " ".join(troubles))

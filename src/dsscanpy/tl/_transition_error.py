@@ -9,7 +9,7 @@ import pandas as pd
 
 from dsscanpy._core.diffusion import walks
 from dsscanpy._core.sparse import csr
-from dsscanpy._errors import GraphWarning, InputError
+from dsscanpy._errors import DesignWarning, InputError
 from dsscanpy._store import matrices
 from dsscanpy._store.call import arguments, lazy, messages, obs_columns
 from dsscanpy._store.graph import stored_graph
@@ -67,7 +67,7 @@ def transition_error(
     leaving = walks.leaving(_checked(transitions, adata), np.asarray(labels.codes))
     if n_left_out := int((np.isnan(leaving) | (labels.codes < 0)).sum()):
         messages.warn(
-            GraphWarning,
+            DesignWarning,
             f"{n_left_out} cell(s) are left out: they, or all their neighbours, "
             f"have a missing {groupby!r}.",
         )

@@ -120,10 +120,7 @@ def test_what_cannot_fit_is_refused_before_it_is_allocated(case, monkeypatch):
 
 
 @each_case
-def test_the_estimate_is_near_the_peak(case, monkeypatch, request):
-    if case is sparse_points_made_dense:
-        reason = "The estimate counts one dense copy, and the search makes more."
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
+def test_the_estimate_is_near_the_peak(case, monkeypatch):
     adata, call, peak = measured(case)
     estimates = []
     monkeypatch.setattr(memory, "require", lambda n_bytes, *_: estimates.append(n_bytes))

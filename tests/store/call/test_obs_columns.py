@@ -3,8 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from anndata import AnnData
 
-from dsscanpy._store.call.obs_columns import is_measurement
+import dsscanpy as ds
+from dsscanpy._store.call.obs_columns import groups, is_measurement
+
+from support.checks import raises
 
 DRAW = np.random.default_rng(0)
 LABELS = {
@@ -28,3 +32,11 @@ MEASUREMENTS = {
 @pytest.mark.parametrize("name", LABELS | MEASUREMENTS)
 def test_labels_and_measurements(name):
     assert is_measurement(pd.Series((LABELS | MEASUREMENTS)[name])) == (name in MEASUREMENTS)
+
+
+def test_floats_that_repeat_are_groups():
+    clones = DRAW.zipf(1.5, 2000) % 900 / 2
+    adata = AnnData(obs=pd.DataFrame({"clone": clones, "time": DRAW.random(2000)}).rename(str))
+    assert len(groups(adata, "clone").categories) == len(set(clones))
+    with raises(ds.InputError, "'time'"):
+        groups(adata, "time")

@@ -146,3 +146,12 @@ def test_samples_with_scanpys_pca_of_their_own():
         sc.pp.pca(part, 10)
     with one_warning(ds.ProvenanceWarning, "130"):
         ds.pp.neighbors(anndata.concat(parts))
+
+
+def test_a_copy_is_still_known_after_the_components_were_cut(whole):
+    adata = whole.copy()
+    adata.obsm["first"] = adata.obsm["X_ds_pca"][:, :3].copy()
+    adata.obsm["X_ds_pca"] = adata.obsm["X_ds_pca"][:, :5].copy()
+    ds.pp.neighbors(adata, use_rep="first")
+    ds.tl.noise(adata)
+    assert (adata.obs["ds_noise"] / whole.obs["ds_noise"]).median() > 0.8

@@ -252,8 +252,8 @@ def test_conditions_that_do_not_mix_get_a_warning():
         ({"condition_key": "state"}, ds.InputError, ["state", "adata.obs"]),
         ({"reference": "c"}, ds.DesignError, ["reference='c'", "['a', 'b']"]),
         ({"steps": 0}, ds.InputError, ["`steps`", "1"]),
-        ({"relative_to": "lane"}, ds.InputError, ["`relative_to`", "'lane'", "True"]),
-        ({"relative_to": "first"}, ds.InputError, ["7 sample", "'first'"]),
+        ({"relative_to": "lane"}, ds.DesignError, ["`relative_to`", "'lane'", "True"]),
+        ({"relative_to": "first"}, ds.DesignError, ["7 sample", "'first'"]),
         ({"neighbors_key": "other"}, ds.InputError, ["uns['other']"]),
     ],
 )

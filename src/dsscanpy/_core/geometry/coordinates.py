@@ -11,6 +11,8 @@ from dsscanpy._core.types import Array, Csr
 _REDUCE = "Reduce it first with `ds.pp.pca`, and use that representation."
 # A pair takes room for its float64 sum and for one slab's product, and a little for the slabs.
 _BYTES_PER_PAIR = 17
+# A value is held in float64, and the search holds about two more copies of it.
+_BYTES_PER_VALUE = 24
 # One call of BLAS makes this many multiplications in about a second, and then Ctrl-C is seen.
 _SLAB_PRODUCTS = 4e10
 # The centre is the median of this many cells, since any point within the bulk serves.
@@ -45,7 +47,8 @@ def as_given(points: Array | Csr) -> Array:
 
 def _require_dense(points: Array | Csr) -> None:
     n, width = points.shape
-    memory.require(8 * n * width, f"A representation of {n:,} cells by {width:,}", _REDUCE)
+    what = f"A representation of {n:,} cells by {width:,}"
+    memory.require(_BYTES_PER_VALUE * n * width, what, _REDUCE)
 
 
 def all_distances(targets: Array | Csr, centre: Array, new: Array | Csr | None = None) -> Array:

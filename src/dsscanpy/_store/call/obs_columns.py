@@ -63,7 +63,7 @@ def groups(adata: AnnData, groupby: Any) -> pd.Categorical:
     if known.empty:
         msg = f"Every value of `obs[{column.name!r}]` is missing. Choose another `groupby`."
         raise InputError(msg)
-    if pd.api.types.is_float_dtype(column) and _is_scattered(known):
+    if pd.api.types.is_float_dtype(column) and _hardly_repeat(known):
         msg = f"`obs[{column.name!r}]` is continuous. `groupby` needs labels: bin it with `pd.cut`."
         raise InputError(msg)
     return pd.Categorical(column)
@@ -72,13 +72,18 @@ def groups(adata: AnnData, groupby: Any) -> pd.Categorical:
 def is_measurement(column: pd.Series) -> bool:
     """Whether numbers were measured or counted. Those that name groups are whole, and repeat."""
     known = column.dropna()
-    return holds_numbers(column) and (bool((known % 1 != 0).any()) or _is_scattered(known))
+    if not holds_numbers(column):
+        return False
+    return bool((known % 1 != 0).any()) or _hardly_repeat(known) or _trail_off(known)
 
 
-def _is_scattered(numbers: pd.Series) -> bool:
-    """Whether the numbers hardly repeat, or trail off into rare ones with gaps between."""
+def _hardly_repeat(numbers: pd.Series) -> bool:
+    sizes = numbers.value_counts()
+    return len(sizes) > 2 and bool((sizes == 1).sum() >= len(numbers) / 2)
+
+
+def _trail_off(numbers: pd.Series) -> bool:
+    """Whether many of the numbers are rare, and lie with gaps between them."""
     sizes = numbers.value_counts()
     has_tails = len(sizes) > _MANY_VALUES and (sizes <= 2).mean() > _RARE_VALUES
-    has_gaps = sizes.index.max() > len(sizes) or (numbers % 1 != 0).any()
-    hardly_repeat = len(sizes) > 2 and (sizes == 1).sum() >= len(numbers) / 2
-    return bool(hardly_repeat or (has_tails and has_gaps))
+    return bool(has_tails and sizes.index.max() > len(sizes))

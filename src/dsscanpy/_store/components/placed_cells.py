@@ -9,7 +9,7 @@ import numpy as np
 
 from dsscanpy._core.pca import model as pca
 from dsscanpy._errors import MappingWarning
-from dsscanpy._store import keys
+from dsscanpy._store import keys, migration
 from dsscanpy._store.call import messages
 from dsscanpy._store.components.record import CellValues, PcaRecord
 from dsscanpy._store.components.stamps import stamps
@@ -41,6 +41,7 @@ class Components:
 
     def write(self, adata: AnnData) -> None:
         """Write to `obsm`, `obs` and `uns`."""
+        migration.rescue_proportion_totals(adata, self.where.depth)
         adata.obsm[self.where.obsm] = self.coordinates
         self.values.write(adata, self.where)
         if self.record is None:

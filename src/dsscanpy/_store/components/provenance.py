@@ -1,13 +1,13 @@
 """Which of our runs made a representation, and whether its parts still agree.
 
-An entry of `obsm` belongs to a run of `pp.pca` if it is named after the run, or if its rows match
-the run's stamps. A part that is missing is named in a warning, and never computed again.
+An entry of `obsm` belongs to a run of `pp.pca` if it is named after the run, or is an exact copy
+of its components. A part that is missing is named in a warning, and never computed again.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
     from dsscanpy._store.graph.representation import Location
 
-# The stamps of so many cells show whether a matrix is a copy of the components.
+# So many cells show whether a matrix is a copy of the components.
 _SAMPLE = 64
 
 
@@ -71,7 +71,7 @@ def for_new_graph(adata: AnnData, source: Location) -> Origin | None:
     origin = find(adata, source)
     if origin is None or origin.where is None or origin.where.obsm != source.key:
         return origin
-    if not _has_stamps(adata, source.key, origin.where, origin.values):
+    if not _has_stamps(adata.obsm[source.key], origin.values):
         messages.warn(
             ProvenanceWarning,
             f"Nothing shows that `obsm[{source.key!r}]` is what one run of `ds.pp.pca` computed on "
@@ -112,7 +112,7 @@ def model_behind(adata: AnnData, where: PcaKeys) -> PcaRecord | None:
     record, values = PcaRecord.read(adata, where), CellValues.read(adata, where)
     if record is None or values is None or (values.fit != record.fit).any():
         return None
-    return record if _has_stamps(adata, where.obsm, where, values) else None
+    return record if _has_stamps(adata.obsm[where.obsm], values) else None
 
 
 def warn_of_stale_forms(adata: AnnData, where: PcaKeys) -> None:
@@ -160,20 +160,18 @@ def _of_components(adata: AnnData, key: str, *, expected: bool) -> Origin | None
 def _run_of(adata: AnnData, key: str) -> PcaKeys | None:
     if where := by_name(adata, key):
         return where
+    if (rows := as_components(adata.obsm[key], _SAMPLE)) is None:
+        return None
     for where in PcaKeys.with_tables(adata.obsm):
-        values = CellValues.read(adata, where)
-        if values is not None and _has_stamps(adata, key, where, values, _SAMPLE):
+        whole = as_components(adata.obsm.get(where.obsm), _SAMPLE)
+        is_copy = whole is not None and np.array_equal(rows, whole[:, : rows.shape[1]])
+        if is_copy or _has_stamps(rows, CellValues.read(adata, where)):
             return where
     return None
 
 
-def _has_stamps(
-    adata: AnnData, key: str, where: PcaKeys, values: CellValues, n_rows: int | None = None
-) -> bool:
-    """Whether `obsm[key]` holds the run's components, or the leading ones of them."""
-    if (rows := as_components(adata.obsm[key], n_rows)) is None:
+def _has_stamps(entry: Any, values: CellValues | None) -> bool:
+    """Whether the rows of `entry` are those that the first cells were stamped with."""
+    if (rows := as_components(entry)) is None or values is None:
         return False
-    if (whole := as_components(adata.obsm.get(where.obsm), n_rows)) is not None:
-        later = whole[:, rows.shape[1] :]
-        rows = np.hstack([rows, later]) if later.size else rows
-    return np.array_equal(stamps(rows), values.stamp[:n_rows])
+    return np.array_equal(stamps(rows), values.stamp[: len(rows)])

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dsscanpy._core.abundance.changes import PROBES, changes
 from dsscanpy._core.runtime import memory
-from dsscanpy._errors import DesignWarning, InputError
+from dsscanpy._errors import DesignError, DesignWarning
 from dsscanpy._store import key_clashes, keys
 from dsscanpy._store.abundance import record
 from dsscanpy._store.abundance.conditions import Conditions
@@ -109,7 +109,7 @@ def abundance(
         weights = stored_graph.sparse_weights_of_any(adata, neighbors_key)
         conditions = Conditions.read(adata, condition_key, sample_key, reference, covariates)
         experiment = conditions.experiment
-        background = _background(adata, relative_to, experiment.sample)
+        background = background_cells(adata, relative_to, experiment.sample)
         confounding.warn(adata, conditions, neighbors_key)
         key_clashes.check(adata, Footprint.at(Kind.ABUNDANCE, "uns", keys.abundance(key_added)))
         memory.require(
@@ -173,7 +173,7 @@ def abundance_by(
     return summaries.by_group(cells, groupby, alpha)
 
 
-def _background(adata: AnnData, relative_to: Any, sample: Array) -> Array | None:
+def background_cells(adata: AnnData, relative_to: Any, sample: Array) -> Array | None:
     """The cells that make up a sample's size; None if they are to be found."""
     if isinstance(relative_to, str) and relative_to in ("unchanged", "all"):
         return np.ones(adata.n_obs, dtype=bool) if relative_to == "all" else None
@@ -184,10 +184,10 @@ def _background(adata: AnnData, relative_to: Any, sample: Array) -> Array | None
         msg = (
             f"`relative_to` needs True or False for every cell in `obs[{relative_to!r}]`. {remedy}"
         )
-        raise InputError(msg)
+        raise DesignError(msg)
     if n_empty := int((np.bincount(sample, column.to_numpy(bool)) == 0).sum()):
         msg = (
             f"{n_empty} sample(s) have no cell that `obs[{relative_to!r}]` marks. Mark more types."
         )
-        raise InputError(msg)
+        raise DesignError(msg)
     return column.to_numpy(bool)
