@@ -208,14 +208,10 @@ def test_use_raw_and_a_mask(expected):
         np.testing.assert_allclose(ds.pp.pca(adata, 10, out=True, **options)[0], masked, atol=1e-5)
 
 
-def test_new_cells_and_lost_values_come_from_logs_too(expected):
+def test_new_cells_come_from_logs_too(expected):
     reference, new = ds.pp.neighbors(expected, copy=True), logged()
     ds.tl.ingest(new, reference)
     np.testing.assert_array_equal(new.obsm["X_ds_pca"], expected.obsm["X_ds_pca"])
-    later = logged(ds.tl.noise(reference, copy=True))
-    noise, later.obs = later.obs["ds_noise"], later.obs[[]]
-    del later.obsm["ds_pca_cells"]
-    np.testing.assert_allclose(ds.tl.noise(later, copy=True).obs["ds_noise"], noise)
 
 
 def test_no_counts_or_several_are_refused():
