@@ -25,6 +25,8 @@ CASES = {
     "pancreas, delta and acinar private": ("pancreas", ("delta", "acinar")),
     "protocols": ("protocols", ()),
     "rna_mix_protocols": ("rna_mix_protocols", ()),
+    "worm": ("worm", ()),
+    "worm, AWA and AWB private": ("worm", ("AWA", "AWB")),
 }
 # A case names a file, the batch that is mapped on the others, and types that those lack in turn.
 HELD_OUT = [

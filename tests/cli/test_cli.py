@@ -339,15 +339,28 @@ def samples():
 def test_batches_in_a_column_or_in_several_inputs():
     adata, paths = samples()
     adata.write_h5ad("both.h5ad")
-    expected = ds.pp.pca(adata, batch_key="batch", covariates="depth", out=True).embedding
-    for flags in (["both.h5ad", "--batch-key", "batch"], paths):
-        found = run(*flags, "--covariates", "depth")
+    options = {"batch_key": "batch", "same_cells": True, "covariates": "depth"}
+    expected = ds.pp.pca(adata, **options, out=True).embedding
+    for flags in (["both.h5ad"], paths):
+        found = run(*flags, "--batch-key", "batch", "--same-cells", "--covariates", "depth")
         np.testing.assert_allclose(found.obsm["X_ds_pca"], expected, atol=1e-5)
     assert found.obs["batch"].tolist() == ["a"] * 150 + ["b"] * 150
     assert found.obs_names[[0, 150]].tolist() == ["cell0-a", "cell0-b"]
     for key, columns in (("donor", ["donor"]), ("lane", ["batch", "lane"])):
         record = run(*paths, "--batch-key", key).uns["ds_pca"]
         assert list(record["corrections"]["batches"]["columns"]) == columns
+
+
+def test_several_inputs_are_corrected_only_on_request(capsys):
+    adata, paths = samples()
+    np.testing.assert_allclose(
+        run(*paths).obsm["X_ds_pca"], ds.pp.pca(adata, out=True)[0], atol=1e-5
+    )
+    capsys.readouterr()
+    told = run(*paths, "--batch-key", "batch", "--preserve", "lane", "--same-cells")
+    assert not capsys.readouterr().err
+    expected = ds.pp.pca(adata, batch_key="batch", preserve="lane", same_cells=True, out=True)
+    np.testing.assert_allclose(told.obsm["X_ds_pca"], expected.embedding, atol=1e-5)
 
 
 def test_several_inputs_are_mapped_batch_by_batch():

@@ -91,7 +91,7 @@ def test_a_saved_file_serves_as_a_reference(path, key, tmp_path):
         ds.tl.noise(saved, neighbors_key=key)
         saved.write_h5ad(tmp_path / "again.h5ad")
         saved = anndata.read_h5ad(tmp_path / "again.h5ad")
-    assert saved.uns[key or "neighbors"]["ds"]["format"] == 2
+    assert saved.uns[key or "neighbors"]["ds"]["format"] == 3
 
 
 @pytest.mark.parametrize("key", [None, "theirs"])
@@ -226,7 +226,7 @@ def test_a_solve_of_format_1_at_an_endless_bandwidth_is_redone():
 
 @pytest.mark.parametrize(
     ("entry", "fact"),
-    [({"format": 3}, "format 3"), ({"corrections": {"unheard of": {}}}, "unheard of")],
+    [({"format": 4}, "format 4"), ({"corrections": {"unheard of": {}}}, "unheard of")],
 )
 def test_what_a_later_release_wrote_says_to_upgrade(entry, fact):
     adata = anndata.read_h5ad(FORMAT_2)

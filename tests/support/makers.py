@@ -31,6 +31,8 @@ STUDIES = {
     "pancreas": "pancreas_batches.h5ad",
     "protocols": "cellbench_protocols.h5ad",
     "rna_mix_protocols": "cellbench_rnamix.h5ad",
+    "worm": "worm_embryo.h5ad",
+    "lps": "lps_dendritic.h5ad",
     "tal1": "tal1_chimera.h5ad",
     "xenium": "xenium_breast.h5ad",
 }

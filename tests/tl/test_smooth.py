@@ -154,3 +154,20 @@ def test_a_trend_over_a_few_days_joins_their_means_in_any_order_of_cells(shares)
     adata.obs["day"] = days = np.random.default_rng(0).choice([0, 2, 7], adata.n_obs, p=shares)
     curve = ds.pl.trend(adata, gene, "day", steps=2, show=False).lines[0].get_xydata()
     np.testing.assert_allclose(curve, pooled.groupby(days).mean().reset_index(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("n_batches", [2, 12])
+def test_molecules_stay_in_the_batches_that_were_corrected(n_batches):
+    cells = ds.datasets.simulated_counts(900, 300, trajectory_share=0)
+    adata = makers.with_batches(cells, batch := np.arange(900) % n_batches, 0.3)
+    adata.X = adata.X.toarray()
+    adata.X[:, 0] = np.random.default_rng(0).poisson(2, 900) * (batch == 0)
+    ds.pp.pca(adata, batch_key="batch")
+    ds.pp.neighbors(adata)
+    pooled = ds.tl.smooth(adata, adata.var_names[0], steps=5).iloc[:, 0].to_numpy()
+    assert not pooled[batch != 0].any()
+    assert pooled.sum() == pytest.approx(adata.X[:, 0].sum(), rel=1e-4)
+    assert pooled[batch == 0].std() < 0.4 * adata.X[batch == 0, 0].std()
+    del adata.obs["batch"]
+    with refused(adata, ds.DesignError, "'batch'"):
+        ds.tl.smooth(adata, adata.var_names[0])

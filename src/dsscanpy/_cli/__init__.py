@@ -85,7 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     summary = "from raw counts to graph, noise, density and diffusion map"
     run = commands.add_parser("run", help=summary, description=summary)
     kinds = "h5ad, h5mu, loom, zarr, 10x h5, a matrix.mtx or its folder, a table, or an archive"
-    several = "; several are joined, as the batches of one run"
+    several = "; several are joined, and corrected only with --batch-key"
     run.add_argument("inputs", type=Path, nargs="+", metavar="INPUT", help=kinds + several)
     run.add_argument("-o", "--output", type=Path, required=True, metavar="OUT.h5ad")
     for command in (demo, run):
@@ -127,8 +127,11 @@ def _parser() -> argparse.ArgumentParser:
 
     add = run.add_argument_group("batches (repeat a flag for several columns)").add_argument
     add("--batch-key", action="append", metavar="COLUMN", help="a column that names the batches")
+    add("--preserve", action="append", metavar="COLUMN", help="a column of differences to keep")
+    alike = "the batches hold the same kinds of cell, even if the data cannot show that"
+    add("--same-cells", action="store_true", default=None, help=alike)
     add("--covariates", action="append", metavar="COLUMN", help="a numeric column to remove")
-    add("--no-align", action="store_true", help="leave the inputs' batch effects in")
+    add("--no-align", action="store_true", help="map new cells with their batch effects left in")
 
     add = run.add_argument_group("which cell states change between conditions").add_argument
     add("--condition-key", metavar="COLUMN", help="a column with each sample's condition")

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 _METHOD_FLAGS = (
     *("n_comps", "mask_var", "use_rep", "n_pcs", "n_neighbors", "metric", "bandwidth"),
     *("perplexity", "exact", "s", "alpha", "n_dcs", "random_state", "covariates"),
-    *("depth", "no_depth", "transformer", "condition_key"),
+    *("depth", "no_depth", "transformer", "condition_key", "preserve", "same_cells"),
 )
 
 
@@ -73,7 +73,7 @@ def run(options: Namespace) -> str:
             tl.ingest(adata, reference, obs=options.obs, vote=options.vote, **aligning, **reading)
         else:
             design = _design(adata, options, batch_key)
-            batch_key = None if options.no_align else batch_key
+            batch_key = batch_key if options.batch_key else None
             _analyse(adata, vars(options) | {"batch_key": batch_key}, reading)
             if design:
                 shares = {"relative_to": options.relative_to} if options.relative_to else {}
@@ -168,7 +168,15 @@ def _check_flags(options: Namespace) -> None:
     given = [name for name in _METHOD_FLAGS if getattr(options, name) is not None]
     unused = given if options.reference else []
     if options.use_rep and not options.reference:
-        of_the_pca = ("n_comps", "mask_var", "layer", "batch_key", "covariates")
+        of_the_pca = (
+            "n_comps",
+            "mask_var",
+            "layer",
+            "batch_key",
+            "covariates",
+            "preserve",
+            "same_cells",
+        )
         unused = [name for name in of_the_pca if getattr(options, name)]
     if unused:
         flags = ", ".join("--" + name.replace("_", "-") for name in unused)
@@ -202,6 +210,7 @@ def _analyse(adata: AnnData, flags: dict[str, Any], reading: dict[str, Any]) -> 
 
     if not flags.get("use_rep"):
         given = chosen("n_comps", "mask_var", "batch_key", "covariates", "random_state")
+        given |= chosen("preserve", "same_cells")
         pp.pca(adata, **given, **reading)
     kernel = chosen("n_neighbors", "n_pcs", "metric", "bandwidth", "perplexity", "exact")
     kernel |= chosen("transformer", "depth") | ({"depth": False} if flags.get("no_depth") else {})

@@ -1,4 +1,4 @@
-"""Several inputs as the batches of one run."""
+"""Joining several inputs for one run."""
 
 from __future__ import annotations
 
@@ -83,16 +83,17 @@ def _columns(parts: dict[Path, AnnData], batch_key: list[str]) -> tuple[str, lis
     """The new column that names each cell's input, and the inputs' own that were asked for."""
     held = {name for part in parts.values() for name in part.obs}
     if len(batch_key) == 1 and batch_key[0] not in held:
-        messages.warn(
-            ArgumentWarning,
-            f"No input has a column {batch_key[0]!r}, so it is made to name the inputs.",
-        )
+        if batch_key[0] not in (_COLUMN, keys.column("input")):
+            messages.warn(
+                ArgumentWarning,
+                f"No input has a column {batch_key[0]!r}, so it is made to name the inputs.",
+            )
         return batch_key[0], []
     for name in batch_key:
         if lacking := [str(path) for path, part in parts.items() if name not in part.obs]:
             msg = (
-                f"--batch-key {name} is not a column of {lacking[0]}. Leave it out: each input is "
-                "a batch in any case."
+                f"--batch-key {name} is not a column of {lacking[0]}. To make each input a batch, "
+                "pass --batch-key ds_input."
             )
             raise InputError(msg)
     return (keys.column("input") if _COLUMN in held else _COLUMN), batch_key

@@ -18,6 +18,7 @@ _IRREGULAR = {
     "depth": "`depth` is `--depth`, and `depth=False` is `--no-depth`",
     "n_comps": "`n_comps` is `--n-comps`, or `--n-dcs` for the diffusion map",
     "reference": "`reference` is `--baseline`",
+    "same_cells": "`same_cells=True` is `--same-cells`",
     "sample_key": "`sample_key` is `--sample-key`, once for each column",
     "vote": "`vote` is `--vote`, and `vote=[]` is that flag alone",
 }

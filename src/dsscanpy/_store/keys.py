@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 _T = TypeVar("_T")
 
-FORMAT = 2
+FORMAT = 3
 
 PROPORTIONS = "proportions"
 PCA = "X_ds_pca"

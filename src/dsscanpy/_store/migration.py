@@ -46,7 +46,11 @@ _TABLE_WIDTH = 5
 def pca_record(saved: Mapping[str, Any], place: str) -> dict[str, Any]:
     """The record of a PCA. `place` names it in messages."""
     _refuse_later(saved, place, (keys.BATCHES, keys.COVARIATES))
-    return {**_PCA_DEFAULTS, **saved, "params": {"use_raw": False, **saved["params"]}}
+    record = {**_PCA_DEFAULTS, **saved, "params": {"use_raw": False, **saved["params"]}}
+    if keys.BATCHES in (corrections := record[keys.CORRECTIONS]):
+        batches = {"preserve": (), **corrections[keys.BATCHES]}
+        record[keys.CORRECTIONS] = {**corrections, keys.BATCHES: batches}
+    return record
 
 
 def pca_table(adata: AnnData, where: keys.PcaKeys) -> Array | None:

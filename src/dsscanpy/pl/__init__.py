@@ -4,6 +4,7 @@ from dsscanpy.pl._abundance import abundance
 from dsscanpy.pl._bandwidth import bandwidth
 from dsscanpy.pl._components import loadings, spectrum
 from dsscanpy.pl._diffmap import diffmap
+from dsscanpy.pl._mixing import mixing
 from dsscanpy.pl._noise import noise
 from dsscanpy.pl._transition_error import transition_error
 from dsscanpy.pl._trend import trend
@@ -13,6 +14,7 @@ __all__ = [
     "bandwidth",
     "diffmap",
     "loadings",
+    "mixing",
     "noise",
     "spectrum",
     "transition_error",

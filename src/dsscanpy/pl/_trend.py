@@ -59,7 +59,8 @@ def trend(
         A numeric column of ``obs``. Cells in which it is missing or infinite are left out.
     groupby
         A column with branches or types, each of which gets its own curve. Groups that mix on the
-        graph are smoothed together, so their curves look more alike than they are.
+        graph are smoothed together, so their curves look more alike than they are. Batches that
+        were corrected are never smoothed together.
     layer
         The layer with the counts. By default they are looked for.
     steps

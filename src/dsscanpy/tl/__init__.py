@@ -6,6 +6,7 @@ from dsscanpy.tl._diffmap import diffmap
 from dsscanpy.tl._estimators import density, noise
 from dsscanpy.tl._ingest.call import ingest
 from dsscanpy.tl._markov import laplacian, transition_matrix
+from dsscanpy.tl._mixing import mixing
 from dsscanpy.tl._smooth import smooth
 from dsscanpy.tl._transition_error import transition_error
 
@@ -17,6 +18,7 @@ __all__ = [
     "diffmap",
     "ingest",
     "laplacian",
+    "mixing",
     "noise",
     "smooth",
     "transition_error",

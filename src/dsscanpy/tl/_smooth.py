@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dsscanpy._core.diffusion import smoothing
+from dsscanpy._core.batches.anchors import rows_by_group
+from dsscanpy._core.diffusion import pooling, smoothing
 from dsscanpy._core.pca.blocks import Block
 from dsscanpy._core.runtime import memory, workers
-from dsscanpy._errors import InputError
+from dsscanpy._errors import DesignError, InputError
 from dsscanpy._store.call import arguments, execution, lazy, messages
 from dsscanpy._store.counts import checked_counts, count_search
 from dsscanpy._store.counts.count_matrix import CountMatrix
@@ -42,6 +43,9 @@ def smooth(
     In each step a cell keeps half of its molecules and hands the rest to its neighbours. So a
     deep cell counts for more than a shallow one, and each gene keeps its total. Smoothed cells are
     not independent: use them for pictures, and never for tests.
+
+    If the graph was corrected for batches, molecules stay within their batch. A gene that differs
+    between those, as after a treatment, keeps that difference.
 
     Parameters
     ----------
@@ -86,7 +90,7 @@ def smooth(
     arguments.check_positive("target_sum", target_sum, optional=True)
     seed = arguments.seed(random_state, rng)
     with execution.computing("smoothed expression", adata):
-        step = smoothing.sharing(stored_graph.sparse_weights_of_any(adata, neighbors_key))
+        step = smoothing.sharing(_pooling_graph(adata, neighbors_key))
         names, counts, depth = GeneCounts.read(adata, genes, layer, check=check_counts)
         steps = smoothing.best_steps(step, counts, depth, seed) if steps is None else steps
         messages.note(f"{steps} steps")
@@ -98,6 +102,21 @@ def smooth(
     table = pd.DataFrame(values, index=adata.obs_names, columns=names, copy=False)
     table.attrs["steps"] = steps
     return table
+
+
+def _pooling_graph(adata: AnnData, neighbors_key: str | None) -> Csr:
+    """The graph, without what joins cells whose difference `pp.pca` has corrected away."""
+    weights = stored_graph.sparse_weights_of_any(adata, neighbors_key)
+    if not (columns := list(stored_graph.removed_effects(adata, neighbors_key).batch_columns)):
+        return weights
+    if lost := [name for name in columns if name not in adata.obs]:
+        msg = (
+            f"The graph was corrected for the batches in {lost}, which `obs` no longer has. Genes "
+            "are pooled only within a batch, so put that back under its name."
+        )
+        raise DesignError(msg)
+    batches = adata.obs.groupby(columns, observed=True, dropna=False).ngroup().to_numpy()
+    return pooling.within_groups(weights, rows_by_group(batches))
 
 
 class GeneCounts(NamedTuple):

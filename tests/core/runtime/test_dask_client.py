@@ -109,7 +109,7 @@ def test_the_command_line_sends_even_a_small_job_to_its_scheduler(client, tmp_pa
 
 def test_batches_are_corrected_and_mapped_on_a_cluster(client):
     def results(adata):
-        reference = ds.pp.pca(adata[:300], 5, batch_key="batch", copy=True)
+        reference = ds.pp.pca(adata[:300], 5, batch_key="batch", same_cells=True, copy=True)
         ds.pp.neighbors(reference)
         new = ds.tl.ingest(adata[300:], reference, copy=True)
         return np.vstack([reference.obsm["X_ds_pca"], new.obsm["X_ds_pca"]])

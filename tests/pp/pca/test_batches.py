@@ -1,5 +1,6 @@
 """Correcting batches in `pp.pca`."""
 
+from contextlib import nullcontext
 from functools import cache
 
 import anndata
@@ -36,22 +37,37 @@ def assert_mixed_by_type(adata, least=0.9):
     assert scores.transition_error(adata) < 0.02
 
 
-@pytest.mark.parametrize(("n_batches", "spread"), [(2, 0.5), (3, 0.8), (12, 0.5), (60, 0.3)])
+@pytest.mark.parametrize(("n_batches", "spread"), [(2, 0.5), (3, 0.5), (12, 0.5), (60, 0.3)])
 def test_batches_mix_and_types_do_not(n_batches, spread):
     adata = study(n_batches, spread=spread)
-    plain, result = studies.with_graph(adata, None), studies.with_graph(adata)
+    plain = studies.with_graph(adata, None)
+    with one_warning(ds.DesignWarning, "`batch_key`") if n_batches == 60 else nullcontext():
+        result = studies.with_graph(adata)
     assert scores.batch_mixing(plain) < (0.1 if n_batches < 60 else 0.95)
     assert scores.batch_mixing(result) > 0.95
     assert scores.transition_error(result) < scores.transition_error(plain) + 0.03
 
 
-def test_types_of_one_batch_stay_apart():
-    adata = study(n=1200)
+def test_an_effect_far_larger_than_the_types_differences_needs_the_users_word():
+    adata = study(3, spread=0.8)
+    with one_warning(ds.DesignWarning, "`same_cells=True`"):
+        corrected(adata)
+    ds.pp.pca(adata, batch_key="batch", same_cells=True)
+    ds.pp.neighbors(adata)
+    assert scores.batch_mixing(adata) > 0.95
+    plain = studies.with_graph(adata, None)
+    assert scores.transition_error(adata) < scores.transition_error(plain) + 0.03
+
+
+@pytest.mark.parametrize(("spread", "same_cells"), [(0.2, False), (0.5, True)])
+def test_types_of_one_batch_stay_apart(spread, same_cells):
+    adata = study(n=1200, spread=spread)
     first, label = adata.obs["batch"] == "0", adata.obs["label"]
     adata = adata[~(first & (label == "cluster_0")) & ~(~first & (label == "cluster_1"))].copy()
-    result = studies.with_graph(adata)
-    assert_mixed_by_type(result)
-    assert scores.own_weight(result, ("cluster_0", "cluster_1")) > 0.98
+    ds.pp.pca(adata, batch_key="batch", same_cells=same_cells)
+    ds.pp.neighbors(adata)
+    assert_mixed_by_type(adata)
+    assert scores.own_weight(adata, ("cluster_0", "cluster_1")) > 0.98
 
 
 def test_a_batch_of_one_type_of_its_own_stays_apart_and_is_named():
@@ -61,10 +77,14 @@ def test_a_batch_of_one_type_of_its_own_stays_apart_and_is_named():
         assert_mixed_by_type(studies.with_graph(adata))
 
 
-def test_batches_of_the_same_single_type_mix():
+def test_batches_of_one_type_mix_only_on_the_users_word():
     cells = types()[types().obs["label"] == "cluster_0"]
     adata = makers.with_batches(cells, np.arange(cells.n_obs) % 2)
-    assert scores.batch_mixing(studies.with_graph(adata)) > 0.9
+    with one_warning(ds.DesignWarning, "`same_cells=True`"):
+        np.testing.assert_allclose(corrected(adata), corrected(adata, batch_key=None), atol=1e-4)
+    ds.pp.pca(adata, batch_key="batch", same_cells=True)
+    ds.pp.neighbors(adata)
+    assert scores.batch_mixing(adata) > 0.9
 
 
 @pytest.mark.filterwarnings("ignore::dsscanpy.DesignWarning")
@@ -120,6 +140,12 @@ def test_corrected_components_that_lost_their_values_still_serve_as_a_reference(
 @plan.forced(rough_pca_cells=300, repeated_alignment_cells=0, block_entries=50_000)
 def test_the_paths_of_large_studies():
     assert_mixed_by_type(studies.with_graph(study(3)))
+
+
+@plan.forced(rough_pca_cells=100)
+def test_more_batches_than_the_sample_has_room_for():
+    with one_warning(ds.DesignWarning, "`batch_key`"):
+        assert np.isfinite(corrected(study(np.arange(900) % 100, spread=0.1), n_comps=5)).all()
 
 
 def test_sampled_cells_keep_their_batches_and_regions(monkeypatch):
@@ -227,7 +253,8 @@ def test_sorted_populations_in_lanes_of_their_own_stay_apart():
         assert scores.transition_error(studies.with_graph(cells, "label")) < 0.02
     cells = cells.copy()
     cells.obs["batch"] = np.arange(cells.n_obs) % 2
-    assert_mixed_by_type(studies.with_graph(cells, ["label", "batch"]))
+    with one_warning(ds.DesignWarning, ", 0'", ", 1'"):
+        assert_mixed_by_type(studies.with_graph(cells, ["label", "batch"]))
 
 
 def test_few_cells_of_several_types_are_not_taken_for_one_type():

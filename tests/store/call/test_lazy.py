@@ -61,6 +61,8 @@ CALLS = {
     ],
     "tl.abundance_by": lambda f, a: f(a, "label"),
     "tl.smooth": lambda f, a: f(a, ["gene1"], steps=2),
+    "tl.mixing": lambda f, a: f(a, "mouse", groupby="label")["mixing"],
+    "pl.mixing": lambda f, a: f(a, "mouse", groupby="label", show=False),
     "pl.abundance": lambda f, a: f(a, "label", show=False),
     "pl.bandwidth": lambda f, a: f(a, show=False),
     "pl.diffmap": lambda f, a: f(a, color="gene1", show=False),

@@ -283,7 +283,7 @@ def test_a_correction_that_follows_the_condition_gets_a_warning(argument, column
     adata.obs = adata.obs.assign(sample=sample, condition=sample > 1, lane=sample % 2)
     adata.obs["dose"] = 100 + 5.0 * adata.obs["condition"]
     for removed in ("lane", column):
-        ds.pp.pca(adata, 5, **{argument: removed})
+        ds.pp.pca(adata, 5, same_cells=argument == "batch_key", **{argument: removed})
         ds.pp.neighbors(adata)
         if removed == "lane":
             by_type(adata)

@@ -7,7 +7,7 @@ is therefore damped, and a row's sum then says how far it has one.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -128,12 +128,12 @@ class MovedAnchors:
         return points + spread[:, :-1], spread[:, -1]
 
 
-def aligned(points: Array, batch: Array, seed: int, kind: Array) -> tuple[Array, Array]:
+def aligned(points: Array, batch: Array, seed: int, reach: float) -> tuple[Array, Array]:
     """Move all batches towards each other; also return how far each cell has counterparts.
 
-    Two batches whose `kind` differs and is not 0 are different types, and are not matched.
+    No anchor moves beyond `reach`, or the stretches of a trajectory would slide onto each other.
     """
-    return averaged([_aligned(points, batch, one, kind) for one in seeds(seed, len(points))])
+    return averaged([_aligned(points, batch, one, reach) for one in seeds(seed, len(points))])
 
 
 def seeds(seed: int, n: int) -> list[int]:
@@ -148,20 +148,21 @@ def averaged(runs: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     return np.mean(moved, axis=0), np.mean(matched, axis=0)
 
 
-def _aligned(points: Array, batch: Array, seed: int, kind: Array) -> tuple[Array, Array]:
+def _aligned(points: Array, batch: Array, seed: int, reach: float) -> tuple[Array, Array]:
     rows, study = anchors.rows_by_group(batch), Anchors.of(points, seed)
     sizes, generator = np.bincount(batch), np.random.default_rng(seed)
     own_anchors = workers.map_local(lambda own: Anchors.of(points[own], seed, study), rows)
     placed = [MovedAnchors.unmoved(own) for own in own_anchors]
 
     def step(task: tuple[int, list[tuple[int, float]]], now: list[MovedAnchors]) -> MovedAnchors:
-        own, chosen = task
-        partners = [one for one in chosen if not kind[own] or kind[one[0]] in (0, kind[own])]
+        own, partners = task
         # The others come the rest of the way, so that all meet at their common mean.
         fraction = 1 - sizes[own] / len(points)
-        return now[own].towards(
+        moved = now[own].towards(
             [(now[other], weight) for other, weight in partners], fraction, _IN_A_STUDY
         )
+        length = np.linalg.norm(moved.move, axis=1, keepdims=True)
+        return replace(moved, move=moved.move * np.minimum(1, reach / (length + _UNDERFLOW)))
 
     for _ in range(_ROUNDS):
         placed = list(workers.map_local(step, enumerate(_partners(sizes, generator)), placed))

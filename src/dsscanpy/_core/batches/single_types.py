@@ -64,14 +64,3 @@ def of_one_type(
     sums = np.pad(sums, ((0, 1 + 2 * len(narrow) - len(sums)), (0, 0)))
     pairs = zip(narrow, sums[1::2], sums[2::2], strict=True)
     return {k: a + b for k, a, b in pairs if not has_own_markers(a, b, _FEWEST_WITHIN)}
-
-
-def numbered(molecules: dict[int, Array], n_batches: int) -> Array:
-    """Give batches of one type a number from 1, the same for the same type, and the others 0."""
-    kind, firsts = np.zeros(n_batches, dtype=np.int64), list[Array]()
-    for batch, own in molecules.items():
-        same = (k for k, first in enumerate(firsts) if not has_own_markers(own, first))
-        if (number := next(same, len(firsts))) == len(firsts):
-            firsts.append(own)
-        kind[batch] = number + 1
-    return kind

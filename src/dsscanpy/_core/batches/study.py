@@ -12,12 +12,12 @@ from dsscanpy._core.batches import (
     alignment,
     anchors,
     covariates,
+    evidence,
     gene_factors,
     gene_weights,
-    single_types,
 )
-from dsscanpy._core.batches.anchors import Anchors
 from dsscanpy._core.batches.covariates import Slopes
+from dsscanpy._core.batches.evidence import Links
 from dsscanpy._core.batches.gene_factors import Factors
 from dsscanpy._core.pca import genes as gene_model
 from dsscanpy._core.pca import model as pca
@@ -31,18 +31,24 @@ from dsscanpy._core.types import Array, Csr
 _ROUGH_PASSES = 3
 # The rough PCA has this many components whatever the final one has, since few would hide types.
 _ROUGH_COMPONENTS = 50
-# Markers are sought against this many batches. A few hold another type, if there is one.
-_COMPARED_BATCHES = 4
+# Pairs are sought this many times, since the first ones differ least and understate the effect.
+_PAIRING_ROUNDS = 2
 # A cell is trusted at least this far, so that a batch which matches nothing still has sums.
 _LEAST_TRUST = 0.01
 
 
 @dataclass(frozen=True)
 class Design:
-    """Each cell's batch, numbered from 0, and its standardised covariates. Either may be None."""
+    """Each cell's batch, numbered from 0, and its standardised covariates. Either may be None.
+
+    Batches are compared only within a `level`, of which each has one. With `same_cells`, they are
+    compared without asking for evidence.
+    """
 
     batch: Array | None = None
     covariates: Array | None = None
+    level: Array | None = None
+    same_cells: bool = False
 
 
 class StudyComponents(NamedTuple):
@@ -73,6 +79,7 @@ class Study:
         sizes, generator = np.bincount(self.batch), np.random.default_rng(self.seed)
         most = _largest_quota(sizes, limits().rough_pca_cells)
         chosen = generator.random(len(self.batch)) * sizes[self.batch] < most
+        chosen[np.unique(self.batch, return_index=True)[1]] = True  # Each batch needs an anchor.
         tasks = tagged(self.blocks, self.summary, chosen)()
         parts = [part for part in workers.map_blocks(_chosen, tasks, len(counted)) if part.shape[0]]
         summary = summarise(lambda: parts, counted)
@@ -96,30 +103,39 @@ class Study:
         k = min(_ROUGH_COMPONENTS, genes.n_used, len(self.batch) - 1)
         return pca.fit(self.by_batch, self.summary, genes, k, self.seed, passes=_ROUGH_PASSES)
 
-    def types_of_their_own(self, genes: Genes, counts: Csr) -> dict[int, Array]:
-        """The batches that are one type, which others are not, with their counts by gene."""
-        by_batch = (anchors.members(self.batch) @ counts).toarray() * genes.counted
-        total, rows = by_batch.sum(axis=0), anchors.rows_by_group(self.batch)
-        # The rest may hold the same type again, so single batches are compared too.
-        largest = by_batch[np.argsort(-by_batch.sum(axis=1))[:_COMPARED_BATCHES]]
-        marked = [
-            k
-            for k, own in enumerate(by_batch)
-            if any(single_types.has_own_markers(own, other) for other in (total - own, *largest))
-        ]
-        if not marked:
-            return {}
-        points = pca.project(self.blocks, self.rough_model(genes)).components
-        given = {k: (rows[k], Anchors.of(points[rows[k]], self.seed)) for k in marked}
-        return {k: by_batch[k] for k in single_types.of_one_type(self.blocks, self.summary, given)}
-
-    def placed(self, model: pca.Model, kind: Array) -> tuple[pca.Projection, Array]:
-        """Project the cells and align them; also return how far each has counterparts."""
-        projection = pca.project(self.by_batch, model)
+    def compared(self, genes: Genes, values: Csr, design: Design) -> tuple[Links, Genes]:
+        """Link the batches, and divide out of the genes what differs between their paired cells."""
         if not self.batch.any():
-            return projection, np.ones(len(self.batch))
-        moved, matched = alignment.aligned(projection.components, self.batch, self.seed, kind)
-        return projection._replace(components=moved), matched
+            return Links(sparse.csr_matrix((1, 1)), np.zeros(1, int)), genes
+        level = np.zeros(self.batch.max() + 1, int) if design.level is None else design.level
+        links, rough, depth = None, genes, self.summary.depth
+        for _ in range(_PAIRING_ROUNDS):
+            points = pca.project(self.by_batch, self.rough_model(rough)).components
+            batches = evidence.anchors_of(points, self.batch, self.seed)
+            if links is None:
+                links = Links.find(batches, level, self.seed, same_cells=design.same_cells)
+            factors = evidence.rough_factors(
+                links, batches, values, self.batch, depth, genes.sampling_variance
+            )
+            rough = gene_factors.dividing(genes, factors, self.batch)
+        assert links is not None
+        return links, rough
+
+    def placed(self, model: pca.Model, links: Links, sample: Array) -> tuple[pca.Projection, Array]:
+        """Project the cells and align each family; also return how far each has counterparts.
+
+        The rows in `sample` show how far a family's cells may move.
+        """
+        projection, matched = pca.project(self.by_batch, model), np.ones(len(self.batch))
+        points = projection.components
+        if not self.batch.any():
+            return projection, matched
+        reach = links.reach(evidence.anchors_of(points[sample], self.batch[sample], self.seed))
+        for rows, most in zip(anchors.rows_by_group(links.family[self.batch]), reach, strict=True):
+            if (batch := np.unique(self.batch[rows], return_inverse=True)[1]).any():
+                moved = alignment.aligned(points[rows], batch, self.seed, most)
+                points[rows], matched[rows] = moved
+        return projection, matched
 
 
 def fit(
@@ -129,37 +145,59 @@ def fit(
     n = len(summary.depth)
     study = Study(blocks, summary, np.zeros(n, int) if design.batch is None else design.batch, seed)
     sample, rows, counts = study.sample(genes.counted)
-    kind = single_types.numbered(sample.types_of_their_own(genes, counts), study.batch.max() + 1)
-    # Rough factors would make a batch of one type like the rest.
-    bound = np.where(kind, 1, gene_factors.ROUGH_BOUND)[:, None]
-    factors = study.factors(genes, np.zeros(n, int), np.ones(n)).values
-    rough = gene_factors.dividing(genes, factors.clip(1 / bound, bound), study.batch)
-    projection, matched = study.placed(sample.rough_model(rough), kind)
+    values = genes.coordinates(counts)[0].matrix(genes.n_used)
+    del counts
+    links, rough = sample.compared(genes, values, design)
+    projection, matched = study.placed(sample.rough_model(rough), links, rows)
+    joined = _in_main_family(links.family, design.level, study.batch)[study.batch]
     points, given = projection.components, design.covariates
     if given is not None:
         points = Slopes.fit(points, given, seed).removed(points, given)
-    region, trust = covariates.regions(points, seed).label, np.maximum(matched**2, _LEAST_TRUST)
+    region = _regions(points, links.family[study.batch], seed)
+    trust = np.maximum(matched**2, _LEAST_TRUST)
     factors, differ = study.factors(genes, region, trust)
     divided = gene_factors.dividing(genes, factors, study.batch) if differ else genes
     if not differ:  # Aligning would only fit noise.
         study = replace(study, batch=np.zeros(n, int))
     kept = gene_weights.kept(
-        genes.coordinates(counts)[0].matrix(genes.n_used),
+        values,
         sample.summary.depth,
         region[rows],
         sample.batch if differ else None,
         None if given is None else given[rows],
     )
-    del sample, counts, projection, points
+    del sample, values, projection, points
     final = gene_model.reweighted(divided, kept)
     model = pca.fit(study.by_batch, summary, final, n_comps, seed)
-    projection, finally_matched = study.placed(model, kind)
+    projection, finally_matched = study.placed(model, links, rows)
     slopes = None
     if given is not None:
         slopes = Slopes.fit(projection.components, given, seed)
         projection = projection._replace(components=slopes.removed(projection.components, given))
     pooled = replace(model, genes=replace(model.genes, by_batch=None))
-    return StudyComponents(pooled, projection, slopes, finally_matched if differ else matched)
+    return StudyComponents(
+        pooled, projection, slopes, joined * (finally_matched if differ else matched)
+    )
+
+
+def _regions(points: Array, family: Array, seed: int) -> Array:
+    """Groups of like cells, none of which spans two families."""
+    region, n_regions = np.empty(len(points), int), 0
+    for rows in anchors.rows_by_group(family):
+        centres, label = covariates.regions(points[rows], seed)
+        region[rows], n_regions = n_regions + label, n_regions + len(centres)
+    return region
+
+
+def _in_main_family(family: Array, level: Array | None, batch: Array) -> Array:
+    """Mark the batches in their level's largest family, unless that is one batch among several."""
+    cells, n_batches = np.bincount(family[batch])[family], np.bincount(family)[family]
+    joined = np.zeros(len(family), bool)
+    for members in anchors.rows_by_group(np.zeros_like(family) if level is None else level):
+        main = members[np.argmax(cells[members] * (n_batches[members] > 1))]
+        if n_batches[main] > 1 or len(members) == 1:
+            joined |= family == family[main]
+    return joined
 
 
 def _largest_quota(sizes: Array, total: int) -> float:

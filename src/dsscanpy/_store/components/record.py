@@ -153,17 +153,21 @@ class PcaRecord:
 
 
 def _read_removed(saved: Mapping[str, Any]) -> RemovedEffects:
-    batch_columns = tuple(saved[keys.BATCHES]["columns"]) if keys.BATCHES in saved else ()
+    batches = saved.get(keys.BATCHES, {"columns": (), "preserve": ()})
+    batch_columns, preserved = tuple(batches["columns"]), tuple(batches["preserve"])
     if (entry := saved.get(keys.COVARIATES)) is None:
-        return RemovedEffects(batch_columns)
+        return RemovedEffects(batch_columns, preserved=preserved)
     covariates = Covariates(tuple(entry["columns"]), entry["mean"], entry["scale"])
-    return RemovedEffects(batch_columns, covariates, keys.typed(Slopes, entry))
+    return RemovedEffects(batch_columns, covariates, keys.typed(Slopes, entry), preserved)
 
 
 def _removed_entries(removed: RemovedEffects) -> dict[str, Any]:
     saved: dict[str, Any] = {}
     if removed.batch_columns:
-        saved[keys.BATCHES] = {"columns": np.array(removed.batch_columns, dtype=object)}
+        saved[keys.BATCHES] = {
+            "columns": np.array(removed.batch_columns, dtype=object),
+            "preserve": np.array(removed.preserved, dtype=object),
+        }
     if removed.covariates is not None and removed.slopes is not None:
         columns = {"columns": np.array(removed.covariates.columns, dtype=object)}
         saved[keys.COVARIATES] = asdict(removed.covariates) | asdict(removed.slopes) | columns

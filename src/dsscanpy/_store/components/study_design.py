@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dsscanpy._core.batches.covariates import Slopes
-from dsscanpy._core.batches.study import Design
-from dsscanpy._errors import DesignError, DesignWarning
-from dsscanpy._store.call import accessors, messages, obs_columns
+from dsscanpy._errors import DesignError
+from dsscanpy._store.call import accessors, obs_columns
 from dsscanpy._store.call.obs_columns import named_columns, refuse_missing
 
 if TYPE_CHECKING:
@@ -21,9 +20,6 @@ if TYPE_CHECKING:
 
 # If the median cell's batch has fewer cells, the column does not name batches.
 _FEWEST_CELLS = 3
-# A batch stays apart if a smaller share of its cells has counterparts. Batches of one tissue have
-# over 0.3.
-_UNMATCHED = 0.05
 
 
 @dataclass(frozen=True)
@@ -53,17 +49,6 @@ class Batches:
             raise DesignError(msg)
         return cls(columns, tuple(", ".join(map(str, one)) for one in combinations), of_cell)
 
-    def warn_of_unmatched(self, matched: Array) -> None:
-        """Warn of batches that stay apart. `matched` says how far each cell has counterparts."""
-        shares = np.bincount(self.of_cell, matched) / np.bincount(self.of_cell)
-        if len(apart := np.array(self.names)[shares < _UNMATCHED]):
-            messages.warn(
-                DesignWarning,
-                f"Hardly any cells of the batches {messages.listed(apart)} have counterparts in "
-                "the others, so they stay apart. That is right if they hold other types. If all "
-                "are one type, correct the whole study and take the subset afterwards.",
-            )
-
 
 @dataclass(frozen=True)
 class Covariates:
@@ -92,19 +77,38 @@ class Covariates:
 
 
 @dataclass(frozen=True)
+class Preserved:
+    """The columns whose differences are biology, and each cell's combination of their values."""
+
+    columns: tuple[str, ...]
+    of_cell: Array
+
+    @classmethod
+    def read(cls, adata: AnnData, given: Any) -> Preserved | None:
+        """Read the columns that are `given`. Return None if there are none."""
+        if not (columns := named_columns(adata, "preserve", given)):
+            return None
+        for name in columns:
+            refuse_missing(adata, name, adata.obs[name].isna().to_numpy(), "Give them a value")
+        of_cell = pd.MultiIndex.from_frame(adata.obs[list(columns)]).factorize()[0]
+        if np.median(np.bincount(of_cell)[of_cell]) < _FEWEST_CELLS:
+            msg = (
+                f"`preserve` makes {of_cell.max() + 1} levels of {adata.n_obs} cells from "
+                f"{list(columns)}. It must name groups of cells, such as conditions or days."
+            )
+            raise DesignError(msg)
+        return cls(columns, of_cell)
+
+
+@dataclass(frozen=True)
 class RemovedEffects:
     """What a fit removed from its components."""
 
     batch_columns: tuple[str, ...] = ()
     covariates: Covariates | None = None
     slopes: Slopes | None = None
-
-
-def design_of(adata: AnnData, batches: Batches | None, covariates: Covariates | None) -> Design:
-    """The cells' batches and standardised covariates, as plain arrays."""
-    return Design(
-        batches.of_cell if batches else None, covariates.of(adata) if covariates else None
-    )
+    # Batches were matched only within the levels of these columns.
+    preserved: tuple[str, ...] = ()
 
 
 def _labels(adata: AnnData, argument: str, name: str) -> pd.Series:

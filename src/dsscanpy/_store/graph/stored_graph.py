@@ -17,7 +17,9 @@ from dsscanpy._errors import InputError, StaleGraphError
 from dsscanpy._store import keys, matrices
 from dsscanpy._store.call import arguments
 from dsscanpy._store.components import provenance
-from dsscanpy._store.graph import representation
+from dsscanpy._store.components.record import PcaRecord
+from dsscanpy._store.components.study_design import RemovedEffects
+from dsscanpy._store.graph import representation, stored_graph
 from dsscanpy._store.graph.inputs import Coordinates, GivenDistances
 from dsscanpy._store.graph.record import GraphRecord
 from dsscanpy._store.keys import GraphKeys
@@ -212,3 +214,13 @@ def _only_pruned(stored: Csr, original: Csr) -> bool:
         and not lost.multiply(stored).count_nonzero()
         and lost.multiply(original).max() <= min(stored.data.min(), _MOST_PRUNED * original.max())
     )
+
+
+def removed_effects(adata: AnnData, neighbors_key: str | None) -> RemovedEffects:
+    """What `pp.pca` corrected, if a graph of any tool was built on its components."""
+    entry = adata.uns[stored_graph.locate(adata, neighbors_key).uns]
+    source = GraphRecord.source_of(entry)
+    key = source.key if source else entry.get("params", {}).get("use_rep")
+    where = provenance.by_name(adata, key) if isinstance(key, str) and key else None
+    record = PcaRecord.read(adata, where) if where else None
+    return record.removed if record else RemovedEffects()

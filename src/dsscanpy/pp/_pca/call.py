@@ -10,11 +10,12 @@ from dsscanpy._errors import InputError
 from dsscanpy._store import key_clashes, keys
 from dsscanpy._store.call import accessors, arguments, destination, execution, lazy
 from dsscanpy._store.components import provenance
-from dsscanpy._store.components.study_design import Batches, Covariates
+from dsscanpy._store.components.study_design import Batches
 from dsscanpy._store.counts import count_search
 from dsscanpy._store.counts.count_matrix import CountMatrix
 from dsscanpy._store.key_clashes import Footprint
 from dsscanpy.pp._pca import fitting
+from dsscanpy.pp._pca.study_request import StudyRequest
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -40,6 +41,8 @@ def pca(
     *,
     batch_key: str | Sequence[str] | None = None,
     batch: Any = None,
+    preserve: str | Sequence[str] | None = None,
+    same_cells: bool = False,
     covariates: str | Sequence[str] | None = None,
     use: Any = None,
     layer: str | None = None,
@@ -76,9 +79,16 @@ def pca(
         The column of ``obs`` that names each cell's batch. The components are then corrected: the
         batches' counts are brought to a common level gene by gene, and cells are moved onto their
         counterparts. A type that only some batches have stays apart, unless it is close kin of a
-        type in the others. With several columns, each combination of their values is a batch.
+        type in the others. Batches that share too little to show a batch effect are left apart,
+        with a warning. With several columns, each combination of their values is a batch.
     batch
         Scanpy 1.13's name for ``batch_key``, which takes ``"obs.KEY"`` and such accessors too.
+    preserve
+        Columns of ``obs`` whose differences are biology, such as the condition or the day. Batches
+        are then matched only within each of their levels.
+    same_cells
+        True says that the batches hold the same kinds of cell, so they are matched even where the
+        data cannot show that, as in a study of one type.
     covariates
         Numeric columns of ``obs`` whose effect on like cells is removed, such as the mitochondrial
         share or cell-cycle scores.
@@ -134,6 +144,8 @@ def pca(
         msg = "`zero_center=False` is refused: the components are always centred. Leave it out."
         raise InputError(msg)
     seed, where = arguments.seed(random_state, rng), _keys(out, key_added, copy=copy)
+    batches = Batches.read(adata, batch_key, batch)
+    request = StudyRequest.read(adata, batches, covariates, preserve, same_cells)
     if out is not True:
         key_clashes.check(adata, Footprint.of_pca(where))
         provenance.warn_of_stale_forms(adata, where)
@@ -146,8 +158,7 @@ def pca(
             use_raw=use_raw,
             mask_var=accessors.gene_mask(mask, mask_var),
             check_counts=check_counts,
-            batches=Batches.read(adata, batch_key, batch),
-            covariates=Covariates.read(adata, covariates),
+            request=request,
             seed=seed,
         )
     if out is True:

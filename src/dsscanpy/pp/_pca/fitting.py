@@ -14,7 +14,6 @@ from dsscanpy._errors import (
     ArgumentWarning,
     ConvergenceWarning,
     CountsWarning,
-    DesignWarning,
     InputError,
 )
 from dsscanpy._store import keys
@@ -22,7 +21,7 @@ from dsscanpy._store.call import arguments, messages
 from dsscanpy._store.components.placed_cells import Components
 from dsscanpy._store.components.record import PcaRecord
 from dsscanpy._store.components.stamps import fit_number
-from dsscanpy._store.components.study_design import Batches, Covariates, RemovedEffects, design_of
+from dsscanpy._store.components.study_design import RemovedEffects
 from dsscanpy._store.counts import checked_counts, count_search
 from dsscanpy._store.keys import PcaKeys
 
@@ -31,6 +30,7 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array
     from dsscanpy._store.counts.count_matrix import CountMatrix
+    from dsscanpy.pp._pca.study_request import StudyRequest
 # Scanpy has the same default.
 DEFAULT_COMPONENTS = 50
 # Float32 alone spreads identical cells over this share of the mean cell's length.
@@ -46,8 +46,7 @@ def compute(
     use_raw: bool | None = None,
     mask_var: Any = None,
     check_counts: bool = True,
-    batches: Batches | None = None,
-    covariates: Covariates | None = None,
+    request: StudyRequest | None = None,
     seed: int = 0,
 ) -> Components:
     """Fit the components, and place the cells on them. None means as many as usual that fit."""
@@ -64,23 +63,16 @@ def compute(
     used = chosen & (source.summary.n_cells >= FEWEST_CELLS)
     n_comps = _capped(n_comps, adata.n_obs, int(used.sum()))
     genes = gene_model.fit(source.summary, counted, used)
-    if batches is not None and len(batches.names) == 1:
-        messages.warn(
-            DesignWarning,
-            f"All cells are in one batch, {batches.names[0]!r}, so no batch is corrected.",
-        )
-        batches = None
-    if batches is None and covariates is None:
+    if request is None:
         model = pca.fit(source.blocks, source.summary, genes, n_comps, seed)
         projection, removed = pca.project(source.blocks, model), RemovedEffects()
     else:
-        design = design_of(adata, batches, covariates)
+        design = request.design(adata)
         model, projection, slopes, matched = study.fit(
             source.blocks, source.summary, genes, design, n_comps, seed
         )
-        removed = RemovedEffects(batches.columns if batches else (), covariates, slopes)
-        if batches is not None:
-            batches.warn_of_unmatched(matched)
+        removed = request.removed(slopes)
+        request.warn_of_what_is_left(matched)
     placed = Components.of(projection, source.summary.depth, fit_number(model.loadings), where)
     if np.ptp(placed.coordinates, axis=0).max() <= _ROUNDING * np.linalg.norm(model.mean):
         msg = (

@@ -10,11 +10,7 @@ from scipy import linalg
 
 from dsscanpy._errors import DesignWarning
 from dsscanpy._store.call import messages
-from dsscanpy._store.components import provenance
-from dsscanpy._store.components.record import PcaRecord
-from dsscanpy._store.components.study_design import RemovedEffects
-from dsscanpy._store.graph import stored_graph
-from dsscanpy._store.graph.record import GraphRecord
+from dsscanpy._store.graph.stored_graph import removed_effects
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -27,10 +23,12 @@ _CONFOUNDED = 0.9
 
 def warn(adata: AnnData, conditions: Conditions, neighbors_key: str | None) -> None:
     """Warn if the components were corrected for something that follows the condition."""
-    removed, experiment = _removed(adata, neighbors_key), conditions.experiment
+    removed, experiment = removed_effects(adata, neighbors_key), conditions.experiment
     covariates = removed.covariates.columns if removed.covariates else ()
+    # Batches were not matched across the levels of a preserved condition.
+    batches = () if conditions.column in removed.preserved else removed.batch_columns
     for what, argument, columns, explained_by in (
-        ("batches", "batch_key", removed.batch_columns, _means_of_batches),
+        ("batches", "batch_key", batches, _means_of_batches),
         ("covariates", "covariates", covariates, _linear_fit),
     ):
         if lost := [name for name in columns if name not in adata.obs]:
@@ -63,13 +61,3 @@ def _linear_fit(tested: pd.DataFrame, covariates: pd.DataFrame) -> pd.DataFrame:
     numbers = covariates.astype(object).apply(pd.to_numeric, errors="coerce").astype(float)
     standard = np.nan_to_num((numbers - numbers.mean()) / numbers.std())
     return pd.DataFrame(standard @ np.linalg.lstsq(standard, tested, rcond=None)[0])
-
-
-def _removed(adata: AnnData, neighbors_key: str | None) -> RemovedEffects:
-    """What `pp.pca` corrected, if a graph of any tool was built on its components."""
-    entry = adata.uns[stored_graph.locate(adata, neighbors_key).uns]
-    source = GraphRecord.source_of(entry)
-    key = source.key if source else entry.get("params", {}).get("use_rep")
-    where = provenance.by_name(adata, key) if isinstance(key, str) and key else None
-    record = PcaRecord.read(adata, where) if where else None
-    return record.removed if record else RemovedEffects()

@@ -1,0 +1,97 @@
+"""What a batch correction keeps and mixes, where batches are bound up with biology.
+
+Run it as `python -m benchmarks.quality.designs`. Harmony comes with the extra `test`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+
+import dsscanpy as ds
+
+from benchmarks import harness
+from benchmarks.quality.batches import harmonised, scanpy_components
+from support import designs, makers, scores
+
+
+def by(name: str, column: str) -> AnnData:
+    """A public file, with one of its columns as the batch."""
+    return designs.by_column(makers.public(name), column)
+
+
+def one_type() -> AnnData:
+    """Kang's B cells, in their two conditions."""
+    kang = makers.public("kang")
+    return kang[kang.obs["label"] == "B"].copy()
+
+
+# In these designs each batch is a state of its own, so a correction can only do harm.
+STATES: dict[str, Callable[[], AnnData]] = {
+    "hashed_lines, by hashtag": partial(by, "hashed_lines", "sample"),
+    **{
+        f"{name}, by label": partial(by, name, "label")
+        for name in ("pollen", "zheng", "lps", "paul", "kang", "worm", "protocols")
+    },
+    "four days that hardly overlap": partial(designs.time_course, 0.25),
+    "four days that overlap": partial(designs.time_course, 0.5),
+}
+# These have a real batch effect. Each comes with what a user might say of it.
+EFFECTS: dict[str, tuple[Callable[[], AnnData], dict[str, Any]]] = {
+    "kang, with opposite shares": (lambda: designs.opposite_shares(makers.public("kang")), {}),
+    "kang, only B cells": (one_type, {"same_cells": True}),
+    "four days, in two samples each": (
+        partial(designs.time_course, 0.3, 0.2),
+        {"preserve": "day", "same_cells": True},
+    ),
+}
+
+
+def graph(adata: AnnData, **options: Any) -> AnnData:
+    """A copy with our components and graph."""
+    adata = ds.pp.pca(adata, copy=True, **options)
+    ds.pp.neighbors(adata)
+    return adata
+
+
+def graphs(adata: AnnData) -> dict[str, AnnData]:
+    """Our graph without and with the correction, and scanpy's after Harmony."""
+    peer = scanpy_components(adata)
+    peer.obsm["harmony"] = harmonised(peer)
+    sc.pp.neighbors(peer, use_rep="harmony", transformer="sklearn")
+    return {"uncorrected": graph(adata), "ours": graph(adata, batch_key="batch"), "Harmony": peer}
+
+
+def states() -> None:
+    """The weight that cells keep in their own label."""
+    rows = [
+        {
+            "design": name,
+            **{how: 1 - scores.transition_error(one) for how, one in graphs(make()).items()},
+        }
+        for name, make in harness.cases(STATES.items())
+    ]
+    harness.save("designs_states", pd.DataFrame(rows), ".2f")
+
+
+def effects() -> None:
+    """The mixing, and that weight."""
+    rows = []
+    for name, (make, known) in harness.cases(EFFECTS.items()):
+        built = graphs(adata := make())
+        told = {"ours, told": graph(adata, batch_key="batch", **known)} if known else {}
+        both = {
+            how: f"{scores.batch_mixing(one):.2f} / {1 - scores.transition_error(one):.2f}"
+            for how, one in (built | told).items()
+        }
+        rows.append({"design": name, **both})
+    harness.save("designs_effects", pd.DataFrame(rows))
+
+
+if __name__ == "__main__":
+    harness.main(states, effects)

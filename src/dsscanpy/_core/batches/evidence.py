@@ -1,0 +1,156 @@
+"""Which batches can be compared, and a first estimate of what differs between their like cells.
+
+Two batches show a batch effect only if they have the same variety of cells, which one shift nearly
+lays on top of each other. Batches that share little, or lie very far apart for what they share, may
+just as well hold different states. They are not linked.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
+
+from dsscanpy._core.batches import anchors, gene_factors
+from dsscanpy._core.batches.anchors import Anchors
+from dsscanpy._core.runtime import workers
+from dsscanpy._core.types import Array, Csr
+
+# Two anchors are a pair if each is among this many nearest of the other's in the other batch.
+_NEAREST = 3
+# For the factors, pairs reach this far, so that cells which differ most are paired too.
+_WIDER = 8
+# Batches are linked if the variety that they share is this part of what sets their pairs apart.
+_LEAST_EVIDENCE = 0.5
+# Their common shift counts towards that by this much, since a real batch effect can be large.
+_SHIFT_WEIGHT = 0.03
+# A batch is compared with this many that are nearest to it, and as many at random.
+_COMPARED = 8
+# Among like cells, a gene varies about this many times as much as sampling explains.
+_BURSTS = 2
+
+
+class Pairs(NamedTuple):
+    """The anchors of two batches that are each other's nearest, with each pair's cells."""
+
+    ours: Array
+    theirs: Array
+    cells: Array
+
+    @classmethod
+    def of(cls, ours: Anchors, theirs: Anchors, nearest: int) -> Pairs:
+        """Pair anchors that are among each other's `nearest`. There is always one such pair."""
+        distances = anchors.squared_distances(ours.centres, theirs.centres)
+        k = min(nearest, *distances.shape) - 1
+        by_row, by_column = (np.partition(distances, k, axis).take([k], axis) for axis in (1, 0))
+        i, j = np.nonzero((distances <= by_row) & (distances <= by_column))
+        return cls(i, j, np.minimum(ours.cells[i], theirs.cells[j]) / (k + 1))
+
+
+def evidence(ours: Anchors, theirs: Anchors) -> float:
+    """The variety that two batches' pairs share, over what sets the two sides of a pair apart.
+
+    Variety along the shift between the batches does not count, since two stretches of one
+    trajectory have that too. Pairs that cover only a part of either batch count for less.
+    """
+    pairs = Pairs.of(ours, theirs, _NEAREST)
+    weights = pairs.cells / pairs.cells.sum()
+    x, y = ours.centres[pairs.ours], theirs.centres[pairs.theirs]
+    shift = weights @ (x - y)
+    along = shift / (np.linalg.norm(shift) or 1)
+    x, y = x - weights @ x, y - weights @ y
+    if not (apart := weights @ np.sum((x - y) ** 2, axis=1) + _SHIFT_WEIGHT * shift @ shift):
+        return np.inf
+    shared = weights @ (np.sum(x * y, axis=1) - (x @ along) * (y @ along))
+    covered = min(
+        ours.share[np.unique(pairs.ours)].sum(), theirs.share[np.unique(pairs.theirs)].sum()
+    )
+    return float(shared / apart * np.sqrt(covered))
+
+
+class Links(NamedTuple):
+    """The best links that join batches into families, and each batch's family."""
+
+    tree: Csr
+    family: Array
+
+    @classmethod
+    def find(cls, batches: list[Anchors], level: Array, seed: int, *, same_cells: bool) -> Links:
+        """Only batches of one `level` are linked; with `same_cells`, whatever the evidence."""
+        first, second = _compared(batches, level, seed, chained=same_cells)
+        pairs = list(zip(first, second, strict=True))
+        scores = np.array([evidence(batches[a], batches[b]) for a, b in pairs])
+        linked = (scores >= _LEAST_EVIDENCE) | same_cells
+        rank = np.argsort(np.argsort(-scores[linked], kind="stable")) + 1.0
+        shape = (len(batches), len(batches))
+        tree = minimum_spanning_tree(
+            sparse.csr_matrix((rank, (first[linked], second[linked])), shape)
+        )
+        return cls(sparse.csr_matrix(tree + tree.T), connected_components(tree, directed=False)[1])
+
+    def reach(self, batches: list[Anchors]) -> Array:
+        """For each family, the largest distance between paired anchors along its links."""
+        reach = np.zeros(self.family.max() + 1)
+        for a, b in zip(*sparse.triu(self.tree).nonzero(), strict=True):
+            pairs = Pairs.of(batches[a], batches[b], _NEAREST)
+            gaps = batches[a].centres[pairs.ours] - batches[b].centres[pairs.theirs]
+            reach[self.family[a]] = max(reach[self.family[a]], np.linalg.norm(gaps, axis=1).max())
+        return reach
+
+    def factors(
+        self, batches: list[Anchors], means: list[Csr], molecules: Array, depth: Array
+    ) -> Array:
+        """Each batch's factors on the genes, from the pairs along the links.
+
+        `means` has the coordinates of each batch's anchors, and `molecules` turns a coordinate of
+        one cell into its molecules. Within a family the factors average to 1, by `depth`.
+        """
+        factors = np.ones((len(batches), len(molecules)))
+        for members in anchors.rows_by_group(self.family):
+            order, parent = breadth_first_order(self.tree, members[0])
+            for own in order[1:]:
+                pairs = Pairs.of(batches[own], batches[other := parent[own]], _WIDER)
+                seen = molecules * np.array(
+                    [pairs.cells @ means[own][pairs.ours], pairs.cells @ means[other][pairs.theirs]]
+                )
+                # The mean of the two sides absorbs half of their sampling variance.
+                ratios = gene_factors.shrunken_ratios(seen, np.tile(seen.mean(axis=0), (2, 1)), 0.5)
+                factors[own] = factors[other] * ratios[0] / ratios[1]
+            factors[members] /= np.average(factors[members], axis=0, weights=depth[members])
+        return factors
+
+
+def anchors_of(points: Array, batch: Array, seed: int) -> list[Anchors]:
+    """The anchors of each batch."""
+    rows = anchors.rows_by_group(batch)
+    return list(workers.map_local(lambda own: Anchors.of(points[own], seed), rows))
+
+
+def rough_factors(
+    links: Links, batches: list[Anchors], values: Csr, batch: Array, depth: Array, noise: Array
+) -> Array:
+    """Factors from the cells' coordinates, whose sampling variance at depth 1 is `noise`."""
+    means = [
+        anchors.members(own.label, depth[rows] / np.bincount(own.label, depth[rows])[own.label])
+        @ values[rows]
+        for own, rows in zip(batches, anchors.rows_by_group(batch), strict=True)
+    ]
+    molecules = (depth @ values) / len(depth) / np.maximum(_BURSTS * noise, 1e-300)
+    factors = links.factors(batches, means, molecules, np.bincount(batch, depth))
+    return factors.clip(1 / gene_factors.ROUGH_BOUND, gene_factors.ROUGH_BOUND)
+
+
+def _compared(batches: list[Anchors], level: Array, seed: int, *, chained: bool) -> Array:
+    """The pairs of batches to compare, as two rows. Their number is linear in the batches."""
+    means = np.array([own.share @ own.centres for own in batches])
+    generator, pairs = np.random.default_rng(seed), []
+    for members in anchors.rows_by_group(level):
+        for place, own in enumerate(members):
+            others = np.delete(members, place)
+            others = others[np.argsort(np.sum((means[others] - means[own]) ** 2, axis=1))]
+            far = generator.permutation(others[_COMPARED:])[:_COMPARED]
+            before = members[:place][-1:] if chained else ()
+            pairs += [sorted((own, other)) for other in (*others[:_COMPARED], *far, *before)]
+    return np.unique(np.array(pairs, dtype=np.int64).reshape(-1, 2), axis=0).T
