@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from itertools import count
 
 import anndata
+import dask
 import dask.array as da
 import h5py
 import numpy as np
@@ -27,6 +28,13 @@ from support.environment import needs_zarr_3
 from support.small import LISTS, analysed, counts
 
 pytestmark = pytest.mark.xdist_group("dask")  # One process then starts the cluster once.
+
+
+@pytest.fixture(autouse=True)
+def _own_scheduler_setting():
+    """A client changes Dask's default scheduler, which must not outlast it into other tests."""
+    with dask.config.set(scheduler=None):
+        yield
 
 
 @pytest.fixture(scope="module")
