@@ -37,7 +37,12 @@ def with_graph(adata: AnnData, batch_key: str | None = "batch", seed: int = 0) -
     return adata
 
 
+def as_reference(adata: AnnData) -> AnnData:
+    """A copy with our graph, on components that are corrected if it has several batches."""
+    several = "batch" in adata.obs and adata.obs["batch"].nunique() > 1
+    return with_graph(adata, "batch" if several else None)
+
+
 def mapped(new: AnnData, reference: AnnData, *, align: bool = True) -> pd.DataFrame:
-    """Our labels and novelty, on a reference that is corrected if it has several batches."""
-    built = with_graph(reference, "batch" if reference.obs["batch"].nunique() > 1 else None)
-    return ds.tl.ingest(new, built, obs="label", align=align, copy=True).obs
+    """Our labels and novelty, on a reference that is built first."""
+    return ds.tl.ingest(new, as_reference(reference), obs="label", align=align, copy=True).obs
