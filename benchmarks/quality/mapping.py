@@ -1,4 +1,4 @@
-"""The quality of `tl.ingest`.
+"""The labels of `tl.ingest`, beside its peers.
 
 Run it as `python -m benchmarks.quality.mapping`. The peers come with the extra `peers`.
 """
@@ -12,7 +12,6 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import roc_auc_score
 
 from benchmarks import harness
 from benchmarks.quality.batches import scanpy_components
@@ -26,12 +25,12 @@ LEFT_OUT = {
     "rna_mix": [],
     "nine_cell_mix": [],
 }
-# A case names a file, the batch that is mapped on the others, and types that those lack in turn.
+# A case names a file, and the batch that is mapped on the others.
 HELD_OUT = [
-    ("kang", "stim", ["B", "NK cells", "DC", "CD16+ Monocytes"]),
-    ("pancreas", "celseq", ["delta", "alpha", "acinar"]),
-    ("pancreas", "indrop_human4", ["delta", "ductal"]),
-    ("rna_mix_protocols", "sortseq", []),
+    ("kang", "stim"),
+    ("pancreas", "celseq"),
+    ("pancreas", "indrop_human4"),
+    ("rna_mix_protocols", "sortseq"),
 ]
 
 
@@ -86,7 +85,7 @@ def peer_labels(new: AnnData, reference: AnnData) -> dict[str, Callable[[], obje
 def labels() -> None:
     """The share of right labels in a batch that is held out."""
     rows = []
-    for name, batch, _ in harness.cases(HELD_OUT):
+    for name, batch in harness.cases(HELD_OUT):
         new, reference = studies.held_out(makers.public(name), batch)
         by_method = {
             "ours": studies.mapped(new, reference)["label"],
@@ -99,22 +98,5 @@ def labels() -> None:
     harness.save("batches_mapping", pd.DataFrame(rows), ".3f")
 
 
-def novelty() -> None:
-    """How well a type that the reference lacks is told, and what the threshold does."""
-    rows = []
-    for name, batch, left_out in harness.cases(HELD_OUT):
-        new, reference = studies.held_out(makers.public(name), batch)
-        for label in harness.cases(left_out):
-            score = studies.mapped(new, reference[reference.obs["label"] != label])["ds_novelty"]
-            lacking = new.obs["label"] == label
-            rows.append({
-                "data": name, "new cells": batch, "left out": label,
-                "AUROC": roc_auc_score(lacking, score),
-                "its cells unknown": (score[lacking] > studies.UNKNOWN).mean(),
-                "other cells unknown": (score[~lacking] > studies.UNKNOWN).mean(),
-            })  # fmt: skip
-    harness.save("batches_novelty", pd.DataFrame(rows), ".2f")
-
-
 if __name__ == "__main__":
-    harness.main(halves, labels, novelty)
+    harness.main(halves, labels)

@@ -33,7 +33,14 @@ class Split(NamedTuple):
 
     def built(self) -> AnnData:
         """The reference with its graph, corrected if it has several batches."""
-        return studies.as_reference(_some(self.reference, _REFERENCE_CELLS))
+        reference = studies.as_reference(_some(self.reference, _REFERENCE_CELLS))
+        ds.tl.density(reference)  # Each mapping would otherwise repeat this solve.
+        return reference
+
+    def on_abundant_genes(self, n: int) -> Split:
+        """Only the `n` genes of which the reference has most, which makes mapping quick."""
+        genes = np.sort(np.argsort(-np.ravel(self.reference.X.sum(axis=0)), kind="stable")[:n])
+        return Split(self.reference[:, genes].copy(), self.pool[:, genes].copy())
 
     def queries(self, seed: int = 0) -> Iterator[tuple[str, str, AnnData]]:
         """Each query's kind, its name and its cells."""

@@ -60,11 +60,6 @@ def test_new_cells_lose_their_covariates_too(tmp_path):
     again = ds.tl.ingest(stressed(), saved, copy=True)
     np.testing.assert_allclose(again.obsm["X_ds_pca"], reference.obsm["X_ds_pca"], atol=1e-5)
     truth = new.obs.pop("label")
-    for factor in (100, 0.01):
-        other = new.copy()
-        other.obs["stress"] *= factor
-        with one_warning(ds.MappingWarning, "'stress'", "units"):
-            assert (ds.tl.ingest(other, saved, obs="label", copy=True).obs["label"] == truth).all()
     del new.obs["stress"]
     with one_warning(ds.MappingWarning, "['stress']", "`obs`"):
         ds.tl.ingest(new, saved, obs="label")

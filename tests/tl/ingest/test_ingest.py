@@ -142,13 +142,6 @@ def test_a_diffusion_map_of_another_graph_is_not_carried(reference):
         assert "X_diffmap" not in mapped(new_cells(), reference).obsm
 
 
-def test_a_density_of_another_graph_is_on_another_scale(reference):
-    reference = ds.pp.neighbors(reference, n_pcs=3, bandwidth=1e-3, copy=True)
-    del reference.obsm["X_diffmap"], reference.obs["ds_noise"]
-    with one_warning(ds.ProvenanceWarning, "ds_density"):
-        mapped(new_cells(), reference)
-
-
 @pytest.mark.parametrize("options", [{"normalization": "traditional"}, {"dim": 5, "s": 0.5}])
 def test_the_density_keeps_its_arguments_through_a_new_graph(options):
     reference = graph_of(cloud())
@@ -232,6 +225,18 @@ def test_a_reference_in_lists(bandwidth):
     result = mapped(cells[700:], tools(reference), obs="time")
     assert spearmanr(result.obs["time"], result.obs["pseudotime"])[0] > 0.85
     assert spearmanr(result.obs["ds_density"][:300], reference.obs["ds_density"][700:])[0] > 0.98
+
+
+@pytest.mark.parametrize("bandwidth", ["adaptive", "global"])
+def test_the_origin_changes_nothing(bandwidth):
+    found = []
+    for far in (0, 1e5):
+        old, new = (cloud(n, 2, seed=n).astype(float) + far for n in (600, 100))
+        reference = graph_of(old, bandwidth=bandwidth)
+        reference.obs["value"] = cloud(600, 1).ravel()
+        found.append(mapped(with_rep(new), reference, obs="value").obs)
+    for name in ("ds_density", "value"):
+        assert np.median(np.abs(found[1][name] / found[0][name] - 1)) < 0.01
 
 
 def test_novelty_without_counts():

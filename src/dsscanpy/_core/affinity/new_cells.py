@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 # Rounding to float32 can leave a cell this share of its squared length away from itself.
 _SAME_CELL = 1e-11
+# Far from the origin that is a long way, so it must also be this share of its mean link or less.
+_SHORTEST_LINK = 1e-6
 # At this many times the longest link no weight is left, yet all sums stay finite.
 _OUT_OF_REACH = 1e6
 
@@ -36,7 +38,7 @@ class NewCells:
 
     cells: DistinctCells
     reference_order: CellOrder
-    # Under this squared distance, which each row has, a column is the same cell.
+    # Under this squared distance, which each row has, a column may be the same cell.
     same_below: Array
 
     @classmethod
@@ -55,7 +57,9 @@ class NewCells:
         ranking = Ranking.for_new_cells(n, potential, bandwidth)
         edges = Edges.directed(search.heaviest(self.cells, ranking, k + 1).columns, self.cells.n)
         distances = self.cells.geometry.on(edges)
-        same = distances <= np.repeat(self.same_below, edges.degree)
+        usual = edges.row_sums(distances) / np.maximum(edges.degree, 1)
+        below = np.minimum(self.same_below, _SHORTEST_LINK * usual)
+        same = distances <= np.repeat(below, edges.degree)
         return Links(edges, np.where(same, _OUT_OF_REACH * distances.max(), distances))
 
     def to_caller(self, rows: Csr) -> Csr:

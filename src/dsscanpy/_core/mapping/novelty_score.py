@@ -13,8 +13,6 @@ from dsscanpy._core.types import Array, Csr
 _USUAL_NOVELTY = 0.65
 # The spread of a cell's neighbours counts as at least this share of the median cell's.
 _LEAST_SPREAD = 0.1
-# By chance a cell's own place beats half of all places. This much more is six standard errors.
-_TELLING_LEAD = 0.15
 
 
 def novelty(
@@ -50,27 +48,3 @@ def calibrated(scores: Array, matched: Array) -> Array:
     mass = np.cumsum(matched[order].astype(float) ** 2)
     usual = scores[order[np.searchsorted(mass, mass[-1] / 2)]]
     return scores * _USUAL_NOVELTY / max(usual, _USUAL_NOVELTY)
-
-
-def relative_likeness(new: Array, new_around: Array, own: Array, own_around: Array) -> float:
-    """How much more new cells resemble their neighbours than other places of the reference.
-
-    Rows are cells' genes, and the mean genes around each. The result is 1 if they do so as much as
-    the reference's own cells, 0 if not at all, and NaN if even its own cells hardly do.
-    """
-    mean = own_around.mean(axis=0)
-
-    def directions(values: Array) -> Array:
-        # The part along the mean only shows depth.
-        rest = values - np.outer(values @ mean, mean / (mean @ mean + 1e-30))
-        return rest / (np.linalg.norm(rest, axis=1, keepdims=True) + 1e-30)
-
-    places = directions(own_around)
-
-    def lead(cells: Array, around: Array) -> float:
-        cells = directions(cells)
-        to_own = np.einsum("ij,ij->i", cells, directions(around))
-        return float((to_own[:, None] > cells @ places.T).mean()) - 0.5
-
-    usual = lead(own, own_around)
-    return lead(new, new_around) / usual if usual > _TELLING_LEAD else np.nan

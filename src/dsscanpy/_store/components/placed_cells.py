@@ -53,25 +53,45 @@ class Components:
             adata.varm[self.where.loadings] = self.record.loadings_of(adata.var_names)
 
 
-def read_by_name(
-    adata: AnnData, found: CountMatrix, record: PcaRecord, *, check_counts: bool
-) -> tuple[checked_counts.Counts, pca.Model]:
-    """The counts `found`, whatever their genes, and the record's model for those."""
-    genes, rest = record.model.genes, record.gene_names == keys.OTHER_GENES
-    if rest.any() and found.gene_names.isin(record.gene_names).all():
-        found = count_search.with_totals(adata, found)
-    places = gene_matching.match(
-        found.gene_names, record.gene_names, genes.share * (genes.counted & ~rest)
-    )
-    if rest.any():
-        places[(places < 0) & found.expressed] = rest.argmax()
-        if rest.argmax() not in places:
-            messages.warn(
-                MappingWarning,
-                "The reference's depth includes genes that it was cut from. The new cells have "
-                "neither those nor `obs['total_counts']`, so they are placed only roughly. Map "
-                "them with all their genes.",
-            )
-    model = record.model.for_genes(places)
-    source = checked_counts.read(adata, found, model.genes.counted, check_counts=check_counts)
-    return source, model
+@dataclass(frozen=True)
+class NamedCounts:
+    """New cells' counts, whatever their genes, and each gene's place in the reference's model."""
+
+    source: CountMatrix
+    counts: checked_counts.Counts
+    model: pca.Model
+    whole_model: pca.Model
+    places: Array
+
+    @classmethod
+    def read(
+        cls, adata: AnnData, found: CountMatrix, record: PcaRecord, *, check_counts: bool
+    ) -> NamedCounts:
+        """Match the genes of the counts `found` by name, and check the counts."""
+        genes, rest = record.model.genes, record.gene_names == keys.OTHER_GENES
+        if rest.any() and found.gene_names.isin(record.gene_names).all():
+            found = count_search.with_totals(adata, found)
+        # Genes outside the components, as under a mask, only add to the depth.
+        used = genes.share * (genes.slot >= 0) * ~rest
+        places = gene_matching.match(found.gene_names, record.gene_names, used)
+        if rest.any():
+            places[(places < 0) & found.expressed] = rest.argmax()
+            if rest.argmax() not in places:
+                messages.warn(
+                    MappingWarning,
+                    "The reference's depth includes genes that it was cut from. The new cells have "
+                    "neither those nor `obs['total_counts']`, so they are placed only roughly. Map "
+                    "them with all their genes.",
+                )
+        model = record.model.for_genes(places)
+        counts = checked_counts.read(adata, found, model.genes.counted, check_counts=check_counts)
+        return cls(found, counts, model, record.model, places)
+
+    @property
+    def depth(self) -> Array:
+        """Each cell's counts of the genes that the reference knows."""
+        return self.counts.summary.depth
+
+    def model_without(self, genes: Array) -> pca.Model:
+        """The model for cells that lack the marked genes too."""
+        return self.whole_model.for_genes(np.where(genes, -1, self.places))

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 # The shared genes must hold this share of the reference's counts. With less, trials placed cells
 # mostly at the mean.
 _LEAST_SHARE = 0.3
+# Another donor or protocol truly lacks a few genes, which hold less than this share.
+_NOTABLE_SHARE = 0.01
 
 
 def match(new: pd.Index, reference: pd.Index, share: Array) -> Array:
@@ -48,9 +50,25 @@ def match(new: pd.Index, reference: pd.Index, share: Array) -> Array:
         messages.warn(
             MappingWarning,
             f"{missing.sum()} of the reference's genes are missing from `adata` or have a repeated "
-            f"name; they hold {lost:.1%} of its counts, and are taken to sit at their mean.",
+            f"name; they hold {lost:.1%} of its counts. The cells are placed by the other genes.",
         )
     return source
+
+
+def report_zeros(lacking: Array, share: Array) -> None:
+    """Say which genes count as missing for being all zero. `lacking` is batches by genes."""
+    if not lacking.any():
+        return
+    lost = (lacking @ share).max() / share.sum()
+    msg = (
+        f"{lacking.any(axis=0).sum()} of the reference's genes are zero in all new cells of a "
+        f"batch, as after an outer join; they hold up to {lost:.1%} of its counts, and count as "
+        "missing. The cells are placed by the other genes."
+    )
+    if lost < _NOTABLE_SHARE:
+        messages.note(msg)
+    else:
+        messages.warn(MappingWarning, msg)
 
 
 def _kind(names: pd.Index) -> str:

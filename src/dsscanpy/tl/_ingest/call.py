@@ -15,14 +15,15 @@ from dsscanpy._store.call import arguments, destination, execution, lazy
 from dsscanpy._store.components.study_design import Batches
 from dsscanpy._store.graph import cell_outputs, paper_solves, stored_graph
 from dsscanpy._store.graph.record import EstimatorRun
-from dsscanpy.tl._ingest import batch_novelty, label_transfer, placing, space_checks
-from dsscanpy.tl._ingest.estimates import extended_diffmap, noise_and_density, warn_of_other_scales
+from dsscanpy.tl._ingest import label_transfer, novelty, placing
+from dsscanpy.tl._ingest.estimates import extended_diffmap, noise_and_density
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
     from anndata import AnnData
 
+    from dsscanpy._core.types import Array, Csr
     from dsscanpy._store.graph.representation import Representation
 
 
@@ -45,9 +46,10 @@ def ingest(
     """Map new cells on a reference, correcting for their own depth.
 
     Genes are matched by name and the counts projected on the reference's components. If the new
-    cells show a batch effect, it is removed; a few cells, or cells of one type, cannot show one,
-    and stay where they are. Each new cell then gets the scaling factor that makes its row sum to
-    1, which cancels its noise. The reference is not changed.
+    cells show a batch effect, they are shifted by the part of it that the reference's own variety
+    cannot account for; cells that share little variety with it stay where they are. Each new cell
+    then gets the scaling factor that makes its row sum to 1, which cancels its noise. The
+    reference is not changed.
 
     Parameters
     ----------
@@ -69,8 +71,8 @@ def ingest(
     batch
         Scanpy 1.13's name for ``batch_key``.
     align
-        False leaves the new cells' batch effect in. Each cell's place and labels then do not
-        depend on the other new cells.
+        False leaves the new cells' batch effect in. Each cell's place and labels then depend on
+        the other new cells only through the genes that all of them lack.
     layer
         The layer of ``adata`` with the counts. By default they are looked for.
     check_counts
@@ -152,13 +154,15 @@ def ingest(
         noise = cell_outputs.noise_columns(within, new.representation, new.outside)
         density_key = keys.column("density", key_added) if key_added else runs[1].key
         columns: dict[str, Any] = {density_key or keys.column("density"): density}
-        novelty = batch_novelty.scores(new, weights, points, reference, batches)
-        columns[keys.column("novelty", key_added)] = novelty
+        if new.aligned is not None:
+            points = moved.apply(new.aligned).points
+        around = weights if new.aligned is None else _weights(stored, reference, points)
+        scores = novelty.scores(new, around, points, reference)
+        columns[keys.column("novelty", key_added)] = scores
+        if new.mapped is not None:
+            novelty.report_batches(new.mapped, batches, scores)
         if new.foreign:
-            space_checks.warn_of_another_space(
-                adata, new.representation.points, stored, weights, novelty
-            )
-        warn_of_other_scales(stored, *runs)
+            novelty.warn_of_another_space(new.representation, stored.representation, scores)
         evened = isinstance(stored.affinity, Adaptive) and stored.affinity.evened
         for name in names:
             carried = label_transfer.carry(
@@ -182,3 +186,8 @@ def ingest(
         cell_outputs.write_diffmap(adata, *diffusion)
     adata.obsm.update(layouts)
     return adata if copy else None
+
+
+def _weights(stored: stored_graph.Graph, reference: Array | Csr, points: Array | Csr) -> Csr:
+    beside = NewCells.beside(stored.own_cells, reference, points)
+    return beside.to_caller(stored.affinity.extend(beside, stored.record.n_neighbors)[1])

@@ -4,9 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
-import pandas as pd
-
 from dsscanpy._core.affinity.new_cells import NewCells
 from dsscanpy._core.affinity.one_bandwidth.estimators import Estimates, standard_density
 from dsscanpy._core.diffusion import extension, walks
@@ -19,8 +16,6 @@ from dsscanpy._store.graph.record import DiffmapRun, EstimatorRun
 if TYPE_CHECKING:
     from dsscanpy._core.affinity.new_cells import Links
     from dsscanpy._core.types import Array, Csr
-# Values within this share are on one scale. Two sampled solves differ by a few percent.
-_SAME_SCALE = 0.1
 
 
 def noise_and_density(
@@ -42,33 +37,6 @@ def noise_and_density(
         return first.noise(noise.dim), standard_density(new.cells, epsilon, density.dim, links)
     second = first if (density.s, epsilon) == (first.s, first.bandwidth) else estimates(density)
     return first.noise(noise.dim), second.density(density.dim)
-
-
-def warn_of_other_scales(
-    stored: stored_graph.Graph, noise: EstimatorRun, density: EstimatorRun
-) -> None:
-    """The reference's columns may be from an earlier graph, or from a run that was not noted."""
-
-    def own_noise() -> Array:
-        within = paper_solves.estimates(stored, noise.s, noise.bandwidth).noise(noise.dim)
-        beyond = cell_outputs.outer_noise(stored.adata, stored.representation, stored.origin())
-        return cell_outputs.noise_columns(within, None, beyond)["noise"]
-
-    own = {
-        keys.column("noise", noise.key): own_noise,
-        density.key or keys.column("density"): lambda: paper_solves.density(stored, density),
-    }
-    for name, compute in own.items():
-        if name not in stored.adata.obs:
-            continue
-        saved, values = pd.to_numeric(stored.adata.obs[name], errors="coerce"), compute()
-        if not np.median(np.abs(saved - values)) <= _SAME_SCALE * np.median(np.abs(values)):
-            messages.warn(
-                ProvenanceWarning,
-                f"The reference's `obs[{name!r}]` is not from this graph's latest run, so the new "
-                "cells' values are on another scale. Run `ds.tl.noise` and `ds.tl.density` on the "
-                "reference again.",
-            )
 
 
 def extended_diffmap(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from scipy import sparse
 
-from dsscanpy._core.batches.new_batches import Mapped, NewBatches
+from dsscanpy._core.batches.new_batches import Reference, Verdict
 from dsscanpy._core.geometry.distances import squared_norms
 from dsscanpy._core.pca.blocks import Block
 from dsscanpy._core.runtime import workers
@@ -16,13 +16,13 @@ from dsscanpy._errors import InputError, OverwriteWarning, ProvenanceError
 from dsscanpy._store import key_clashes, keys, matrices
 from dsscanpy._store.call import messages
 from dsscanpy._store.components import provenance
-from dsscanpy._store.components.placed_cells import Components, read_by_name
+from dsscanpy._store.components.placed_cells import Components, NamedCounts
 from dsscanpy._store.components.record import CellValues, PcaRecord
 from dsscanpy._store.counts import checked_counts, count_search, gene_matching
 from dsscanpy._store.counts.count_matrix import CountMatrix
 from dsscanpy._store.graph import cell_outputs, representation
 from dsscanpy._store.key_clashes import Footprint
-from dsscanpy.tl._ingest import new_covariates, space_checks
+from dsscanpy.tl._ingest import by_batch, new_covariates
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -54,8 +54,11 @@ class Query:
     representation: Representation
     outside: cell_outputs.OuterNoise | None
     components: Components | None = None
-    mapped: Mapped | None = None
-    sampling: Array | float = 0.0  # for the novelty score
+    mapped: by_batch.MappedBatches | None = None
+    # Novelty is measured from these, and from the coordinates after a full alignment, if any.
+    unexplained: Array | float = 0.0
+    sampling: Array | float = 0.0
+    aligned: Representation | None = None
     foreign: bool = False  # placed by someone else's model, which only the data can vouch for
 
     def write(self, adata: AnnData) -> None:
@@ -151,23 +154,22 @@ def _on_components(
         )
     checked = options.check_counts
     given = count_search.find(adata, count_search.named(adata, options.layer), check_counts=checked)
-    new, model = read_by_name(adata, given, record, check_counts=checked)
+    new = NamedCounts.read(adata, given, record, check_counts=checked)
     messages.note(f"using the counts in {given}")
-    batch = options.batches.of_cell if options.batches else np.zeros(adata.n_obs, dtype=np.int64)
-    reference = np.asarray(source.find(stored.adata), dtype=np.float32)
-    cells = NewBatches(
-        new.blocks, new.summary, batch, model, reference, new_covariates.read(adata, record.removed)
-    )
-    mapped = cells.aligned() if options.align else cells.as_they_are()
-    placed = Components.of(mapped.projection, new.summary.depth, record.fit, where)
-    coordinates = representation.read(adata, source, placed.coordinates)
-    sampling = model.sampling_share(source.n_pcs) * placed.values.poisson
+    reference = Reference(np.asarray(source.find(stored.adata), dtype=np.float32))
+    covariates = new_covariates.read(adata, record.removed)
+    mapped = by_batch.mapped(new, options.batches, covariates, reference if options.align else None)
+    placed = Components.of(mapped.projection, new.depth, record.fit, where)
+    coordinates, aligned = representation.read(adata, source, placed.coordinates), None
+    if Verdict.ALIGNED in mapped.verdicts:
+        aligned = representation.read(adata, source, mapped.aligned)
+    sampling = new.model.sampling_share(source.n_pcs) * placed.values.poisson
     if source.metric != "euclidean":  # the cells were scaled to unit length
-        lengths = squared_norms(placed.coordinates[:, : source.n_pcs or None])
-        mapped = mapped._replace(unexplained=mapped.unexplained / lengths)
-        return Query(coordinates, None, placed, mapped, sampling / lengths)
+        lengths = squared_norms(mapped.aligned[:, : source.n_pcs or None])
+        unexplained = mapped.unexplained / lengths
+        return Query(coordinates, None, placed, mapped, unexplained, sampling / lengths, aligned)
     beyond = cell_outputs.OuterNoise.of_components(placed.coordinates, source.n_pcs, placed.values)
-    return Query(coordinates, beyond, placed, mapped, sampling)
+    return Query(coordinates, beyond, placed, mapped, mapped.unexplained, sampling, aligned)
 
 
 def _needs_placing(adata: AnnData, key: str, where: keys.PcaKeys) -> bool:
@@ -209,7 +211,6 @@ def _on_genes(
     else:
         matrix, name = matrices.slot(adata, layer or source.key or None)
         values = matrices.in_memory(matrix, name)
-        space_checks.warn_of_other_values(values, name, original, str(source), places)
     known = np.flatnonzero(places >= 0)
     shape = (adata.n_vars, adata_ref.n_vars)
     aligned = values @ sparse.csr_matrix((np.ones(len(known)), (known, places[known])), shape)

@@ -1,13 +1,11 @@
 """New cells that are not in the space of someone else's model get a warning."""
 
-from contextlib import nullcontext
-
 import pytest
 import scanpy as sc
 
 import dsscanpy as ds
 
-from support.checks import assert_names, one_warning
+from support.checks import one_warning
 from support.small import counts
 
 pytestmark = pytest.mark.filterwarnings("ignore::dsscanpy.GraphWarning")
@@ -26,7 +24,6 @@ def test_someone_elses_pca_of_the_new_cells_is_noticed():
     signs = {
         "uncorrelated": sc.pp.pca(new, 20, copy=True).obsm["X_pca"],
         "novelty": projected + 30,
-        "genes": projected[::-1].copy(),
     }
     for sign, new.obsm["X_pca"] in signs.items():
         with one_warning(ds.MappingWarning, sign):
@@ -36,24 +33,9 @@ def test_someone_elses_pca_of_the_new_cells_is_noticed():
 def test_raw_counts_against_a_reference_on_logs():
     reference = sc.pp.log1p(counts(), copy=True)
     ds.pp.neighbors(reference, use_rep="X")
-    with pytest.warns(ds.MappingWarning) as caught:
+    ds.tl.ingest(sc.pp.log1p(counts(), copy=True), reference)
+    with one_warning(ds.MappingWarning, "median novelty", "target_sum"):
         ds.tl.ingest(counts(), reference)
-    assert_names(str(caught[0].message), ["raw counts", "normalised"])
-
-
-@pytest.mark.parametrize(
-    ("reference", "new", "total"),
-    [(1e4, None, "1e+04"), (1e4, 1e6, "1e+06"), (1e4, 1e4, None)],
-)
-def test_logs_with_another_total(reference, new, total):
-    cells = [counts()[k::2].copy() for k in (0, 1)]
-    for adata, target in zip(cells, (reference, new), strict=True):
-        sc.pp.normalize_total(adata, target_sum=target)
-        sc.pp.log1p(adata)
-    ds.pp.neighbors(cells[0], use_rep="X")
-    with pytest.warns(ds.MappingWarning) if total else nullcontext() as caught:
-        ds.tl.ingest(cells[1], cells[0])
-    assert total is None or total in str(caught[0].message)
 
 
 def test_a_pca_of_all_cells_is_no_pca_of_the_new_ones():

@@ -1,0 +1,51 @@
+"""The part of a batch's shift that the reference's own variety cannot account for.
+
+A batch that lies a little along a lineage, or a little towards a related type, may simply hold
+those cells. Only a gap in a direction in which the reference does not vary there is technical.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dsscanpy._core.batches import anchors
+from dsscanpy._core.batches.anchors import Anchors
+from dsscanpy._core.batches.evidence import Pairs
+from dsscanpy._core.types import Array
+
+# Two anchors are a pair if each is among this many nearest of the other's.
+NEAREST = 3
+# The variety at a place is that of this many anchors, which reach into the types next to it.
+_AROUND = 16
+# They vary in a direction if their variance along it is over this many spacings (empirical).
+_LEAST_VARIANCE = 0.005
+# More pairs are found once the first shift is gone. Further rounds would creep along a lineage.
+_ROUNDS = 2
+# The choice of anchors alone gives a squared shift of up to this many spacings (empirical).
+_BY_CHANCE = 0.02
+
+
+def onto(own: Anchors, target: Anchors, width: int) -> Array:
+    """One move for the whole batch, in the first `width` coordinates."""
+    shift = np.zeros(own.centres.shape[1])
+    for _ in range(_ROUNDS):
+        moved = replace(own, centres=own.centres + shift)
+        paired = np.unique(Pairs.of(moved, target, NEAREST).ours)
+        gaps = _foreign_gaps(moved.centres[paired], target)
+        shift -= np.average(gaps, axis=0, weights=own.cells[paired])
+    size, by_chance = float(shift[:width] @ shift[:width]), _BY_CHANCE * target.usual_spacing
+    return shift[:width] * (1 - by_chance / size if size > by_chance else 0)
+
+
+def _foreign_gaps(places: Array, target: Anchors) -> Array:
+    """What a ridge regression on the anchors around each place leaves of its gap from them."""
+    nearest = np.argsort(anchors.squared_distances(places, target.centres), axis=1)[:, :_AROUND]
+    around = target.centres[nearest].astype(float)
+    gaps = places - around.mean(axis=1)
+    around -= around.mean(axis=1, keepdims=True)
+    k = nearest.shape[1]
+    ridge = k * _LEAST_VARIANCE * target.usual_spacing * np.eye(k)
+    weights = np.linalg.solve(around @ around.transpose(0, 2, 1) + ridge, around @ gaps[..., None])
+    return gaps - np.sum(weights * around, axis=1)
