@@ -9,6 +9,13 @@ from scipy import sparse
 
 from support import makers
 
+_BLOOD_MARKERS = {
+    "T": ["CD3D", "CD3E", "IL7R", "TRAC"],
+    "NK": ["GNLY", "KLRF1", "SPON2", "KLRD1"],
+    "B": ["CD79A", "MS4A1", "CD79B", "IGHM"],
+    "monocytes": ["LYZ", "FCN1", "CST3", "S100A8"],
+}
+
 
 def time_course(overlap: float, effect: float = 0, n: int = 1600, seed: int = 0) -> AnnData:
     """Four days of one differentiation, in which `overlap` is a day's spread over the days' gap.
@@ -46,3 +53,46 @@ def opposite_shares(kang: AnnData) -> AnnData:
     stimulated = (kang.obs["batch"] == "stim").to_numpy()
     kept = np.where(stimulated, np.where(myeloid, 0.6, 0.03), np.where(myeloid, 0.06, 0.3))
     return kang[np.random.default_rng(0).random(kang.n_obs) < kept].copy()
+
+
+def blood(covid: AnnData, most: int = 4000) -> AnnData:
+    """Six samples after ordinary quality control. A cell's label is its strongest set of markers."""
+
+    def share(genes: object) -> np.ndarray:
+        return np.ravel(covid[:, genes].X.sum(axis=1)) / np.ravel(covid.X.sum(axis=1))
+
+    markers = pd.DataFrame({name: share(genes) for name, genes in _BLOOD_MARKERS.items()})
+    label = (markers / markers.quantile(0.95)).idxmax(axis=1)
+    label[share(["PF4", "PPBP", "NRGN"]) > 0.01] = "platelets"
+    sound = (covid.X.getnnz(axis=1) >= 200) & (share(covid.var_names.str.startswith("MT-")) < 0.2)
+    covid = AnnData(covid.X, covid.obs.assign(label=pd.Categorical(label)), covid.var)
+    return by_column(covid[sound], "sample", most)
+
+
+def in_wells(adata: AnnData, per_batch: int) -> AnnData:
+    """Each batch is cut into so many random wells, which `obs["well"]` names."""
+    well = np.random.default_rng(0).integers(per_batch, size=adata.n_obs).astype(str)
+    return AnnData(adata.X, adata.obs.assign(well=adata.obs["batch"].astype(str) + well), adata.var)
+
+
+def with_shallow(adata: AnnData, label: str, kept: float = 1 / 8) -> AnnData:
+    """The cells of one type keep only this share of their molecules."""
+    shares = np.where(adata.obs["label"] == label, kept, 1)
+    return AnnData(makers.sampled(adata.X, shares, np.random.default_rng(0)), adata.obs, adata.var)
+
+
+def with_rare(adata: AnnData, label: str, cells: dict[str, int]) -> AnnData:
+    """One type has only so many cells in the named batches, and none in the others."""
+    rank = adata.obs.groupby(["label", "batch"], observed=True).cumcount()
+    most = adata.obs["batch"].astype(str).map(cells).fillna(0)
+    return adata[(adata.obs["label"] != label) | (rank < most)].copy()
+
+
+def outer_join(adata: AnnData, lacking: float = 0.14) -> AnnData:
+    """Each batch lacks its own random share of the genes, and has zeros for those."""
+    batch = pd.factorize(adata.obs["batch"])[0]
+    lacked_by = np.random.default_rng(0).permutation(adata.n_vars) // int(lacking * adata.n_vars)
+    counts = sparse.csr_matrix(adata.X, copy=True)
+    counts.data *= lacked_by[counts.indices] != np.repeat(batch, np.diff(counts.indptr))
+    counts.eliminate_zeros()
+    return AnnData(counts, adata.obs, adata.var.assign(shared=lacked_by > batch.max()))

@@ -32,6 +32,7 @@ STUDIES = {
     "protocols": "cellbench_protocols.h5ad",
     "rna_mix_protocols": "cellbench_rnamix.h5ad",
     "worm": "worm_embryo.h5ad",
+    "covid": "covid_pbmc.h5ad",
     "lps": "lps_dendritic.h5ad",
     "tal1": "tal1_chimera.h5ad",
     "xenium": "xenium_breast.h5ad",
@@ -106,7 +107,7 @@ def with_batches(adata: AnnData, batch: np.ndarray, spread: float = 0.5, seed: i
 
 def sampled(matrix: object, kept: np.ndarray, generator: np.random.Generator) -> sparse.csr_matrix:
     """Each cell keeps each molecule with its own chance."""
-    counts = sparse.csr_matrix(matrix)
+    counts = sparse.csr_matrix(matrix, copy=True)
     chances = np.repeat(kept, np.diff(counts.indptr))
     counts.data = generator.binomial(counts.data.astype(int), chances).astype(np.float32)
     counts.eliminate_zeros()

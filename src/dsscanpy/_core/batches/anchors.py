@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.cluster import vq
 from scipy.special import softmax
 
 from dsscanpy._core.geometry.distances import squared_norms
@@ -24,8 +25,8 @@ _MOST_ANCHORS = 300
 _FITTED_PER_CENTRE = 30
 # It starts each centre at the best of this many candidates.
 _CANDIDATES = 3
-# It then takes this many steps.
-_LLOYD_STEPS = 6
+# It stops when a step brings cells nearer their centres by less than this share of their spread.
+_SETTLED = 2e-3
 # An anchor's spacing is its squared distance from the neighbour of this rank.
 _SPACING_RANK = 3
 # A spacing is at most this many times the usual, since a lone type's neighbours are other types.
@@ -54,13 +55,9 @@ class Groups(NamedTuple):
         chosen = np.random.default_rng(seed).permutation(len(points))[: k * _FITTED_PER_CENTRE]
         sample = points[chosen]
         k = min(k, len(sample))
-        centres = kmeans_plusplus(sample, k, random_state=seed, n_local_trials=_CANDIDATES)[0]
-        for _ in range(_LLOYD_STEPS):
-            centres = cls._around(centres, sample).centres
-        return cls._around(centres, points)
-
-    @classmethod
-    def _around(cls, centres: Array, points: Array) -> Groups:
+        start = kmeans_plusplus(sample, k, random_state=seed, n_local_trials=_CANDIDATES)[0]
+        # SciPy's k-means starts no threads of its own, so their number cannot change the result.
+        centres = vq.kmeans(sample, start, thresh=_SETTLED * np.sqrt(sample.var(axis=0).sum()))[0]
         label = np.unique(nearest_centre(points, centres), return_inverse=True)[1]
         return cls(members(label) @ points / np.bincount(label)[:, None], label)
 
