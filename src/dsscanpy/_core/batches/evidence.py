@@ -1,4 +1,4 @@
-"""Which batches can be compared, and a first estimate of what differs between their like cells.
+"""Which batches can be compared, and what differs between their like cells.
 
 Two batches show a batch effect only if they have the same variety of cells, which one shift nearly
 lays on top of each other. Batches that share little, or lie very far apart for what they share, may
@@ -7,6 +7,7 @@ just as well hold different states. They are not linked.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -90,11 +91,15 @@ class Links(NamedTuple):
         )
         return cls(sparse.csr_matrix(tree + tree.T), connected_components(tree, directed=False)[1])
 
+    def pairs(self, batches: list[Anchors]) -> Iterator[tuple[int, int, Pairs]]:
+        """Each link in both directions, with its pairs."""
+        for own, other in zip(*self.tree.nonzero(), strict=True):
+            yield own, other, Pairs.of(batches[own], batches[other], _NEAREST)
+
     def reach(self, batches: list[Anchors]) -> Array:
         """For each family, the largest distance between paired anchors along its links."""
         reach = np.zeros(self.family.max() + 1)
-        for a, b in zip(*sparse.triu(self.tree).nonzero(), strict=True):
-            pairs = Pairs.of(batches[a], batches[b], _NEAREST)
+        for a, b, pairs in self.pairs(batches):
             gaps = batches[a].centres[pairs.ours] - batches[b].centres[pairs.theirs]
             reach[self.family[a]] = max(reach[self.family[a]], np.linalg.norm(gaps, axis=1).max())
         return reach
@@ -128,7 +133,7 @@ def anchors_of(points: Array, batch: Array, seed: int) -> list[Anchors]:
     return list(workers.map_local(lambda own: Anchors.of(points[own], seed), rows))
 
 
-def rough_factors(
+def paired_factors(
     links: Links, batches: list[Anchors], values: Csr, batch: Array, depth: Array, noise: Array
 ) -> Array:
     """Factors from the cells' coordinates, whose sampling variance at depth 1 is `noise`."""

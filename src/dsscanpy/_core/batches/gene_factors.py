@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from dsscanpy._core.batches import group_sums
 from dsscanpy._core.batches.anchors import members
-from dsscanpy._core.pca.blocks import Blocks, Summary
 from dsscanpy._core.pca.genes import BatchScale, Genes
-from dsscanpy._core.types import Array
+from dsscanpy._core.types import Array, Csr
 
-# Before cells are matched, a batch's types sway its factors. Within this bound, the types of a
-# mixed batch stay distinct, and a strong batch effect is gone far enough (empirical).
+# Cells that are wrongly paired sway the factors. Within this bound, the types of a batch stay
+# distinct, and a strong batch effect is gone far enough (empirical).
 ROUGH_BOUND = 3
 # Dividing by less than this would blow up the few counts that are left.
 _LEAST_FACTOR = 0.3
@@ -31,36 +28,17 @@ _LARGEST_DEVIATION = 2
 _SAMPLING_DEVIATIONS = 3
 
 
-class Factors(NamedTuple):
-    """The factors as batches by slots, and whether any batch differs by more than chance."""
-
-    values: Array
-    differ: bool
-
-
-def between_batches(
-    blocks: Blocks, summary: Summary, genes: Genes, batch: Array, region: Array, trust: Array
-) -> Factors:
-    """A cell counts by its depth and its `trust`, and is held to its region."""
-    weights = summary.depth * trust
-    by_batch, by_region, (all_squares,) = group_sums.of_genes(
-        blocks, summary, [batch, region], weights, genes, squares=True
-    )
-    in_both = (members(batch, weights) @ members(region).T).toarray()
-    means = by_region / in_both.sum(axis=0)[:, None]
-    expected = in_both @ means
-    within = all_squares - np.einsum("ij,ij->j", by_region, means)
-    level = np.maximum(by_region.sum(axis=0) / weights.sum(), 1e-30)
-    # Bursts make a gene vary more than its counts would, so they count for fewer molecules.
-    molecule = np.maximum(within / trust.sum(), genes.sampling_variance) / level
-    rest = 1 - expected / np.maximum(expected.sum(axis=0), 1e-300)
-    seen, expected = by_batch / molecule, expected / molecule
-    # A cell that counts for less adds to the variance by the square of that.
-    thinning = np.bincount(batch, weights * trust) / np.bincount(batch, weights)
-    top = np.argsort(-expected.sum(axis=0))[:_TESTED_GENES]
-    squares = (seen - expected)[:, top] ** 2 / np.maximum((expected * rest)[:, top], 1e-300)
-    differ = bool((squares.mean(axis=1) > _BY_CHANCE * thinning).any())
-    return Factors(shrunken_ratios(seen, expected, rest), differ)
+def differ(values: Csr, depth: Array, batch: Array, region: Array) -> bool:
+    """Whether any batch differs from the other cells of its regions by more than chance."""
+    by_batch, by_region = members(batch, depth), members(region, depth)
+    in_both = (by_batch @ members(region).T).toarray()
+    top = values[:, np.argsort(-values.getnnz(axis=0), kind="stable")[:_TESTED_GENES]].toarray()
+    rest = top - (by_region @ top / in_both.sum(axis=0)[:, None])[region]
+    # A batch's deviation is partly absorbed by the means of the regions that it is in.
+    free = np.sum(in_both * (1 - in_both / in_both.sum(axis=0)), axis=1)
+    by_chance = np.outer(free, depth @ rest**2 / len(depth))
+    squares = (by_batch @ rest) ** 2 / np.maximum(by_chance, 1e-300)
+    return bool((squares[free > 1e-9 * depth.sum()].mean(axis=1) > _BY_CHANCE).any())
 
 
 def shrunken_ratios(seen: Array, expected: Array, unexplained: Array | float = 1) -> Array:

@@ -18,7 +18,6 @@ from dsscanpy._core.batches import (
 )
 from dsscanpy._core.batches.covariates import Slopes
 from dsscanpy._core.batches.evidence import Links
-from dsscanpy._core.batches.gene_factors import Factors
 from dsscanpy._core.pca import genes as gene_model
 from dsscanpy._core.pca import model as pca
 from dsscanpy._core.pca.blocks import Block, Blocks, Summary, Tagged, summarise, tagged
@@ -33,21 +32,19 @@ _ROUGH_PASSES = 3
 _ROUGH_COMPONENTS = 50
 # Pairs are sought this many times, since the first ones differ least and understate the effect.
 _PAIRING_ROUNDS = 2
-# A cell is trusted at least this far, so that a batch which matches nothing still has sums.
-_LEAST_TRUST = 0.01
 
 
 @dataclass(frozen=True)
 class Design:
-    """Each cell's batch, numbered from 0, and its standardised covariates. Either may be None.
+    """Each cell's batch, numbered from 0, and its standardised covariates, if any.
 
     Batches are compared only within a `level`, of which each has one. With `same_cells`, they are
     compared without asking for evidence.
     """
 
-    batch: Array | None = None
+    batch: Array
+    level: Array
     covariates: Array | None = None
-    level: Array | None = None
     same_cells: bool = False
 
 
@@ -90,14 +87,6 @@ class Study:
             sparse.vstack(parts),
         )
 
-    def factors(self, genes: Genes, region: Array, trust: Array) -> Factors:
-        """Estimate each batch's factors on the genes, with cells compared within regions."""
-        if not self.batch.any():
-            return Factors(np.ones((1, genes.n_used)), differ=False)
-        return gene_factors.between_batches(
-            self.blocks, self.summary, genes, self.batch, region, trust
-        )
-
     def rough_model(self, genes: Genes) -> pca.Model:
         """Fit a PCA that is just good enough to find like cells."""
         k = min(_ROUGH_COMPONENTS, genes.n_used, len(self.batch) - 1)
@@ -105,21 +94,21 @@ class Study:
 
     def compared(self, genes: Genes, values: Csr, design: Design) -> tuple[Links, Genes]:
         """Link the batches, and divide out of the genes what differs between their paired cells."""
-        if not self.batch.any():
+        batch, depth = self.batch, self.summary.depth
+        if not batch.any():
             return Links(sparse.csr_matrix((1, 1)), np.zeros(1, int)), genes
-        level = np.zeros(self.batch.max() + 1, int) if design.level is None else design.level
-        links, rough, depth = None, genes, self.summary.depth
+        links, divided = None, genes
         for _ in range(_PAIRING_ROUNDS):
-            points = pca.project(self.by_batch, self.rough_model(rough)).components
-            batches = evidence.anchors_of(points, self.batch, self.seed)
+            points = pca.project(self.by_batch, self.rough_model(divided)).components
+            batches = evidence.anchors_of(points, batch, self.seed)
             if links is None:
-                links = Links.find(batches, level, self.seed, same_cells=design.same_cells)
-            factors = evidence.rough_factors(
-                links, batches, values, self.batch, depth, genes.sampling_variance
+                links = Links.find(batches, design.level, self.seed, same_cells=design.same_cells)
+            factors = evidence.paired_factors(
+                links, batches, values, batch, depth, genes.sampling_variance
             )
-            rough = gene_factors.dividing(genes, factors, self.batch)
+            divided = gene_factors.dividing(genes, factors, batch)
         assert links is not None
-        return links, rough
+        return links, divided
 
     def placed(self, model: pca.Model, links: Links, sample: Array) -> tuple[pca.Projection, Array]:
         """Project the cells and align each family; also return how far each has counterparts.
@@ -143,41 +132,31 @@ def fit(
 ) -> StudyComponents:
     """Fit the components, and remove the design from them."""
     n = len(summary.depth)
-    study = Study(blocks, summary, np.zeros(n, int) if design.batch is None else design.batch, seed)
+    study = Study(blocks, summary, design.batch, seed)
     sample, rows, counts = study.sample(genes.counted)
     values = genes.coordinates(counts)[0].matrix(genes.n_used)
     del counts
-    links, rough = sample.compared(genes, values, design)
-    projection, matched = study.placed(sample.rough_model(rough), links, rows)
+    links, divided = sample.compared(genes, values, design)
+    points = sample.placed(sample.rough_model(divided), links, np.arange(len(rows)))[0].components
     joined = _in_main_family(links.family, design.level, study.batch)[study.batch]
-    points, given = projection.components, design.covariates
-    if given is not None:
-        points = Slopes.fit(points, given, seed).removed(points, given)
-    region = _regions(points, links.family[study.batch], seed)
-    trust = np.maximum(matched**2, _LEAST_TRUST)
-    factors, differ = study.factors(genes, region, trust)
-    divided = gene_factors.dividing(genes, factors, study.batch) if differ else genes
-    if not differ:  # Aligning would only fit noise.
-        study = replace(study, batch=np.zeros(n, int))
-    kept = gene_weights.kept(
-        values,
-        sample.summary.depth,
-        region[rows],
-        sample.batch if differ else None,
-        None if given is None else given[rows],
-    )
-    del sample, values, projection, points
+    given = design.covariates
+    sampled = None if given is None else given[rows]
+    if sampled is not None:
+        points = Slopes.fit(points, sampled, seed).removed(points, sampled)
+    region, depth = _regions(points, links.family[sample.batch], seed), sample.summary.depth
+    if not (differ := gene_factors.differ(values, depth, sample.batch, region)):
+        study, divided = replace(study, batch=np.zeros(n, int)), genes  # It would only fit noise.
+    kept = gene_weights.kept(values, depth, region, sample.batch if differ else None, sampled)
+    del sample, values, points
     final = gene_model.reweighted(divided, kept)
     model = pca.fit(study.by_batch, summary, final, n_comps, seed)
-    projection, finally_matched = study.placed(model, links, rows)
+    projection, matched = study.placed(model, links, rows)
     slopes = None
     if given is not None:
         slopes = Slopes.fit(projection.components, given, seed)
         projection = projection._replace(components=slopes.removed(projection.components, given))
     pooled = replace(model, genes=replace(model.genes, by_batch=None))
-    return StudyComponents(
-        pooled, projection, slopes, joined * (finally_matched if differ else matched)
-    )
+    return StudyComponents(pooled, projection, slopes, joined * matched)
 
 
 def _regions(points: Array, family: Array, seed: int) -> Array:
@@ -189,11 +168,11 @@ def _regions(points: Array, family: Array, seed: int) -> Array:
     return region
 
 
-def _in_main_family(family: Array, level: Array | None, batch: Array) -> Array:
+def _in_main_family(family: Array, level: Array, batch: Array) -> Array:
     """Mark the batches in their level's largest family, unless that is one batch among several."""
     cells, n_batches = np.bincount(family[batch])[family], np.bincount(family)[family]
     joined = np.zeros(len(family), bool)
-    for members in anchors.rows_by_group(np.zeros_like(family) if level is None else level):
+    for members in anchors.rows_by_group(level):
         main = members[np.argmax(cells[members] * (n_batches[members] > 1))]
         if n_batches[main] > 1 or len(members) == 1:
             joined |= family == family[main]

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dsscanpy._core.batches import study
+from dsscanpy._core.batches import missing_genes, study
 from dsscanpy._core.pca import genes as gene_model
 from dsscanpy._core.pca import model as pca
+from dsscanpy._core.pca.blocks import summarise
 from dsscanpy._core.pca.genes import FEWEST_CELLS
 from dsscanpy._errors import (
     ArgumentWarning,
     ConvergenceWarning,
     CountsWarning,
+    DesignWarning,
     InputError,
 )
 from dsscanpy._store import keys
@@ -29,6 +32,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array
+    from dsscanpy._store.counts.checked_counts import Counts
     from dsscanpy._store.counts.count_matrix import CountMatrix
     from dsscanpy.pp._pca.study_request import StudyRequest
 # Scanpy has the same default.
@@ -60,14 +64,16 @@ def compute(
     messages.note(f"using the counts in {matrix}")
     if check_counts:
         count_search.warn_if_cut(adata, matrix)
-    used = chosen & (source.summary.n_cells >= FEWEST_CELLS)
+    design = None if request is None else request.design(adata)
+    if design is not None and design.batch.any():
+        source = _on_shared_genes(adata, matrix, source, design, seed)
+    used = chosen & source.counted & (source.summary.n_cells >= FEWEST_CELLS)
     n_comps = _capped(n_comps, adata.n_obs, int(used.sum()))
-    genes = gene_model.fit(source.summary, counted, used)
-    if request is None:
+    genes = gene_model.fit(source.summary, source.counted, used)
+    if request is None or design is None:
         model = pca.fit(source.blocks, source.summary, genes, n_comps, seed)
         projection, removed = pca.project(source.blocks, model), RemovedEffects()
     else:
-        design = request.design(adata)
         model, projection, slopes, matched = study.fit(
             source.blocks, source.summary, genes, design, n_comps, seed
         )
@@ -89,6 +95,35 @@ def compute(
     first = placed.coordinates[:, 0].copy()
     record = PcaRecord(model, matrix.gene_names, seed, matrix.layer, matrix.use_raw, first, removed)
     return Components(where, placed.coordinates, placed.values, record)
+
+
+def _on_shared_genes(
+    adata: AnnData, matrix: CountMatrix, source: Counts, design: study.Design, seed: int
+) -> Counts:
+    """The counts without the genes that some batch lacks, as an inner join would have left them."""
+    cells = study.Study(source.blocks, source.summary, design.batch, seed)
+    if not (missing := missing_genes.find(cells, source.counted, design)).any():
+        return source
+    share = source.summary.totals[missing].sum() / source.summary.depth.sum()
+    lacked = (
+        f"{missing.sum()} genes, with {share:.0%} of the counts, are all zeros in some batch "
+        f"although like cells of another show them, as after an outer join: "
+        f"{messages.listed(matrix.gene_names[missing])}."
+    )
+    summary = summarise(source.blocks, counted := source.counted & ~missing)
+    if len(empty := np.flatnonzero(summary.depth == 0)):
+        msg = (
+            f"{lacked} {len(empty)} cell(s) have no counts in the other genes, first "
+            f"{adata.obs_names[empty[0]]!r}. Join the batches with `join='inner'`, and remove such "
+            "cells with `sc.pp.filter_cells(adata, min_counts=1)`."
+        )
+        raise InputError(msg)
+    messages.warn(
+        DesignWarning,
+        f"{lacked} They count as missing, and are left out for all cells. Joining the batches "
+        "with `join='inner'` silences this.",
+    )
+    return replace(source, counted=counted, summary=summary)
 
 
 def _features(adata: AnnData, matrix: CountMatrix, mask: Array | None) -> tuple[Array, Array]:

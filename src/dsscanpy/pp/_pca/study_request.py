@@ -66,9 +66,10 @@ class StudyRequest:
 
     def design(self, adata: AnnData) -> Design:
         """The same as plain arrays. A batch that spans several levels is one batch in each."""
-        part, level = self._parts() if self.batches else (None, None)
+        one_batch = np.zeros(adata.n_obs, int), np.zeros(1, int)
+        part, level = self._parts() if self.batches else one_batch
         values = self.covariates.of(adata) if self.covariates else None
-        return Design(part, values, level, self.same_cells)
+        return Design(part, level, values, self.same_cells)
 
     def removed(self, slopes: Slopes | None) -> RemovedEffects:
         """What the record keeps of it."""
