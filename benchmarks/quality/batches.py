@@ -40,11 +40,11 @@ def scanpy_components(adata: AnnData) -> AnnData:
     return adata
 
 
-def harmonised(adata: AnnData) -> np.ndarray:
+def harmonised(adata: AnnData, key: str = "batch") -> np.ndarray:
     """Harmony on `X_pca`."""
     import harmonypy
 
-    result = harmonypy.run_harmony(adata.obsm["X_pca"], adata.obs, "batch", verbose=False)
+    result = harmonypy.run_harmony(adata.obsm["X_pca"], adata.obs, key, verbose=False)
     return np.asarray(result.Z_corr)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import scanpy as sc
 from anndata import AnnData
@@ -17,12 +18,29 @@ import dsscanpy as ds
 
 from benchmarks import harness
 from benchmarks.quality.batches import harmonised, scanpy_components
-from support import designs, makers, scores
+from support import designs, makers, scores, studies
 
 
 def by(name: str, column: str) -> AnnData:
     """A public file, with one of its columns as the batch."""
     return designs.by_column(makers.public(name), column)
+
+
+def kang() -> AnnData:
+    """A sample of Kang's two conditions."""
+    return studies.sample(makers.public("kang"))
+
+
+def blood() -> AnnData:
+    """Six donors, with many platelets."""
+    return designs.blood(makers.public("covid"))
+
+
+def two_slides() -> AnnData:
+    """Random halves of one imaging panel."""
+    adata = designs.by_column(makers.public("starmap"), "batch", 2000)
+    adata.obs["batch"] = pd.Categorical(np.arange(adata.n_obs) % 2).rename_categories(str)
+    return adata
 
 
 def one_type() -> AnnData:
@@ -49,6 +67,23 @@ EFFECTS: dict[str, tuple[Callable[[], AnnData], dict[str, Any]]] = {
         partial(designs.time_course, 0.3, 0.2),
         {"preserve": "day", "same_cells": True},
     ),
+    "kang, in 300 wells": (lambda: designs.in_wells(kang(), 150), {}),
+    "kang, each lacking 14% of genes": (lambda: designs.outer_join(kang()), {}),
+    "starmap, each half lacking 14% of genes": (lambda: designs.outer_join(two_slides()), {}),
+}
+# In these, one type is hard to correct, and is scored alone.
+TYPES: dict[str, tuple[Callable[[], AnnData], str]] = {
+    "covid's platelets": (blood, "platelets"),
+    "kang's CD14+ monocytes": (kang, "CD14+ Monocytes"),
+    "kang's B cells, at an eighth of their depth": (lambda: designs.with_shallow(kang(), "B"), "B"),
+    "kang's B cells, 15 in each batch": (
+        lambda: designs.with_rare(kang(), "B", {"ctrl": 15, "stim": 15}),
+        "B",
+    ),
+    "kang's B cells, 20 in one batch only": (
+        lambda: designs.with_rare(kang(), "B", {"stim": 20}),
+        "B",
+    ),
 }
 
 
@@ -61,10 +96,10 @@ def graph(adata: AnnData, **options: Any) -> AnnData:
 
 def graphs(adata: AnnData) -> dict[str, AnnData]:
     """Our graph without and with the correction, and scanpy's after Harmony."""
-    peer = scanpy_components(adata)
-    peer.obsm["harmony"] = harmonised(peer)
+    peer, key = scanpy_components(adata), "well" if "well" in adata.obs else "batch"
+    peer.obsm["harmony"] = harmonised(peer, key)
     sc.pp.neighbors(peer, use_rep="harmony", transformer="sklearn")
-    return {"uncorrected": graph(adata), "ours": graph(adata, batch_key="batch"), "Harmony": peer}
+    return {"uncorrected": graph(adata), "ours": graph(adata, batch_key=key), "Harmony": peer}
 
 
 def states() -> None:
@@ -93,5 +128,20 @@ def effects() -> None:
     harness.save("designs_effects", pd.DataFrame(rows))
 
 
+def types() -> None:
+    """The same two scores, for one type."""
+
+    def both(adata: AnnData, label: str) -> str:
+        own = adata[adata.obs["label"] == label]
+        mixing = f"{scores.batch_mixing(own):.2f}" if own.obs["batch"].nunique() > 1 else "–"
+        return f"{mixing} / {scores.own_weight(adata, (label,)):.2f}"
+
+    rows = [
+        {"type": name, **{how: both(one, label) for how, one in graphs(make()).items()}}
+        for name, (make, label) in harness.cases(TYPES.items())
+    ]
+    harness.save("designs_types", pd.DataFrame(rows))
+
+
 if __name__ == "__main__":
-    harness.main(states, effects)
+    harness.main(states, effects, types)

@@ -24,7 +24,7 @@ _NEAREST = 3
 # For the factors, pairs reach this far, so that cells which differ most are paired too.
 _WIDER = 8
 # Batches are linked if the variety that they share is this part of what sets their pairs apart.
-_LEAST_EVIDENCE = 0.5
+_LEAST_EVIDENCE = 0.75
 # Their common shift counts towards that by this much, since a real batch effect can be large.
 _SHIFT_WEIGHT = 0.03
 # A batch is compared with this many that are nearest to it, and as many at random.

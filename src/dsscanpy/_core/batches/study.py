@@ -15,6 +15,7 @@ from dsscanpy._core.batches import (
     evidence,
     gene_factors,
     gene_weights,
+    left_apart,
 )
 from dsscanpy._core.batches.covariates import Slopes
 from dsscanpy._core.batches.evidence import Links
@@ -110,6 +111,10 @@ class Study:
         assert links is not None
         return links, divided
 
+    def roughly_placed(self, genes: Genes, links: Links) -> Array:
+        """Components that are good enough to cut the cells into regions of like ones."""
+        return self.placed(self.rough_model(genes), links, np.arange(len(self.batch)))[0].components
+
     def placed(self, model: pca.Model, links: Links, sample: Array) -> tuple[pca.Projection, Array]:
         """Project the cells and align each family; also return how far each has counterparts.
 
@@ -137,8 +142,8 @@ def fit(
     values = genes.coordinates(counts)[0].matrix(genes.n_used)
     del counts
     links, divided = sample.compared(genes, values, design)
-    points = sample.placed(sample.rough_model(divided), links, np.arange(len(rows)))[0].components
-    joined = _in_main_family(links.family, design.level, study.batch)[study.batch]
+    points = sample.roughly_placed(divided, links)
+    joined = left_apart.joined(points, sample.batch, links.family, design.level, seed)[study.batch]
     given = design.covariates
     sampled = None if given is None else given[rows]
     if sampled is not None:
@@ -166,17 +171,6 @@ def _regions(points: Array, family: Array, seed: int) -> Array:
         centres, label = covariates.regions(points[rows], seed)
         region[rows], n_regions = n_regions + label, n_regions + len(centres)
     return region
-
-
-def _in_main_family(family: Array, level: Array, batch: Array) -> Array:
-    """Mark the batches in their level's largest family, unless that is one batch among several."""
-    cells, n_batches = np.bincount(family[batch])[family], np.bincount(family)[family]
-    joined = np.zeros(len(family), bool)
-    for members in anchors.rows_by_group(level):
-        main = members[np.argmax(cells[members] * (n_batches[members] > 1))]
-        if n_batches[main] > 1 or len(members) == 1:
-            joined |= family == family[main]
-    return joined
 
 
 def _largest_quota(sizes: Array, total: int) -> float:

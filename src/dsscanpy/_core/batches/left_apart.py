@@ -1,0 +1,38 @@
+"""Which batches the user is told of, because nothing has joined them to the others."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dsscanpy._core.batches import anchors
+from dsscanpy._core.batches.anchors import Anchors
+from dsscanpy._core.types import Array
+
+# A family needs no link if its cells lie beside others at least this often, against chance.
+_MINGLED = 0.8
+
+
+def joined(points: Array, batch: Array, family: Array, level: Array, seed: int) -> Array:
+    """Mark the batches in their level's largest family, and those that lie among others anyway.
+
+    One batch among several is no largest family.
+    """
+    marked = np.zeros(family.max() + 1, dtype=bool)
+    n_batches = np.bincount(family)
+    for rows in anchors.rows_by_group(level[batch]):
+        families, own, cells = np.unique(
+            family[batch[rows]], return_inverse=True, return_counts=True
+        )
+        main = families[np.argmax(cells * (n_batches[families] > 1))]
+        marked[main] = n_batches[main] > 1 or len(families) == 1
+        if len(families) > 1:
+            marked[families] |= _mingling(Anchors.of(points[rows], seed).label, own) >= _MINGLED
+    return marked[family]
+
+
+def _mingling(group: Array, family: Array) -> Array:
+    """The share of other families' cells in the groups of a family's cells, over that by chance."""
+    table = (anchors.members(family) @ anchors.members(group).T).toarray()
+    cells, sizes = table.sum(axis=1), table.sum(axis=0)
+    beside_others = np.sum(table * (sizes - table), axis=1) / np.maximum(table @ (sizes - 1), 1)
+    return beside_others * (len(group) - 1) / (len(group) - cells)
