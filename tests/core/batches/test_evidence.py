@@ -48,7 +48,7 @@ def test_the_factors_ignore_the_batches_shares_of_types():
     points = (30 * label[:, None] + draw.normal(size=(n, 5))).astype(np.float32)
     batches = evidence.anchors_of(points, batch, 0)
     links = evidence.Links.find(batches, np.zeros(3, int), 0, same_cells=False)
-    factors = evidence.rough_factors(
+    factors = evidence.paired_factors(
         links, batches, values, batch, np.ones(n), profiles.mean(axis=0)
     )
     assert np.median(np.abs(np.log(factors / (truth / truth.mean(axis=0))))) < 0.03

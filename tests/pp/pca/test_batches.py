@@ -13,7 +13,7 @@ import dsscanpy as ds
 from dsscanpy._core import plan
 from dsscanpy._core.batches import gene_weights
 
-from support import makers, scores, studies
+from support import designs, makers, scores, studies
 from support.checks import one_warning, refused
 from support.environment import public
 
@@ -152,10 +152,10 @@ def test_sampled_cells_keep_their_batches_and_regions(monkeypatch):
     kept, real = [], gene_weights.kept
     monkeypatch.setattr(gene_weights, "kept", lambda *given: kept.append(given) or real(*given))
     adata = study(3)
-    with plan.forced(rough_pca_cells=300):
+    with plan.forced(rough_pca_cells=600):
         corrected(adata, n_comps=5)
     _, depth, region, batch, _ = kept[0]
-    assert 250 < len(depth) < 350
+    assert 550 < len(depth) < 650
     # The sample keeps the cells' order, so their depths show which they are.
     cells = iter(enumerate(np.ravel(adata.X.sum(axis=1))))
     obs = adata.obs.iloc[[next(k for k, total in cells if total == one) for one in depth]]
@@ -263,3 +263,23 @@ def test_few_cells_of_several_types_are_not_taken_for_one_type():
     cells = cells[cells.obs.groupby("technology").cumcount() < 100].copy()
     cells.obs["batch"] = cells.obs["technology"]
     assert scores.batch_mixing(studies.with_graph(cells)) > 0.7
+
+
+def test_a_shallow_type_mixes_as_the_others_do():
+    result = studies.with_graph(designs.blood(public("covid"), 2500))
+    platelets = result[result.obs["label"] == "platelets"]
+    assert scores.batch_mixing(platelets) > 0.75
+    assert scores.own_weight(result, ("platelets",)) > 0.85
+
+
+def test_sorted_populations_that_are_close_kin_keep_their_own_neighbours():
+    cells = designs.by_column(public("zheng"), "label")
+    with one_warning(ds.DesignWarning, "`same_cells=True`"):
+        error = scores.transition_error(studies.with_graph(cells))
+    assert error < scores.transition_error(studies.with_graph(cells, None)) + 0.03
+
+
+def test_batches_of_one_type_that_lie_on_each_other_are_not_named():
+    cells = types()[types().obs["label"] == "cluster_0"].copy()
+    cells.obs["batch"] = np.arange(cells.n_obs) % 3
+    np.testing.assert_allclose(corrected(cells), corrected(cells, batch_key=None), atol=1e-4)
