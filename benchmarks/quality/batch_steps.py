@@ -21,7 +21,7 @@ from support import designs, makers, scores, studies
 SWITCHES = {
     "leaving out missing genes": ("missing_genes.find", lambda _, counted, __: counted & False),
     "asking for evidence": ("evidence._LEAST_EVIDENCE", -np.inf),
-    "the genes' factors": ("gene_factors.ROUGH_BOUND", 1),
+    "the genes' factors": ("gene_factors.LARGEST_FACTOR", 1),
     "pairing a second time": ("study._PAIRING_ROUNDS", 1),
     "aligning before the regions": (
         "study.Study.roughly_placed",
@@ -30,11 +30,6 @@ SWITCHES = {
     "the test against chance": ("gene_factors.differ", lambda *_: True),
     "turning down genes": ("gene_weights.kept", lambda values, *_: np.ones(values.shape[1])),
     "aligning": ("alignment.aligned", lambda points, *_: (points, np.ones(len(points)))),
-    "the bound on a move": (
-        "evidence.Links.reach",
-        lambda links, _: np.full(links.family.max() + 1, np.inf),
-    ),
-    "aligning three times": ("alignment._REPEATS", 1),
 }
 REAL = ("kang, B and NK private", "pancreas, delta and acinar private", "worm, AWA and AWB private")
 
@@ -43,7 +38,10 @@ def steps() -> None:
     """One row for each step, and a column for each thing that can go wrong."""
     cases = [batches.CASES[case] for case in harness.cases(REAL)]
     real = [(studies.sample(makers.public(name), private), private) for name, private in cases]
-    lines, days = designs.by_column(makers.public("hashed_lines"), "sample"), designs.time_course(0.5)
+    lines, days = (
+        designs.by_column(makers.public("hashed_lines"), "sample"),
+        designs.time_course(0.5),
+    )
     joined = designs.outer_join(designs.by_column(makers.public("kang"), "batch"))
     halves = designs.by_column(makers.public("paul"), "label")
     halves.obs["batch"] = pd.Categorical(np.arange(halves.n_obs) % 2)

@@ -67,6 +67,7 @@ EFFECTS: dict[str, tuple[Callable[[], AnnData], dict[str, Any]]] = {
         partial(designs.time_course, 0.3, 0.2),
         {"preserve": "day", "same_cells": True},
     ),
+    "covid, six donors": (blood, {}),
     "kang, in 300 wells": (lambda: designs.in_wells(kang(), 150), {}),
     "kang, each lacking 14% of genes": (lambda: designs.outer_join(kang()), {}),
     "starmap, each half lacking 14% of genes": (lambda: designs.outer_join(two_slides()), {}),
@@ -132,8 +133,8 @@ def types() -> None:
     """The same two scores, for one type."""
 
     def both(adata: AnnData, label: str) -> str:
-        own = adata[adata.obs["label"] == label]
-        mixing = f"{scores.batch_mixing(own):.2f}" if own.obs["batch"].nunique() > 1 else "–"
+        shared = adata.obs["batch"][adata.obs["label"] == label].nunique() > 1
+        mixing = f"{scores.batch_mixing(adata, label):.2f}" if shared else "–"
         return f"{mixing} / {scores.own_weight(adata, (label,)):.2f}"
 
     rows = [

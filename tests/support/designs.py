@@ -56,7 +56,7 @@ def opposite_shares(kang: AnnData) -> AnnData:
 
 
 def blood(covid: AnnData, most: int = 4000) -> AnnData:
-    """Six samples after ordinary quality control. A cell's label is its strongest set of markers."""
+    """Six samples after ordinary quality control, labelled by each cell's strongest markers."""
 
     def share(genes: object) -> np.ndarray:
         return np.ravel(covid[:, genes].X.sum(axis=1)) / np.ravel(covid.X.sum(axis=1))

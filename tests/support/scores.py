@@ -67,15 +67,15 @@ def mixing(adata: AnnData, half: np.ndarray) -> float:
     return float(2 * (walk(adata) @ ~half)[half].mean())
 
 
-def batch_mixing(adata: AnnData) -> float:
+def batch_mixing(adata: AnnData, only: str | None = None) -> float:
     """Within a type, the weight that crosses batches over what chance gives; the mean over types.
 
-    Types of under 30 cells, or of one batch, do not count.
+    Types of under 30 cells, or of one batch, do not count. `only` names one type to score alone.
     """
     steps, batch, found = walk(adata), pd.factorize(adata.obs["batch"])[0], []
-    for cells in adata.obs.groupby("label", observed=True).indices.values():
+    for label, cells in adata.obs.groupby("label", observed=True).indices.items():
         by_chance = 1 - np.sum((np.bincount(batch[cells]) / len(cells)) ** 2)
-        if len(cells) >= 30 and by_chance > 0:
+        if len(cells) >= 30 and by_chance > 0 and only in (None, label):
             within = steps[cells][:, cells].tocoo()
             crossing = batch[cells][within.row] != batch[cells][within.col]
             found.append(within.data[crossing].sum() / within.data.sum() / by_chance)

@@ -74,8 +74,6 @@ class Limits:
     noise_component_entries: int = 150_000_000
     # With batches or covariates, this many cells are held in memory for a first, rough PCA.
     rough_pca_cells: int = 15_000
-    # Up to here an alignment is the mean of a few, from other anchors. More cells steady it anyway.
-    repeated_alignment_cells: int = 20_000
     # Round trips are followed among this many new cells of a batch, and as many of the reference.
     round_trip_cells: int = 5_000
     # A block of rows has this many counts, or 16 MB, so that a few in flight take little memory.

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from dsscanpy._core import plan
 from dsscanpy._core.batches import alignment
 
 
@@ -13,7 +12,7 @@ def test_each_type_is_moved_by_its_own_shift():
     shifts = draw.normal(0, 0.4, (3, 10))
     clean = draw.normal(0, 5, (3, 10))[label] + draw.normal(size=(1200, 10))
     points = (clean + shifts[label] * batch[:, None]).astype(np.float32)
-    moved, matched = alignment.aligned(points, batch, 0, np.inf)
+    moved, matched = alignment.aligned(points, batch, 0)
     moves = pd.DataFrame(moved - points).groupby([batch, label]).mean().to_numpy()
     # They meet at their common mean, so the small batch goes three quarters of the way.
     expected = np.vstack([shifts / 4, -3 * shifts / 4])
@@ -28,14 +27,6 @@ def test_the_work_is_linear_in_the_batches(monkeypatch):
     )
     points, counted = np.random.default_rng(0).normal(size=(800, 4)).astype(np.float32), []
     for n_batches in (20, 80):
-        with plan.forced(repeated_alignment_cells=0):
-            alignment.aligned(points, np.arange(800) % n_batches, 0, np.inf)
+        alignment.aligned(points, np.arange(800) % n_batches, 0)
         counted.append(len(pairs) - sum(counted))
     assert counted[1] < 5 * counted[0]
-
-
-def test_no_cell_moves_beyond_the_reach():
-    draw, batch = np.random.default_rng(0), np.arange(600) % 2
-    points = (draw.normal(size=(600, 4)) + 2 * batch[:, None]).astype(np.float32)
-    free, held = (alignment.aligned(points, batch, 0, reach)[0] - points for reach in (np.inf, 0.5))
-    assert np.linalg.norm(held, axis=1).max() < 0.501 < np.linalg.norm(free, axis=1).mean()

@@ -24,7 +24,10 @@ def test_each_batch_is_divided_by_its_own_factors():
     counts = draw.poisson(draw.lognormal(2, 1, 300), (600, 300)).astype(np.float32)
     everything, blocks = np.ones(300, bool), lambda: [counts[:250], counts[250:]]
     summary, factors = summarise(blocks, everything), draw.lognormal(0, 0.3, (2, 300))
-    genes, (rows, _) = gene_model.fit(summary, everything, everything), tagged(blocks, summary, batch)()
+    genes, (rows, _) = (
+        gene_model.fit(summary, everything, everything),
+        tagged(blocks, summary, batch)(),
+    )
     divided = gene_factors.dividing(genes, factors, batch)
     plain, scaled = (one.coordinates(rows)[0].matrix(300).toarray() for one in (genes, divided))
     np.testing.assert_allclose(scaled, plain / factors[batch[:250]], rtol=1e-5)

@@ -137,7 +137,7 @@ def test_corrected_components_that_lost_their_values_still_serve_as_a_reference(
     assert found.obs["label"].tolist() == adata.obs["label"][:5].tolist()
 
 
-@plan.forced(rough_pca_cells=300, repeated_alignment_cells=0, block_entries=50_000)
+@plan.forced(rough_pca_cells=300, block_entries=50_000)
 def test_the_paths_of_large_studies():
     assert_mixed_by_type(studies.with_graph(study(3)))
 
@@ -267,8 +267,7 @@ def test_few_cells_of_several_types_are_not_taken_for_one_type():
 
 def test_a_shallow_type_mixes_as_the_others_do():
     result = studies.with_graph(designs.blood(public("covid"), 2500))
-    platelets = result[result.obs["label"] == "platelets"]
-    assert scores.batch_mixing(platelets) > 0.75
+    assert scores.batch_mixing(result, "platelets") > 0.75
     assert scores.own_weight(result, ("platelets",)) > 0.85
 
 

@@ -24,14 +24,18 @@ def with_a_panel(adata):
 
 
 @pytest.mark.parametrize(
-    "make", [lambda: designs.outer_join(study(3)), lambda: with_a_panel(study())], ids=["own", "panel"]
+    "make",
+    [lambda: designs.outer_join(study(3)), lambda: with_a_panel(study())],
+    ids=["own", "panel"],
 )
 def test_an_outer_join_gives_the_components_of_the_inner_one(make):
     outer = make()
     inner = ds.pp.pca(outer[:, outer.var["shared"]].copy(), 5, batch_key="batch", copy=True)
     with one_warning(ds.DesignWarning, "`join='inner'`"):
         ds.pp.pca(outer, 5, batch_key="batch")
-    np.testing.assert_allclose(outer.obs["ds_total_counts"], inner.obs["ds_total_counts"], rtol=0.01)
+    np.testing.assert_allclose(
+        outer.obs["ds_total_counts"], inner.obs["ds_total_counts"], rtol=0.01
+    )
     for ours, theirs in zip(outer.obsm["X_ds_pca"].T[:3], inner.obsm["X_ds_pca"].T, strict=False):
         assert abs(np.corrcoef(ours, theirs)[0, 1]) > 0.99
 

@@ -7,14 +7,13 @@ is therefore damped, and a row's sum then says how far it has one.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from dsscanpy._core.batches import anchors
 from dsscanpy._core.batches.anchors import Anchors
-from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
@@ -29,8 +28,6 @@ _DAMPING = 0.5
 _UNMATCHED = 0.3
 # New cells get this many rounds, since a reference does not come halfway.
 _ONTO_ROUNDS = 10
-# Small data are aligned this many times, since the choice of anchors would show in the result.
-_REPEATS = 3
 # A batch is matched with this many others in a round, which keeps the work linear.
 _PARTNERS = 8
 # This is added to the kernel, since rows and columns far from everything must still have a sum.
@@ -128,27 +125,8 @@ class MovedAnchors:
         return points + spread[:, :-1], spread[:, -1]
 
 
-def aligned(points: Array, batch: Array, seed: int, reach: float) -> tuple[Array, Array]:
-    """Move all batches towards each other; also return how far each cell has counterparts.
-
-    No anchor moves beyond `reach`, or the stretches of a trajectory would slide onto each other.
-    """
-    return averaged([_aligned(points, batch, one, reach) for one in seeds(seed, len(points))])
-
-
-def seeds(seed: int, n: int) -> list[int]:
-    """Draw a seed for each alignment that `n` cells are worth."""
-    repeats = _REPEATS if n <= limits().repeated_alignment_cells else 1
-    return np.random.default_rng(seed).integers(2**31, size=repeats).tolist()
-
-
-def averaged(runs: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """The mean of several alignments of the same cells."""
-    moved, matched = zip(*runs, strict=True)
-    return np.mean(moved, axis=0), np.mean(matched, axis=0)
-
-
-def _aligned(points: Array, batch: Array, seed: int, reach: float) -> tuple[Array, Array]:
+def aligned(points: Array, batch: Array, seed: int) -> tuple[Array, Array]:
+    """Move all batches towards each other; also return how far each cell has counterparts."""
     rows, study = anchors.rows_by_group(batch), Anchors.of(points, seed)
     sizes, generator = np.bincount(batch), np.random.default_rng(seed)
     own_anchors = workers.map_local(lambda own: Anchors.of(points[own], seed, study), rows)
@@ -158,11 +136,9 @@ def _aligned(points: Array, batch: Array, seed: int, reach: float) -> tuple[Arra
         own, partners = task
         # The others come the rest of the way, so that all meet at their common mean.
         fraction = 1 - sizes[own] / len(points)
-        moved = now[own].towards(
+        return now[own].towards(
             [(now[other], weight) for other, weight in partners], fraction, _IN_A_STUDY
         )
-        length = np.linalg.norm(moved.move, axis=1, keepdims=True)
-        return replace(moved, move=moved.move * np.minimum(1, reach / (length + _UNDERFLOW)))
 
     for _ in range(_ROUNDS):
         placed = list(workers.map_local(step, enumerate(_partners(sizes, generator)), placed))

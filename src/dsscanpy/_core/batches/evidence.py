@@ -22,7 +22,7 @@ from dsscanpy._core.types import Array, Csr
 # Two anchors are a pair if each is among this many nearest of the other's in the other batch.
 _NEAREST = 3
 # For the factors, pairs reach this far, so that cells which differ most are paired too.
-_WIDER = 8
+_WIDER = 5
 # Batches are linked if the variety that they share is this part of what sets their pairs apart.
 _LEAST_EVIDENCE = 0.75
 # Their common shift counts towards that by this much, since a real batch effect can be large.
@@ -96,14 +96,6 @@ class Links(NamedTuple):
         for own, other in zip(*self.tree.nonzero(), strict=True):
             yield own, other, Pairs.of(batches[own], batches[other], _NEAREST)
 
-    def reach(self, batches: list[Anchors]) -> Array:
-        """For each family, the largest distance between paired anchors along its links."""
-        reach = np.zeros(self.family.max() + 1)
-        for a, b, pairs in self.pairs(batches):
-            gaps = batches[a].centres[pairs.ours] - batches[b].centres[pairs.theirs]
-            reach[self.family[a]] = max(reach[self.family[a]], np.linalg.norm(gaps, axis=1).max())
-        return reach
-
     def factors(
         self, batches: list[Anchors], means: list[Csr], molecules: Array, depth: Array
     ) -> Array:
@@ -144,7 +136,7 @@ def paired_factors(
     ]
     molecules = (depth @ values) / len(depth) / np.maximum(_BURSTS * noise, 1e-300)
     factors = links.factors(batches, means, molecules, np.bincount(batch, depth))
-    return factors.clip(1 / gene_factors.ROUGH_BOUND, gene_factors.ROUGH_BOUND)
+    return factors.clip(1 / gene_factors.LARGEST_FACTOR, gene_factors.LARGEST_FACTOR)
 
 
 def _compared(batches: list[Anchors], level: Array, seed: int, *, chained: bool) -> Array:

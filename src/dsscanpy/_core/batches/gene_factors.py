@@ -12,7 +12,7 @@ from dsscanpy._core.types import Array, Csr
 
 # Cells that are wrongly paired sway the factors. Within this bound, the types of a batch stay
 # distinct, and a strong batch effect is gone far enough (empirical).
-ROUGH_BOUND = 3
+LARGEST_FACTOR = 3
 # Dividing by less than this would blow up the few counts that are left.
 _LEAST_FACTOR = 0.3
 # A batch effect is sought in this many of the most abundant genes, where a slight one shows first.

@@ -113,22 +113,15 @@ class Study:
 
     def roughly_placed(self, genes: Genes, links: Links) -> Array:
         """Components that are good enough to cut the cells into regions of like ones."""
-        return self.placed(self.rough_model(genes), links, np.arange(len(self.batch)))[0].components
+        return self.placed(self.rough_model(genes), links)[0].components
 
-    def placed(self, model: pca.Model, links: Links, sample: Array) -> tuple[pca.Projection, Array]:
-        """Project the cells and align each family; also return how far each has counterparts.
-
-        The rows in `sample` show how far a family's cells may move.
-        """
+    def placed(self, model: pca.Model, links: Links) -> tuple[pca.Projection, Array]:
+        """Project the cells and align each family; also return how far each has counterparts."""
         projection, matched = pca.project(self.by_batch, model), np.ones(len(self.batch))
         points = projection.components
-        if not self.batch.any():
-            return projection, matched
-        reach = links.reach(evidence.anchors_of(points[sample], self.batch[sample], self.seed))
-        for rows, most in zip(anchors.rows_by_group(links.family[self.batch]), reach, strict=True):
+        for rows in anchors.rows_by_group(links.family[self.batch]):
             if (batch := np.unique(self.batch[rows], return_inverse=True)[1]).any():
-                moved = alignment.aligned(points[rows], batch, self.seed, most)
-                points[rows], matched[rows] = moved
+                points[rows], matched[rows] = alignment.aligned(points[rows], batch, self.seed)
         return projection, matched
 
 
@@ -155,7 +148,7 @@ def fit(
     del sample, values, points
     final = gene_model.reweighted(divided, kept)
     model = pca.fit(study.by_batch, summary, final, n_comps, seed)
-    projection, matched = study.placed(model, links, rows)
+    projection, matched = study.placed(model, links)
     slopes = None
     if given is not None:
         slopes = Slopes.fit(projection.components, given, seed)

@@ -80,7 +80,8 @@ def pca(
         batches' counts are brought to a common level gene by gene, and cells are moved onto their
         counterparts. A type that only some batches have stays apart, unless it is close kin of a
         type in the others. Batches that share too little to show a batch effect are left apart,
-        with a warning. With several columns, each combination of their values is a batch.
+        with a warning. Genes that an outer join filled with zeros in some batch are left out. With
+        several columns, each combination of their values is a batch.
     batch
         Scanpy 1.13's name for ``batch_key``, which takes ``"obs.KEY"`` and such accessors too.
     preserve
