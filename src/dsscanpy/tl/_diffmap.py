@@ -16,7 +16,7 @@ from dsscanpy._store.graph.record import DiffmapRun
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from dsscanpy._core.types import Array, Csr, Seed
+    from dsscanpy._core.types import Array, Seed
 
 # Fewer cells than this are more often outliers or doublets than a type.
 _HANDFUL = 10
@@ -105,7 +105,7 @@ def diffmap(
         spectrum = diffusion_map.spectrum(
             stored.weights, factors, min(n_comps, adata.n_obs), seed, stored.record.list_of_cell
         )
-        _warn_of_troubles(spectrum, stored.weights, adaptive=stored.adaptive)
+        _warn_of_troubles(spectrum, adaptive=stored.adaptive)
     if out is True:
         return spectrum.vectors.astype(np.float32, copy=False)
     adata = destination.target(adata, copy=copy)
@@ -117,7 +117,7 @@ def diffmap(
     return adata if copy else None
 
 
-def _warn_of_troubles(spectrum: diffusion_map.Spectrum, weights: Csr, *, adaptive: bool) -> None:
+def _warn_of_troubles(spectrum: diffusion_map.Spectrum, *, adaptive: bool) -> None:
     troubles, pieces = [], spectrum.pieces
     if len(pieces) > 1:
         sizes = ", ".join(map(str, pieces[:_LISTED_PIECES])) + ", ..." * (
@@ -127,15 +127,11 @@ def _warn_of_troubles(spectrum: diffusion_map.Spectrum, weights: Csr, *, adaptiv
             f"The graph falls into {len(pieces)} pieces, disconnected or nearly, of {sizes} cells. "
             "The first diffusion components only tell them apart; for a trajectory, take one piece."
         )
-    slow = spectrum.vectors[:, len(pieces) : np.count_nonzero(spectrum.values >= _DPT_STATIONARY)].T
-    if len(slow):
-        remedy = "along them. Raise `n_neighbors`, or take fewer cells."
-        if all(diffusion_map.at_bottlenecks(weights, vector) for vector in slow):
-            troubles = troubles or ["The graph falls into parts that few edges join."]
-            remedy = "between the parts. Take one of them."
+    if (n_slow := np.count_nonzero(spectrum.values >= _DPT_STATIONARY) - len(pieces)) > 0:
         troubles.append(
-            f"{len(slow)} diffusion component(s) have eigenvalues above {_DPT_STATIONARY}. The map "
-            f"is right, but `sc.tl.dpt` takes them for constant, so pseudotime is wrong {remedy}"
+            f"{n_slow} diffusion component(s) have eigenvalues above {_DPT_STATIONARY}. The map is "
+            "right, but `sc.tl.dpt` takes them for constant, so pseudotime is wrong along them. "
+            "Take one lineage or fewer cells, or raise `n_neighbors`."
         )
     cells = spectrum.participation
     if (narrow := cells < min(_HANDFUL, len(spectrum.vectors) / 10)).any():

@@ -6,7 +6,6 @@ import scanpy as sc
 import dsscanpy as ds
 from dsscanpy._core.affinity.adaptive import depth_term as depth_term
 
-from support import makers
 from support.checks import (
     assert_doubly_stochastic,
     one_warning,
@@ -33,8 +32,8 @@ def test_the_choice_of_representation():
     assert chosen(logged) == ("X_pca", None)
     assert logged.varm["PCs"].shape == (200, 50)
     raw.obsm["X_pca"] = logged.obsm["X_pca"]
-    with one_warning(ds.ArgumentWarning, "use_rep='X_pca'"):
-        ds.pp.neighbors(raw)
+    ds.pp.neighbors(raw)
+    assert chosen(raw) == ("X_ds_pca", "X_ds_pca")
     ds.pp.neighbors(raw, n_pcs=0)
     assert chosen(raw) == ("", "X")
 
@@ -54,23 +53,3 @@ def test_a_small_panel_that_the_pca_refuses_is_used_as_it_is():
     with one_warning(ds.CountsWarning, "use_rep='X'", "sc.pp.filter_cells"):
         ds.pp.neighbors(adata)
     assert_doubly_stochastic(adata)
-
-
-def test_uncorrected_components_beside_corrected_ones_get_a_warning():
-    cells = ds.datasets.simulated_counts(300, 600, trajectory_share=0, median_depth=3000)
-    adata = makers.with_batches(cells, np.random.default_rng(0).integers(2, size=300))
-    ds.pp.pca(adata)
-    ds.pp.pca(adata, 5, key_added="X_ds_pca_few")
-    adata.obsm["X_umap_harmony"] = adata.obsm["X_ds_pca"][:, :2]
-    ds.pp.neighbors(adata)
-    for key in ("X_ds_pca_mine", "X_scVI", "ours"):
-        other = adata.copy()
-        if key == "ours":
-            ds.pp.pca(other, batch_key="batch", key_added=key)
-        else:
-            other.obsm[key] = other.obsm["X_ds_pca"] + 1
-        with one_warning(ds.ArgumentWarning, f"use_rep={key!r}"):
-            ds.pp.neighbors(other)
-        ds.pp.neighbors(other, use_rep="X_ds_pca")
-        ds.pp.pca(other, batch_key="batch")
-        ds.pp.neighbors(other)

@@ -3,7 +3,6 @@
 import anndata
 import numpy as np
 import pytest
-import scanpy as sc
 from anndata import AnnData
 
 import dsscanpy as ds
@@ -138,14 +137,6 @@ def test_a_sample_without_a_pca_in_an_outer_join():
     joined = anndata.concat([ds.pp.pca(counts()[::2], copy=True), counts()[1::2]], join="outer")
     with refused(joined, ds.ProvenanceError):
         ds.pp.neighbors(joined)
-
-
-def test_samples_with_scanpys_pca_of_their_own():
-    parts = [sc.pp.log1p(part, copy=True) for part in (counts()[:130], counts()[130:])]
-    for part in parts:
-        sc.pp.pca(part, 10)
-    with one_warning(ds.ProvenanceWarning, "130"):
-        ds.pp.neighbors(anndata.concat(parts))
 
 
 def test_a_copy_is_still_known_after_the_components_were_cut(whole):

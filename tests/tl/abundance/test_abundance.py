@@ -267,11 +267,9 @@ def test_refusals(options, kind, facts):
         ds.tl.abundance_by(adata, "label")
 
 
-def test_donors_that_are_numbered_are_labels_or_get_a_warning():
+def test_donors_that_are_numbered_are_labels_once_they_are_in_the_sample_key():
     sizes = np.random.default_rng(0).gamma(5, 10, (7, 6))
     adata = study(sizes, donor=[1, 2, 3, 4, 1, 2, 3], condition=list("aaaabbb"))
-    with one_warning(ds.DesignWarning, "'donor'", "`sample_key`"):
-        by_type(adata, covariates="donor")
     found = by_type(adata, sample_key=["sample", "donor"], covariates="donor")
     adata.obs["donor"] = adata.obs["donor"].astype(str)
     pd.testing.assert_frame_equal(found, by_type(adata, covariates="donor"))

@@ -16,9 +16,6 @@ from dsscanpy._core.types import Array, Csr
 
 # An eigenvector's residual must fall to this, which is near what float32 products reach.
 TOLERANCE = 2e-5
-# At a bottleneck, this share of the cells makes half of a component's change. Along a trajectory
-# that takes a quarter of them.
-_BOTTLENECK = 0.05
 # An edge is faint below this share of both cells' heaviest. UMAP's floor alone gives 0.005.
 _FAINT = 0.02
 
@@ -93,14 +90,6 @@ def _loose_pieces(weights: Csr) -> Array:
     faint = (_FAINT * edges.row_maxima(weights.data)).astype(weights.dtype)
     firm = edges.where(edges.reaching(weights.data, faint))
     return np.sort(np.bincount(_pieces(firm.matrix())))[::-1]
-
-
-def at_bottlenecks(weights: Csr, vector: Array) -> bool:
-    """Whether a component jumps at a few cells, and does not change evenly along a trajectory."""
-    v, edges = vector.astype(np.float64), Edges.of(weights)
-    mean, square = (edges.times(weights.data, x) for x in (v, v**2))
-    energy = square - 2 * v * mean + v**2 * edges.row_sums(weights.data)
-    return bool(np.sort(energy)[-int(np.ceil(_BOTTLENECK * len(v))) :].sum() > energy.sum() / 2)
 
 
 def _pieces(matrix: Csr) -> Array:

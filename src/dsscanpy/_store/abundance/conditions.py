@@ -165,13 +165,7 @@ def _covariate(values: pd.Series, *, labels: bool) -> Array:
     if labels or not obs_columns.holds_numbers(values):
         return np.eye(values.nunique())[pd.factorize(values)[0]]
     numbers = values.to_numpy(float)
-    if values.nunique() > 2 and not obs_columns.is_measurement(values):
-        messages.warn(
-            DesignWarning,
-            f"The covariate {values.name!r} is taken as a measurement. If its numbers name donors "
-            "or batches, name it in `sample_key` too. A measurement may be divided by its mean "
-            "to silence this.",
-        )
+    messages.note(f"the covariate {values.name!r} holds numbers, so it is fitted as a measurement")
     return (numbers[:, None] - numbers.mean()) / (numbers.std() or 1)
 
 

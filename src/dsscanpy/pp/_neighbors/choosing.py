@@ -2,33 +2,23 @@
 
 from __future__ import annotations
 
-import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scanpy as sc
 from anndata import AnnData
 
-from dsscanpy._core.affinity.adaptive import depth_term as depth_term
-from dsscanpy._core.depth import pca_signs
-from dsscanpy._errors import ArgumentWarning, CountsWarning, InputError, ProvenanceWarning
+from dsscanpy._errors import ArgumentWarning, CountsWarning, InputError
 from dsscanpy._store import key_clashes, keys, matrices, scanpy_version
 from dsscanpy._store.call import arguments, messages
 from dsscanpy._store.components import provenance
 from dsscanpy._store.components.provenance import Origin
-from dsscanpy._store.components.record import PcaRecord
 from dsscanpy._store.counts import checked_counts
 from dsscanpy._store.graph import representation
 from dsscanpy._store.graph.inputs import Coordinates, ScanpyPca
 from dsscanpy._store.graph.representation import Location
 from dsscanpy._store.key_clashes import Footprint
-from dsscanpy._store.record_kinds import Kind, kind_of
 from dsscanpy.pp._pca import fitting
-
-if TYPE_CHECKING:
-    from dsscanpy._store.graph.representation import Representation
-_CORRECTED = re.compile("harmony|scvi|scanvi|scanorama|mnn|integrated|corrected", re.IGNORECASE)
-_PICTURE = re.compile("umap|tsne|mde|draw_graph", re.IGNORECASE)
 
 
 def choose(
@@ -51,8 +41,6 @@ def choose(
             use_rep = scanpy_pca
         elif checked_counts.are_small_panel(adata):
             return None
-        if use_rep is not None:
-            _warn_of_default(adata, use_rep, scanpy_pca)
     if use_rep is None or (use_rep == "X" and "X" not in adata.obsm):
         name = matrices.slot(adata, layer)[1]
         if n_pcs:
@@ -69,39 +57,6 @@ def choose(
     return Location("obsm", use_rep, int(n_pcs or 0), metric)
 
 
-def _warn_of_default(adata: AnnData, key: str, scanpy_pca: str | None) -> None:
-    """Warn if `obsm[key]` was chosen by default, though another entry may be batch-corrected."""
-    if _has_no_batches_left(adata, key):
-        return
-    silence = f"`use_rep={key!r}` silences this."
-    if forms := [name for name in adata.obsm if _looks_corrected(adata, name, key)]:
-        messages.warn(
-            ArgumentWarning,
-            f"Using `{key}`, although `{forms[0]}` looks like a batch-corrected form. To build on "
-            f"that, pass `use_rep={forms[0]!r}`; {silence}",
-        )
-    elif scanpy_pca not in (None, key):
-        messages.warn(
-            ArgumentWarning,
-            f"Using `{key}`, although `{scanpy_pca}` exists too. If that one is batch-corrected, "
-            f"pass `use_rep={scanpy_pca!r}`; {silence}",
-        )
-
-
-def _looks_corrected(adata: AnnData, name: str, key: str) -> bool:
-    if name == key or name.endswith(keys.PCA_CELLS) or _PICTURE.search(name):
-        return False
-    if kind_of(adata.uns.get(keys.PcaKeys.of(name).uns)) is Kind.PCA:
-        return _has_no_batches_left(adata, name)
-    alike = np.shape(adata.obsm[name]) == np.shape(adata.obsm[key])
-    return bool(_CORRECTED.search(name)) or (alike and name.startswith(f"{keys.PCA}_"))
-
-
-def _has_no_batches_left(adata: AnnData, key: str) -> bool:
-    record = PcaRecord.read(adata, keys.PcaKeys.of(key))
-    return record is not None and bool(record.removed.batch_columns)
-
-
 def read_coordinates(
     adata: AnnData, use_rep: Any, layer: str | None, n_pcs: int | None, metric: str, seed: int
 ) -> Coordinates:
@@ -110,8 +65,6 @@ def read_coordinates(
     if source is not None:
         made_by = provenance.for_new_graph(adata, source)
         found = Coordinates(representation.read(adata, source), made_by)
-        if made_by is None:
-            _warn_of_joined_pcas(found.representation)
     elif adata.n_vars <= sc.settings.N_PCS:
         found = _of_small_panel(adata, n_pcs, metric, seed)
     elif checked_counts.look_like_counts(adata.X):
@@ -121,17 +74,6 @@ def read_coordinates(
     chosen = found.representation
     messages.note(f"using `{chosen.source}`, with {chosen.points.shape[1]} columns")
     return found
-
-
-def _warn_of_joined_pcas(found: Representation) -> None:
-    points = found.points
-    if isinstance(points, np.ndarray) and (n_first := pca_signs.first_of_several(points)):
-        messages.warn(
-            ProvenanceWarning,
-            f"The first {n_first} cells in `{found.source}` have a PCA of their own, as after "
-            "joining samples that each ran one. Each PCA has its own axes, so the samples will "
-            "seem to differ. Run the PCA on the joined cells.",
-        )
 
 
 def _with_our_pca(adata: AnnData, n_pcs: int | None, metric: str, seed: int) -> Coordinates:
