@@ -34,7 +34,8 @@ MAIN = [
 # These labels favour a pipeline like the one that made them.
 FROM_CLUSTERING = MAIN[-3:]
 OTHER = ["cell_lines", "pbmc3k", "simulated", "dominant_genes", "three_types", "quartered"]
-COUNTS, ONE_LINE, NO_DEPTH = "dsscanpy from counts", "dsscanpy, one line", "one line, depth unknown"
+COUNTS, ONE_LINE = "dsscanpy from counts", "dsscanpy, one line"
+NO_COUNTS, NO_DEPTH = "one line, only totals kept", "one line, depth unknown"
 LOG_PIPELINES = ["scanpy, 2,000 genes", "scanpy, all genes"]
 # These steps act on few cells, or only on how the graph is stored, so `guards.py` alone shows them.
 GUARDS_ONLY = ["the least perplexity", "pruning", "the cap", "the fewest edges", "demoting hubs"]
@@ -47,6 +48,8 @@ ONE_LINE_STEPS = [
     "shared neighbours",
 ]
 RESEEDED = "with another seed"
+# A type needs this many cells to be one of the two that differ most in depth.
+FEWEST_OF_A_TYPE = 20
 
 
 def versions(name: str) -> dict[str, AnnData]:
@@ -71,13 +74,14 @@ def versions(name: str) -> dict[str, AnnData]:
 
 
 def built(
-    package: object, counts: AnnData, components: np.ndarray, *, depth: bool = True
+    package: object, counts: AnnData, components: np.ndarray, *, kept: str = "counts"
 ) -> AnnData:
-    """A graph on these components, of cells that have only their total counts left."""
+    """A graph on these components, of cells that have `kept` their counts, totals or nothing."""
     obs = counts.obs.filter(["label", "rare", "pseudotime", "log_kept", "shallow"])
-    if depth:
+    if kept == "totals":
         obs = obs.assign(total_counts=np.ravel(counts.X.sum(axis=1)))
-    adata = AnnData(obs=obs, obsm={"X_pca": components, "rep": components})
+    matrix = counts.X if kept == "counts" else None
+    adata = AnnData(matrix, obs=obs, obsm={"X_pca": components, "rep": components})
     package.pp.neighbors(adata, use_rep="X_pca")
     return adata
 
@@ -105,7 +109,8 @@ def graphs(counts: AnnData, *, steps: bool) -> Iterator[tuple[str, AnnData]]:
     genes = variable.var.get("highly_variable", np.ones(seen.n_vars, dtype=bool))
     usual = variable.obsm["X_pca"]
     yield ONE_LINE, built(ds, counts, usual)
-    yield NO_DEPTH, built(ds, counts, usual, depth=False)
+    yield NO_COUNTS, built(ds, counts, usual, kept="totals")
+    yield NO_DEPTH, built(ds, counts, usual, kept="nothing")
     for name, components in {
         LOG_PIPELINES[0]: usual,
         LOG_PIPELINES[1]: every.obsm["X_pca"],
@@ -186,7 +191,7 @@ def measure(name: str) -> dict[tuple[str, str, str], dict[str, float]]:
 
 def headline(table: pd.DataFrame, method: str) -> dict[str, object]:
     """One line is set against scanpy on the same components, and all else against its better."""
-    same = method.startswith((ONE_LINE, NO_DEPTH))
+    same = method.startswith((ONE_LINE, NO_COUNTS, NO_DEPTH))
     peers = table.loc[LOG_PIPELINES[:1] if same else LOG_PIPELINES].groupby(["data", "depth"])
     own, best = table.loc[method], peers.max()
     ratio, gain = (own["error"] / peers["error"].min())[MAIN], (own - best).loc[MAIN]
@@ -231,6 +236,28 @@ def other(table: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(parts, axis=1).rename_axis("").reset_index()
 
 
+def pair_row(name: str) -> dict[str, object]:
+    """The errors on a set's shallowest and deepest type alone, with a PCA of their own."""
+    by_depth = versions(name)
+    labels = by_depth["given"].obs["label"].astype(str)
+    totals = pd.Series(np.ravel(by_depth["given"].X.sum(axis=1))).groupby(labels.to_numpy())
+    medians = totals.median()[totals.size() >= FEWEST_OF_A_TYPE].sort_values().iloc[[0, -1]]
+    row = {"data": name, "depth ratio": f"{medians.iloc[1] / medians.iloc[0]:.1f}"}
+    for depth, counts in by_depth.items():
+        two = counts[labels.isin(medians.index).to_numpy()].copy()
+        logs = two[:, np.ravel((two.X > 0).sum(axis=0)) >= 3].copy()
+        makers.scanpy_pca(logs, n_comps=min(50, two.n_obs - 1))
+        for column, package in {"one line": ds, "scanpy": sc}.items():
+            graph = built(package, two, logs.obsm["X_pca"])
+            row[f"{depth}: {column}"] = scores.transition_error(graph)
+    return row
+
+
+def pairs() -> None:
+    """Where depth is biology, a correction for it can only do harm."""
+    harness.save("scoreboard_pairs", pd.DataFrame(map(pair_row, harness.cases(MAIN))), ".3f")
+
+
 def write(table: pd.DataFrame) -> None:
     """Write the tables that sum up these scores."""
     methods = list(table.index.unique("method"))
@@ -255,6 +282,7 @@ def main() -> None:
     write(pd.DataFrame(rows).T.rename_axis(["method", "data", "depth"]))
     harness.configure(threads=1)
     harness.save("scoreboard_guards", guards.table(), ".2g")
+    pairs()
 
 
 if __name__ == "__main__":

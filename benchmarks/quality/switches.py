@@ -37,6 +37,7 @@ PCA = {
 }
 ADJUSTMENT = {
     "moving cells back by depth": ("depth.depth_shift.without_shift", lambda points, *_: points),
+    "turning the shift by type": ("depth.depth_shift._TURNING_AXES", 0),
     "shrinking the components": ("depth.depth_shift.shrinkage", np.ones_like),
 }
 _ADAPTIVE = "affinity.adaptive."

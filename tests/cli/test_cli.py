@@ -262,11 +262,14 @@ def test_values_that_are_no_numbers_get_no_traceback(capsys):
 
 
 def test_depth_and_the_search_have_flags(capsys):
-    adata = with_rep(ds.pp.pca(cells := counts(), out=True).embedding)
-    adata.obsm["X_pca"], adata.obs["umis"] = adata.obsm.pop("rep"), np.ravel(cells.X.sum(axis=1))
-    adata.write_h5ad("in.h5ad")
-    run("in.h5ad", "--use-rep=X_pca")
+    adata = counts()
+    adata.obsm["X_pca"] = ds.pp.pca(adata, out=True).embedding
+    adata.obs["umis"], scaled = np.ravel(adata.X.sum(axis=1)), adata.copy()
+    scaled.X = adata.X.toarray() - 0.5
+    scaled.write_h5ad("scaled.h5ad")
+    run("scaled.h5ad", "--use-rep=X_pca")
     assert_names(capsys.readouterr().err, ["`--depth`", "`--no-depth`"])
+    adata.write_h5ad("in.h5ad")
     graphs = []
     for flags, options in (
         (["--depth=umis"], {"depth": "umis"}),

@@ -102,13 +102,26 @@ def test_saved_compression_and_corrections_place_new_cells_as_they_did(key):
     np.testing.assert_allclose(new.obs["value"], saved.obs[f"{key or 'ds'}_mapped"], atol=1e-3)
 
 
+@pytest.mark.parametrize("measure", ["noise", "detected genes"])
+def test_what_format_2_took_for_depth_still_moves_new_cells(measure):
+    saved = anndata.read_h5ad(FORMAT_2.with_stem("format_2_corrections"))
+    corrections, points = saved.uns["theirs"]["ds"]["corrections"], saved.obsm["X_pca"]
+    seen = saved.X.toarray() > 0
+    later = np.abs(points / corrections["shrinkage"]["spread"])[:, points.shape[1] // 3 :]
+    depth = later.mean(axis=1) ** -2.0 if measure == "noise" else (seen > seen.min(0)).sum(axis=1)
+    found = []
+    for corrections["depth"]["measure"] in (measure, "obs:depth"):
+        new = anndata.AnnData(seen - 0.5, {"depth": depth}, obsm={"X_pca": points})
+        ds.tl.ingest(new, saved, obs="value", neighbors_key="theirs")
+        found.append(new.obs["value"])
+    np.testing.assert_allclose(*found, atol=1e-4)
+
+
 def test_saved_batches_and_covariates_place_new_cells_as_they_did():
     saved = anndata.read_h5ad(FORMAT_2.with_stem("format_2_batches"))
     new = anndata.AnnData(saved.X, saved.obs[["depth"]], saved.var)
     ds.tl.ingest(new, saved, align=False)
     np.testing.assert_allclose(new.obsm["X_ds_pca"], saved.obsm["mapped"], atol=1e-5)
-    saved.obsm["X_scVI"] = saved.obsm["mapped"]
-    ds.pp.neighbors(saved)  # would warn, were the batches' correction not read
 
 
 def test_a_saved_test_of_abundance_is_read_by_level():

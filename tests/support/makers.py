@@ -149,13 +149,13 @@ def noisy_points(kind: str, n: int) -> AnnData:
     return AnnData(out)
 
 
-def scanpy_pca(adata: AnnData, n_top_genes: int | None = 2000) -> None:
+def scanpy_pca(adata: AnnData, n_top_genes: int | None = 2000, n_comps: int = 50) -> None:
     """Scanpy's standard steps, in place: normalise, log, variable genes, PCA."""
     sc.pp.normalize_total(adata)
     sc.pp.log1p(adata)
     if n_top_genes and adata.n_vars > n_top_genes:
         sc.pp.highly_variable_genes(adata, n_top_genes=n_top_genes)
-    sc.pp.pca(adata, 50)
+    sc.pp.pca(adata, n_comps)
 
 
 def five_calls(adata: AnnData) -> None:

@@ -46,7 +46,7 @@ class Limits:
     # no weight is off by more than about 1%. Beyond, as with far outliers, float64 takes over.
     single_precision_range: int = 30_000
 
-    # Beyond `all_pairs_search_cells`, the shift that depth gives is learnt from this many cells.
+    # The shift that depth gives is learnt from at most this many cells.
     flattening_cells: int = 3_000
 
     # A sampled row sum covers this many of the nearest cells whole: they hold most of its mass.

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
-    from dsscanpy._core.types import Array
+    from dsscanpy._core.types import Array, Csr
 
 # What a PCA did, or did not measure, if its record does not say.
 _PCA_DEFAULTS = {
@@ -41,6 +41,8 @@ _GRAPH_DEFAULTS = {
 _ENDLESS = 10
 # The columns of a PCA's table are a cell's three values, its fit and its stamp.
 _TABLE_WIDTH = 5
+# Among this many scaled cells, a gene's lowest value was a zero if this share of all are lowest.
+_FEWEST_SCALED, _SCALED_ZEROS = 50, 0.2
 
 
 def pca_record(saved: Mapping[str, Any], place: str) -> dict[str, Any]:
@@ -107,7 +109,26 @@ def graph_record(adata: AnnData, saved: Mapping[str, Any], place: str) -> dict[s
         record["origin"] = keys.PROPORTIONS if has_totals else ""
     elif record["origin"] == "pca":  # it was built on components of format 1, whose fit had no name
         record["origin"] = ""
+    if (shift := record[keys.CORRECTIONS].get(keys.DEPTH)) is not None:
+        none = np.zeros((0, len(shift["slope"])))  # format 2 moved all cells in one direction
+        shift = {"axes": none, "turn": none, **shift}
+        record[keys.CORRECTIONS] = {**record[keys.CORRECTIONS], keys.DEPTH: shift}
     return record
+
+
+def stand_in(
+    adata: AnnData, measure: str, points: Array | Csr, spread: Array | None
+) -> Array | None:
+    """For new cells, what format 2 took for depth where it found none: noise, or genes seen."""
+    if measure == "noise" and spread is not None:
+        later = slice(len(spread) // 3, None)
+        size = abs(points[:, later]) @ (1 / spread[later]) / len(spread[later])
+        return 1 / np.maximum(size, 0.1) ** 2
+    if measure == "detected genes" and isinstance(scaled := adata.X, np.ndarray):
+        zeros = scaled == scaled.min(axis=0)
+        if zeros.size and adata.n_obs >= _FEWEST_SCALED and zeros.mean() >= _SCALED_ZEROS:
+            return np.maximum((~zeros).sum(axis=1), 1)
+    return None
 
 
 def abundance_record(saved: Mapping[str, Any], place: str) -> Mapping[str, Any]:

@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 import scanpy as sc
 from anndata import AnnData
+from scipy import sparse
 from scipy.stats import spearmanr
 
 import dsscanpy as ds
 from dsscanpy._core import plan
+from dsscanpy._store import matrices
 
-from support import dense, makers, scores
+from support import makers, scores
 from support.checks import assert_doubly_stochastic, one_warning, overlap, snapshot, weights
 from support.environment import needs_scanpy_ingest, uses_umap
 from support.small import LISTS, cloud
@@ -46,14 +48,36 @@ def built(adata, **options):
     return ds.pp.neighbors(adata, copy=True, **options)
 
 
-def shifted_by_depth(n=900):
-    """Two types that touch, one four times as deep. Depth also moves a cell along one axis."""
-    generator, second = np.random.default_rng(0), np.arange(n) % 2
-    truth = generator.normal(size=(n, 8)) + np.outer(second, [0, 5, 0, 0, 0, 0, 0, 0])
-    own = generator.normal(0, 0.5, n)
-    adata = AnnData(shape=(n, 0), obsm={"rep": truth + np.outer(own, [3, 0, 0, 0, 0, 0, 0, 0])})
-    adata.obs["total_counts"] = np.rint(1000 * np.exp(own) * 4.0**second)
-    adata.obs["label"], adata.obs["own"] = second.astype(str), own
+def with_counts(**columns):
+    adata = bare(**columns)
+    return AnnData(_prepared().layers["umis"].copy(), adata.obs, obsm=adata.obsm)
+
+
+def corrections(adata):
+    return adata.uns["neighbors"]["ds"]["corrections"]
+
+
+def moves(adata, key="X_pca"):
+    """Each cell's shift for a unit of log depth, from the saved record."""
+    shift = corrections(adata)["depth"]
+    return shift["slope"] + adata.obsm[key] @ shift["axes"].T @ shift["turn"]
+
+
+def lineage(fold, scatter, recipe, *, types=False, n=700):
+    """Depth grows `fold` times along a trajectory, or between two close types. Only `X` is kept."""
+    generator = np.random.default_rng(0)
+    time = np.arange(n) % 2 * 0.3 + 0.35 if types else generator.random(n)
+    change = generator.normal(size=800) * (generator.random(800) < 0.15)
+    shares = generator.lognormal(0, 1.5, 800) * np.exp(np.outer(time - 0.5, change))
+    depth = 1500 * fold ** ((time - 0.5) / np.ptp(time)) * generator.lognormal(0, scatter, n)
+    counts = generator.poisson(shares / shares.sum(axis=1, keepdims=True) * depth[:, None])
+    adata = AnnData(counts.astype(np.float32), {"time": time, "total_counts": counts.sum(axis=1)})
+    sc.pp.filter_genes(adata, min_cells=3)
+    sc.pp.normalize_total(adata, target_sum=1e4 if recipe == "scaled" else None)
+    sc.pp.log1p(adata)
+    if recipe == "scaled":
+        sc.pp.scale(adata, max_value=10)
+    sc.pp.pca(adata)
     return adata
 
 
@@ -71,47 +95,89 @@ def test_depth_is_not_followed_and_the_representation_stays(forced):
     assert scores.transition_error(adata) < scores.transition_error(plain)
 
 
-def test_the_shift_is_learnt_and_depth_between_types_stays():
-    adata = built(shifted_by_depth(), use_rep="rep")
-    record, own = adata.uns["neighbors"]["ds"]["corrections"]["depth"], adata.obs["own"]
-    np.testing.assert_allclose(record["slope"], [3, 0, 0, 0, 0, 0, 0, 0], atol=0.4)
-    assert np.corrcoef(record["contrast"], own)[0, 1] > 0.9
-    assert abs(np.corrcoef(own, weights(adata) @ own)[0, 1]) < 0.2
-    total = np.log(adata.obs["total_counts"])
-    assert np.corrcoef(total, weights(adata) @ total)[0, 1] > 0.7
-    assert scores.transition_error(adata) < 0.01
-
-
-def test_a_trajectory_along_which_depth_grows_stays_ordered():
-    generator = np.random.default_rng(0)
-    adata = AnnData(shape=(600, 0), obsm={"rep": generator.normal(0, 0.03, (600, 6))})
-    adata.obsm["rep"][:, 0] += (time := generator.random(600))
-    adata.obs["total_counts"] = np.rint(500 * np.exp(3 * time + generator.normal(0, 0.1, 600)))
-    ds.pp.neighbors(adata, use_rep="rep")
-    assert abs(spearmanr(time, ds.tl.diffmap(adata, 3, out=True)[:, 1])[0]) > 0.98
-
-
-@pytest.mark.parametrize(("key", "width"), [("X_spatial", 4), ("X_umap", 2)])
-def test_positions_are_left_alone(key, width):
-    adata = AnnData(shape=(300, 0), obsm={key: cloud(300, width)})
-    adata.obs["total_counts"] = np.rint(np.exp(6 + adata.obsm[key][:, 0] + cloud(300, 1, 1)[:, 0]))
-    found, plain, asked = (
-        built(adata, use_rep=key, depth=d) for d in (None, False, "obs.total_counts")
+def test_the_shift_is_where_the_true_recipe_takes_thinned_cells():
+    adata, generator = built(prepared()), np.random.default_rng(0)
+    copies = sparse.vstack([adata.layers["umis"]] * 20, format="csr")
+    thinned = AnnData(makers.sampled(copies, np.full(20 * 900, 0.8), generator))
+    sc.pp.normalize_total(thinned, target_sum=adata.obs["depth"].median())
+    after = (thinned.X.log1p() @ adata.varm["PCs"]).reshape(20, 900, -1).mean(axis=0)
+    true = (adata.X @ adata.varm["PCs"] - after) / -np.log(0.8)
+    types = [
+        cells
+        for cells in adata.obs.groupby("label", observed=True).indices.values()
+        if len(cells) > 50
+    ]
+    found, true = (
+        np.array([x[cells].mean(axis=0) for cells in types]) for x in (moves(adata), true)
     )
-    np.testing.assert_array_equal(weights(found), weights(plain))
-    assert overlap(asked, plain).mean() < 0.9
+    assert np.linalg.norm(found - true) < 0.3 * np.linalg.norm(true)
+    assert (found - true).var(axis=0).sum() < 0.7 * true.var(axis=0).sum()  # it differs by type
 
 
-@pytest.mark.parametrize(
-    "place", ["total_counts", "n_counts", "layer", "raw", "logs", "raw logs", "X"]
-)
+@pytest.mark.filterwarnings("ignore::dsscanpy.GraphWarning")
+@pytest.mark.parametrize("recipe", ["logs", "scaled"])
+@pytest.mark.parametrize(("fold", "scatter"), [(4, 0.05), (4, 0.2), (10, 0.05), (10, 0.5)])
+def test_a_trajectory_along_which_depth_grows_stays_ordered(fold, scatter, recipe):
+    adata = built(lineage(fold, scatter, recipe))
+    assert "depth" in corrections(adata)
+    assert abs(spearmanr(adata.obs["time"], ds.tl.diffmap(adata, 3, out=True)[:, 1])[0]) > 0.85
+
+
+@pytest.mark.parametrize("recipe", ["logs", "scaled"])
+@pytest.mark.parametrize("fold", [2, 5])
+def test_close_types_that_differ_in_depth_stay_apart(fold, recipe):
+    """They stay as far apart as their genes put them, which equal depths show."""
+    adata, equal = (lineage(one, 0.2, recipe, types=True) for one in (fold, 1))
+    adata.obs["label"] = equal.obs["label"] = adata.obs["time"].astype(str)
+    sc.pp.neighbors(equal, transformer="sklearn")
+    assert scores.transition_error(built(adata)) < scores.transition_error(equal)
+
+
+def test_without_counts_no_cell_moves_and_that_is_said():
+    with one_warning(ds.CountsWarning, "layers['counts']"):
+        adata = built(bare(total_counts=_prepared().obs["depth"]))
+    assert "depth" not in corrections(adata)
+    assert following(adata) < following(built(bare(), depth=False)) - 0.2
+
+
+def test_coordinates_that_the_counts_did_not_make_are_not_moved():
+    adata = with_counts()
+    adata.obsm["rep"] = cloud(900, 6)
+    adata.obsm["rep"][:, 0] += 0.7 * np.log(_prepared().obs["depth"].to_numpy())
+    assert not corrections(built(adata, use_rep="rep"))
+
+
+def test_a_shift_that_was_regressed_out_is_not_removed_twice():
+    adata, depth = with_counts(), np.vander(np.log(_prepared().obs["depth"]), 2)
+    whole = np.linalg.norm(moves(built(adata)))
+    adata.obsm["X_pca"] -= depth @ np.linalg.lstsq(depth, adata.obsm["X_pca"], rcond=None)[0]
+    adata = built(adata)
+    assert "depth" not in corrections(adata) or np.linalg.norm(moves(adata)) < 0.1 * whole
+
+
+@pytest.mark.parametrize("width", [2, 30])
+@pytest.mark.parametrize("make", [bare, with_counts])
+def test_the_name_of_the_key_changes_nothing(make, width):
+    adata, names = make(), ("X_pca", "latent", "spatial", "X_umap")
+    points = adata.obsm["X_pca"][:, :width]
+    adata.obsm.update(dict.fromkeys(names, points))
+    first, *others = (weights(built(adata, use_rep=name)) for name in names)
+    assert all((first == other).all() for other in others)
+    plain = weights(built(adata, use_rep="latent", depth=False))
+    assert (first == plain).all() == (make is bare or width == 2)
+
+
+def test_positions_are_discounted_if_depth_is_named():
+    adata = with_counts(total=_prepared().obs["depth"])
+    assert overlap(built(adata, n_pcs=3, depth="obs.total"), built(adata, n_pcs=3)).mean() < 0.9
+
+
+@pytest.mark.parametrize("place", ["layer", "raw", "logs", "raw logs", "X"])
 def test_depth_is_found_wherever_it_is(place):
     whole = prepared()
     adata = AnnData(np.zeros(whole.shape) - 0.5, obs=whole.obs[[]], obsm=bare().obsm)
     adata.obs["total_counts"] = np.ravel(whole.X.sum(axis=1))  # of logs, which is no depth
-    if place.endswith("_counts"):
-        adata.obs[place] = whole.obs["depth"]
-    elif place == "layer":
+    if place == "layer":
         adata.layers["mine"] = whole.layers["umis"]
     elif place.startswith("raw"):
         adata.raw = AnnData(whole.X if "logs" in place else whole.layers["umis"])
@@ -122,19 +188,24 @@ def test_depth_is_found_wherever_it_is(place):
     )
 
 
-def test_detected_genes_stand_in_after_scaling():
-    adata = AnnData(sc.pp.scale(_prepared().X.toarray()), obsm=bare().obsm)
-    listed = bare(n_genes=np.diff(_prepared().X.indptr))
-    assert overlap(adata := built(adata), built(listed)).mean() > 0.99
-    assert abs(following(adata)) < 0.35
+@pytest.mark.filterwarnings("ignore::dsscanpy.CountsWarning")
+@pytest.mark.parametrize("column", ["total_counts", "n_counts", "n_genes"])
+def test_depth_is_found_in_the_usual_columns(column):
+    adata = bare(**{column: _prepared().obs["depth"]})
+    np.testing.assert_array_equal(weights(built(adata)), weights(built(adata, depth=column)))
 
 
-def test_without_depth_noise_stands_in_and_that_is_said_once():
-    with one_warning(ds.CountsWarning, "noise", "`depth=`"):
-        adata = built(bare())
-    assert following(adata) < following(built(bare(), depth=False)) - 0.15
+@pytest.mark.filterwarnings("ignore:.*densif")
+@pytest.mark.parametrize("options", [{}, {"max_value": 10}, {"zero_center": False}])
+def test_counts_are_recovered_from_scaled_values(options):
+    adata = AnnData(sparse.csr_matrix(_prepared().X, copy=True), obsm=bare().obsm)
+    sc.pp.scale(adata, **options)
+    assert overlap(built(adata), built(with_counts())).mean() > 0.95
+
+
+def test_cells_without_depth_get_one_warning():
     with one_warning(ds.CountsWarning, "`depth=`"):
-        built(AnnData(shape=(200, 0), obsm={"X_latent": cloud()}), use_rep="X_latent")
+        built(AnnData(cloud(900, 60), obsm=bare().obsm))
 
 
 @pytest.mark.parametrize("options", [{"use_rep": "X"}, {"metric": "cosine"}, {"n_pcs": 8}])
@@ -156,7 +227,7 @@ def test_one_bandwidth_and_the_estimators_take_the_representation_as_given():
 
 
 def test_order_scale_and_odd_cells_change_little():
-    adata = bare(total_counts=_prepared().obs["depth"])
+    adata = with_counts(total_counts=_prepared().obs["depth"])
     expected, order = built(adata), np.random.default_rng(0).permutation(900)
     moved = adata[order].copy()
     moved.obsm["X_pca"] = moved.obsm["X_pca"].astype(float) * 1e3 + 1e4
@@ -164,7 +235,9 @@ def test_order_scale_and_odd_cells_change_little():
     adata.obsm["X_pca"][0] = 1e6
     adata.obs.iloc[1, 0] *= 1000
     assert overlap(built(adata), expected).mean() > 0.9
-    assert_doubly_stochastic(built(bare(total_counts=np.full(900, 7.0)), depth="total_counts"))
+    assert_doubly_stochastic(
+        built(with_counts(total_counts=np.full(900, 7.0)), depth="total_counts")
+    )
 
 
 @pytest.mark.parametrize("depth", [None, "depth"])
@@ -179,11 +252,13 @@ def test_new_cells_get_the_same_adjustment(depth, tmp_path):
     assert (new.obs["label"] == _prepared().obs["label"]).mean() > 0.95
     record, points = reference.uns["neighbors"]["ds"], reference.obsm["X_pca"].astype(float)
     shift, spread = record["corrections"]["depth"], points.std(axis=0)
-    points = points - np.outer(shift["contrast"], shift["slope"])
+    points = points - shift["contrast"][:, None] * moves(reference)
     points *= np.sqrt(1 - 0.65 * (spread.min() / spread) ** 2)
-    rows = dense.stochastic(dense.adaptive(points, record["potential"], record["cell_bandwidth"]))
-    expected = rows @ reference.obs["log_depth"].to_numpy()
-    assert np.median(np.abs(new.obs["log_depth"][:600] - expected)) < 0.07 * expected.std()
+    by_hand = AnnData(obs=saved.obs, obsm={"X_pca": points}, obsp=saved.obsp, uns=saved.copy().uns)
+    by_hand.uns["neighbors"]["ds"].update(corrections={}, fingerprint=matrices.fingerprint(points))
+    ds.tl.ingest(same := AnnData(shape=(600, 0), obsm=by_hand.obsm), by_hand, obs="log_depth")
+    expected = same.obs["log_depth"].to_numpy()
+    assert np.median(np.abs(new.obs["log_depth"][:600] - expected)) < 0.001 * expected.std()
     np.testing.assert_allclose(new.obs["ds_noise"][:600], reference.obs["ds_noise"], rtol=1e-3)
     with one_warning(ds.MappingWarning, "depth", "`obs`"):
         ds.tl.ingest(new := bare(), saved, obs="log_depth")

@@ -1,18 +1,19 @@
 """The copy of someone else's representation on which the adaptive graph is built.
 
 After a log, depth moves a cell as well as blurring it, and the scaling cancels only the blur. So
-each cell is moved back along the direction in which deeper cells differ from their neighbours, by
-as much as it is deeper than they are. Depth that differs between types is thereby kept. A PCA's
-components are also shrunk towards its noise, as ours are.
+each cell is moved to where it would be at the usual depth of cells like it. Thinning gives the
+direction, since the coordinates alone cannot tell a shift from biology that follows depth.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
+from dsscanpy._core.depth.thinning import Thinning
 from dsscanpy._core.geometry import coordinates
 from dsscanpy._core.geometry.distances import PointCloud, squared_norms
 from dsscanpy._core.plan import limits
@@ -28,11 +29,14 @@ _NEIGHBORS = 60
 _CELLS_PER_NEIGHBOR = 12
 # A cell is compared with the mean over this many steps between neighbours (empirical).
 _HOPS = 4
-# Each round finds neighbours of more varied depth. Further rounds change no score, and begin to
-# take a trajectory along which depth grows for a shift.
-_MOST_ROUNDS = 4
-# The rounds end early once the shift changes by less than this share.
-_SETTLED = 0.05
+# Counts are read for this many cells. The work grows with the square.
+_THINNED_CELLS = 1_000
+# Unless the counts give this share of the variance along the shift, they did not make it.
+_LEAST_EXPLAINED = 0.5
+# A type's own genes fade with depth, so the direction turns along this many axes (empirical).
+_TURNING_AXES = 10
+# With fewer cells than this for each of those, the turn would be noise.
+_CELLS_PER_TURN = 30
 # The contrast is fitted on at most this many leading axes.
 _MOST_COLUMNS = 50
 # With fewer cells than this for each axis, the fit would explain depth by chance.
@@ -43,6 +47,8 @@ _FEWEST_CELLS = 48
 EVEN_DEPTH = 1e-4
 # A contrast stops at this log depth, since no straight line holds beyond twenty times.
 _LARGEST_CONTRAST = 3
+# This share of the cells at either end of depth would rule a least-squares fit.
+_ODD_DEPTH = 0.005
 # A cell is an outlier beyond this many times the squared radius that holds nine cells in ten.
 _FAR = 25
 # This share of the last component's variance is noise. The rest may be signal (empirical).
@@ -51,40 +57,61 @@ _NOISE_SHARE = 0.65
 
 @dataclass(frozen=True)
 class DepthShift:
-    """A cell moves by `-contrast × slope`. Its contrast is linear in its place and log depth."""
+    """A cell at `y` moves by `-contrast × (slope + y axesᵀ turn)`.
+
+    Its contrast is linear in its place and log depth.
+    """
 
     slope: Array
+    axes: Array
+    turn: Array
     by_place: Array
     by_depth: float
     offset: float
 
     @classmethod
-    def fit(cls, points: Array | Csr, depth: Array) -> DepthShift | None:
-        """Fit on distinct cells. Return None if depth does not vary among neighbours."""
-        n, bounds = len(depth), limits()
-        most = n if n <= bounds.all_pairs_search_cells else bounds.flattening_cells
-        rows = np.unique(np.linspace(0, n - 1, most).round().astype(np.int64))
+    def fit(
+        cls, points: Array | Csr, depth: Array, counts_of: Callable[[Array], Csr]
+    ) -> DepthShift | None:
+        """Fit on distinct cells. Return None unless both thinning and the cells show a shift."""
+        rows = _of_all_depths(depth, limits().flattening_cells)
+        low, high = np.quantile(depth[rows], [_ODD_DEPTH, 1 - _ODD_DEPTH])
+        rows = rows[(low <= depth[rows]) & (depth[rows] <= high)]
         rows = rows[_ordinary(points[rows])]
-        points, log_depth = points[rows].astype(np.float64), np.log(depth[rows])
-        if len(rows) < _FEWEST_CELLS or log_depth.std() < EVEN_DEPTH:
+        points, depth = points[rows].astype(np.float64), depth[rows]
+        if len(rows) < _FEWEST_CELLS or np.log(depth).std() < EVEN_DEPTH:
             return None
-        axes, places = _leading(points)
-        design = np.column_stack([places, log_depth, np.ones(len(rows))])
-        shift, k = np.zeros_like(places), min(_NEIGHBORS, len(rows) // _CELLS_PER_NEIGHBOR)
-        for _ in range(_MOST_ROUNDS):
-            walk = _wide_walk(places - shift, k)
-            contrast = log_depth - _smoothed(walk, log_depth)
-            if contrast.std() < EVEN_DEPTH:
-                return None
-            # Summed over the cells, this gives the slope of a coordinate's contrast on depth's.
-            influence = (contrast - _smoothed(walk.T, contrast)) / (contrast @ contrast)
-            fit = np.linalg.lstsq(design, contrast, rcond=1e-10)[0]
-            last, shift = shift, np.outer(design @ fit, influence @ places)
-            if np.linalg.norm(shift - last) < _SETTLED * np.linalg.norm(shift):
-                break
-        by_place = axes.T @ fit[:-2]
-        offset = fit[-1] - np.ravel(points.mean(axis=0)) @ by_place
-        return cls(points.T @ influence, by_place, float(fit[-2]), float(offset))
+        few = _of_all_depths(depth, _THINNED_CELLS)
+        if (thinning := Thinning.of(counts_of(rows[few]), depth[few])) is None:
+            return None
+        shift = np.ravel(thinning.influence(np.full((1, len(few)), 1 / len(few))) @ points[few])
+        along = points @ shift
+        if not along[few].var() > 0 or thinning.explained(along[few]) < _LEAST_EXPLAINED:
+            return None
+        axes = _across(shift, points)
+        centre = np.ravel(points.mean(axis=0)) @ axes.T
+        places, log_depth, ones = points @ axes.T - centre, np.log(depth), np.ones(len(rows))
+        walk = _wide_walk(places, min(_NEIGHBORS, len(rows) // _CELLS_PER_NEIGHBOR))
+        design = np.column_stack([places, log_depth, ones])
+        fit = np.linalg.lstsq(design, log_depth - _smoothed(walk, log_depth), rcond=1e-10)[0]
+        contrast = np.clip(design @ fit, -_LARGEST_CONTRAST, _LARGEST_CONTRAST)
+        if contrast.std() < EVEN_DEPTH:
+            return None
+        # The cells may show less of it, as after `regress_out`. What they show beyond is biology.
+        size = np.cov(contrast, along)[0, 1] / contrast.var(ddof=1) / (shift @ shift)
+        if not size > 0:
+            return None
+        k = min(_TURNING_AXES, len(few) // _CELLS_PER_TURN, len(axes))
+        regression = np.linalg.pinv(np.column_stack([places[:, :k], ones])[few])
+        moves = min(size, 1) * (thinning.influence(regression) @ points[few])
+        return cls(
+            slope=moves[-1] - centre[:k] @ moves[:-1],
+            axes=axes[:k],
+            turn=moves[:-1],
+            by_place=axes.T @ fit[:-2],
+            by_depth=float(fit[-2]),
+            offset=float(fit[-1] - centre @ fit[:-2]),
+        )
 
     def contrast(self, points: Array | Csr, depth: Array) -> Array:
         """How much deeper each cell is than cells like it, in logs."""
@@ -94,11 +121,11 @@ class DepthShift:
         return np.clip(contrast, -_LARGEST_CONTRAST, _LARGEST_CONTRAST)
 
 
-def without_shift(points: Array | Csr, slope: Array, contrast: Array) -> Array:
+def without_shift(points: Array | Csr, shift: DepthShift, contrast: Array) -> Array:
     """A dense copy, with each cell moved by its contrast."""
     out = np.array(coordinates.as_given(points))
     for rows in workers.spans(len(out), workers.BLOCK_ROWS):
-        out[rows] -= np.outer(contrast[rows], slope)
+        out[rows] -= contrast[rows, None] * (shift.slope + out[rows] @ shift.axes.T @ shift.turn)
     return out
 
 
@@ -108,16 +135,14 @@ def spreads(points: Array) -> Array:
 
 
 def shrinkage(spread: Array) -> Array:
-    """For a PCA, the factor on each component: the root of its share of variance above noise."""
-    return np.sqrt(1 - _NOISE_SHARE * (spread.min() / spread) ** 2)
+    """The factor on each column: the root of its share of variance above noise."""
+    return np.sqrt(1 - _NOISE_SHARE * (spread.min() / np.maximum(spread, 1e-300)) ** 2)
 
 
-def quietness(points: Array, spread: Array) -> Array:
-    """A stand-in for depth: one over a cell's noise, which the later components of a PCA hold."""
-    later = slice(len(spread) // 3, None)
-    size = np.abs(points[:, later]) @ (1 / spread[later]) / len(spread[later])
-    # A cell at the very centre is not endlessly deep.
-    return 1 / np.maximum(size, 0.1) ** 2
+def _of_all_depths(depth: Array, most: int) -> Array:
+    """At most so many rows, in order, at even steps from the shallowest cell to the deepest."""
+    ranks = np.linspace(0, len(depth) - 1, min(most, len(depth))).round().astype(np.int64)
+    return np.sort(np.argsort(depth, kind="stable")[ranks])
 
 
 def _ordinary(points: Array | Csr) -> Array:
@@ -128,17 +153,23 @@ def _ordinary(points: Array | Csr) -> Array:
     return radius <= _FAR * np.quantile(radius, 0.9)
 
 
-def _leading(points: Array | Csr) -> tuple[Array, Array]:
-    """Orthogonal axes, as rows, and the centred cells on them."""
+def _leading_axes(points: Array | Csr) -> Array:
+    """Orthogonal axes, as rows."""
     n, width = points.shape
-    most = min(_MOST_COLUMNS, n // _CELLS_PER_COLUMN)
-    if width <= most:
-        return np.eye(width), points - points.mean(axis=0)
+    if width <= (most := min(_MOST_COLUMNS, n // _CELLS_PER_COLUMN)):
+        return np.eye(width)
     from sklearn.decomposition import PCA
 
     with workers.parallel_blas():
-        pca = PCA(most, svd_solver="arpack", random_state=0).fit(points)
-        return pca.components_, pca.transform(points)
+        return PCA(most, svd_solver="arpack", random_state=0).fit(points).components_
+
+
+def _across(shift: Array, points: Array | Csr) -> Array:
+    """Axes at right angles to the shift, along which depth moves no cell; the widest first."""
+    axes = _leading_axes(points)
+    axes = axes - np.outer(axes @ shift, shift) / (shift @ shift)
+    turned = np.linalg.eigh(np.atleast_2d(np.cov(points @ axes.T, rowvar=False)))[1]
+    return turned.T[:0:-1] @ axes
 
 
 def _wide_walk(points: Array, k: int) -> Csr:

@@ -96,6 +96,13 @@ class CountMatrix:
         """Take the sample's part of an array with one value for each cell."""
         return values[matrices.judged_rows(self.matrix)]
 
+    def rows(self, chosen: slice | Array) -> Csr:
+        """A few cells' counts of genes; NaN where there are none."""
+        values, genes = matrices.rows(self.matrix, chosen), self.expressed[: len(self.var)]
+        if self.base is not None:
+            values = recovery.counts_of(values, self.base, genes).matrix(len(genes))
+        return values[:, genes]
+
     def first(self, n: int) -> CountMatrix:
         """The same counts, cut to the first `n` cells."""
         totals = None if self.totals is None else self.totals[:n]

@@ -1,34 +1,32 @@
-"""Finding each cell's sequencing depth, for a representation that is not ours."""
+"""Finding each cell's depth, and a few cells' counts, for a representation that is not ours."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from dsscanpy._core.pca.blocks import SAMPLE_CELLS
-from dsscanpy._core.runtime import workers
 from dsscanpy._errors import InputError
 from dsscanpy._store import keys
 from dsscanpy._store.call import arguments, obs_columns
 from dsscanpy._store.counts import checked_counts, count_search
+from dsscanpy._store.counts.count_matrix import CountMatrix
+from dsscanpy._store.counts.scaled_counts import ScaledCounts
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array
 
+Counts: TypeAlias = CountMatrix | ScaledCounts
 # These say what a depth measures. New cells are comparable with a reference only on the same one.
 COUNTS = "counts"
 VARIABLE_COUNTS = "counts of variable genes"
 GENES = "detected genes"
-NOISE = "noise"
 # Whole numbers in fewer columns are as often positions as counts.
-_FEWEST_GENES = 10
-# This share of scaled values ties at their gene's lowest only if those were zeros.
-_ZEROS = 0.2
+FEWEST_GENES = 10
 
 
 @dataclass(frozen=True)
@@ -80,21 +78,32 @@ def like(adata: AnnData, measure: str) -> Depth | None:
     return found if found and found.measure == measure else None
 
 
-def _of_modality(adata: AnnData) -> Depth | None:
-    """The depth of a MuData is that of its RNA, if all cells have RNA."""
+def counts(adata: AnnData) -> Counts | None:
+    """Wherever `pp.pca` would find them, or else behind a scaled `X`."""
+    if (rna := _rna(adata)) is not None:
+        return counts(rna)
+    source = count_search.search(adata, strict=False)
+    if source is None or (source.base is None and checked_counts.is_embedding(source.sample)):
+        return ScaledCounts.of(adata)
+    return source if len(source.var) >= FEWEST_GENES else None
+
+
+def _rna(adata: AnnData) -> AnnData | None:
+    """That of a MuData, if all cells have RNA."""
     for name, cells in getattr(adata, "mod", {}).items():
         if name.lower() in keys.RNA_MODALITIES and cells.obs_names.equals(adata.obs_names):
-            return find(cells)
+            return cells
     return None
+
+
+def _of_modality(adata: AnnData) -> Depth | None:
+    return None if (rna := _rna(adata)) is None else find(rna)
 
 
 def _of_counts(adata: AnnData, *, listed: bool = True) -> Depth | None:
     if listed and (totals := count_search.listed_totals(adata)):
         return Depth.of(totals[1], COUNTS, f"`obs[{totals[0]!r}]`")
-    source = count_search.search(adata, strict=False)
-    if source is None or len(source.var) < _FEWEST_GENES:
-        return None
-    if source.base is None and checked_counts.is_embedding(source.sample):
+    if _rna(adata) is not None or (source := counts(adata)) is None:
         return None
     measure = VARIABLE_COUNTS if count_search.is_flagged(source.var) else COUNTS
     return Depth.of(source.own_totals(), measure, str(source))
@@ -106,16 +115,4 @@ def _of_genes(adata: AnnData) -> Depth | None:
             values = adata.obs[column].to_numpy(float, na_value=np.nan)
             if found := Depth.of(values, GENES, f"`obs[{column!r}]`"):
                 return found
-    values = adata.X
-    if (
-        not isinstance(values, np.ndarray)
-        or values.dtype.kind != "f"
-        or adata.n_vars < _FEWEST_GENES
-    ):
-        return None
-    lowest = values.min(axis=0)
-    if adata.n_obs < SAMPLE_CELLS / 10 or np.mean(values[:SAMPLE_CELLS] == lowest) < _ZEROS:
-        return None
-    blocks = workers.spans(adata.n_obs, workers.BLOCK_ROWS)
-    detected = np.concatenate([(values[rows] > lowest).sum(axis=1) for rows in blocks])
-    return Depth.of(detected.astype(float), GENES, "the genes detected in `adata.X`")
+    return None

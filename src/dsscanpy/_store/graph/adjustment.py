@@ -7,22 +7,25 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
-from dsscanpy._core.depth import depth_shift, pca_signs
+from dsscanpy._core.depth import depth_shift
 from dsscanpy._core.depth.depth_shift import DepthShift
 from dsscanpy._errors import CountsWarning, MappingWarning
+from dsscanpy._store import migration
 from dsscanpy._store.call import messages
 from dsscanpy._store.counts import depth_search
-from dsscanpy._store.counts.depth_search import Depth
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from dsscanpy._core.types import Array
+    from dsscanpy._core.types import Array, Csr
+    from dsscanpy._store.counts.depth_search import Counts, Depth
     from dsscanpy._store.graph.representation import Representation
 
 Wanted: TypeAlias = str | Literal[False] | None  # the argument `depth` of `pp.neighbors`
 # So few columns are places in a tissue or in a picture, which depth does not move.
 _MOST_AXES = 3
+# Among fewer columns than this, the narrowest need not be noise.
+_FEWEST_SHRUNK = 10
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class DepthCorrection:
 
 @dataclass(frozen=True)
 class Adjustment:
-    """A correction for depth, and the spreads by which a PCA is shrunk. Either may be missing."""
+    """A correction for depth, and the spreads that shrink the columns. Either may be missing."""
 
     by_depth: DepthCorrection | None = None
     spread: Array | None = None
@@ -46,32 +49,36 @@ class Adjustment:
 
     @classmethod
     def fit(
-        cls, adata: AnnData, given: Representation, wanted: Wanted
-    ) -> tuple[Adjustment, Array | None]:
-        """Learn the adjustment from the cells, and also return the depth that was used."""
-        points, key = given.points, given.source.key.lower()
-        positions = "spatial" in key or (points.shape[1] <= _MOST_AXES and "pca" not in key)
-        wanted = False if positions and wanted is None else wanted
-        cells = None if wanted is False else depth_search.find(adata, wanted)
-        spread = _spread_of_a_pca(given, of_counts=cells is not None)
-        if cells is not None:
-            messages.note(f"discounting sequencing depth, from {cells.place}")
-        elif wanted is not False:
-            cells = _stand_in(given, spread)
-        if cells is None:
-            return cls(None, spread), None
+        cls, adata: AnnData, given: Representation, depth: Depth, counts: Counts | None
+    ) -> Adjustment:
+        """Learn it from the cells. Without their counts there is no evidence to move them on."""
+        points, spread = given.points, None
+        if isinstance(points, np.ndarray) and points.shape[1] >= _FEWEST_SHRUNK:
+            spread = depth_shift.spreads(points)
+        if counts is None:
+            return cls(None, spread)
         distinct = given.distinct.to_solver
-        model = DepthShift.fit(distinct(points), distinct(cells.values))
+        cell_of_row = distinct(np.arange(adata.n_obs))
+
+        def counts_of(rows: Array) -> Csr:
+            cells, order = np.unique(cell_of_row[rows], return_inverse=True)  # files read in order
+            found = counts.rows(cells)[order]
+            found.data = np.nan_to_num(found.data, posinf=0).clip(min=0)
+            return found
+
+        model = DepthShift.fit(distinct(points), distinct(depth.values), counts_of)
         if model is None:
-            return cls(None, spread), cells.values
-        by_depth = DepthCorrection(model, model.contrast(points, cells.values), cells.measure)
-        return cls(by_depth, spread), cells.values
+            messages.note(f"the counts in {counts} show no shift by depth, so no cell is moved")
+            return cls(None, spread)
+        messages.note(f"undoing the shift that thinning the counts in {counts} gives")
+        contrast = model.contrast(points, depth.values)
+        return cls(DepthCorrection(model, contrast, depth.measure), spread)
 
     def apply(self, given: Representation) -> Representation:
         """Adjust the cells that it was made for."""
         points = given.points
         if (part := self.by_depth) is not None:
-            points = depth_shift.without_shift(points, part.model.slope, part.contrast)
+            points = depth_shift.without_shift(points, part.model, part.contrast)
         if self.spread is not None:
             points = points * depth_shift.shrinkage(self.spread).astype(points.dtype)
         return given.moved_to(points) if self else given
@@ -80,11 +87,13 @@ class Adjustment:
         """The same adjustment, by the new cells' own depth."""
         if (part := self.by_depth) is None:
             return self
-        if part.measure == depth_search.NOISE and self.spread is not None:
-            values = depth_shift.quietness(given.points, self.spread)
-        elif cells := depth_search.like(adata, part.measure):
-            values = cells.values
-        else:
+        cells = depth_search.like(adata, part.measure)
+        values = (
+            cells.values
+            if cells
+            else migration.stand_in(adata, part.measure, given.points, self.spread)
+        )
+        if values is None:
             what = part.measure.replace("obs:", "column ")
             messages.warn(
                 MappingWarning,
@@ -98,30 +107,33 @@ class Adjustment:
         )
 
 
-def _spread_of_a_pca(given: Representation, *, of_counts: bool) -> Array | None:
-    """Falling spreads alone could be any geometry, so it takes one more sign."""
-    points, source = given.points, given.source
-    if not isinstance(points, np.ndarray) or source.slot != "obsm":
+def depth_behind(adata: AnnData, given: Representation, wanted: Wanted) -> Depth | None:
+    """The depth to discount in someone else's coordinates, with a word if there is none."""
+    if wanted is False or (wanted is None and given.points.shape[1] <= _MOST_AXES):
         return None
-    if not (of_counts or "pca" in source.key.lower() or pca_signs.are_principal(points)):
-        return None
-    spread = depth_shift.spreads(points)
-    return spread if pca_signs.are_falling(spread) else None
-
-
-def _stand_in(given: Representation, spread: Array | None) -> Depth | None:
-    """Where there is no depth, say so; a PCA's noise takes its place."""
-    outcome = "the graph may follow it" if spread is None else "each cell's noise stands in for it"
+    if depth := depth_search.find(adata, wanted):
+        messages.note(f"discounting sequencing depth, from {depth.place}")
+        return depth
     message = (
-        f"No sequencing depth was found, so {outcome}. Pass `depth=` with the column of `obs` "
-        "that holds the total counts; `depth=False` silences this."
+        "No sequencing depth was found, so the graph may follow it. Keep the counts in a layer, or "
+        "pass `depth=` with the column of `obs` that holds their totals; `depth=False` silences "
+        "this."
     )
-    # Other coordinates, such as points in space, have no depth to miss.
-    of_cells = spread is not None or given.source.key.startswith("X_")
-    if of_cells:
+    # Bare coordinates need not be cells at all.
+    if given.source.slot == "obsm" and adata.n_vars >= depth_search.FEWEST_GENES:
         messages.warn(CountsWarning, message)
     else:
         messages.note(message)
-    if spread is None:
-        return None
-    return Depth(depth_shift.quietness(given.points, spread), depth_search.NOISE, "")
+    return None
+
+
+def counts_behind(adata: AnnData) -> Counts | None:
+    """The counts that show how depth moves a cell, with a warning if there are none."""
+    if (counts := depth_search.counts(adata)) is None:
+        messages.warn(
+            CountsWarning,
+            "No counts were found, so the shift that depth gives cannot be told from biology. It "
+            "stays, and may split a type by depth. Keep the counts in `adata.layers['counts']`; "
+            "`depth=False` silences this.",
+        )
+    return counts

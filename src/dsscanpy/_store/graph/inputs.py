@@ -5,16 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from anndata import AnnData
 
-from dsscanpy._core.affinity.adaptive import depth_term as depth_term
+from dsscanpy._core.affinity.adaptive import depth_term
 from dsscanpy._core.geometry.distinct_cells import DistinctCells
 from dsscanpy._core.plan import Plan, Task
 from dsscanpy._errors import InputError
 from dsscanpy._store import keys
 from dsscanpy._store.components.provenance import Origin
 from dsscanpy._store.counts import depth_search
-from dsscanpy._store.graph.adjustment import Adjustment, Wanted
+from dsscanpy._store.graph.adjustment import Adjustment, Wanted, counts_behind, depth_behind
 
 if TYPE_CHECKING:
     from dsscanpy._core.types import Array, Csr
@@ -44,25 +45,37 @@ class Coordinates:
     # For the adaptive graph: how `representation` was adjusted, and the depth to discount.
     adjustment: Adjustment = field(default_factory=Adjustment)
     depth: Array | None = None
+    shift_unknown: bool = False  # for want of counts
 
     @property
     def noisy(self) -> bool:
         """Whether the coordinates are known to come from counts."""
         ours = self.made_by is not None or self.representation.source.key == keys.PCA
-        return ours or self.depth is not None or bool(self.adjustment)
+        return ours or self.depth is not None
 
     def discounting_depth(self, adata: AnnData, wanted: Wanted) -> Coordinates:
         """Prepare them for the adaptive graph. In our own components, depth moves no cell."""
         if self.made_by is None and self.representation.source.key != keys.PCA:
-            adjustment, depth = Adjustment.fit(adata, self.representation, wanted)
-            adjusted = adjustment.apply(self.representation)
-            return replace(self, representation=adjusted, adjustment=adjustment, depth=depth)
+            return self._adjusted(adata, wanted)
         if wanted is False:
             return self
         if wanted is None and self.made_by is not None:
             return replace(self, depth=self.made_by.values.depth)
         found = depth_search.find(adata, wanted)
         return replace(self, depth=found.values) if found else self
+
+    def _adjusted(self, adata: AnnData, wanted: Wanted) -> Coordinates:
+        if (depth := depth_behind(adata, self.representation, wanted)) is None:
+            return self
+        counts = counts_behind(adata)
+        adjustment = Adjustment.fit(adata, self.representation, depth, counts)
+        return replace(
+            self,
+            representation=adjustment.apply(self.representation),
+            adjustment=adjustment,
+            depth=depth.values,
+            shift_unknown=counts is None,
+        )
 
     @property
     def origin(self) -> str:
@@ -82,9 +95,11 @@ class Coordinates:
         return self.representation.cells(owner, plan, seed, known)
 
     def unexplained_depth(self, cells: DistinctCells) -> Array | None:
-        """The log depth that the coordinates do not explain, in the solver's order."""
+        """The part of log depth that is not known to be biology, in the solver's order."""
         if self.depth is None:
             return None
+        if self.shift_unknown:  # a direction that follows depth may be the shift
+            return cells.order.to_solver(np.log(self.depth) - np.log(self.depth).mean())
         return cells.order.to_solver(depth_term.unexplained(self.depth, self.representation.points))
 
     def write(self, adata: AnnData) -> None:

@@ -53,7 +53,7 @@ def neighbors(
     how much deeper a cell is than cells like it, and ``κ`` is just large enough that cells of like
     depth do not seek each other. The weights are then evened out in large types of noisy cells,
     cut to the heaviest, and balanced again. On a representation that is not ours, ``y`` is a copy
-    in which the shift that depth gives is undone, and noisy components are shrunk.
+    in which the shift that thinning the counts gives is undone, and noisy components are shrunk.
 
     If ``bandwidth`` is a number or ``"global"``, this is the paper's kernel: ``e_ij`` is the same
     for all cells, ``κ`` is 0, and nothing is evened out or adjusted.
@@ -81,8 +81,8 @@ def neighbors(
     depth
         The column of ``obs`` with each cell's total counts, which the adaptive graph then does not
         follow; or False. By default it is looked for: in ``total_counts`` or ``n_counts``, in
-        counts in ``X``, a layer or ``raw``, or behind log-normalised values. The representation
-        itself is never changed.
+        counts in ``X``, a layer or ``raw``, or behind logged or scaled values. Cells are moved
+        only if counts are found, in a copy. Up to three columns are by default left as they are.
     bandwidth
         ``"adaptive"`` gives each cell its own. A number is the paper's ε, in squared units of the
         representation. ``"global"`` chooses that ε for a median row perplexity.
