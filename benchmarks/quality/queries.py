@@ -82,8 +82,10 @@ def drawn() -> None:
 
 def steps() -> None:
     """All queries, without one step at a time."""
-    table = _summary(_all_queries(), ["without"])
-    harness.save("mapping_steps", table[["without", "harmed", "right", "worst change"]], ".3f")
+    table = _summary(_all_queries(), ["without"])[["without", "harmed", "worst change", "right"]]
+    whole = _all_queries().query("`batch effect` == 'yes' and kind == 'all types'")
+    table["right, all types with an effect"] = _summary(whole, ["without"])["right"]
+    harness.save("mapping_steps", table, ".3f")
 
 
 if __name__ == "__main__":
