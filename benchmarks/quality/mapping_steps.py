@@ -34,6 +34,7 @@ NOVELTY = _EVIDENCE | {
     "the factors on the genes": (_BATCH + "NewBatch._factors", _no_factors),
     "their later rounds": (_BATCH + "_PAIRING_ROUNDS", 1),
     "moving onto counterparts": ("batches.alignment._ONTO_ROUNDS", 0),
+    "repeating that": (_BATCH + "_REPEATS", 1),
     "the round trip": (_BATCH + "_TRIP_WEIGHT", 0),
     "scaling the scores": ("mapping.novelty_score.calibrated", lambda scores, _: scores),
 }

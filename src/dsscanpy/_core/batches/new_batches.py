@@ -48,6 +48,8 @@ _PAIRING_ROUNDS = 3
 _LEAST_LEVEL = 0.05
 # A round trip has this weight in the novelty. It is a mean over cells, so it has little noise.
 _TRIP_WEIGHT = 5
+# The full alignment is repeated this often, since the choice of anchors can hide a small new type.
+_REPEATS = 5
 # Mapping takes no seed, and always draws from this one.
 _SEED = 0
 
@@ -82,14 +84,13 @@ class Reference:
     points: Array
 
     @cached_property
-    def anchors(self) -> Anchors:
-        """Its groups of like cells."""
-        return Anchors.of(self.points, _SEED)
+    def _anchors(self) -> list[Anchors]:
+        return [Anchors.of(self.points, _SEED + k) for k in range(_REPEATS)]
 
-    def target(self, width: int) -> Anchors:
-        """The anchors in this many coordinates. They are at 0 beyond the components."""
-        beyond = (0, width - self.points.shape[1])
-        return replace(self.anchors, centres=np.pad(self.anchors.centres, ((0, 0), beyond)))
+    def targets(self, width: int) -> list[Anchors]:
+        """Its anchors from each seed, in this many coordinates; at 0 beyond the components."""
+        beyond = ((0, 0), (0, width - self.points.shape[1]))
+        return [replace(own, centres=np.pad(own.centres, beyond)) for own in self._anchors]
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ class NewBatch:
         plain, points = self._projected()
         if len(points) < SMALLEST_ALIGNED_BATCH:
             return _unmoved(Verdict.TOO_FEW, plain, points)
-        target = reference.target(points.shape[1])
+        target, *others = reference.targets(points.shape[1])
         own = Anchors.of(points, _SEED, target)
         if _is_alike(own, target):
             return _unmoved(Verdict.ALIKE, plain, points)
@@ -122,8 +123,16 @@ class NewBatch:
         width = plain.components.shape[1]
         shift = trust * foreign_shift.onto(own, target, width)
         placed = projection._replace(components=plain.components + shift.astype(np.float32))
-        after, matched = _onto(grouped, target, divided)
-        trip = round_trip.squared_lengths(after, reference.points, [points, divided], _SEED)
+        runs = [_onto(grouped, target, divided)] + [
+            _onto(Anchors.of(divided, _SEED + k, other), other, divided)
+            for k, other in enumerate(others, 1)
+        ]
+        after, matched = (np.mean(parts, axis=0) for parts in zip(*runs, strict=True))
+        views = [points, divided]
+        # A run that hides a new type shortens its trip, so the longest counts.
+        trip = np.max(
+            [round_trip.squared_lengths(run[0], reference.points, views, _SEED) for run in runs], 0
+        )
         unexplained = np.sum(after[:, width:] ** 2, axis=1, dtype=float) + _TRIP_WEIGHT * trip
         return Mapped(Verdict.ALIGNED, placed, after[:, :width], unexplained, matched)
 
