@@ -40,7 +40,7 @@ def kept(
     by_chance = noise * (freedom + _CHANCE * np.sqrt(2 * freedom))
     unwanted = np.maximum(explained - of_regions - by_chance, 0)
     wanted = np.maximum(of_regions - of_mean, 0) + noise * n_regions + 1e-30
-    return np.sqrt(wanted / (wanted + unwanted))
+    return wanted / (wanted + unwanted)
 
 
 def _explained(values: Csr, depth: Array, label: Array) -> Array:
