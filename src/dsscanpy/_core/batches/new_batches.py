@@ -36,7 +36,7 @@ SMALLEST_ALIGNED_BATCH = 20
 # A batch effect is a squared shift of this many spacings. The reference's own batch has about 0.01.
 _LEAST_SHIFT = 0.1
 # A batch moves if, without its factors, it shares more variety than sets its pairs apart. A study
-# asks for half of that, since it judges before it has divided out any.
+# asks for less, since it judges before it has divided out any.
 _LEAST_EVIDENCE = 1
 # For the factors, pairs reach this far, so that cells which differ most are paired too.
 _WIDER = 8
