@@ -128,10 +128,10 @@ class NewBatch:
             for k, other in enumerate(others, 1)
         ]
         after, matched = (np.mean(parts, axis=0) for parts in zip(*runs, strict=True))
-        views = [points, divided]
         # A run that hides a new type shortens its trip, so the longest counts.
         trip = np.max(
-            [round_trip.squared_lengths(run[0], reference.points, views, _SEED) for run in runs], 0
+            [round_trip.squared_lengths(run[0], reference.points, divided, _SEED) for run in runs],
+            0,
         )
         unexplained = np.sum(after[:, width:] ** 2, axis=1, dtype=float) + _TRIP_WEIGHT * trip
         return Mapped(Verdict.ALIGNED, placed, after[:, :width], unexplained, matched)

@@ -20,11 +20,11 @@ from dsscanpy._core.types import Array
 _NEIGHBORS = 15
 
 
-def squared_lengths(aligned: Array, reference: Array, views: list[Array], seed: int) -> Array:
+def squared_lengths(aligned: Array, reference: Array, before: Array, seed: int) -> Array:
     """For each new cell, how far the trip ends from its start, among cells like it.
 
-    The reference has the leading columns of `aligned`. The distance is the mean over `views`, which
-    are the new cells' coordinates before any move.
+    The reference has the leading columns of `aligned`. The distance is taken where the new cells
+    were `before` any move.
     """
     generator, most = np.random.default_rng(seed), limits().round_trip_cells
     chosen = generator.permutation(len(aligned))[:most]
@@ -32,7 +32,7 @@ def squared_lengths(aligned: Array, reference: Array, views: list[Array], seed: 
     width = reference.shape[1]
     there, nearest = np.zeros_like(cells), partial(brute_force.nearest, k=_NEIGHBORS)
     there[:, :width] = reference[nearest(cells[:, :width], reference)].mean(axis=1)
-    back, around = nearest(there, cells), nearest(views[-1][chosen], views[-1][chosen])
-    gaps = (view[chosen] - view[chosen[back]].mean(axis=1) for view in views)
-    lengths = np.mean([np.sum(gap[around].mean(axis=1) ** 2, axis=1) for gap in gaps], axis=0)
-    return lengths[nearest_centre(views[-1], views[-1][chosen])]
+    back, around = nearest(there, cells), nearest(before[chosen], before[chosen])
+    gaps = before[chosen] - before[chosen[back]].mean(axis=1)
+    lengths = np.sum(gaps[around].mean(axis=1) ** 2, axis=1)
+    return lengths[nearest_centre(before, before[chosen])]
