@@ -52,7 +52,7 @@ def offset(result, reference):
 
 def assert_well_placed(result, new, reference):
     assert (result.obs["label"] == new.obs["label"]).mean() > 0.99
-    assert offset(result, reference) < 0.55 * offset(mapped(new, reference, align=False), reference)
+    assert offset(result, reference) < offset(mapped(new, reference, align=False), reference) / 2
     assert (result.obs["ds_novelty"] > studies.UNKNOWN).mean() < 0.05
 
 
