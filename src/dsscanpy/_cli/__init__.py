@@ -131,7 +131,8 @@ def _parser() -> argparse.ArgumentParser:
     alike = "the batches hold the same kinds of cell, even if the data cannot show that"
     add("--same-cells", action="store_true", default=None, help=alike)
     add("--covariates", action="append", metavar="COLUMN", help="a numeric column to remove")
-    add("--no-align", action="store_true", help="map new cells with their batch effects left in")
+    unaligned = "leave batch effects in; without --reference, that is the default"
+    add("--no-align", action="store_true", help=unaligned)
 
     add = run.add_argument_group("which cell states change between conditions").add_argument
     add("--condition-key", metavar="COLUMN", help="a column with each sample's condition")

@@ -157,3 +157,8 @@ def test_another_type_is_not_drawn_onto_a_reference_of_one_type():
     with one_warning(ds.MappingWarning, "reference's types", "align=False"):
         found = mapped(new[:200], ds.pp.neighbors(reference, copy=True))
     assert found.obs["ds_novelty"].median() > studies.UNKNOWN
+
+
+def test_align_must_be_true_or_false():
+    with pytest.raises(TypeError, match="`align` must be True or False, not 'no'"):
+        mapped(lab(2), built(0), align="no")

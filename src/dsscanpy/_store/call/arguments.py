@@ -26,6 +26,12 @@ def check_adata(adata: object, name: str = "adata") -> None:
         raise TypeError(msg)
 
 
+def check_flag(name: str, value: Any) -> None:
+    """It must be True or False, since a word such as "no" would count as True."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(_must(name, value, "True or False"))
+
+
 def check_integer(name: str, value: Any, *, low: int, high: int | None = None) -> None:
     """It must be a whole number from `low` to `high`."""
     allowed = (

@@ -112,6 +112,7 @@ def ingest(
     if vote is None:
         label_transfer.warn_of_numbered_labels(adata_ref.obs[names])
 
+    arguments.check_flag("align", align)
     batches = Batches.read(adata, batch_key, batch)
     if batches is not None and not align:
         msg = "`batch_key` says which cells to align together. Leave it out with `align=False`."
