@@ -169,5 +169,26 @@ def test_molecules_stay_in_the_batches_that_were_corrected(n_batches):
     assert pooled.sum() == pytest.approx(adata.X[:, 0].sum(), rel=1e-4)
     assert pooled[batch == 0].std() < 0.4 * adata.X[batch == 0, 0].std()
     del adata.obs["batch"]
+    joined = ds.pp.neighbors(anndata.concat([adata[:400], adata[400:]]), copy=True)
+    np.testing.assert_allclose(ds.tl.smooth(joined, adata.var_names[0], steps=5).iloc[:, 0], pooled)
+
+    # Format 2 has the batches only in `obs`.
+    adata.obsm["ds_pca_cells"] = adata.obsm["ds_pca_cells"][:, :5]
     with refused(adata, ds.DesignError, "'batch'"):
         ds.tl.smooth(adata, adata.var_names[0])
+    adata.obs["batch"] = batch
+    np.testing.assert_allclose(ds.tl.smooth(adata, adata.var_names[0], steps=5).iloc[:, 0], pooled)
+
+
+def test_molecules_stay_in_the_cells_that_were_aligned_together():
+    cells = ds.datasets.simulated_counts(900, 300, trajectory_share=0)
+    adata = makers.with_batches(cells, batch := np.arange(900) // 300, 0.3)
+    adata.X = adata.X.toarray()
+    adata.X[:, 0] = np.random.default_rng(0).poisson(0.3, 900) * (batch == 2)
+    reference, *new = (adata[batch == one].copy() for one in range(3))
+    ds.pp.neighbors(reference)
+    for one in new:
+        ds.tl.ingest(one, reference)
+    joined = ds.pp.neighbors(anndata.concat([reference, *new]), copy=True)
+    pooled = ds.tl.smooth(joined, adata.var_names[0], steps=5).iloc[:, 0]
+    np.testing.assert_array_equal(pooled.groupby(batch).any(), [False, False, True])

@@ -39,8 +39,10 @@ _GRAPH_DEFAULTS = {
 }
 # At this many times the largest squared distance, a bandwidth makes every row flat.
 _ENDLESS = 10
-# The columns of a PCA's table are a cell's three values, its fit and its stamp.
-_TABLE_WIDTH = 5
+# In format 2, the columns of a PCA's table are a cell's three values, its fit and its stamp.
+_OLD_WIDTH = 5
+# The cell's batch follows them.
+_TABLE_WIDTH = 6
 # Among this many scaled cells, a gene's lowest value was a zero if this share of all are lowest.
 _FEWEST_SCALED, _SCALED_ZEROS = 50, 0.2
 
@@ -63,8 +65,10 @@ def pca_table(adata: AnnData, where: keys.PcaKeys) -> Array | None:
     """
     saved = adata.obsm.get(where.cells)
     table = np.full((adata.n_obs, _TABLE_WIDTH), np.nan)
-    if has_table := np.ndim(saved) == 2 and saved.shape[1] >= _TABLE_WIDTH:
-        table = np.array(saved, dtype=float)[:, :_TABLE_WIDTH]
+    if has_table := np.ndim(saved) == 2 and saved.shape[1] >= _OLD_WIDTH:
+        table[:, : saved.shape[1]] = np.asarray(saved, dtype=float)[:, :_TABLE_WIDTH]
+    if (older := np.isnan(table[:, _OLD_WIDTH])).any():
+        table[older, _OLD_WIDTH] = _batches_in_obs(adata, adata.uns.get(where.uns))[older]
     if not (gaps := np.isnan(table[:, 0])).any():
         return table
     if has_columns := all(name in adata.obs for name in where.columns):
@@ -135,6 +139,17 @@ def abundance_record(saved: Mapping[str, Any], place: str) -> Mapping[str, Any]:
     """The record of a test of abundance, which has had one layout so far."""
     _refuse_later(saved, place, ())
     return saved
+
+
+def _batches_in_obs(adata: AnnData, record: Any) -> Array:
+    """Each cell's batch. Format 2 only names their columns, in the record of the PCA."""
+    corrections = record.get(keys.CORRECTIONS, {}) if kind_of(record) is Kind.PCA else {}
+    if keys.BATCHES not in corrections:
+        return np.zeros(adata.n_obs)
+    columns = list(corrections[keys.BATCHES]["columns"])
+    if not all(name in adata.obs for name in columns):
+        return np.full(adata.n_obs, np.nan)
+    return adata.obs.groupby(columns, observed=True, dropna=False).ngroup().to_numpy() + 1
 
 
 def _solves_of_format_1(saved: Mapping[str, Any]) -> dict[str, Any]:

@@ -107,16 +107,18 @@ def smooth(
 def _pooling_graph(adata: AnnData, neighbors_key: str | None) -> Csr:
     """The graph, without what joins cells whose difference `pp.pca` has corrected away."""
     weights = stored_graph.sparse_weights_of_any(adata, neighbors_key)
-    if not (columns := list(stored_graph.removed_effects(adata, neighbors_key).batch_columns)):
+    if (values := stored_graph.cell_values(adata, neighbors_key)) is None:
         return weights
-    if lost := [name for name in columns if name not in adata.obs]:
+    if np.isnan(values.batch).any():
+        columns = stored_graph.removed_effects(adata, neighbors_key).batch_columns
+        lost = [name for name in columns if name not in adata.obs]
         msg = (
             f"The graph was corrected for the batches in {lost}, which `obs` no longer has. Genes "
             "are pooled only within a batch, so put that back under its name."
         )
         raise DesignError(msg)
-    batches = adata.obs.groupby(columns, observed=True, dropna=False).ngroup().to_numpy()
-    return pooling.within_groups(weights, rows_by_group(batches))
+    numbers, batches = np.unique(values.batch, return_inverse=True)
+    return pooling.within_groups(weights, rows_by_group(batches)) if len(numbers) > 1 else weights
 
 
 class GeneCounts(NamedTuple):

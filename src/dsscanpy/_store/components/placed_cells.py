@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -36,8 +36,17 @@ class Components:
     def of(cls, found: pca.Projection, depth: Array, fit: int, where: PcaKeys) -> Components:
         """Cells that the model with this `fit` has placed."""
         fits, marks = np.full(len(depth), float(fit)), stamps(found.components)
-        values = CellValues(depth, found.left_out, found.poisson, fits, marks)
+        none = np.zeros(len(depth))
+        values = CellValues(depth, found.left_out, found.poisson, fits, marks, none)
         return cls(where, found.components, values)
+
+    def noting(self, **values: Array) -> Components:
+        """The same, with these of the cells' values."""
+        return replace(self, values=replace(self.values, **values))
+
+    def aligned_in(self, batch: Array | int) -> Components:
+        """The same as mapped batches, numbered apart from a fit's and from other mappings'."""
+        return self.noting(batch=self.values.batch - 1 - self.values.stamp[0] // 2 - batch)
 
     def write(self, adata: AnnData) -> None:
         """Write to `obsm`, `obs` and `uns`."""

@@ -56,7 +56,8 @@ def find(adata: AnnData, source: Location, *, expected: bool = False) -> Origin 
         return None
     if (depth := proportion_totals.read(adata, source.key)) is not None:
         unknown = np.full(len(depth), np.nan)
-        return Origin(CellValues(depth, np.zeros(len(depth)), 1 / depth, unknown, unknown))
+        none = np.zeros(len(depth))
+        return Origin(CellValues(depth, none, 1 / depth, unknown, unknown, none))
     if expected:
         messages.warn(
             ProvenanceWarning,

@@ -30,8 +30,9 @@ _GENE_FIELDS = ("counted", "slot", "share", "margin", "weight")
 class CellValues:
     """Per cell: its depth, the squared norm outside its components, and Poisson's noise.
 
-    `fit` names the model that placed the cell, and `stamp` the components that it got. Whatever
-    is not known is NaN.
+    `fit` names the model that placed the cell, and `stamp` the components that it got. Cells that
+    were corrected together share a `batch`, which is 0 without a correction. Whatever is not known
+    is NaN.
     """
 
     depth: Array
@@ -39,6 +40,7 @@ class CellValues:
     poisson: Array
     fit: Array
     stamp: Array
+    batch: Array
 
     @classmethod
     def read(cls, adata: AnnData, where: PcaKeys) -> CellValues | None:

@@ -17,12 +17,12 @@ from dsscanpy._errors import InputError, StaleGraphError
 from dsscanpy._store import keys, matrices
 from dsscanpy._store.call import arguments
 from dsscanpy._store.components import provenance
-from dsscanpy._store.components.record import PcaRecord
+from dsscanpy._store.components.record import CellValues, PcaRecord
 from dsscanpy._store.components.study_design import RemovedEffects
-from dsscanpy._store.graph import representation, stored_graph
+from dsscanpy._store.graph import representation
 from dsscanpy._store.graph.inputs import Coordinates, GivenDistances
 from dsscanpy._store.graph.record import GraphRecord
-from dsscanpy._store.keys import GraphKeys
+from dsscanpy._store.keys import GraphKeys, PcaKeys
 from dsscanpy._store.record_kinds import Kind, records_of
 
 if TYPE_CHECKING:
@@ -218,9 +218,19 @@ def _only_pruned(stored: Csr, original: Csr) -> bool:
 
 def removed_effects(adata: AnnData, neighbors_key: str | None) -> RemovedEffects:
     """What `pp.pca` corrected, if a graph of any tool was built on its components."""
-    entry = adata.uns[stored_graph.locate(adata, neighbors_key).uns]
-    source = GraphRecord.source_of(entry)
-    key = source.key if source else entry.get("params", {}).get("use_rep")
-    where = provenance.by_name(adata, key) if isinstance(key, str) and key else None
+    where = _pca_behind(adata, neighbors_key)
     record = PcaRecord.read(adata, where) if where else None
     return record.removed if record else RemovedEffects()
+
+
+def cell_values(adata: AnnData, neighbors_key: str | None) -> CellValues | None:
+    """What that `pp.pca` keeps for each cell. Unlike its record, this survives a join."""
+    where = _pca_behind(adata, neighbors_key)
+    return CellValues.read(adata, where) if where else None
+
+
+def _pca_behind(adata: AnnData, neighbors_key: str | None) -> PcaKeys | None:
+    entry = adata.uns[locate(adata, neighbors_key).uns]
+    source = GraphRecord.source_of(entry)
+    key = source.key if source else entry.get("params", {}).get("use_rep")
+    return provenance.by_name(adata, key) if isinstance(key, str) and key else None

@@ -80,6 +80,8 @@ def compute(
         removed = request.removed(slopes)
         request.warn_of_what_is_left(matched)
     placed = Components.of(projection, source.summary.depth, fit_number(model.loadings), where)
+    if request is not None and request.batches is not None:
+        placed = placed.noting(batch=request.batches.of_cell + 1)
     if np.ptp(placed.coordinates, axis=0).max() <= _ROUNDING * np.linalg.norm(model.mean):
         msg = (
             f"All {adata.n_obs} cells are identical in their proportions; at least 3 distinct "

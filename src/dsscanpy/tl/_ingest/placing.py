@@ -163,6 +163,7 @@ def _on_components(
     coordinates, aligned = representation.read(adata, source, placed.coordinates), None
     if Verdict.ALIGNED in mapped.verdicts:
         aligned = representation.read(adata, source, mapped.aligned)
+        placed = placed.aligned_in(options.batches.of_cell if options.batches else 0)
     sampling = new.model.sampling_share(source.n_pcs) * placed.values.poisson
     if source.metric != "euclidean":  # the cells were scaled to unit length
         lengths = squared_norms(mapped.aligned[:, : source.n_pcs or None])
