@@ -12,7 +12,7 @@ from scipy import sparse
 import dsscanpy as ds
 
 from support import makers, scores
-from support.checks import refused, snapshot, weights
+from support.checks import one_warning, refused, snapshot, weights
 from support.small import counts
 
 
@@ -192,3 +192,21 @@ def test_molecules_stay_in_the_cells_that_were_aligned_together():
     joined = ds.pp.neighbors(anndata.concat([reference, *new]), copy=True)
     pooled = ds.tl.smooth(joined, adata.var_names[0], steps=5).iloc[:, 0]
     np.testing.assert_array_equal(pooled.groupby(batch).any(), [False, False, True])
+
+
+def test_genes_that_a_batch_lacks_are_not_in_the_depth():
+    cells = counts(600, 200, 5000)
+    cells.obs["batch"], shared = np.arange(600) // 300, np.arange(200) % 4 > 0
+    adata = anndata.concat([cells[:300], cells[300:, shared]], join="outer")
+    with one_warning(ds.DesignWarning, "outer join"):
+        ds.pp.pca(adata, batch_key="batch")
+    counted = adata.var_names[adata.uns["ds_pca"]["genes"]["counted"]]
+    gene = cells.var_names[shared][0]
+    adata = ds.pp.neighbors(anndata.concat([adata[:100], adata[100:]]), copy=True)
+    expected = 100 * adata[:, gene].X.toarray() / np.asarray(adata[:, counted].X.sum(axis=1))
+    doubled = adata.copy()
+    doubled.X = adata.X * 2
+    cut = adata[:, counted[:100].union([gene])].copy()
+    for form in (adata, doubled, adata[:, counted].copy(), cut):
+        found = ds.tl.smooth(form, gene, steps=0, target_sum=100)
+        np.testing.assert_allclose(found, expected, rtol=1e-4)

@@ -41,8 +41,8 @@ _GRAPH_DEFAULTS = {
 _ENDLESS = 10
 # In format 2, the columns of a PCA's table are a cell's three values, its fit and its stamp.
 _OLD_WIDTH = 5
-# The cell's batch follows them.
-_TABLE_WIDTH = 6
+# The cell's batch and the share of its counts in shared genes follow them.
+_TABLE_WIDTH = 7
 # Among this many scaled cells, a gene's lowest value was a zero if this share of all are lowest.
 _FEWEST_SCALED, _SCALED_ZEROS = 50, 0.2
 
@@ -69,6 +69,7 @@ def pca_table(adata: AnnData, where: keys.PcaKeys) -> Array | None:
         table[:, : saved.shape[1]] = np.asarray(saved, dtype=float)[:, :_TABLE_WIDTH]
     if (older := np.isnan(table[:, _OLD_WIDTH])).any():
         table[older, _OLD_WIDTH] = _batches_in_obs(adata, adata.uns.get(where.uns))[older]
+        table[older, _OLD_WIDTH + 1 :] = 1
     if not (gaps := np.isnan(table[:, 0])).any():
         return table
     if has_columns := all(name in adata.obs for name in where.columns):

@@ -23,6 +23,10 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array, Csr, Seed
+    from dsscanpy._store.components.record import CellValues
+
+# Depths in float32, or recovered from logs, agree to this share.
+_ROUNDING = 1e-4
 
 
 @lazy.accepted
@@ -92,6 +96,7 @@ def smooth(
     with execution.computing("smoothed expression", adata):
         step = smoothing.sharing(_pooling_graph(adata, neighbors_key))
         names, counts, depth = GeneCounts.read(adata, genes, layer, check=check_counts)
+        depth = _in_shared_genes(depth, stored_graph.cell_values(adata, neighbors_key))
         steps = smoothing.best_steps(step, counts, depth, seed) if steps is None else steps
         messages.note(f"{steps} steps")
         values = smoothing.smoothed(step, counts, steps)
@@ -119,6 +124,19 @@ def _pooling_graph(adata: AnnData, neighbors_key: str | None) -> Csr:
         raise DesignError(msg)
     numbers, batches = np.unique(values.batch, return_inverse=True)
     return pooling.within_groups(weights, rows_by_group(batches)) if len(numbers) > 1 else weights
+
+
+def _in_shared_genes(depth: Array, values: CellValues | None) -> Array:
+    """The depth without the genes that `pp.pca` left out because some batch lacks them."""
+    if values is None or (values.shared == 1).all():
+        return depth
+    # The fit's own counts may have lost some or all of those genes since.
+    fitted = values.depth
+    if (
+        (depth >= (1 - _ROUNDING) * fitted) & (depth * values.shared <= (1 + _ROUNDING) * fitted)
+    ).all():
+        return fitted
+    return depth * values.shared
 
 
 class GeneCounts(NamedTuple):

@@ -31,8 +31,8 @@ class CellValues:
     """Per cell: its depth, the squared norm outside its components, and Poisson's noise.
 
     `fit` names the model that placed the cell, and `stamp` the components that it got. Cells that
-    were corrected together share a `batch`, which is 0 without a correction. Whatever is not known
-    is NaN.
+    were corrected together share a `batch`, which is 0 without a correction. `shared` is the share
+    of its counts in the genes that no batch lacks. Whatever is not known is NaN.
     """
 
     depth: Array
@@ -41,6 +41,7 @@ class CellValues:
     fit: Array
     stamp: Array
     batch: Array
+    shared: Array
 
     @classmethod
     def read(cls, adata: AnnData, where: PcaKeys) -> CellValues | None:

@@ -64,6 +64,7 @@ def compute(
     messages.note(f"using the counts in {matrix}")
     if check_counts:
         count_search.warn_if_cut(adata, matrix)
+    whole_depth = source.summary.depth
     design = None if request is None else request.design(adata)
     if design is not None and design.batch.any():
         source = _on_shared_genes(adata, matrix, source, design, seed)
@@ -81,7 +82,8 @@ def compute(
         request.warn_of_what_is_left(matched)
     placed = Components.of(projection, source.summary.depth, fit_number(model.loadings), where)
     if request is not None and request.batches is not None:
-        placed = placed.noting(batch=request.batches.of_cell + 1)
+        shared = source.summary.depth / whole_depth
+        placed = placed.noting(batch=request.batches.of_cell + 1, shared=shared)
     if np.ptp(placed.coordinates, axis=0).max() <= _ROUNDING * np.linalg.norm(model.mean):
         msg = (
             f"All {adata.n_obs} cells are identical in their proportions; at least 3 distinct "
