@@ -427,6 +427,8 @@ def test_conditions_are_compared(capsys):
     facts = ["sample_key=['donor', 'arm']", "--sample-key", "--sample-covariates"]
     assert_names(fails(capsys, *flags, "-o", "other.h5ad"), facts)
     assert "--condition-key" in fails(capsys, flags[0], *flags[3:], "-o", "other.h5ad")
+    preserving = ["--batch-key", "donor", "--preserve", "arm", "-o", "other.h5ad"]
+    assert "--preserve cannot name" in fails(capsys, *flags, *preserving)
     found = run(*flags[:3], *advice.split(), "--baseline", "y", "--relative-to", "all")
     assert "x against y: 0 cells enriched" in capsys.readouterr().out
     design = {"sample_key": ["donor", "arm"], "covariates": "donor", "reference": "y"}

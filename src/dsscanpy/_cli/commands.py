@@ -191,6 +191,9 @@ def _check_flags(options: Namespace) -> None:
             "--sample-key, --baseline, --sample-covariates and --relative-to need --condition-key."
         )
         raise InputError(msg)
+    if options.condition_key in (options.preserve or ()):
+        msg = "--preserve cannot name the --condition-key: the test would find false changes."
+        raise InputError(msg)
     if options.no_align and (options.batch_key or not (options.reference or options.inputs[1:])):
         msg = "--no-align needs --reference or several inputs, and cannot go with --batch-key."
         raise InputError(msg)

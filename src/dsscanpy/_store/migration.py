@@ -41,8 +41,8 @@ _GRAPH_DEFAULTS = {
 _ENDLESS = 10
 # In format 2, the columns of a PCA's table are a cell's three values, its fit and its stamp.
 _OLD_WIDTH = 5
-# The cell's batch and the share of its counts in shared genes follow them.
-_TABLE_WIDTH = 7
+# The cell's batch, the share of its counts in shared genes and its preserved level follow them.
+_TABLE_WIDTH = 8
 # Among this many scaled cells, a gene's lowest value was a zero if this share of all are lowest.
 _FEWEST_SCALED, _SCALED_ZEROS = 50, 0.2
 

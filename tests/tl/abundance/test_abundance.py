@@ -305,6 +305,24 @@ def test_a_correction_that_follows_some_levels_gets_a_warning_with_any_baseline(
             by_type(adata, reference=reference)
 
 
+@pytest.mark.parametrize("preserve", ["condition", "day", ["lane", "day"]])
+def test_a_graph_that_preserved_the_condition_is_refused(preserve):
+    adata, sample = counts(), np.arange(300) % 8
+    adata.obs = adata.obs.assign(
+        sample=sample, condition=sample > 3, day=sample // 4 + 1, lane=sample % 2
+    )
+    ds.pp.pca(adata, 5, batch_key="sample", preserve=preserve, same_cells=True)
+    joined = anndata.concat([adata[:100], adata[100:]])
+    for form in (adata, joined):
+        ds.pp.neighbors(form)
+        with refused(form, ds.DesignError, "'condition'", "without `preserve`"):
+            ds.tl.abundance(form, "condition", sample_key="sample")
+    ds.pp.pca(adata, 5, batch_key="sample", preserve="lane", same_cells=True)
+    ds.pp.neighbors(adata)
+    with one_warning(ds.DesignWarning, "`batch_key`"):
+        by_type(adata)
+
+
 def test_the_plot_shows_each_cell_in_its_group():
     adata = study(sizes_with([1] * 4 + [4] * 4))
     table = by_type(adata)

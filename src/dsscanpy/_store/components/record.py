@@ -32,7 +32,8 @@ class CellValues:
 
     `fit` names the model that placed the cell, and `stamp` the components that it got. Cells that
     were corrected together share a `batch`, which is 0 without a correction. `shared` is the share
-    of its counts in the genes that no batch lacks. Whatever is not known is NaN.
+    of its counts in the genes that no batch lacks. `level` numbers the preserved levels, and is 1
+    if there are none. Whatever is not known is NaN.
     """
 
     depth: Array
@@ -42,6 +43,7 @@ class CellValues:
     stamp: Array
     batch: Array
     shared: Array
+    level: Array
 
     @classmethod
     def read(cls, adata: AnnData, where: PcaKeys) -> CellValues | None:

@@ -84,6 +84,8 @@ def compute(
     if request is not None and request.batches is not None:
         shared = source.summary.depth / whole_depth
         placed = placed.noting(batch=request.batches.of_cell + 1, shared=shared)
+        if request.preserved is not None:
+            placed = placed.noting(level=request.preserved.of_cell + 1)
     if np.ptp(placed.coordinates, axis=0).max() <= _ROUNDING * np.linalg.norm(model.mean):
         msg = (
             f"All {adata.n_obs} cells are identical in their proportions; at least 3 distinct "

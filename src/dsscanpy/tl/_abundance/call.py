@@ -110,6 +110,7 @@ def abundance(
         conditions = Conditions.read(adata, condition_key, sample_key, reference, covariates)
         experiment = conditions.experiment
         background = background_cells(adata, relative_to, experiment.sample)
+        confounding.refuse_preserved(adata, conditions, neighbors_key)
         confounding.warn(adata, conditions, neighbors_key)
         key_clashes.check(adata, Footprint.at(Kind.ABUNDANCE, "uns", keys.abundance(key_added)))
         memory.require(
