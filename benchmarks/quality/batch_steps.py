@@ -21,6 +21,7 @@ from support import designs, makers, scores, studies
 SWITCHES = {
     "leaving out missing genes": ("missing_genes.find", lambda _, counted, __: counted & False),
     "asking for evidence": ("evidence._LEAST_EVIDENCE", -np.inf),
+    "asking for a foreign shift": ("evidence._LEAST_FOREIGN", 0),
     "the genes' factors": ("gene_factors.LARGEST_FACTOR", 1),
     "pairing a second time": ("study._PAIRING_ROUNDS", 1),
     "aligning before the regions": (
@@ -40,7 +41,7 @@ def steps() -> None:
     real = [(studies.sample(makers.public(name), private), private) for name, private in cases]
     lines, days = (
         designs.by_column(makers.public("hashed_lines"), "sample"),
-        designs.time_course(0.5),
+        designs.cycling_time_course(),
     )
     joined = designs.outer_join(designs.by_column(makers.public("kang"), "batch"))
     halves = designs.by_column(makers.public("paul"), "label")

@@ -58,6 +58,7 @@ STATES: dict[str, Callable[[], AnnData]] = {
     },
     "four days that hardly overlap": partial(designs.time_course, 0.25),
     "four days that overlap": partial(designs.time_course, 0.5),
+    "four days whose cells cycle": designs.cycling_time_course,
 }
 # These have a real batch effect. Each comes with what a user might say of it.
 EFFECTS: dict[str, tuple[Callable[[], AnnData], dict[str, Any]]] = {

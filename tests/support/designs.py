@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy import sparse
+from scipy.interpolate import CubicSpline
 
 from support import makers
 
@@ -96,3 +97,20 @@ def outer_join(adata: AnnData, lacking: float = 0.14) -> AnnData:
     counts.data *= lacked_by[counts.indices] != np.repeat(batch, np.diff(counts.indptr))
     counts.eliminate_zeros()
     return AnnData(counts, adata.obs, adata.var.assign(shared=lacked_by > batch.max()))
+
+
+def cycling_time_course(seed: int = 1) -> AnnData:
+    """Four days that overlap a little, with no batch effect, whose cells also go through a cycle."""
+    draw, n, n_genes = np.random.default_rng(seed), 1600, 1000
+    day = draw.integers(4, size=n)
+    time, phase = (day + 1.3 * draw.random(n)) / 4.3, draw.uniform(0, 2 * np.pi, n)
+    steps = draw.normal(0, 0.6, (6, n_genes)) * (draw.random(n_genes) < 0.3)
+    path = CubicSpline(np.linspace(0, 1, 6), steps.cumsum(axis=0))(time)
+    cycling = draw.normal(size=(2, n_genes)) * (draw.random(n_genes) < 0.1)
+    cycle = np.column_stack([np.cos(phase), np.sin(phase)]) @ cycling
+    rate = np.exp(draw.normal(0, 1.2, n_genes) + path + cycle)
+    rate *= draw.lognormal(7.5, 0.3, (n, 1)) / rate.sum(axis=1, keepdims=True)
+    adata = AnnData(sparse.csr_matrix(draw.poisson(rate), dtype=np.float32))
+    adata.obs["day"], adata.obs["time"] = pd.Categorical(day.astype(str)), time
+    adata.obs["label"] = pd.Categorical((8 * time).astype(int).astype(str))
+    return by_column(adata, "day")

@@ -14,40 +14,25 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 
-from dsscanpy._core.batches import anchors, gene_factors
+from dsscanpy._core.batches import anchors, foreign_shift, gene_factors
 from dsscanpy._core.batches.anchors import Anchors
+from dsscanpy._core.batches.pairs import Pairs
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array, Csr
 
-# Two anchors are a pair if each is among this many nearest of the other's in the other batch.
-_NEAREST = 3
 # For the factors, pairs reach this far, so that cells which differ most are paired too.
 _WIDER = 5
 # Batches are linked if the variety that they share is this part of what sets their pairs apart.
 _LEAST_EVIDENCE = 0.75
 # Their common shift counts towards that by this much, since a real batch effect can be large.
 _SHIFT_WEIGHT = 0.03
+# At least this share of their squared shift must point where neither batch varies. Real batches
+# have over 0.4, and stretches of one trajectory mostly under 0.3 (empirical).
+_LEAST_FOREIGN = 1 / 3
 # A batch is compared with this many that are nearest to it, and as many at random.
 _COMPARED = 8
 # Among like cells, a gene varies about this many times as much as sampling explains.
 _BURSTS = 2
-
-
-class Pairs(NamedTuple):
-    """The anchors of two batches that are each other's nearest, with each pair's cells."""
-
-    ours: Array
-    theirs: Array
-    cells: Array
-
-    @classmethod
-    def of(cls, ours: Anchors, theirs: Anchors, nearest: int) -> Pairs:
-        """Pair anchors that are among each other's `nearest`. There is always one such pair."""
-        distances = anchors.squared_distances(ours.centres, theirs.centres)
-        k = min(nearest, *distances.shape) - 1
-        by_row, by_column = (np.partition(distances, k, axis).take([k], axis) for axis in (1, 0))
-        i, j = np.nonzero((distances <= by_row) & (distances <= by_column))
-        return cls(i, j, np.minimum(ours.cells[i], theirs.cells[j]) / (k + 1))
 
 
 def evidence(ours: Anchors, theirs: Anchors) -> float:
@@ -56,7 +41,7 @@ def evidence(ours: Anchors, theirs: Anchors) -> float:
     Variety along the shift between the batches does not count, since two stretches of one
     trajectory have that too. Pairs that cover only a part of either batch count for less.
     """
-    pairs = Pairs.of(ours, theirs, _NEAREST)
+    pairs = Pairs.of(ours, theirs)
     weights = pairs.cells / pairs.cells.sum()
     x, y = ours.centres[pairs.ours], theirs.centres[pairs.theirs]
     shift = weights @ (x - y)
@@ -69,6 +54,16 @@ def evidence(ours: Anchors, theirs: Anchors) -> float:
         ours.share[np.unique(pairs.ours)].sum(), theirs.share[np.unique(pairs.theirs)].sum()
     )
     return float(shared / apart * np.sqrt(covered))
+
+
+def _is_foreign(ours: Anchors, theirs: Anchors) -> bool:
+    """Whether their own variety falls well short of accounting for the shift between two batches.
+
+    The days of a time course may share much else, such as the cell cycle.
+    """
+    shift = Pairs.of(ours, theirs).shift(ours, theirs)
+    foreign = np.array([foreign_shift.between(ours, theirs), foreign_shift.between(theirs, ours)])
+    return bool(np.sum(foreign**2) / 2 >= _LEAST_FOREIGN * shift @ shift)
 
 
 class Links(NamedTuple):
@@ -88,13 +83,18 @@ class Links(NamedTuple):
         shape = (len(batches), len(batches))
         tree = minimum_spanning_tree(
             sparse.csr_matrix((rank, (first[linked], second[linked])), shape)
-        )
-        return cls(sparse.csr_matrix(tree + tree.T), connected_components(tree, directed=False)[1])
+        ).tocoo()
+        # A link that is cut is not replaced, or days far apart would be linked in its stead.
+        ends = zip(tree.row, tree.col, strict=True)
+        tree.data *= [same_cells or _is_foreign(batches[a], batches[b]) for a, b in ends]
+        tree = sparse.csr_matrix(tree + tree.T)
+        tree.eliminate_zeros()
+        return cls(tree, connected_components(tree, directed=False)[1])
 
     def pairs(self, batches: list[Anchors]) -> Iterator[tuple[int, int, Pairs]]:
         """Each link in both directions, with its pairs."""
         for own, other in zip(*self.tree.nonzero(), strict=True):
-            yield own, other, Pairs.of(batches[own], batches[other], _NEAREST)
+            yield own, other, Pairs.of(batches[own], batches[other])
 
     def factors(
         self, batches: list[Anchors], means: list[Csr], molecules: Array, depth: Array

@@ -12,11 +12,9 @@ import numpy as np
 
 from dsscanpy._core.batches import anchors
 from dsscanpy._core.batches.anchors import Anchors
-from dsscanpy._core.batches.evidence import Pairs
+from dsscanpy._core.batches.pairs import Pairs
 from dsscanpy._core.types import Array
 
-# Two anchors are a pair if each is among this many nearest of the other's.
-NEAREST = 3
 # The variety at a place is that of this many anchors, which reach into the types next to it.
 _AROUND = 16
 # They vary in a direction if their variance along it is over this many spacings (empirical).
@@ -27,16 +25,22 @@ _ROUNDS = 2
 _BY_CHANCE = 0.02
 
 
-def onto(own: Anchors, target: Anchors, width: int) -> Array:
-    """One move for the whole batch, in the first `width` coordinates."""
+def between(own: Anchors, target: Anchors) -> Array:
+    """One move for the whole batch."""
     shift = np.zeros(own.centres.shape[1])
     for _ in range(_ROUNDS):
         moved = replace(own, centres=own.centres + shift)
-        paired = np.unique(Pairs.of(moved, target, NEAREST).ours)
+        paired = np.unique(Pairs.of(moved, target).ours)
         gaps = _foreign_gaps(moved.centres[paired], target)
         shift -= np.average(gaps, axis=0, weights=own.cells[paired])
-    size, by_chance = float(shift[:width] @ shift[:width]), _BY_CHANCE * target.usual_spacing
-    return shift[:width] * (1 - by_chance / size if size > by_chance else 0)
+    return shift
+
+
+def onto(own: Anchors, target: Anchors, width: int) -> Array:
+    """That move in the first `width` coordinates, less what chance gives."""
+    shift = between(own, target)[:width]
+    size, by_chance = float(shift @ shift), _BY_CHANCE * target.usual_spacing
+    return shift * (1 - by_chance / size if size > by_chance else 0)
 
 
 def _foreign_gaps(places: Array, target: Anchors) -> Array:

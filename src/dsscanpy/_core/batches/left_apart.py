@@ -8,6 +8,8 @@ from dsscanpy._core.batches import anchors
 from dsscanpy._core.batches.anchors import Anchors
 from dsscanpy._core.types import Array
 
+# This share of the cells is nearly all.
+_MOST = 0.9
 # A family needs no link if its cells lie beside others at least this often, against chance.
 _MINGLED = 0.8
 
@@ -15,7 +17,7 @@ _MINGLED = 0.8
 def joined(points: Array, batch: Array, family: Array, level: Array, seed: int) -> Array:
     """Mark the batches in their level's largest family, and those that lie among others anyway.
 
-    One batch among several is no largest family.
+    One batch alone is such a family only if it has nearly all of the cells.
     """
     marked = np.zeros(family.max() + 1, dtype=bool)
     n_batches = np.bincount(family)
@@ -23,8 +25,8 @@ def joined(points: Array, batch: Array, family: Array, level: Array, seed: int) 
         families, own, cells = np.unique(
             family[batch[rows]], return_inverse=True, return_counts=True
         )
-        main = families[np.argmax(cells * (n_batches[families] > 1))]
-        marked[main] = n_batches[main] > 1 or len(families) == 1
+        eligible = (n_batches[families] > 1) | (cells > _MOST * len(rows))
+        marked[families[np.argmax(cells * eligible)]] = eligible.any()
         if len(families) > 1:
             marked[families] |= _mingling(Anchors.of(points[rows], seed).label, own) >= _MINGLED
     return marked[family]

@@ -19,8 +19,9 @@ from dsscanpy._core.types import Array, Csr
 
 # Chance hides this many molecules, or cells with a gene, once in 500 million tries.
 _SURELY_SEEN = 20
-# Genes with a smaller share of the molecules are left to the batches' factors, as those of one sex.
-_NEGLIGIBLE = 0.005
+# Another list of genes leaves a batch without at least this share of those that it would surely
+# show. A few such genes are more likely biology, as those of a virus or of one sex are.
+_FEWEST_LACKING = 0.05
 
 
 def unmeasured(seen: Array, expected: Array) -> Array:
@@ -39,10 +40,17 @@ def find(study: Study, counted: Array, design: Design) -> Array:
     (seen,) = group_sums.of_genes(study.blocks, study.summary, [study.batch], np.ones(len(depth)))
     molecules = np.bincount(study.batch, depth)
     expected = np.outer(molecules, totals / np.maximum(molecules @ (seen > 0), 1e-300))
-    missing = unmeasured(seen, expected).any(axis=0) & (totals > 0)
-    if totals[missing].sum() > _NEGLIGIBLE * totals.sum():
+    missing = _by_a_join(seen, expected).any(axis=0) & (totals > 0)
+    if missing.any():
         missing &= _lacked_by_like_cells(study, counted, counted & ~missing, design, seen)
-    return missing & (totals[missing].sum() > _NEGLIGIBLE * totals.sum())
+    return missing
+
+
+def _by_a_join(seen: Array, expected: Array) -> Array:
+    """The unmeasured genes of those batches that lack many."""
+    lacked, sure = unmeasured(seen, expected), expected >= _SURELY_SEEN
+    lacking, of = (np.sum(one, axis=-1, keepdims=True) for one in (lacked & sure, sure))
+    return lacked & (lacking >= _FEWEST_LACKING * of)
 
 
 def _lacked_by_like_cells(
@@ -54,13 +62,15 @@ def _lacked_by_like_cells(
     if (points := _rough_points(counts[:, shared], study.seed)) is None:
         return missing
     batches = evidence.anchors_of(points, sample.batch, study.seed)
-    links = Links.find(batches, design.level, study.seed, same_cells=design.same_cells)
+    # Levels are compared too, since a join's zeros would pass for a difference between them.
+    one_level, trusted = np.zeros_like(design.level), design.same_cells and not design.level.any()
+    links = Links.find(batches, one_level, study.seed, same_cells=trusted)
     rows, shown = anchors.rows_by_group(sample.batch), counts.astype(bool)
     whole = np.bincount(study.batch) / np.bincount(sample.batch)
     for own, other, pairs in links.pairs(batches):
         theirs = batches[other]
         paired = np.bincount(pairs.theirs, pairs.cells, len(theirs.cells)) / theirs.cells
-        missing |= unmeasured(seen[own], whole[own] * paired[theirs.label] @ shown[rows[other]])
+        missing |= _by_a_join(seen[own], whole[own] * paired[theirs.label] @ shown[rows[other]])
     return missing
 
 

@@ -25,7 +25,7 @@ from dsscanpy._core.batches import (
 from dsscanpy._core.batches.alignment import MovedAnchors
 from dsscanpy._core.batches.anchors import Anchors
 from dsscanpy._core.batches.covariates import Slopes
-from dsscanpy._core.batches.evidence import Pairs
+from dsscanpy._core.batches.pairs import Pairs
 from dsscanpy._core.mapping import lacking_genes
 from dsscanpy._core.pca import model as pca
 from dsscanpy._core.pca.blocks import Blocks, Summary, tagged
@@ -189,9 +189,7 @@ def _onto(own: Anchors, target: Anchors, points: Array) -> tuple[Array, Array]:
 
 def _is_alike(own: Anchors, target: Anchors) -> bool:
     """Whether the cells have counterparts where they are."""
-    pairs = Pairs.of(own, target, foreign_shift.NEAREST)
-    gaps = own.centres[pairs.ours] - target.centres[pairs.theirs]
-    shift = np.average(gaps, axis=0, weights=pairs.cells)
+    shift = Pairs.of(own, target).shift(own, target)
     return bool(shift @ shift < _LEAST_SHIFT * target.usual_spacing)
 
 
