@@ -24,7 +24,7 @@ def _no_factors(batch: NewBatch, *_: Anchors) -> np.ndarray:
 _BATCH, _SHIFT = "batches.new_batches.", "batches.foreign_shift."
 _EVIDENCE = {"asking for evidence": (_BATCH + "_trust", lambda *_: 1)}
 PLACE = _EVIDENCE | {
-    "keeping only the foreign gap": (_SHIFT + "_foreign_gaps", _any_gap),
+    "keeping only the foreign gap": (_SHIFT + "gaps", _any_gap),
     "the second round of the shift": (_SHIFT + "_ROUNDS", 1),
     "the allowance for chance": (_SHIFT + "_BY_CHANCE", 0),
     "levelling the vote": ("mapping.transfer.levelled", lambda weights: weights),

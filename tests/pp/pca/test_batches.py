@@ -282,3 +282,11 @@ def test_batches_of_one_type_that_lie_on_each_other_are_not_named():
     cells = types()[types().obs["label"] == "cluster_0"].copy()
     cells.obs["batch"] = np.arange(cells.n_obs) % 3
     np.testing.assert_allclose(corrected(cells), corrected(cells, batch_key=None), atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_days_that_share_a_cell_cycle_stay_apart(seed):
+    days = designs.cycling_time_course(seed)
+    with one_warning(ds.DesignWarning, "`same_cells=True`"):
+        error = scores.transition_error(studies.with_graph(days))
+    assert error < scores.transition_error(studies.with_graph(days, None)) + 0.03

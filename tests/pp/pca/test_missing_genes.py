@@ -58,3 +58,21 @@ def test_a_cell_without_shared_genes_is_refused():
     adata.X[7, adata.var["shared"]] = 0
     with refused(adata, ds.InputError, repr(adata.obs_names[7]), "`join='inner'`"):
         ds.pp.pca(adata, batch_key="batch")
+
+
+def test_a_few_genes_that_only_some_cells_of_one_batch_show_are_kept():
+    adata = study()
+    infected = (adata.obs["batch"] == "0").to_numpy() & (np.arange(900) % 5 == 0)
+    counts = adata.X.toarray()
+    counts[:, :10] = infected[:, None] * np.random.default_rng(0).poisson(50, (900, 10))
+    adata.X = counts
+    ds.pp.pca(adata, 5, batch_key="batch")
+    assert adata.varm["ds_loadings"][:10].any(axis=1).all()
+
+
+def test_a_join_is_found_between_the_levels_that_are_preserved():
+    adata = designs.outer_join(study())
+    adata.obs["lane"] = np.arange(900) % 4
+    with one_warning(ds.DesignWarning, "`join='inner'`"):
+        ds.pp.pca(adata, 5, batch_key="lane", preserve="batch")
+    assert adata.varm["ds_loadings"][~adata.var["shared"]].any(axis=1).mean() < 0.1

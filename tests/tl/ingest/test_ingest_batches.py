@@ -162,3 +162,14 @@ def test_another_type_is_not_drawn_onto_a_reference_of_one_type():
 def test_align_must_be_true_or_false():
     with pytest.raises(TypeError, match="`align` must be True or False, not 'no'"):
         mapped(lab(2), built(0), align="no")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_query_that_is_mostly_a_new_type_is_not_taken_for_a_batch(seed):
+    cells, draw = public("zheng"), np.random.default_rng(seed)
+    cells = cells[:, np.argsort(-np.ravel(cells.X.sum(axis=0)))[:2000]]
+    lacking = (cells.obs["label"] == "b_cells").to_numpy()
+    known, new = (draw.permutation(np.flatnonzero(mask)) for mask in (~lacking, lacking))
+    reference = studies.with_graph(cells[known[:1200]].copy(), None)
+    found = mapped(cells[np.r_[new[:35], known[1200:1215]]].copy(), reference).obs["ds_novelty"]
+    assert (found[:35] > studies.UNKNOWN).mean() > 0.8

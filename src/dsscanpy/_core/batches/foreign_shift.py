@@ -31,8 +31,7 @@ def between(own: Anchors, target: Anchors) -> Array:
     for _ in range(_ROUNDS):
         moved = replace(own, centres=own.centres + shift)
         paired = np.unique(Pairs.of(moved, target).ours)
-        gaps = _foreign_gaps(moved.centres[paired], target)
-        shift -= np.average(gaps, axis=0, weights=own.cells[paired])
+        shift -= np.average(gaps(moved.centres[paired], target), axis=0, weights=own.cells[paired])
     return shift
 
 
@@ -43,13 +42,15 @@ def onto(own: Anchors, target: Anchors, width: int) -> Array:
     return shift * (1 - by_chance / size if size > by_chance else 0)
 
 
-def _foreign_gaps(places: Array, target: Anchors) -> Array:
+def gaps(places: Array, target: Anchors) -> Array:
     """What a ridge regression on the anchors around each place leaves of its gap from them."""
     nearest = np.argsort(anchors.squared_distances(places, target.centres), axis=1)[:, :_AROUND]
     around = target.centres[nearest].astype(float)
-    gaps = places - around.mean(axis=1)
+    offsets = places - around.mean(axis=1)
     around -= around.mean(axis=1, keepdims=True)
     k = nearest.shape[1]
     ridge = k * _LEAST_VARIANCE * target.usual_spacing * np.eye(k)
-    weights = np.linalg.solve(around @ around.transpose(0, 2, 1) + ridge, around @ gaps[..., None])
-    return gaps - np.sum(weights * around, axis=1)
+    weights = np.linalg.solve(
+        around @ around.transpose(0, 2, 1) + ridge, around @ offsets[..., None]
+    )
+    return offsets - np.sum(weights * around, axis=1)

@@ -35,6 +35,8 @@ from dsscanpy._core.types import Array
 SMALLEST_ALIGNED_BATCH = 20
 # A batch effect is a squared shift of this many spacings. The reference's own batch has about 0.01.
 _LEAST_SHIFT = 0.1
+# A batch has no effect if this share of its cells lack one. A real effect leaves a tenth or less.
+_AT_HOME = 0.2
 # A batch moves if, without its factors, it shares more variety than sets its pairs apart. A study
 # asks for less, since it judges before it has divided out any.
 _LEAST_EVIDENCE = 1
@@ -114,7 +116,7 @@ class NewBatch:
             return _unmoved(Verdict.TOO_FEW, plain, points)
         target, *others = reference.targets(points.shape[1])
         own = Anchors.of(points, _SEED, target)
-        if _is_alike(own, target):
+        if _is_alike(own, target, points):
             return _unmoved(Verdict.ALIKE, plain, points)
         projection, divided = self._divided(own, target)
         grouped = Anchors.of(divided, _SEED, target)
@@ -187,10 +189,12 @@ def _onto(own: Anchors, target: Anchors, points: Array) -> tuple[Array, Array]:
     return MovedAnchors.unmoved(own).onto(MovedAnchors.unmoved(target)).carry(points)
 
 
-def _is_alike(own: Anchors, target: Anchors) -> bool:
-    """Whether the cells have counterparts where they are."""
-    shift = Pairs.of(own, target).shift(own, target)
-    return bool(shift @ shift < _LEAST_SHIFT * target.usual_spacing)
+def _is_alike(own: Anchors, target: Anchors, points: Array) -> bool:
+    """Whether a good part of the cells lie where the reference's do. A batch effect moves all."""
+    noise = np.sum((points - own.centres[own.label]) ** 2) / (len(points) - len(own.cells))
+    gaps = np.sum(foreign_shift.gaps(own.centres, target) ** 2, axis=1)
+    at_home = gaps < noise / own.cells + _LEAST_SHIFT * target.usual_spacing
+    return bool(own.share @ at_home >= _AT_HOME)
 
 
 def _trust(own: Anchors, target: Anchors) -> float:
