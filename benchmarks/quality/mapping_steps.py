@@ -13,7 +13,7 @@ from dsscanpy._core.pca import model
 from dsscanpy._core.pca.blocks import Blocks
 
 
-def _any_gap(places: np.ndarray, target: Anchors) -> np.ndarray:
+def _any_gap(places: np.ndarray, target: Anchors, *_: float) -> np.ndarray:
     return places - target.centres[squared_distances(places, target.centres).argmin(axis=1)]
 
 

@@ -100,7 +100,7 @@ def outer_join(adata: AnnData, lacking: float = 0.14) -> AnnData:
 
 
 def cycling_time_course(seed: int = 1) -> AnnData:
-    """Four days that overlap a little, with no batch effect, whose cells also go through a cycle."""
+    """Four days that overlap a little, with no batch effect, whose cells also cycle."""
     draw, n, n_genes = np.random.default_rng(seed), 1600, 1000
     day = draw.integers(4, size=n)
     time, phase = (day + 1.3 * draw.random(n)) / 4.3, draw.uniform(0, 2 * np.pi, n)

@@ -29,7 +29,7 @@ def test_a_shift_must_be_small_beside_what_the_batches_share(apart, shift, linke
 
 def test_what_the_user_knows_overrules_the_evidence():
     assert families(*shifted_types(0, 8, 4), level=[0, 1, 0, 1], same_cells=True) == [0, 1, 0, 1]
-    assert families(*shifted_types(20, 1, 4), level=[0, 0, 1, 1]) == [0, 0, 1, 1]
+    assert families(*shifted_types(20, 10, 4), level=[0, 0, 1, 1]) == [0, 0, 1, 1]
 
 
 def test_the_comparisons_are_linear_in_the_batches(monkeypatch):

@@ -29,6 +29,10 @@ _SHIFT_WEIGHT = 0.03
 # At least this share of their squared shift must point where neither batch varies. Real batches
 # have over 0.4, and stretches of one trajectory mostly under 0.3 (empirical).
 _LEAST_FOREIGN = 1 / 3
+# That is asked of a squared shift of this many spacings or more. Chance gives under half as much.
+_LEAST_SHIFT = 0.05
+# Variety accounts for a shift only if its variance is about this share of its square, or more.
+_LEAST_VARIETY = 0.005
 # A batch is compared with this many that are nearest to it, and as many at random.
 _COMPARED = 8
 # Among like cells, a gene varies about this many times as much as sampling explains.
@@ -56,14 +60,17 @@ def evidence(ours: Anchors, theirs: Anchors) -> float:
     return float(shared / apart * np.sqrt(covered))
 
 
-def _is_foreign(ours: Anchors, theirs: Anchors) -> bool:
-    """Whether their own variety falls well short of accounting for the shift between two batches.
+def _is_their_own(ours: Anchors, theirs: Anchors) -> bool:
+    """Whether two batches are shifted, and their own variety accounts for most of that.
 
-    The days of a time course may share much else, such as the cell cycle.
+    So it is with neighbouring days of a time course, whatever else they share, such as a cycle.
     """
-    shift = Pairs.of(ours, theirs).shift(ours, theirs)
-    foreign = np.array([foreign_shift.between(ours, theirs), foreign_shift.between(theirs, ours)])
-    return bool(np.sum(foreign**2) / 2 >= _LEAST_FOREIGN * shift @ shift)
+    size = float(np.sum(Pairs.of(ours, theirs).shift(ours, theirs) ** 2))
+    if size < _LEAST_SHIFT * theirs.usual_spacing:
+        return False
+    both_ways = ((ours, theirs), (theirs, ours))
+    foreign = np.array([foreign_shift.between(*two, _LEAST_VARIETY * size) for two in both_ways])
+    return bool(np.sum(foreign**2) / 2 < _LEAST_FOREIGN * size)
 
 
 class Links(NamedTuple):
@@ -86,7 +93,7 @@ class Links(NamedTuple):
         ).tocoo()
         # A link that is cut is not replaced, or days far apart would be linked in its stead.
         ends = zip(tree.row, tree.col, strict=True)
-        tree.data *= [same_cells or _is_foreign(batches[a], batches[b]) for a, b in ends]
+        tree.data *= [same_cells or not _is_their_own(batches[a], batches[b]) for a, b in ends]
         tree = sparse.csr_matrix(tree + tree.T)
         tree.eliminate_zeros()
         return cls(tree, connected_components(tree, directed=False)[1])

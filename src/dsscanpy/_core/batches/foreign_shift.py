@@ -25,13 +25,14 @@ _ROUNDS = 2
 _BY_CHANCE = 0.02
 
 
-def between(own: Anchors, target: Anchors) -> Array:
-    """One move for the whole batch."""
+def between(own: Anchors, target: Anchors, least_variance: float = 0) -> Array:
+    """One move for the whole batch. A variety under `least_variance` accounts for little."""
     shift = np.zeros(own.centres.shape[1])
     for _ in range(_ROUNDS):
         moved = replace(own, centres=own.centres + shift)
         paired = np.unique(Pairs.of(moved, target).ours)
-        shift -= np.average(gaps(moved.centres[paired], target), axis=0, weights=own.cells[paired])
+        foreign = gaps(moved.centres[paired], target, least_variance)
+        shift -= np.average(foreign, axis=0, weights=own.cells[paired])
     return shift
 
 
@@ -42,14 +43,14 @@ def onto(own: Anchors, target: Anchors, width: int) -> Array:
     return shift * (1 - by_chance / size if size > by_chance else 0)
 
 
-def gaps(places: Array, target: Anchors) -> Array:
+def gaps(places: Array, target: Anchors, least_variance: float = 0) -> Array:
     """What a ridge regression on the anchors around each place leaves of its gap from them."""
     nearest = np.argsort(anchors.squared_distances(places, target.centres), axis=1)[:, :_AROUND]
     around = target.centres[nearest].astype(float)
     offsets = places - around.mean(axis=1)
     around -= around.mean(axis=1, keepdims=True)
     k = nearest.shape[1]
-    ridge = k * _LEAST_VARIANCE * target.usual_spacing * np.eye(k)
+    ridge = k * max(least_variance, _LEAST_VARIANCE * target.usual_spacing) * np.eye(k)
     weights = np.linalg.solve(
         around @ around.transpose(0, 2, 1) + ridge, around @ offsets[..., None]
     )
