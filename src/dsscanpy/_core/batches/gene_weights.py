@@ -13,6 +13,9 @@ from dsscanpy._core.types import Array, Csr
 
 # This many standard deviations of a sum of squares are put down to chance.
 _CHANCE = 2
+# A gene keeps this power of its share of wanted variance. At 1/2, types that respond strongly mix
+# less; at 1, a large batch effect leaves too few genes to tell the types apart (empirical).
+_POWER = 0.75
 
 
 def kept(
@@ -40,7 +43,7 @@ def kept(
     by_chance = noise * (freedom + _CHANCE * np.sqrt(2 * freedom))
     unwanted = np.maximum(explained - of_regions - by_chance, 0)
     wanted = np.maximum(of_regions - of_mean, 0) + noise * n_regions + 1e-30
-    return wanted / (wanted + unwanted)
+    return (wanted / (wanted + unwanted)) ** _POWER
 
 
 def _explained(values: Csr, depth: Array, label: Array) -> Array:
