@@ -63,7 +63,8 @@ def study(adata):
 
 
 def someone_elses_pca(adata):
-    sc.pp.log1p(logged := adata.copy())
+    sc.pp.normalize_total(logged := adata.copy())
+    sc.pp.log1p(logged)
     adata.obsm["X_pca"] = PCA(20, svd_solver="full").fit_transform(logged.X.toarray())
     ds.pp.neighbors(adata)
 

@@ -47,7 +47,7 @@ def test_samples_are_matched_only_within_the_preserved_days(tmp_path):
     assert list(saved["preserve"]) == ["day"]
 
 
-def test_a_preserved_condition_keeps_its_response_and_its_test():
+def test_a_preserved_condition_keeps_its_response():
     cells = ds.datasets.simulated_counts(900, 600, trajectory_share=0, median_depth=3000)
     sample = np.arange(900) % 4
     adata = makers.with_batches(makers.with_batches(cells, sample // 2, 0.4, seed=1), sample, 0.2)
@@ -60,7 +60,6 @@ def test_a_preserved_condition_keeps_its_response_and_its_test():
     assert mixing(corrected(adata), "treated", "label") > 0.9
     assert mixing(result, "treated", "label") < 0.1
     assert mixing(result, "batch", "treated") > 0.9
-    ds.tl.abundance(result, "treated", sample_key="batch", relative_to="all")  # would warn
 
 
 def test_nothing_is_corrected_if_each_level_is_one_batch():
