@@ -22,7 +22,7 @@ SWITCHES = {
     "leaving out missing genes": ("missing_genes.find", lambda _, counted, __: counted & False),
     "asking for evidence": ("evidence._LEAST_EVIDENCE", -np.inf),
     "asking for a foreign shift": ("evidence._LEAST_FOREIGN", 0),
-    "the genes' factors": ("gene_factors.LARGEST_FACTOR", 1),
+    "the genes' factors": ("evidence._LARGEST_FACTOR", 1),
     "pairing a second time": ("study._PAIRING_ROUNDS", 1),
     "aligning before the regions": (
         "study.Study.roughly_placed",
@@ -44,6 +44,7 @@ def steps() -> None:
         designs.cycling_time_course(),
     )
     joined = designs.outer_join(designs.by_column(makers.public("kang"), "batch"))
+    panel = designs.with_a_panel(designs.by_column(makers.public("kang"), "batch"))
     halves = designs.by_column(makers.public("paul"), "label")
     halves.obs["batch"] = pd.Categorical(np.arange(halves.n_obs) % 2)
     plain = studies.with_graph(halves, None).obsp["connectivities"]
@@ -61,6 +62,7 @@ def steps() -> None:
             "lines": own(lines),
             "days": own(days),
             "join": scores.batch_mixing(studies.with_graph(joined)),
+            "panel": scores.batch_mixing(studies.with_graph(panel)),
             "halves": halved.minimum(plain).sum() / plain.sum(),
         }
 

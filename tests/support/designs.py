@@ -99,6 +99,15 @@ def outer_join(adata: AnnData, lacking: float = 0.14) -> AnnData:
     return AnnData(counts, adata.obs, adata.var.assign(shared=lacked_by > batch.max()))
 
 
+def with_a_panel(adata: AnnData, every: int = 10) -> AnnData:
+    """An outer join, in which all batches but the first measured only one gene in `every`."""
+    first = pd.factorize(adata.obs["batch"])[0] == 0
+    panel, counts = np.arange(adata.n_vars) % every == 0, sparse.csr_matrix(adata.X, copy=True)
+    counts.data *= panel[counts.indices] | np.repeat(first, np.diff(counts.indptr))
+    counts.eliminate_zeros()
+    return AnnData(counts, adata.obs, adata.var.assign(shared=panel))
+
+
 def cycling_time_course(seed: int = 1) -> AnnData:
     """Four days that overlap a little, with no batch effect, whose cells also cycle."""
     draw, n, n_genes = np.random.default_rng(seed), 1600, 1000

@@ -15,8 +15,7 @@ def test_sums_over_blocks_that_lack_some_groups():
         return np.split(counts, [7, 40])
 
     summary = summarise(blocks, np.ones(9, bool))
-    *sums, squares = group_sums.of_genes(blocks, summary, labels, weights, squares=True)
-    for label, by_group in zip(labels, sums, strict=True):
+    for label in labels:
         expected = [weights[label == k] @ counts[label == k] for k in range(5)]
-        np.testing.assert_allclose(by_group, expected, rtol=1e-5)
-    np.testing.assert_allclose(squares, [weights @ counts**2], rtol=1e-5)
+        found = group_sums.of_genes(blocks, summary, label, weights)
+        np.testing.assert_allclose(found, expected, rtol=1e-5)

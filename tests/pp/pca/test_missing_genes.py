@@ -1,6 +1,5 @@
 """Genes that an outer join filled with zeros count as missing, and markers do not."""
 
-import anndata
 import numpy as np
 import pytest
 
@@ -15,17 +14,9 @@ def study(n_batches=2):
     return makers.with_batches(cells, np.arange(900) % n_batches, 0.2)
 
 
-def with_a_panel(adata):
-    """The second batch has only a fifth of the genes."""
-    second, panel = adata.obs["batch"] == "1", np.arange(adata.n_vars) % 5 == 0
-    joined = anndata.concat([adata[~second], adata[second, panel]], join="outer")
-    joined.var["shared"] = joined.var_names.isin(adata.var_names[panel])
-    return joined
-
-
 @pytest.mark.parametrize(
     "make",
-    [lambda: designs.outer_join(study(3)), lambda: with_a_panel(study())],
+    [lambda: designs.outer_join(study(3)), lambda: designs.with_a_panel(study(), 5)],
     ids=["own", "panel"],
 )
 def test_an_outer_join_gives_the_components_of_the_inner_one(make):
@@ -53,10 +44,10 @@ def test_the_markers_of_a_type_that_one_batch_lacks_are_kept():
 
 
 def test_a_cell_without_shared_genes_is_refused():
-    adata = with_a_panel(study())
+    adata = designs.with_a_panel(study(), 5)
     adata.X = adata.X.toarray()
-    adata.X[7, adata.var["shared"]] = 0
-    with refused(adata, ds.InputError, repr(adata.obs_names[7]), "`join='inner'`"):
+    adata.X[6, adata.var["shared"]] = 0
+    with refused(adata, ds.InputError, repr(adata.obs_names[6]), "`join='inner'`"):
         ds.pp.pca(adata, batch_key="batch")
 
 

@@ -35,8 +35,9 @@ _LEAST_SHIFT = 0.05
 _LEAST_VARIETY = 0.005
 # A batch is compared with this many that are nearest to it, and as many at random.
 _COMPARED = 8
-# Among like cells, a gene varies about this many times as much as sampling explains.
-_BURSTS = 2
+# Cells that are wrongly paired sway the factors. Within this bound, the types of a batch stay
+# distinct, and a strong batch effect is gone far enough (empirical).
+_LARGEST_FACTOR = 3
 
 
 def evidence(ours: Anchors, theirs: Anchors) -> float:
@@ -48,7 +49,7 @@ def evidence(ours: Anchors, theirs: Anchors) -> float:
     pairs = Pairs.of(ours, theirs)
     weights = pairs.cells / pairs.cells.sum()
     x, y = ours.centres[pairs.ours], theirs.centres[pairs.theirs]
-    shift = weights @ (x - y)
+    shift = pairs.shift(ours, theirs)
     along = shift / (np.linalg.norm(shift) or 1)
     x, y = x - weights @ x, y - weights @ y
     if not (apart := weights @ np.sum((x - y) ** 2, axis=1) + _SHIFT_WEIGHT * shift @ shift):
@@ -141,9 +142,9 @@ def paired_factors(
         @ values[rows]
         for own, rows in zip(batches, anchors.rows_by_group(batch), strict=True)
     ]
-    molecules = (depth @ values) / len(depth) / np.maximum(_BURSTS * noise, 1e-300)
+    molecules = gene_factors.molecules((depth @ values) / len(depth), noise)
     factors = links.factors(batches, means, molecules, np.bincount(batch, depth))
-    return factors.clip(1 / gene_factors.LARGEST_FACTOR, gene_factors.LARGEST_FACTOR)
+    return factors.clip(1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
 
 
 def _compared(batches: list[Anchors], level: Array, seed: int, *, chained: bool) -> Array:

@@ -10,9 +10,8 @@ from dsscanpy._core.batches.anchors import members
 from dsscanpy._core.pca.genes import BatchScale, Genes
 from dsscanpy._core.types import Array, Csr
 
-# Cells that are wrongly paired sway the factors. Within this bound, the types of a batch stay
-# distinct, and a strong batch effect is gone far enough (empirical).
-LARGEST_FACTOR = 3
+# Among like cells, a gene varies about this many times as much as sampling explains.
+_BURSTS = 2
 # Dividing by less than this would blow up the few counts that are left.
 _LEAST_FACTOR = 0.3
 # A batch effect is sought in this many of the most abundant genes, where a slight one shows first.
@@ -39,6 +38,11 @@ def differ(values: Csr, depth: Array, batch: Array, region: Array) -> bool:
     by_chance = np.outer(free, depth @ rest**2 / len(depth))
     squares = (by_batch @ rest) ** 2 / np.maximum(by_chance, 1e-300)
     return bool((squares[free > 1e-9 * depth.sum()].mean(axis=1) > _BY_CHANCE).any())
+
+
+def molecules(mean: Array, sampling_variance: Array) -> Array:
+    """For genes with this `mean` coordinate, the independent molecules that a unit stands for."""
+    return mean / np.maximum(_BURSTS * sampling_variance, 1e-300)
 
 
 def shrunken_ratios(seen: Array, expected: Array, unexplained: Array | float = 1) -> Array:

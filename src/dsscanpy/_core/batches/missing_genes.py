@@ -37,7 +37,7 @@ def unmeasured(seen: Array, expected: Array) -> Array:
 def find(study: Study, counted: Array, design: Design) -> Array:
     """Mark the counted genes that some batch lacks."""
     depth, totals = study.summary.depth, study.summary.totals * counted
-    (seen,) = group_sums.of_genes(study.blocks, study.summary, [study.batch], np.ones(len(depth)))
+    seen = group_sums.of_genes(study.blocks, study.summary, study.batch, np.ones(len(depth)))
     molecules = np.bincount(study.batch, depth)
     expected = np.outer(molecules, totals / np.maximum(molecules @ (seen > 0), 1e-300))
     missing = _by_a_join(seen, expected).any(axis=0) & (totals > 0)

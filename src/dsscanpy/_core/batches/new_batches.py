@@ -42,8 +42,6 @@ _AT_HOME = 0.2
 _LEAST_EVIDENCE = 1
 # For the factors, pairs reach this far, so that cells which differ most are paired too.
 _WIDER = 8
-# Among like cells, a gene varies about this many times as much as sampling explains.
-_BURSTS = 2
 # Pairs are sought this many times, since the first ones differ least and understate the effect.
 _PAIRING_ROUNDS = 3
 # The components' account of a gene that is off is rough, so it is at least this share of the mean.
@@ -152,12 +150,12 @@ class NewBatch:
         pairs = Pairs.of(own, target, _WIDER)
         cells = np.bincount(pairs.ours, pairs.cells, len(own.cells))
         weights = depth * depth.mean() * (cells / np.bincount(own.label, depth))[own.label]
-        (seen,) = group_sums.of_genes(self.blocks, self.summary, [self._tags], weights, model.genes)
+        seen = group_sums.of_genes(self.blocks, self.summary, self._tags, weights, model.genes)
         counterparts = target.centres[pairs.theirs, : len(model.variance)]
         place = np.average(counterparts, axis=0, weights=pairs.cells)
         level = model.mean + (place / model.shrinkage) @ model.loadings.T
         expected = weights.sum() * np.maximum(level, _LEAST_LEVEL * model.mean)
-        molecules = model.mean / np.maximum(_BURSTS * model.genes.sampling_variance, 1e-300)
+        molecules = gene_factors.molecules(model.mean, model.genes.sampling_variance)
         return gene_factors.shrunken_ratios(seen * molecules, expected[None] * molecules)
 
     @property

@@ -36,8 +36,7 @@ class Components:
     def of(cls, found: pca.Projection, depth: Array, fit: int, where: PcaKeys) -> Components:
         """Cells that the model with this `fit` has placed."""
         fits, marks = np.full(len(depth), float(fit)), stamps(found.components)
-        zeros, ones = np.zeros(len(depth)), np.ones(len(depth))
-        values = CellValues(depth, found.left_out, found.poisson, fits, marks, zeros, ones, ones)
+        values = CellValues.uncorrected(depth, found.left_out, found.poisson, fits, marks)
         return cls(where, found.components, values)
 
     def noting(self, **values: Array) -> Components:

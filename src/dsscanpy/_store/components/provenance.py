@@ -56,8 +56,8 @@ def find(adata: AnnData, source: Location, *, expected: bool = False) -> Origin 
         return None
     if (depth := proportion_totals.read(adata, source.key)) is not None:
         unknown = np.full(len(depth), np.nan)
-        zeros, ones = np.zeros(len(depth)), np.ones(len(depth))
-        return Origin(CellValues(depth, zeros, 1 / depth, unknown, unknown, zeros, ones, ones))
+        nothing = np.zeros(len(depth))
+        return Origin(CellValues.uncorrected(depth, nothing, 1 / depth, unknown, unknown))
     if expected:
         messages.warn(
             ProvenanceWarning,

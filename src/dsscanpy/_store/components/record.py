@@ -46,6 +46,14 @@ class CellValues:
     level: Array
 
     @classmethod
+    def uncorrected(
+        cls, depth: Array, left_out: Array, poisson: Array, fit: Array, stamp: Array
+    ) -> CellValues:
+        """The values of cells whose batches were not corrected."""
+        zeros, ones = np.zeros(len(depth)), np.ones(len(depth))
+        return cls(depth, left_out, poisson, fit, stamp, batch=zeros, shared=ones, level=ones)
+
+    @classmethod
     def read(cls, adata: AnnData, where: PcaKeys) -> CellValues | None:
         """The saved values, from a table in `obsm` that follows its cells through any join."""
         table = migration.pca_table(adata, where)

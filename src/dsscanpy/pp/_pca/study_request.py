@@ -10,7 +10,7 @@ import pandas as pd
 
 from dsscanpy._core.batches.study import Design
 from dsscanpy._errors import DesignError, DesignWarning
-from dsscanpy._store.call import messages
+from dsscanpy._store.call import arguments, messages
 from dsscanpy._store.components.study_design import Batches, Covariates, Preserved, RemovedEffects
 
 if TYPE_CHECKING:
@@ -45,9 +45,7 @@ class StudyRequest:
         same_cells: Any,
     ) -> StudyRequest | None:
         """Check the arguments. Return None if there is nothing to remove."""
-        if not isinstance(same_cells, bool | np.bool_):
-            msg = f"`same_cells` must be True or False, not {same_cells!r}."
-            raise TypeError(msg)
+        arguments.check_flag("same_cells", same_cells)
         preserved, numbers = Preserved.read(adata, preserve), Covariates.read(adata, covariates)
         if batches is None and (preserved is not None or same_cells):
             name = "same_cells" if preserved is None else "preserve"
