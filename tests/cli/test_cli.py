@@ -356,9 +356,9 @@ def test_batches_in_a_column_or_in_several_inputs():
 
 def test_several_inputs_are_corrected_only_on_request(capsys):
     adata, paths = samples()
-    np.testing.assert_allclose(
-        run(*paths).obsm["X_ds_pca"], ds.pp.pca(adata, out=True)[0], atol=1e-5
-    )
+    joined = run(*paths)
+    assert "batches" not in joined.uns["ds_pca"].get("corrections", {})
+    np.testing.assert_allclose(joined.obsm["X_ds_pca"], ds.pp.pca(adata, out=True)[0], atol=1e-5)
     capsys.readouterr()
     told = run(*paths, "--batch-key", "batch", "--preserve", "lane", "--same-cells")
     assert not capsys.readouterr().err
