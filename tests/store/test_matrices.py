@@ -83,3 +83,22 @@ def test_backed_counts_are_never_gathered(tmp_path):
     np.testing.assert_allclose(
         backed.layers["proportions"][:100].compute().sum(axis=1), 1, rtol=1e-5
     )
+
+
+@pytest.mark.parametrize(
+    ("said", "expected"),
+    [
+        ("memory allocation failed for raw data chunk", ds.NotEnoughMemoryError),
+        ("filter returned failure during read", ds.UnreadableFileError),
+    ],
+)
+def test_a_late_read_tells_a_lack_of_memory_from_damage(tmp_path, monkeypatch, said, expected):
+    def failing(*_):
+        raise OSError(said)
+
+    anndata.AnnData(counts().X.toarray()).write_h5ad(path := tmp_path / "cells.h5ad")
+    adata = anndata.read_h5ad(path, backed="r")
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", failing)
+    with raises(expected):
+        ds.pp.pca(adata)
+    adata.file.close()

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import errno
 import lzma
-import re
 import tarfile
 import tempfile
 import zipfile
@@ -17,6 +16,7 @@ import zlib
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from dsscanpy._core.runtime import memory
 from dsscanpy._errors import UnreadableFileError
 
 if TYPE_CHECKING:
@@ -33,9 +33,6 @@ _STREAM_ERRORS = (
     zipfile.BadZipFile,
     zlib.error,
 )
-# Pandas' parser and HDF5 report a failed allocation in these words, and not as a MemoryError.
-# HDF5's other failed allocations come from a damaged size in its bookkeeping.
-_NO_MEMORY = re.compile(r"out of memory|allocation failed for .*(chunk|deflate|conversion)")
 
 
 def in_library() -> AbstractContextManager[None]:
@@ -53,20 +50,12 @@ def error(detail: str) -> UnreadableFileError:
     return UnreadableFileError(f"it is cut off, damaged or of another kind ({detail}).")
 
 
-def raise_if_out_of_memory(failure: Exception) -> None:
-    """Raise a MemoryError if that is what a library's error stands for."""
-    if isinstance(failure, MemoryError):
-        raise failure
-    if getattr(failure, "errno", None) == errno.ENOMEM or _NO_MEMORY.search(str(failure)):
-        raise MemoryError(str(failure)) from failure
-
-
 @contextmanager
 def _translated(kinds: tuple[type[Exception], ...]) -> Iterator[None]:
     try:
         yield
     except kinds as failure:
-        raise_if_out_of_memory(failure)
+        memory.raise_if_out_of_memory(failure)
         if (cause := _outside_cause(failure)) is not None:
             raise UnreadableFileError(cause) from failure
         detail = " ".join(f"{type(failure).__name__}: {failure}".split())

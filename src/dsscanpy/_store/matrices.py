@@ -15,7 +15,7 @@ from scipy import sparse
 
 from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Block, Blocks
 from dsscanpy._core.plan import limits
-from dsscanpy._core.runtime import dask_client, workers
+from dsscanpy._core.runtime import dask_client, memory, workers
 from dsscanpy._core.sparse import csr
 from dsscanpy._errors import InputError, MatrixTypeError, UnreadableFileError
 from dsscanpy._store.call import arguments
@@ -161,6 +161,7 @@ def from_disk() -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError, ValueError, zlib.error) as error:
+        memory.raise_if_out_of_memory(error)
         msg = f"A matrix of the input cannot be read: its file is damaged or gone ({error})."
         raise UnreadableFileError(msg) from error
 

@@ -1,10 +1,12 @@
-"""Refusing a dense array that cannot fit, before it is allocated.
+"""Refusing a dense array that cannot fit, before it is allocated, and knowing a failed allocation.
 
 Only arrays with two long sides are worth an estimate. Work that is linear in its input just runs.
 """
 
 from __future__ import annotations
 
+import errno
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -28,6 +30,9 @@ _VERSIONS = {
 }
 # So few bytes are not worth a look at the limits.
 _NEGLIGIBLE = 1 << 20
+# Pandas' parser and HDF5 report a failed allocation in these words, and not as a MemoryError.
+# HDF5's other failed allocations come from a damaged size in its bookkeeping.
+_NO_MEMORY = re.compile(r"out of memory|allocation failed for .*(chunk|deflate|conversion)")
 
 
 def available() -> int:
@@ -50,6 +55,14 @@ def require(n_bytes: float, what: str, remedy: str) -> None:
             "DSSCANPY_CHECK_MEMORY=0 in the environment."
         )
         raise NotEnoughMemoryError(msg)
+
+
+def raise_if_out_of_memory(failure: Exception) -> None:
+    """Raise a MemoryError if that is what a library's error stands for."""
+    if isinstance(failure, MemoryError):
+        raise failure
+    if getattr(failure, "errno", None) == errno.ENOMEM or _NO_MEMORY.search(str(failure)):
+        raise MemoryError(str(failure)) from failure
 
 
 def _size(n_bytes: float) -> str:

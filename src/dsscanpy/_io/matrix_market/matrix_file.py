@@ -13,9 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy import io, sparse
 
-from dsscanpy._core.runtime import progress
+from dsscanpy._core.runtime import memory, progress
 from dsscanpy._errors import UnreadableFileError
-from dsscanpy._io import damage
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -128,7 +127,7 @@ class MatrixFile:
         try:
             yield
         except (ValueError, OverflowError) as error:
-            damage.raise_if_out_of_memory(error)
+            memory.raise_if_out_of_memory(error)
             raise self._bad_line() from error
 
     def _bad_line(self) -> UnreadableFileError:
