@@ -40,8 +40,10 @@ def test_pooling_takes_any_number_of_columns(width):
 
 
 @pytest.mark.parametrize("shape", [(200, 7), (7, 200)])
-def test_the_pcas_products(shape):
+@pytest.mark.parametrize("ends", [0, 1], ids=["empty ends", "full ends"])
+def test_the_pcas_products(shape, ends):
     dense, generator = holed(shape), np.random.default_rng(1)
+    dense[[0, -1]] = ends
     scores, loadings = (products.padded(generator.random((n, 50))) for n in shape)
     block, image = Block.of(dense), loadings.copy()
     np.testing.assert_allclose(products.times(*block, loadings), dense @ loadings, rtol=1e-5)
