@@ -34,8 +34,8 @@ NOVELTY = _EVIDENCE | {
     "the factors on the genes": (_BATCH + "NewBatch._factors", _no_factors),
     "their later rounds": (_BATCH + "_PAIRING_ROUNDS", 1),
     "moving onto counterparts": ("batches.alignment._ONTO_ROUNDS", 0),
-    "repeating that": (_BATCH + "_REPEATS", 1),
     "the round trip": (_BATCH + "_TRIP_WEIGHT", 0),
+    "its walk": ("batches.round_trip._STEPS", 0),
     "scaling the scores": ("mapping.novelty_score.calibrated", lambda scores, _: scores),
 }
 
@@ -52,10 +52,10 @@ def reusing_directions() -> AbstractContextManager:
     """While one query is mapped again and again, find its new directions once for each factors."""
     beyond, known = model.beyond, {}
 
-    def remembered(blocks: Blocks, fitted: model.Model, n: int) -> np.ndarray:
+    def remembered(blocks: Blocks, fitted: model.Model, depth: np.ndarray) -> np.ndarray:
         scale = fitted.genes.by_batch
         if (key := scale and scale.scale.tobytes()) not in known:
-            known[key] = beyond(blocks, fitted, n)
+            known[key] = beyond(blocks, fitted, depth)
         return known[key]
 
     return patch.object(model, "beyond", remembered)

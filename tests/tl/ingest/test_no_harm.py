@@ -71,3 +71,13 @@ def test_a_donor_with_other_shares_is_known_to_a_corrected_reference_of_three():
             chosen = new[kept | (np.arange(new.n_obs) % 4 == 0)]
             novelty = ds.tl.ingest(chosen, reference, copy=True).obs["ds_novelty"]
             assert (novelty > studies.UNKNOWN).mean() < 0.1
+
+
+@pytest.mark.parametrize(("together", "most"), [(600, 0.2), (1, 0.4)])
+def test_shallow_cells_of_the_references_own_batch_are_mostly_known(together, most):
+    split = queries.halves(kang().reference)
+    reference, new = split.built(), split.pool[: max(together, 10)].copy()
+    new.X.data[:] = np.random.default_rng(0).binomial(new.X.data.astype(int), 0.15)
+    parts = (new[first : first + together].copy() for first in range(0, new.n_obs, together))
+    novelty = [ds.tl.ingest(part, reference, copy=True).obs["ds_novelty"] for part in parts]
+    assert np.mean(np.concatenate(novelty) > studies.UNKNOWN) < most

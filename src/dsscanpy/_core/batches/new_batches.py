@@ -47,9 +47,7 @@ _PAIRING_ROUNDS = 3
 # The components' account of a gene that is off is rough, so it is at least this share of the mean.
 _LEAST_LEVEL = 0.05
 # A round trip has this weight in the novelty. It is a mean over cells, so it has little noise.
-_TRIP_WEIGHT = 5
-# The full alignment is repeated this often, since the choice of anchors can hide a small new type.
-_REPEATS = 5
+_TRIP_WEIGHT = 8
 # Mapping takes no seed, and always draws from this one.
 _SEED = 0
 
@@ -73,7 +71,7 @@ class Mapped(NamedTuple):
     aligned: Array
     # This is the squared distance from the reference that those hide.
     unexplained: Array
-    # This is how far each cell has counterparts, if the batch was aligned.
+    # This is how far each cell has counterparts; all 0 if the batch was not found to have any.
     matched: Array
 
 
@@ -84,13 +82,13 @@ class Reference:
     points: Array
 
     @cached_property
-    def _anchors(self) -> list[Anchors]:
-        return [Anchors.of(self.points, _SEED + k) for k in range(_REPEATS)]
+    def _anchors(self) -> Anchors:
+        return Anchors.of(self.points, _SEED)
 
-    def targets(self, width: int) -> list[Anchors]:
-        """Its anchors from each seed, in this many coordinates; at 0 beyond the components."""
+    def target(self, width: int) -> Anchors:
+        """Its anchors in this many coordinates; at 0 beyond the components."""
         beyond = ((0, 0), (0, width - self.points.shape[1]))
-        return [replace(own, centres=np.pad(own.centres, beyond)) for own in self._anchors]
+        return replace(self._anchors, centres=np.pad(self._anchors.centres, beyond))
 
 
 @dataclass(frozen=True)
@@ -112,10 +110,10 @@ class NewBatch:
         plain, points = self._projected()
         if len(points) < SMALLEST_ALIGNED_BATCH:
             return _unmoved(Verdict.TOO_FEW, plain, points)
-        target, *others = reference.targets(points.shape[1])
+        target = reference.target(points.shape[1])
         own = Anchors.of(points, _SEED, target)
-        if _is_alike(own, target, points):
-            return _unmoved(Verdict.ALIKE, plain, points)
+        if _is_alike(at_home := _at_home(own, target, points)):
+            return _unmoved(Verdict.ALIKE, plain, points)._replace(matched=at_home)
         projection, divided = self._divided(own, target)
         grouped = Anchors.of(divided, _SEED, target)
         if not (trust := _trust(grouped, target)):
@@ -123,16 +121,10 @@ class NewBatch:
         width = plain.components.shape[1]
         shift = trust * foreign_shift.onto(own, target, width)
         placed = projection._replace(components=plain.components + shift.astype(np.float32))
-        runs = [_onto(grouped, target, divided)] + [
-            _onto(Anchors.of(divided, _SEED + k, other), other, divided)
-            for k, other in enumerate(others, 1)
-        ]
-        after, matched = (np.mean(parts, axis=0) for parts in zip(*runs, strict=True))
-        # A run that hides a new type shortens its trip, so the longest counts.
-        trip = np.max(
-            [round_trip.squared_lengths(run[0], reference.points, divided, _SEED) for run in runs],
-            0,
+        after, matched = (
+            MovedAnchors.unmoved(grouped).onto(MovedAnchors.unmoved(target)).carry(divided)
         )
+        trip = round_trip.squared_lengths(after, reference.points, divided, _SEED)
         unexplained = np.sum(after[:, width:] ** 2, axis=1, dtype=float) + _TRIP_WEIGHT * trip
         return Mapped(Verdict.ALIGNED, placed, after[:, :width], unexplained, matched)
 
@@ -162,9 +154,13 @@ class NewBatch:
     def _tags(self) -> Array:
         return np.zeros(len(self.summary.depth), dtype=np.int64)
 
+    @cached_property
+    def _projecting(self) -> pca.Model:
+        return lacking_genes.projecting(self.model)
+
     def _projected(self, factors: Array | None = None) -> tuple[pca.Projection, Array]:
         """The projection, and its components with the directions that the reference lacks."""
-        model, blocks = lacking_genes.projecting(self.model), self.blocks
+        model, blocks = self._projecting, self.blocks
         if factors is not None:
             model = replace(model, genes=gene_factors.dividing(model.genes, factors, self._tags))
             blocks = tagged(blocks, self.summary, self._tags)
@@ -173,7 +169,7 @@ class NewBatch:
             slopes, values = self.covariates
             components = slopes.removed(projection.components, values)
             projection = projection._replace(components=components)
-        beyond = pca.beyond(blocks, model, len(self.summary.depth))
+        beyond = pca.beyond(blocks, model, self.summary.depth)
         return projection, np.hstack([projection.components, beyond])
 
 
@@ -182,17 +178,16 @@ def _unmoved(verdict: Verdict, plain: pca.Projection, points: Array) -> Mapped:
     return Mapped(verdict, plain, plain.components, unexplained, np.zeros(len(points)))
 
 
-def _onto(own: Anchors, target: Anchors, points: Array) -> tuple[Array, Array]:
-    """Move the cells onto their counterparts; also return how far each has any."""
-    return MovedAnchors.unmoved(own).onto(MovedAnchors.unmoved(target)).carry(points)
-
-
-def _is_alike(own: Anchors, target: Anchors, points: Array) -> bool:
-    """Whether a good part of the cells lie where the reference's do. A batch effect moves all."""
+def _at_home(own: Anchors, target: Anchors, points: Array) -> Array:
+    """For each cell, 1 if its anchor lies where the reference's cells do, and else 0."""
     noise = np.sum((points - own.centres[own.label]) ** 2) / (len(points) - len(own.cells))
     gaps = np.sum(foreign_shift.gaps(own.centres, target) ** 2, axis=1)
-    at_home = gaps < noise / own.cells + _LEAST_SHIFT * target.usual_spacing
-    return bool(own.share @ at_home >= _AT_HOME)
+    return (gaps < noise / own.cells + _LEAST_SHIFT * target.usual_spacing)[own.label].astype(float)
+
+
+def _is_alike(at_home: Array) -> bool:
+    """Whether a good part of the cells need no move. A batch effect moves all."""
+    return bool(at_home.mean() >= _AT_HOME)
 
 
 def _trust(own: Anchors, target: Anchors) -> float:

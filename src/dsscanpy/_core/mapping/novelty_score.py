@@ -43,7 +43,7 @@ def novelty(
 
 
 def calibrated(scores: Array, matched: Array) -> Array:
-    """One batch's novelty, without what is left of its batch effect in cells with counterparts."""
+    """One batch's novelty, without what its batch or depth adds in cells with counterparts."""
     order = np.argsort(scores)
     mass = np.cumsum(matched[order].astype(float) ** 2)
     usual = scores[order[np.searchsorted(mass, mass[-1] / 2)]]

@@ -136,20 +136,24 @@ def n_new_directions(model: Model) -> int:
     return int(np.clip(model.genes.n_used - model.loadings.shape[1], 0, _NEW_DIRECTIONS))
 
 
-def beyond(blocks: Blocks, model: Model, n: int) -> Array:
-    """For `n` new cells, coordinates along what they share and the model's components lack.
+def beyond(blocks: Blocks, model: Model, depth: Array) -> Array:
+    """For new cells, coordinates along what they share and the model's components lack.
 
     One cell's own residual drowns in sampling noise over thousands of genes. Along the few
     directions in which many new cells depart together, it does not.
     """
+    n = len(depth)
     if not (k := n_new_directions(model)):
         return np.zeros((n, 0), dtype=np.float32)
     genes, mean = model.genes, model.mean
     variance, loadings, _, _ = lanczos.leading(
         blocks, genes, mean, k, most_passes=_NEW_PASSES, seed=0, apart_from=model.loadings
     )
-    edge = noise_edge(genes.sampling_variance, n)
-    return project(blocks, Model(genes, mean, loadings, variance / n, edge, noise_kept=0))[0]
+    unshrunken = project(blocks, Model(genes, mean, loadings, variance, 0))
+    # Cells far shallower than the model's have more noise for each molecule than it expects.
+    excess = max(np.mean(unshrunken.poisson * depth) / genes.sampling_variance.sum(), 1)
+    edge = excess * noise_edge(genes.sampling_variance, n)
+    return unshrunken.components * np.sqrt(_kept(variance / n, edge, 0), dtype=np.float32)
 
 
 def project(blocks: Blocks, model: Model) -> Projection:

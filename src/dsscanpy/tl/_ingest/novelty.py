@@ -43,8 +43,8 @@ def scores(new: Query, weights: Csr, points: Array | Csr, reference: Array | Csr
     """Each new cell's novelty. `weights` link the new cells, at `points`, to the reference."""
     novelty = novelty_score.novelty(weights, points, reference, new.unexplained, new.sampling)
     if (mapped := new.mapped) is not None:
-        for rows, verdict in zip(mapped.rows, mapped.verdicts, strict=True):
-            if verdict is Verdict.ALIGNED:
+        for rows in mapped.rows:
+            if mapped.matched[rows].any():
                 novelty[rows] = novelty_score.calibrated(novelty[rows], mapped.matched[rows])
     return novelty
 
