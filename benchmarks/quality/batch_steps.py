@@ -20,6 +20,7 @@ from support import designs, makers, scores, studies
 
 SWITCHES = {
     "leaving out missing genes": ("missing_genes.find", lambda _, counted, __: counted & False),
+    "pooling": ("evidence._MOSTLY_COVERED", 0),
     "asking for evidence": ("evidence._LEAST_EVIDENCE", -np.inf),
     "asking for a foreign shift": ("evidence._LEAST_FOREIGN", 0),
     "the genes' factors": ("evidence._LARGEST_FACTOR", 1),
@@ -39,10 +40,8 @@ def steps() -> None:
     """One row for each step, and a column for each thing that can go wrong."""
     cases = [batches.CASES[case] for case in harness.cases(REAL)]
     real = [(studies.sample(makers.public(name), private), private) for name, private in cases]
-    lines, days = (
-        designs.by_column(makers.public("hashed_lines"), "sample"),
-        designs.cycling_time_course(),
-    )
+    lines = designs.by_column(makers.public("hashed_lines"), "sample")
+    apart, overlapping = (designs.cycling_time_course(span=span) for span in (1, 2))
     joined = designs.outer_join(designs.by_column(makers.public("kang"), "batch"))
     panel = designs.with_a_panel(designs.by_column(makers.public("kang"), "batch"))
     halves = designs.by_column(makers.public("paul"), "label")
@@ -60,7 +59,8 @@ def steps() -> None:
             "error": np.mean([scores.transition_error(adata) for adata, _ in built]),
             "private": np.mean([scores.own_weight(*one) for one in built]),
             "lines": own(lines),
-            "days": own(days),
+            "days apart": own(apart),
+            "days overlapping": own(overlapping),
             "join": scores.batch_mixing(studies.with_graph(joined)),
             "panel": scores.batch_mixing(studies.with_graph(panel)),
             "halves": halved.minimum(plain).sum() / plain.sum(),

@@ -59,6 +59,8 @@ STATES: dict[str, Callable[[], AnnData]] = {
     "four days that hardly overlap": partial(designs.time_course, 0.25),
     "four days that overlap": partial(designs.time_course, 0.5),
     "four days whose cells cycle": designs.cycling_time_course,
+    "the same, overlapping by half": partial(designs.cycling_time_course, span=2),
+    "eight days whose cells cycle": partial(designs.cycling_time_course, days=8),
 }
 # These have a real batch effect. Each comes with what a user might say of it.
 EFFECTS: dict[str, tuple[Callable[[], AnnData], dict[str, Any]]] = {
@@ -67,6 +69,14 @@ EFFECTS: dict[str, tuple[Callable[[], AnnData], dict[str, Any]]] = {
     "four days, in two samples each": (
         partial(designs.time_course, 0.3, 0.2),
         {"preserve": "day", "same_cells": True},
+    ),
+    "four cycling days, on the same two lanes": (
+        lambda: designs.in_two_samples(designs.cycling_time_course(), 0.2, lanes=True),
+        {"preserve": "day"},
+    ),
+    "four cycling days, in two samples each": (
+        lambda: designs.in_two_samples(designs.cycling_time_course(), 0.2),
+        {"preserve": "day"},
     ),
     "covid, six donors": (blood, {}),
     "kang, in 300 wells": (lambda: designs.in_wells(kang(), 150), {}),

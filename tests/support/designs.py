@@ -108,11 +108,11 @@ def with_a_panel(adata: AnnData, every: int = 10) -> AnnData:
     return AnnData(counts, adata.obs, adata.var.assign(shared=panel))
 
 
-def cycling_time_course(seed: int = 1) -> AnnData:
-    """Four days that overlap a little, with no batch effect, whose cells also cycle."""
+def cycling_time_course(seed: int = 1, span: float = 1.3, days: int = 4) -> AnnData:
+    """Days whose cells also cycle, with no batch effect. A day holds cells of `span` days' age."""
     draw, n, n_genes = np.random.default_rng(seed), 1600, 1000
-    day = draw.integers(4, size=n)
-    time, phase = (day + 1.3 * draw.random(n)) / 4.3, draw.uniform(0, 2 * np.pi, n)
+    day = draw.integers(days, size=n)
+    time, phase = (day + span * draw.random(n)) / (days - 1 + span), draw.uniform(0, 2 * np.pi, n)
     steps = draw.normal(0, 0.6, (6, n_genes)) * (draw.random(n_genes) < 0.3)
     path = CubicSpline(np.linspace(0, 1, 6), steps.cumsum(axis=0))(time)
     cycling = draw.normal(size=(2, n_genes)) * (draw.random(n_genes) < 0.1)
@@ -123,3 +123,12 @@ def cycling_time_course(seed: int = 1) -> AnnData:
     adata.obs["day"], adata.obs["time"] = pd.Categorical(day.astype(str)), time
     adata.obs["label"] = pd.Categorical((8 * time).astype(int).astype(str))
     return by_column(adata, "day")
+
+
+def in_two_samples(days: AnnData, effect: float, *, lanes: bool = False) -> AnnData:
+    """Halve each day. Each half has a batch effect of its own, or that of one of two `lanes`."""
+    half = np.arange(days.n_obs) % 2
+    sample = 2 * days.obs["day"].cat.codes.to_numpy() + half
+    adata = makers.with_batches(days, half if lanes else sample, effect)
+    adata.obs["batch"] = pd.Categorical(sample.astype(str))
+    return adata

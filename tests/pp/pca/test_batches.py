@@ -286,7 +286,23 @@ def test_batches_of_one_type_that_lie_on_each_other_are_not_named():
 
 @pytest.mark.parametrize("seed", [1, 2])
 def test_days_that_share_a_cell_cycle_stay_apart(seed):
-    days = designs.cycling_time_course(seed)
+    days = designs.cycling_time_course(seed, span=1)
     with one_warning(ds.DesignWarning, "`same_cells=True`"):
         error = scores.transition_error(studies.with_graph(days))
     assert error < scores.transition_error(studies.with_graph(days, None)) + 0.03
+
+
+@pytest.mark.parametrize("span", [1.3, 2])
+def test_days_that_continue_each_other_are_not_moved(span):
+    days = designs.cycling_time_course(span=span)
+    np.testing.assert_allclose(corrected(days), corrected(days, batch_key=None), atol=1e-4)
+
+
+def test_lanes_that_each_hold_all_days_mix_and_the_days_keep_their_order():
+    adata = designs.in_two_samples(designs.cycling_time_course(span=1.6), 0.2, lanes=True)
+    result = studies.with_graph(adata)
+    assert ds.tl.mixing(result, "batch", groupby="day")["mixing"].min() > 0.85
+    assert (
+        scores.transition_error(result)
+        < scores.transition_error(studies.with_graph(adata, None)) + 0.05
+    )

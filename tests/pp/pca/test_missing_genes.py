@@ -67,3 +67,13 @@ def test_a_join_is_found_between_the_levels_that_are_preserved():
     with one_warning(ds.DesignWarning, "`join='inner'`"):
         ds.pp.pca(adata, 5, batch_key="lane", preserve="batch")
     assert adata.varm["ds_loadings"][~adata.var["shared"]].any(axis=1).mean() < 0.1
+
+
+def test_a_few_abundant_genes_that_one_batch_was_filtered_of_are_left_out():
+    adata = ds.datasets.simulated_counts(900, 2000, trajectory_share=0, median_depth=1000)
+    abundant = np.argsort(-np.ravel(adata.X.sum(axis=0)))[:40]
+    adata.obs["batch"], adata.X = np.arange(900) % 2, adata.X.toarray()
+    adata.X[1::2, abundant] = 0
+    with one_warning(ds.DesignWarning, "40 genes"):
+        ds.pp.pca(adata, 5, batch_key="batch")
+    assert not adata.varm["ds_loadings"][abundant].any()

@@ -38,10 +38,8 @@ def test_cell_lines_in_batches_of_their_own_stay_apart(name, column):
 
 
 def test_samples_are_matched_only_within_the_preserved_days(tmp_path):
-    days = designs.cycling_time_course()  # The cycle would pair cells of any two days.
-    day = days.obs["batch"].cat.codes.to_numpy()
-    adata = makers.with_batches(days, 2 * day + np.arange(days.n_obs) % 2, 0.2)
-    adata.obs["day"] = day.astype(str)
+    # The cycle would pair cells of any two days.
+    adata = designs.in_two_samples(designs.cycling_time_course(), 0.2)
     result = corrected(adata, preserve="day", same_cells=True)
     assert ds.tl.mixing(result, "batch", groupby="day")["mixing"].min() > 0.85
     assert kept(result) > 0.9 * kept(studies.with_graph(adata, None))

@@ -33,6 +33,8 @@ _LEAST_FOREIGN = 1 / 3
 _LEAST_SHIFT = 0.05
 # Variety accounts for a shift only if its variance is about this share of its square, or more.
 _LEAST_VARIETY = 0.005
+# Pairs cover at least this share of one of two replicates, and less of two days (empirical).
+_MOSTLY_COVERED = 0.8
 # A batch is compared with this many that are nearest to it, and as many at random.
 _COMPARED = 8
 # Cells that are wrongly paired sway the factors. Within this bound, the types of a batch stay
@@ -55,9 +57,7 @@ def evidence(ours: Anchors, theirs: Anchors) -> float:
     if not (apart := weights @ np.sum((x - y) ** 2, axis=1) + _SHIFT_WEIGHT * shift @ shift):
         return np.inf
     shared = weights @ (np.sum(x * y, axis=1) - (x @ along) * (y @ along))
-    covered = min(
-        ours.share[np.unique(pairs.ours)].sum(), theirs.share[np.unique(pairs.theirs)].sum()
-    )
+    covered = min(pairs.coverage(ours, theirs))
     return float(shared / apart * np.sqrt(covered))
 
 
@@ -72,6 +72,29 @@ def _is_their_own(ours: Anchors, theirs: Anchors) -> bool:
     both_ways = ((ours, theirs), (theirs, ours))
     foreign = np.array([foreign_shift.between(*two, _LEAST_VARIETY * size) for two in both_ways])
     return bool(np.sum(foreign**2) / 2 < _LEAST_FOREIGN * size)
+
+
+def _continue_each_other(ours: Anchors, theirs: Anchors) -> bool:
+    """Whether two batches meet without a shift, and each goes on beyond the other."""
+    return (
+        max(Pairs.of(ours, theirs).coverage(ours, theirs)) < _MOSTLY_COVERED
+        and evidence(ours, theirs) >= _LEAST_EVIDENCE
+        and foreign_shift.is_slight(ours, theirs)
+    )
+
+
+def pools(batches: list[Anchors], level: Array, seed: int) -> Array:
+    """Number the batches so that those which continue each other share a number.
+
+    They show no batch effect, and aligning would only slide them along their lineage.
+    """
+    first, second = _compared(batches, level, seed, chained=False)
+    alike = [
+        _continue_each_other(batches[a], batches[b]) for a, b in zip(first, second, strict=True)
+    ]
+    joins = sparse.csr_matrix((np.array(alike, bool), (first, second)), (len(batches),) * 2)
+    joins.eliminate_zeros()
+    return connected_components(joins, directed=False)[1]
 
 
 class Links(NamedTuple):

@@ -43,6 +43,15 @@ def onto(own: Anchors, target: Anchors, width: int) -> Array:
     return shift * (1 - by_chance / size if size > by_chance else 0)
 
 
+def is_slight(ours: Anchors, theirs: Anchors) -> bool:
+    """Whether the closest cells of two batches are hardly more shifted than chance gives."""
+    pairs, squares = Pairs.of(ours, theirs, 1), []
+    for own, paired, other in ((ours, pairs.ours, theirs), (theirs, pairs.theirs, ours)):
+        shift = np.average(gaps(own.centres[paired], other), axis=0, weights=own.cells[paired])
+        squares.append(shift @ shift)
+    return bool(np.mean(squares) < 2 * _BY_CHANCE * min(ours.usual_spacing, theirs.usual_spacing))
+
+
 def gaps(places: Array, target: Anchors, least_variance: float = 0) -> Array:
     """What a ridge regression on the anchors around each place leaves of its gap from them."""
     nearest = np.argsort(anchors.squared_distances(places, target.centres), axis=1)[:, :_AROUND]

@@ -19,8 +19,8 @@ from dsscanpy._core.types import Array, Csr
 
 # Chance hides this many molecules, or cells with a gene, once in 500 million tries.
 _SURELY_SEEN = 20
-# Another list of genes leaves a batch without at least this share of those that it would surely
-# show. A few such genes are more likely biology, as those of a virus or of one sex are.
+# Another list of genes costs a batch at least this share of all that its cells would show. Less is
+# more likely biology, as the genes of a virus or of one sex are.
 _FEWEST_LACKING = 0.05
 
 
@@ -47,9 +47,9 @@ def find(study: Study, counted: Array, design: Design) -> Array:
 
 
 def _by_a_join(seen: Array, expected: Array) -> Array:
-    """The unmeasured genes of those batches that lack many."""
-    lacked, sure = unmeasured(seen, expected), expected >= _SURELY_SEEN
-    lacking, of = (np.sum(one, axis=-1, keepdims=True) for one in (lacked & sure, sure))
+    """The unmeasured genes of those batches that lack much."""
+    lacked = unmeasured(seen, expected)
+    lacking, of = (np.sum(one, axis=-1, keepdims=True) for one in (lacked * expected, expected))
     return lacked & (lacking >= _FEWEST_LACKING * of)
 
 

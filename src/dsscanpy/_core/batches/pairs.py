@@ -34,3 +34,7 @@ class Pairs(NamedTuple):
         """The mean gap between the two sides."""
         gaps = ours.centres[self.ours] - theirs.centres[self.theirs]
         return np.average(gaps, axis=0, weights=self.cells)
+
+    def coverage(self, ours: Anchors, theirs: Anchors) -> tuple[float, float]:
+        """The share of each batch's cells that are in a pair."""
+        return ours.share[np.unique(self.ours)].sum(), theirs.share[np.unique(self.theirs)].sum()

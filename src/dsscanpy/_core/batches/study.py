@@ -17,6 +17,7 @@ from dsscanpy._core.batches import (
     gene_weights,
     left_apart,
 )
+from dsscanpy._core.batches.anchors import Anchors
 from dsscanpy._core.batches.covariates import Slopes
 from dsscanpy._core.batches.evidence import Links
 from dsscanpy._core.pca import genes as gene_model
@@ -47,6 +48,19 @@ class Design:
     level: Array
     covariates: Array | None = None
     same_cells: bool = False
+
+    def pooled(self, pool: Array) -> Design:
+        """The same, with each batch numbered as its `pool`."""
+        level = self.level[np.unique(pool, return_index=True)[1]]
+        return replace(self, batch=pool[self.batch], level=level)
+
+
+class Comparison(NamedTuple):
+    """Each batch's pool, the links between the pools, and the genes without the pools' factors."""
+
+    pool: Array
+    links: Links
+    divided: Genes
 
 
 class StudyComponents(NamedTuple):
@@ -93,23 +107,35 @@ class Study:
         k = min(_ROUGH_COMPONENTS, genes.n_used, len(self.batch) - 1)
         return pca.fit(self.by_batch, self.summary, genes, k, self.seed, passes=_ROUGH_PASSES)
 
-    def compared(self, genes: Genes, values: Csr, design: Design) -> tuple[Links, Genes]:
-        """Link the batches, and divide out of the genes what differs between their paired cells."""
-        batch, depth = self.batch, self.summary.depth
-        if not batch.any():
-            return Links(sparse.csr_matrix((1, 1)), np.zeros(1, int)), genes
-        links, divided = None, genes
-        for _ in range(_PAIRING_ROUNDS):
-            points = pca.project(self.by_batch, self.rough_model(divided)).components
-            batches = evidence.anchors_of(points, batch, self.seed)
-            if links is None:
-                links = Links.find(batches, design.level, self.seed, same_cells=design.same_cells)
-            factors = evidence.paired_factors(
-                links, batches, values, batch, depth, genes.sampling_variance
-            )
-            divided = gene_factors.dividing(genes, factors, batch)
-        assert links is not None
-        return links, divided
+    def rough_points(self, genes: Genes) -> Array:
+        """The cells on that PCA."""
+        return pca.project(self.by_batch, self.rough_model(genes)).components
+
+    def pooled(self, pool: Array) -> Study:
+        """The same cells, with each batch numbered as its `pool`."""
+        return replace(self, batch=pool[self.batch])
+
+    def compared(self, genes: Genes, values: Csr, design: Design) -> Comparison:
+        """Pool and link the batches, and divide out what differs between their paired cells."""
+        pool, seed, depth = np.arange(len(design.level)), self.seed, self.summary.depth
+        if not self.batch.any():
+            return Comparison(pool, Links(sparse.csr_matrix((1, 1)), pool), genes)
+        batches = evidence.anchors_of(points := self.rough_points(genes), self.batch, seed)
+        if not design.same_cells:
+            pool = evidence.pools(batches, design.level, seed)
+        batch = (cells := self.pooled(pool)).batch
+        if pool.max() + 1 < len(pool):
+            batches = evidence.anchors_of(points, batch, seed)
+        links = Links.find(batches, design.pooled(pool).level, seed, same_cells=design.same_cells)
+
+        def divided(by: list[Anchors]) -> Genes:
+            noise = genes.sampling_variance
+            factors = evidence.paired_factors(links, by, values, batch, depth, noise)
+            return gene_factors.dividing(genes, factors, batch)
+
+        for _ in range(_PAIRING_ROUNDS - 1):
+            batches = evidence.anchors_of(cells.rough_points(divided(batches)), batch, seed)
+        return Comparison(pool, links, divided(batches))
 
     def roughly_placed(self, genes: Genes, links: Links) -> Array:
         """Components that are good enough to cut the cells into regions of like ones."""
@@ -134,7 +160,8 @@ def fit(
     sample, rows, counts = study.sample(genes.counted)
     values = genes.coordinates(counts)[0].matrix(genes.n_used)
     del counts
-    links, divided = sample.compared(genes, values, design)
+    pool, links, divided = sample.compared(genes, values, design)
+    design, sample, study = design.pooled(pool), sample.pooled(pool), study.pooled(pool)
     points = sample.roughly_placed(divided, links)
     joined = left_apart.joined(points, sample.batch, links.family, design.level, seed)[study.batch]
     given = design.covariates
