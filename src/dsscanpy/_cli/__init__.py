@@ -91,7 +91,13 @@ def _parser() -> argparse.ArgumentParser:
     for command in (demo, run):
         add = command.add_argument
         add("-f", "--force", "--overwrite", action="store_true", help="replace an existing output")
-        add("--n-jobs", type=int, default=-1, metavar="N", help="threads (default: all)")
+        add(
+            "--n-jobs",
+            type=int,
+            default=-1,
+            metavar="N",
+            help="threads (default: all that are allowed)",
+        )
         add("-q", "--quiet", action="store_true", help="no progress bars and no summary")
 
     add = run.add_argument_group("reading").add_argument

@@ -5,6 +5,7 @@ from __future__ import annotations
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+import joblib
 import numba
 import scanpy as sc
 from anndata import AnnData
@@ -37,8 +38,12 @@ def computing(what: str, adata: AnnData | None = None) -> Iterator[None]:
 
 
 def threads() -> int:
-    """The number of threads that `sc.settings.n_jobs` asks for, within what numba allows."""
-    cores, n_jobs = int(numba.config.NUMBA_NUM_THREADS), int(sc.settings.n_jobs)
+    """The number of threads that `sc.settings.n_jobs` asks for, within the cores that we may use.
+
+    Joblib knows a container's quota and the process's affinity, and numba the user's own limit.
+    """
+    cores = min(joblib.cpu_count(), int(numba.config.NUMBA_NUM_THREADS))
+    n_jobs = int(sc.settings.n_jobs)
     return max(1, min(cores, n_jobs if n_jobs > 0 else cores + 1 + n_jobs))
 
 
