@@ -4,6 +4,7 @@ import errno
 import gzip
 import shutil
 import warnings
+import zipfile
 from pathlib import Path
 
 import h5py
@@ -13,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dsscanpy as ds
+from dsscanpy._core.runtime import memory
 from dsscanpy._io import archives, elements, h5ad_names, h5ad_zarr, loom, tenx
 from dsscanpy._io.matrix_market import matrix_file
 from dsscanpy._io.tables import table_body
@@ -185,17 +187,12 @@ def test_a_gene_beyond_the_last_is_refused(tmp_path, kind, name):
     assert outcome(path) is None
 
 
-@pytest.mark.parametrize(
-    ("kind", "name", "shape", "error"),
-    [
-        ("h5ad", "obs/_index", (10**13,), ds.NotEnoughMemoryError),
-        ("h5", "matrix/data", (10**13,), ds.NotEnoughMemoryError),
-        ("loom", "matrix", (10**6, 10**7), ds.UnreadableFileError),
-    ],
-)
-def test_a_small_file_that_claims_a_huge_array(tmp_path, kind, name, shape, error):
-    replace_member(path := written(kind, tmp_path), name, shape=shape, dtype="i4", chunks=True)
-    with raises(error, "GiB" if error is ds.NotEnoughMemoryError else "10,000,000"):
+@pytest.mark.parametrize("kind", ["h5ad", "h5"])
+def test_a_sound_file_that_is_larger_than_the_memory(tmp_path, monkeypatch, kind):
+    path = written(kind, tmp_path)
+    monkeypatch.setattr(memory, "_NEGLIGIBLE", 0)
+    monkeypatch.setattr(memory, "available", lambda: 100)
+    with raises(ds.NotEnoughMemoryError, "GiB"):
         ds.read(path)
 
 
@@ -225,8 +222,8 @@ def fail_in(monkeypatch, owner, name, error):
         ("loom", loom, "_values"),
         ("loom", elements, "shape_of_numbers"),
         ("csv.gz", table_body, "_by_pandas"),
-        ("zip", archives, "_save"),
-        ("gztar", archives, "_save"),
+        ("zip", archives, "_fill"),
+        ("gztar", archives, "_fill"),
         ("tar", matrix_file.MatrixFile, "_by_scipy"),
     ],
 )
@@ -245,7 +242,7 @@ def test_our_own_bug_is_not_called_damage(tmp_path, monkeypatch, kind, owner, na
         ("h5ad", h5ad_zarr, "read_elem", OSError("memory allocation failed for chunk")),
         ("csv.gz", table_body, "_parsed", MemoryError()),
         ("tar", matrix_file.io, "mmread", ValueError("C error: out of memory")),
-        ("zip", shutil, "copyfileobj", OSError(errno.ENOMEM, "")),
+        ("zip", zipfile.ZipExtFile, "read", OSError(errno.ENOMEM, "")),
     ],
 )
 def test_a_lack_of_memory_is_not_called_damage(tmp_path, monkeypatch, kind, owner, name, error):

@@ -178,6 +178,46 @@ def test_geos_accessions_tell_samples_apart():
         ds.read("geo/GSM1_matrix.mtx")
 
 
+@pytest.mark.parametrize(
+    "pair",
+    [
+        ("raw_s1/", "filtered_s10/"),
+        ("SJ/", "Gene_therapy/"),
+        ("MD5_", "MD6_"),
+        ("cells_", "counts_"),
+        ("x/", "genes/"),
+    ],
+)
+def test_no_sample_is_passed_over_for_a_word_in_its_name(pair):
+    for prefix in pair:
+        folder, _, start = f"geo/{prefix}".rpartition("/")
+        write_triplet(CLEAN, folder, *(start + name for name in FILES["Cell Ranger 2"]))
+    with raises(ds.UnreadableFileError, *(f"{prefix}matrix" for prefix in pair), "member="):
+        ds.read("geo")
+
+
+@pytest.mark.parametrize(
+    ("wanted", "others"),
+    [
+        ("s_RSEC_MolsPerCell_MEX.zip", ["s_RSEC_MolsPerCell_Unfiltered_MEX.zip"]),
+        ("s_RSEC_MolsPerCell.csv", ["s_RSEC_MolsPerCell_Unfiltered.csv.gz"]),
+        ("cell_feature_matrix.h5", ["cell_feature_matrix.tar.gz", "cell_feature_matrix.zarr.zip"]),
+        ("GSM1_filtered_feature_bc_matrix.h5", ["GSM1_raw_feature_bc_matrix.h5"]),
+        ("filtered_feature_bc_matrix.h5", ["molecule_info.h5", "raw_probe_bc_matrix.h5"]),
+    ],
+)
+def test_the_side_products_of_known_layouts(wanted, others):
+    for name in others:
+        save(f"run/{name}", "unread")
+    if wanted.endswith(".h5"):
+        write_10x_h5(CLEAN, f"run/{wanted}")
+    elif wanted.endswith(".csv"):
+        save(f"run/{wanted}", table().to_csv())
+    else:
+        shutil.make_archive(f"run/{wanted[:-4]}", "zip", write_triplet(CLEAN))
+    assert_is_clean(ds.read("run"))
+
+
 @pytest.mark.parametrize("pair", [("raw_counts_", "normalized_"), ("raw_", ""), ("WT_", "RAW264_")])
 def test_raw_is_passed_over_only_for_its_filtered_twin(pair):
     for prefix in pair:

@@ -54,6 +54,8 @@ def error(detail: str) -> UnreadableFileError:
 def _translated(kinds: tuple[type[Exception], ...]) -> Iterator[None]:
     try:
         yield
+    except UnreadableFileError:
+        raise  # A limit of ours, met in a stream that the library reads.
     except kinds as failure:
         memory.raise_if_out_of_memory(failure)
         if (cause := _outside_cause(failure)) is not None:
@@ -72,6 +74,8 @@ def _outside_cause(failure: Exception) -> str | None:
         )
     if code in (errno.EACCES, errno.EPERM, errno.ENOENT):
         return f"{failure}. Check the permissions and links."
+    if type(failure).__name__ == "UnknownCodecError":  # of numcodecs, and of zarr 3
+        return f"it is compressed with a codec that is not installed ({failure}). Install that."
     if code == errno.EAGAIN:
         return "another program has it open for writing. Close it there."
     return None

@@ -18,39 +18,70 @@ _DEEPEST = 6
 _MATRIX_MARKET = r"\.mtx(\.txt)?$|\.mm$"
 # The name of an archive ends like this.
 _ARCHIVE = r"\.(zip|tar|tgz)$"
-# These are the forms of one matrix, the best first. All but the last are what pipelines write.
-_FORMS = (
-    _MATRIX_MARKET,
-    r"(bc_matri|feature_matri|cellbender).*\.h5$",
-    r"(molspercell|exprmat|cell_by_gene).*\.csv$",
-    rf"(matri|mex).*(?<!zarr){_ARCHIVE}",
-    r"\.(h5ad|zarr|h5mu|loom|h5)$",
+# Pipelines write their matrices under these names.
+_OF_PIPELINES = "|".join(
+    (
+        _MATRIX_MARKET,
+        r"(bc_matri|feature_matri|cellbender).*\.h5$",
+        r"(molspercell|exprmat|cell_by_gene).*\.csv$",
+        rf"(?<![a-z])(matrix|matrices|mex)(?![a-z]).*(?<!zarr){_ARCHIVE}",
+    )
 )
 # Pipelines write many archives and tables that are not counts, so those come only into question
 # where there is nothing else.
-_TIERS = ("|".join(_FORMS), _ARCHIVE, r"\.(csv|tsv|txt|tab)$")
+_TIERS = (rf"{_OF_PIPELINES}|\.(h5ad|zarr|h5mu|loom|h5)$", _ARCHIVE, r"\.(csv|tsv|txt|tab)$")
 # Files with these names never hold the counts.
-_LEFTOVERS = re.compile(r"^(readme|licen[cs]e|filelist|md5)|molecule_info|probe_bc", re.IGNORECASE)
-# These words of a path say nothing about which sample it is.
-_PLAIN_WORDS = {
-    *("raw", "filtered", "unfiltered", "matrix", "matrices", "count", "counts", "feature", "bc"),
-    *("cell", "cells", "x", "genes", "dge", "mex", "rsec", "molspercell", "adata", "anndata"),
-    *("mtx", "h5", "h5ad", "loom", "csv", "zip", "tar", "tgz"),
+_LEFTOVERS = (
+    r"^(readme|licen[cs]e|filelist|md5(sums?)?)\.txt$|(molecule_info|raw_probe_bc_matrix)\.h5$"
+)
+# The list of a matrix's genes or cells has such a name.
+_LIST = r"(gene|feature|peak|var|barcode|cell|obs|meta|row|col).*\.(tsv|txt|csv|tab)$|_(row|col)s$"
+# One of these files marks a folder as a zarr store.
+_ZARR_MARKS = ("zarr.json", ".zgroup")
+# This is what follows the name of a matrix, be it a file or a folder.
+_ENDING = r"(?:/matrix\.mtx|\.\w+)"
+# These are the known layouts. A path that fits a pattern is passed over if another starts in one
+# of the ways beside it. Paths are in lower case, and without `.gz`.
+_PASSED_OVER = {
+    # All droplets, beside the cells among them. Alone, `raw` may mean not normalised.
+    rf"(.*)(?<![^\W_])(?:raw|unfiltered)(?![^\W_])(.*?){_ENDING}": (
+        r"\1filtered\2.",
+        r"\1filtered\2/",
+    ),
+    rf"(.*)_unfiltered(.*?){_ENDING}": (r"\1\2.", r"\1\2/"),
+    # One matrix in several formats, as Cell Ranger, Xenium and BD write it.
+    r"(.*)\.(?:h5|zip|tar|tgz)": (r"\1/matrix.mtx",),
+    r"(.*)\.(?:zip|tar|tgz)": (r"\1.h5",),
+    r"(.*)_h5\.h5": (r"\1/",),
+    rf"(.*)_mex{_ENDING}": (r"\1.csv",),
+    # What STARsolo, Cell Ranger's multi and Parse write beside the counts of all cells.
+    r"(.*/|)(?:sj|velocyto)/(?:raw|filtered)/[^/]*": (r"\1gene/", r"\1genefull"),
+    r"(.*/|)uniqueandmult-[^/]*": (r"\1matrix.mtx",),
+    r"(.*/|)multi/count/.*": (r"\1per_sample_outs/",),
+    r"(.*/|)[^/]+/dge_(?:un)?filtered/[^/]*": (r"\1all-sample/dge_", r"\1all-well/dge_"),
 }
-# These folders of STARsolo hold no plain counts of genes.
-_JUNCTIONS = {"SJ", "Velocyto"}
-# These folders of Parse hold the cells of every sample.
-_ALL_SAMPLES = {"all-sample", "all-well"}
 
 
 def is_zarr(path: Path) -> bool:
     """Whether it is a zarr store."""
-    return path.is_dir() and any((path / name).exists() for name in ("zarr.json", ".zgroup"))
+    return path.is_dir() and any((path / name).exists() for name in _ZARR_MARKS)
+
+
+def has_a_say(path: Path) -> bool:
+    """Whether a file of this name could be read, or bear on the choice of what is read."""
+    return path.name in _ZARR_MARKS or _is("|".join((*_TIERS, _LIST)), path)
+
+
+def goes_with(chosen: Path, path: Path) -> bool:
+    """Whether `path` is needed to read `chosen`: it is that file, in that store, or its list."""
+    if path.is_relative_to(chosen):
+        return True
+    return path.parent == chosen.parent and _is(_MATRIX_MARKET, chosen) and _is(_LIST, path)
 
 
 def choose(folder: Path, options: ReadOptions) -> tuple[Path, ReadOptions]:
     """Choose the file to read, and return it with the options left to apply."""
-    files = [path for path in _files(folder) if not _LEFTOVERS.search(path.name)]
+    files = [path for path in _files(folder) if not _is(_LEFTOVERS, path)]
     if options.member is not None:
         named = [path for path in files if options.member in path.as_posix()]
         word = re.compile(rf"(?<![^\W_]){re.escape(options.member)}(?![^\W_])")  # GSM1, not GSM10
@@ -66,10 +97,10 @@ def choose(folder: Path, options: ReadOptions) -> tuple[Path, ReadOptions]:
     if not (paths := _candidates(files)):
         msg = "it has no matrix.mtx, and no h5ad, h5, zarr or table. Check the path."
         raise UnreadableFileError(msg)
-    paths = _without_doubles(_without_unfiltered(_without_side_products(paths)))
+    paths = _without_passed_over(paths)
     # Beside a pipeline's matrix lie the analyses of it, and under it other things.
     best = [path for path in paths if _is(_MATRIX_MARKET, path) and len(path.parts) == 1]
-    best = best or [path for path in paths if _form(path) < len(_FORMS) - 1] or paths
+    best = best or [path for path in paths if _is(_OF_PIPELINES, path)] or paths
     if len(best) > 1:
         raise UnreadableFileError(_several(folder, best))
     if others := [path.as_posix() for path in paths if path not in best]:
@@ -100,54 +131,22 @@ def _candidates(files: list[Path]) -> list[Path]:
     return next(filter(None, ([path for path in files if _is(t, path)] for t in _TIERS)), [])
 
 
-def _form(path: Path) -> int:
-    return next((k for k, form in enumerate(_FORMS) if _is(form, path)), len(_FORMS))
+def _without_passed_over(paths: list[Path]) -> list[Path]:
+    """Drop the side products of known layouts, and a file's compressed copy."""
+    plain = {path.with_name(text.plain_name(path)): path for path in paths}
+    names = {path: name.as_posix().lower() for name, path in plain.items()}
 
+    def is_passed_over(name: str) -> bool:
+        starts = [
+            match.expand(way)
+            for pattern, ways in _PASSED_OVER.items()
+            if (match := re.fullmatch(pattern, name))
+            for way in ways
+        ]
+        better = tuple(start for start in starts if not name.startswith(start))
+        return bool(better) and any(other.startswith(better) for other in names.values())
 
-def _words(path: Path) -> list[str]:
-    return re.findall(r"[^\W_]+", path.with_name(text.plain_name(path)).as_posix().lower())
-
-
-def _sample(path: Path) -> tuple[str, ...]:
-    return tuple(word for word in _words(path) if word not in _PLAIN_WORDS)
-
-
-def _without_side_products(paths: list[Path]) -> list[Path]:
-    """Drop what STARsolo, Parse and Cell Ranger write beside the counts of all cells."""
-    parts = {part for path in paths for part in path.parts[:-1]}
-    aside = _JUNCTIONS if any(part.startswith("Gene") for part in parts) else set()
-    aside = aside | ({"multi"} if "per_sample_outs" in parts else set())
-    kept = [
-        path
-        for path in paths
-        if not (aside & set(path.parts) or path.name.startswith("UniqueAndMult"))
-        # A file with all genomes lies beside a folder for each.
-        and path.name.removesuffix("_h5.h5") not in parts
-    ]
-    return [path for path in kept if _ALL_SAMPLES & set(path.parts)] or kept or paths
-
-
-def _without_unfiltered(paths: list[Path]) -> list[Path]:
-    """Drop all droplets beside their filtered twin. Alone, `raw` may mean not normalised."""
-    words = {path: set(_words(path)) for path in paths}
-    filtered = {_sample(path) for path in paths if "filtered" in words[path]}
-    plain = {_sample(path) for path in paths if not {"raw", "unfiltered"} & words[path]}
-    return [
-        path
-        for path in paths
-        if not ("unfiltered" in words[path] and _sample(path) in plain)
-        and not (words[path] & {"raw", "filtered"} == {"raw"} and _sample(path) in filtered)
-    ]
-
-
-def _without_doubles(paths: list[Path]) -> list[Path]:
-    """Keep one of a matrix, its gzipped copy, and its twins in other formats."""
-    best: dict[tuple[object, ...], list[Path]] = {}
-    unique = {path.with_name(text.plain_name(path)): path for path in paths}.values()
-    for path in sorted(unique, key=_form):
-        same = best.setdefault((_sample(path), "raw" in _words(path)), [])
-        same += [path] * (not same or _form(same[0]) == _form(path))
-    return sorted(path for same in best.values() for path in same)
+    return sorted(path for path, name in names.items() if not is_passed_over(name)) or paths
 
 
 def _several(folder: Path, paths: list[Path]) -> str:

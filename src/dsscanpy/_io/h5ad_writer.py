@@ -8,12 +8,14 @@ from __future__ import annotations
 
 import io
 import os
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 import anndata
 import h5py
 import numpy as np
+import pandas as pd
 from anndata.io import write_elem
 
 from dsscanpy._core.runtime import workers
@@ -93,13 +95,21 @@ def _write(adata: AnnData, sink: _Sink) -> None:
     small.strings_to_categoricals()
     large = {f"layers/{key}": layer for key, layer in adata.layers.items() if key is not None}
     large["X"] = adata.X
-    with anndata.settings.override(allow_write_nullable_strings=True), h5py.File(sink, "w") as file:
+    raw = None if adata.raw is None else {"var": adata.raw.var, "varm": dict(adata.raw.varm)}
+    # Left unset, anndata may refuse nullable text that the input held.
+    nullable = anndata.settings.allow_write_nullable_strings is not False
+    if not nullable:
+        for name in ("obs", "var", "obsm", "varm", "uns"):
+            setattr(small, name, _with_plain_text(getattr(small, name)))
+        raw = _with_plain_text(raw)
+    setting = anndata.settings.override(allow_write_nullable_strings=nullable)
+    with setting, h5py.File(sink, "w") as file:
         write_elem(file, "/", small)
         # Anndata writes a placeholder for an empty `raw`, and 0.12.0 does so for `X` too.
         for name in ("X", "raw"):
             file.pop(name, None)
         if adata.raw is not None:
-            write_elem(file, "raw", {"var": adata.raw.var, "varm": dict(adata.raw.varm)})
+            write_elem(file, "raw", raw)
             file["raw"].attrs["encoding-type"], large["raw/X"] = "raw", adata.raw.X
         for place, matrix in large.items():
             sink.check()
@@ -108,6 +118,31 @@ def _write(adata: AnnData, sink: _Sink) -> None:
                 _copy(stored, file[folder or "/"], name, sink)
             elif matrix is not None:
                 write_elem(file[folder or "/"], name, matrix)
+
+
+def _with_plain_text(value: Any) -> Any:
+    """Replace pandas' nullable text, wherever it stands, by what anndata before 0.11 reads."""
+    if isinstance(value, Mapping):
+        return {key: _with_plain_text(item) for key, item in value.items()}
+    if isinstance(value, pd.DataFrame):
+        index = value.index
+        if isinstance(index.dtype, pd.StringDtype):
+            index = index.fillna("nan").astype(object)
+        frame = value.set_axis(index)
+        for name, column in value.items():
+            if isinstance(column.dtype, pd.StringDtype | pd.CategoricalDtype):
+                plain = _with_plain_text(column.array)
+                frame[name] = pd.Series(plain, index, dtype=plain.dtype)
+        return frame
+    if isinstance(value, pd.Categorical) and isinstance(value.categories.dtype, pd.StringDtype):
+        return pd.Categorical.from_codes(
+            value.codes, value.categories.astype(object), value.ordered
+        )
+    if isinstance(getattr(value, "dtype", None), pd.StringDtype):
+        # Only categories can leave a text missing.
+        is_whole = not value.isna().any()
+        return value.to_numpy(object) if is_whole else _with_plain_text(pd.Categorical(value))
+    return value
 
 
 def _copy(element: Any, parent: h5py.Group, name: str, sink: _Sink) -> None:

@@ -18,24 +18,36 @@ from dsscanpy._store import keys
 from dsscanpy._store.call.messages import listed
 
 if TYPE_CHECKING:
+    from collections.abc import Iterable
     from pathlib import Path
 
 # These slots are always loaded, unlike `X`, the layers and the matrix of `raw`.
-_SMALL_SLOTS = ("obs", "var", "uns", "obsm", "varm", "obsp", "varp")
+_MATRIX_SLOTS = ("obsm", "varm", "obsp", "varp")
+_SMALL_SLOTS = ("obs", "var", "uns", *_MATRIX_SLOTS)
 # This is the remedy for a file that is too large to load.
 _LEAVE_ON_DISK = "Leave the counts on disk: `dsscanpy run` does so with one input of h5ad or zarr."
 
 
+def is_anndata(store: Any) -> bool:
+    """Whether it has the parts of an AnnData or a MuData, and not just a member of such a name."""
+    held = set(elements.names(store))
+    declared = elements.encoding(store) in ("anndata", "MuData")
+    return declared or {"obs", "var"} <= held or {"obs", "mod"} <= held or held == {"mod"}
+
+
 def read(path: Path, store: Any, options: ReadOptions) -> AnnData:
     """Read an open HDF5 file or zarr group."""
-    if "mod" in elements.names(store):
-        return _modality(store, options)
     if elements.encoding(store) == "anndata":
         return _opened(store)
+    if "mod" in elements.names(store):
+        return _modality(store, options)
     # A file from before anndata 0.8 can only be read whole.
     elements.require_room([store], _LEAVE_ON_DISK)
     with damage.in_library():
-        return anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
+        adata = anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
+    _check_indices([adata.X, getattr(adata.raw, "X", None), *adata.layers.values()])
+    _check_indices(m for slot in _MATRIX_SLOTS for m in getattr(adata, slot).values())
+    return adata
 
 
 def loaded(adata: AnnData) -> AnnData:
@@ -71,9 +83,15 @@ def _loaded_matrix(matrix: Any) -> Any:
         return matrix
     with damage.in_library():
         matrix = read_elem(element)
-        if sparse.issparse(matrix):
-            matrix.check_format()
+    _check_indices([matrix])
     return matrix
+
+
+def _check_indices(matrices: Iterable[Any]) -> None:
+    """Compiled code, SciPy's too, takes a sparse matrix's indices on trust."""
+    for matrix in filter(sparse.issparse, matrices):
+        with damage.in_library():
+            matrix.check_format()
 
 
 def _opened(store: Any) -> AnnData:
@@ -93,6 +111,7 @@ def _opened(store: Any) -> AnnData:
     if adata.raw is not None and np.shape(adata.raw.X) != (adata.n_obs, len(adata.raw.var)):
         detail = "the matrix of `raw` does not fit its cells and genes"
         raise damage.error(detail)
+    _check_indices(m for slot in _MATRIX_SLOTS for m in getattr(adata, slot).values())
     return adata
 
 
@@ -134,10 +153,12 @@ def _on_disk(element: Any) -> Any:
     if elements.encoding(element) == "null":
         return None
     if elements.is_array(element):
+        elements.check_sides(element, element.shape or ())
         return element
     with damage.in_library():
         matrix = sparse_dataset(element)
         n_runs = matrix.shape[matrix.format == "csc"]
+    elements.check_sides(element, matrix.shape)
     _check_sparse(element, n_runs)
     return matrix
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import html
+import re
 from typing import TYPE_CHECKING
 
 import h5py
@@ -12,23 +14,25 @@ from scipy import sparse
 
 from dsscanpy._core.runtime import workers
 from dsscanpy._io import damage, elements
+from dsscanpy._store.call.messages import listed
 
 if TYPE_CHECKING:
     from dsscanpy._core.types import Array, Csr
+    from dsscanpy._io.read_options import ReadOptions
 
-# The first of these attributes that a file has names its cells.
-_CELL_NAMES = ("CellID", "obs_names", "cell_names", "cell_id", "Barcode", "barcode")
-# The first of these attributes that a file has names its genes.
-_GENE_NAMES = ("Gene", "var_names", "gene_names", "gene_name", "Accession", "gene_id")
+# Loom leaves it open which attribute holds the names. These are the customs, in lower case.
+_USUAL_NAMES = {
+    "cells": ("cellid", "obs_names", "cell_names", "cell_id", "barcode"),
+    "genes": ("gene", "var_names", "gene_names", "gene_name", "accession", "gene_id"),
+}
+# Loom writes what is not ASCII as XML does.
+_ENTITY = re.compile(r"&(#\d{1,7}|#[xX][\da-fA-F]{1,6}|amp|lt|gt|quot|apos);")
 # Every loom file has these members.
 _PARTS = ("matrix", "row_attrs", "col_attrs")
 # About this many values are held densely at a time.
 _BLOCK_VALUES = 8_000_000
 # Loompy stores squares of this side, which a block should not cut.
 _CHUNK = 64
-# Gzip packs about 1,000 bytes into one at best, so a file that claims this many values for each of
-# its bytes does not hold them.
-_MOST_VALUES_PER_BYTE = 10_000
 
 
 def is_loom(file: h5py.File) -> bool:
@@ -36,15 +40,16 @@ def is_loom(file: h5py.File) -> bool:
     return set(_PARTS) <= set(elements.names(file))
 
 
-def read(file: h5py.File) -> AnnData:
+def read(file: h5py.File, options: ReadOptions) -> AnnData:
     """Read the matrix, the layers and the attributes, but not the graphs."""
     parts = elements.members(file, (*_PARTS, "layers"))
     n_genes, n_cells = shape = elements.shape_of_numbers(parts["matrix"], 2)
-    if not 0 < n_genes * n_cells <= _MOST_VALUES_PER_BYTE * file.id.get_filesize():
-        detail = f"it claims to hold {n_genes:,} genes of {n_cells:,} cells"
+    if not n_genes * n_cells:
+        detail = f"it holds {n_genes:,} genes of {n_cells:,} cells"
         raise damage.error(detail)
-    obs, obsm = _attributes(parts["col_attrs"], _CELL_NAMES, n_cells)
-    var, varm = _attributes(parts["row_attrs"], _GENE_NAMES, n_genes)
+    elements.check_sides(parts["matrix"], shape)
+    obs, obsm = _attributes(parts["col_attrs"], "cells", n_cells, options.notes)
+    var, varm = _attributes(parts["row_attrs"], "genes", n_genes, options.notes)
     stored = elements.members(parts["layers"]) if "layers" in parts else {}
     layers = {name: _by_cell(layer, shape) for name, layer in stored.items()}
     return AnnData(_by_cell(parts["matrix"], shape), obs, var, obsm=obsm, varm=varm, layers=layers)
@@ -64,19 +69,36 @@ def _by_cell(matrix: h5py.Dataset, shape: tuple[int, ...]) -> Csr:
 
 
 def _attributes(
-    group: h5py.Group, index: tuple[str, ...], n: int
+    group: h5py.Group, what: str, n: int, notes: list[str]
 ) -> tuple[pd.DataFrame, dict[str, Array]]:
     """Read the attributes of `n` cells or genes, as a table and as matrices."""
     arrays = {
         name: _values(member, n)
         for name, member in elements.members(group).items()
         if elements.is_array(member) and member.dtype.names is None
-        if member.ndim in (1, 2) or name in index
+        if member.ndim in (1, 2) or name.lower() in _USUAL_NAMES[what]
     }
-    labels = next((arrays.pop(name) for name in index if name in arrays), range(n))
     columns = {name: values for name, values in arrays.items() if values.ndim == 1}
+    key = _naming_attribute(columns, what, notes)
+    labels = range(n) if key is None else columns.pop(key)
     frame = pd.DataFrame(columns, index=[str(label) for label in labels])
     return frame, {name: values for name, values in arrays.items() if values.ndim == 2}
+
+
+def _naming_attribute(columns: dict[str, Array], what: str, notes: list[str]) -> str | None:
+    """The attribute with a usual name, or else the text that tells most cells or genes apart."""
+    by_lower_case = {name.lower(): name for name in reversed(columns)}
+    if usual := [by_lower_case[name] for name in _USUAL_NAMES[what] if name in by_lower_case]:
+        return usual[0]
+    distinct = {name: len(set(text)) for name, text in columns.items() if isinstance(text[0], str)}
+    # Symbols repeat now and then, but a label such as the chromosome nearly always.
+    fitting = [name for name, count in distinct.items() if 2 * count > len(columns[name])]
+    key = max(fitting, key=distinct.__getitem__, default=None)
+    if key is None:
+        notes.append(f"No attribute names its {what}, so they are numbered from 0.")
+    elif others := [name for name in fitting if name != key]:
+        notes.append(f"Its {what} are named by the attribute {key!r}, and not {listed(others)}.")
+    return key
 
 
 def _values(attribute: h5py.Dataset, n: int) -> Array:
@@ -86,4 +108,14 @@ def _values(attribute: h5py.Dataset, n: int) -> Array:
     elements.require_room([attribute])
     with damage.in_library():
         is_text = h5py.check_string_dtype(attribute.dtype)
-        return (attribute.asstr("utf-8", "replace") if is_text else attribute)[()]
+        values = (attribute.asstr("utf-8", "replace") if is_text else attribute)[()]
+    if not is_text:
+        return values
+    if "&" in "".join(values.flat):
+        values = np.frompyfunc(_decoded, 1, 1)(values)
+    # A matrix of one column of text is a list of names too.
+    return values[:, 0] if values.shape[1:] == (1,) else values
+
+
+def _decoded(text: str) -> str:
+    return _ENTITY.sub(lambda entity: html.unescape(entity[0]), text)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from contextlib import contextmanager
 from dataclasses import replace
@@ -19,8 +18,10 @@ from dsscanpy._io import (
     h5ad_names,
     h5ad_zarr,
     loom,
+    signatures,
     tenx,
     text,
+    unpacking,
 )
 from dsscanpy._io.matrix_market import matrix_reader
 from dsscanpy._io.read_options import ReadOptions
@@ -36,24 +37,11 @@ if TYPE_CHECKING:
 
 # A message lists these where an input is none of them.
 _KINDS = "an h5ad, h5mu, zarr, loom, 10x h5 or Matrix Market input, or a table of counts"
-# The start of a file that shows its kind is shorter than this.
-_HEAD_BYTES = 4096
 # Folders and packing may be nested this deep. GEO's tar of gzipped tars has five layers.
 _MOST_LAYERS = 8
-# This is the remedy for the formats of R.
-_EXPORT = "Export the counts as h5ad or Matrix Market"
-# Files that start in these ways are not read, and the message says what they are.
-_FOREIGN = {
-    rb"(RD[XA]\d\n)?[XA]\n[\0\d]": f"an R object. {_EXPORT}, for instance with anndataR",
-    rb"PK\x03\x04.*?(\[Content_Types\]|xl/|docProps/|opendocument)": "a workbook. Save it as CSV",
-    rb"\xd0\xcf\x11\xe0": "an Excel workbook. Save it as CSV",
-    rb"PAR1|ARROW1": "a Parquet or Arrow table. Save it as CSV",
-    rb"BAM\x01|@\S.*?\n[ACGTN]+\r?\n\+": "a file of reads. Count them first, as Cell Ranger does",
-    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!": "packed with zstd, 7-Zip or RAR. Unpack it first",
-    rb"(?i:\s*<(!doctype )?html)": "a web page, as a failed download leaves. Fetch the file again",
-    rb"version https://git-lfs": "a pointer of Git LFS. Fetch the file with `git lfs pull`",
-    rb"\Z": "empty. Fetch it again",
-}
+# A file with such an ending that is of no known kind is reported as a damaged one of this kind.
+_HDF5_ENDINGS = (".h5", ".h5ad", ".h5mu", ".loom")
+_MATRIX_MARKET_ENDINGS = (".mtx", ".mtx.txt", ".mm")
 
 
 def read(path: Path, options: ReadOptions) -> AnnData:
@@ -86,6 +74,7 @@ def _naming(path: Path) -> Iterator[None]:
 
 def _located(path: Path, options: ReadOptions) -> tuple[Path, ReadOptions]:
     """Find the file or store behind any folders and packing, and the options left to apply."""
+    scratch = unpacking.Scratch(options.open_files)
     for _ in range(_MOST_LAYERS):
         if folders.is_zarr(path):
             break
@@ -93,12 +82,10 @@ def _located(path: Path, options: ReadOptions) -> tuple[Path, ReadOptions]:
             path, options = folders.choose(path, options)
             continue
         head = _head(path)
-        if kind := next((k for mark, k in _FOREIGN.items() if re.match(mark, head, re.S)), None):
-            msg = f"it is {kind}."
-            raise UnreadableFileError(msg)
+        signatures.refuse_foreign(head)
         if not archives.is_packed(path, head):
             break
-        path = archives.unpacked(path, head, options.open_files)
+        path, options = archives.unpacked(path, head, options, scratch)
     return path, options
 
 
@@ -120,27 +107,25 @@ def _by_kind(path: Path, options: ReadOptions) -> tuple[AnnData, ReadOptions]:
 
         with damage.in_library():
             store = zarr.open_group(path, mode="r")
-    elif h5py.is_hdf5(path) or path.suffix.lower() in (".h5", ".h5ad", ".h5mu", ".loom"):
+    elif h5py.is_hdf5(path) or _is_only_named(path, _HDF5_ENDINGS):
         with damage.in_library():
             store = options.open_files.enter_context(h5py.File(path, "r"))
+    elif signatures.is_matrix_market(_head(path)) or _is_only_named(path, _MATRIX_MARKET_ENDINGS):
+        return _with_unique_genes(matrix_reader.read(path, options)), options
     else:
-        # UTF-16 has zeros between the letters.
-        banner = _head(path).replace(b"\0", b"").lower()
-        is_matrix = b"%%matrixmarket" in banner or ".mtx" in path.name.lower()
-        if is_matrix:
-            return _with_unique_genes(matrix_reader.read(path, options)), options
         adata = _with_unique_genes(table_reader.read(path, options))
         return adata, replace(options, set_aside=(), keep=())
     held = elements.names(store)
-    if "obs" in held or "mod" in held:
-        return h5ad_zarr.read(path, store, options), options
+    # Loom comes first, since it allows other members of any name.
     if not path.is_dir() and loom.is_loom(store):
-        return _with_unique_genes(loom.read(store)), options
+        return _with_unique_genes(loom.read(store, options)), options
+    if h5ad_zarr.is_anndata(store):
+        return h5ad_zarr.read(path, store, options), options
     if not path.is_dir() and tenx.count_groups(store):
         adata, options = tenx.read(path, store, options)
         return _with_unique_genes(adata), options
     if "assays" in held:
-        msg = f"it is an h5Seurat file. {_EXPORT}, for instance with SeuratDisk's `Convert`."
+        msg = f"it is an h5Seurat file. {signatures.EXPORT}, as SeuratDisk's `Convert` does."
     elif "umi" in held:
         msg = "it is Cell Ranger's list of molecules. Take filtered_feature_bc_matrix.h5."
     else:
@@ -150,7 +135,15 @@ def _by_kind(path: Path, options: ReadOptions) -> tuple[AnnData, ReadOptions]:
 
 def _head(path: Path) -> bytes:
     with text.open_bytes(path) as file:
-        return file.read(_HEAD_BYTES)
+        return file.read(signatures.HEAD_BYTES)
+
+
+def _is_only_named(path: Path, endings: tuple[str, ...]) -> bool:
+    """Whether it has such an ending, and its content does not show it to be something else."""
+    if not text.plain_name(path).lower().endswith(endings):
+        return False
+    head = _head(path)
+    return not (signatures.is_table(head) or signatures.is_matrix_market(head))
 
 
 def _with_unique_genes(adata: AnnData) -> AnnData:
