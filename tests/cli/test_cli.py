@@ -11,10 +11,12 @@ import pandas as pd
 import pytest
 import scanpy as sc
 from matplotlib.image import imread
+from scipy import sparse
 
 import dsscanpy as ds
 from dsscanpy._cli import demo, main
 from dsscanpy._io import h5ad_writer
+from dsscanpy._store import matrices
 from dsscanpy._store.counts import count_search
 
 from support import makers
@@ -453,3 +455,48 @@ def test_a_column_of_floats_in_one_input_and_of_nullable_integers_in_another():
         part.obs["age"] = pd.array([None, *[40] * 149], dtype=kind)
         part.write_h5ad(path)
     np.testing.assert_array_equal(run(*paths).obs["age"], [np.nan, *[40] * 149] * 2)
+
+
+def test_finished_outputs_can_be_joined():
+    _, paths = samples()
+    expected = run(*paths)
+    run(paths[0])
+    Path("out.h5ad").replace(paths[0])
+    assert_same_results(run(*paths), expected)
+    run(paths[1])
+    Path("out.h5ad").replace(paths[1])
+    assert_same_results(run(*paths), expected)
+
+
+@pytest.mark.parametrize("allowed", [False, True])
+def test_anndatas_setting_for_nullable_strings(allowed):
+    adata = counts(80, 60)
+    text = pd.array([None, *adata.obs_names[1:]], "string")
+    adata.obs["note"], adata.obs["kind"] = text, pd.Categorical(pd.array(["a", "b"] * 40, "string"))
+    adata.var["symbol"] = pd.array(adata.var_names, "string")
+    adata.obsm["table"], adata.uns["nested"] = adata.obs[["note"]], {"table": adata.obs[["note"]]}
+    adata.raw = adata
+    with anndata.settings.override(allow_write_nullable_strings=True):
+        adata.write_h5ad("in.h5ad", convert_strings_to_categoricals=False)
+    with anndata.settings.override(allow_write_nullable_strings=allowed):
+        found = run("in.h5ad")
+    kinds = set()
+    with h5py.File("out.h5ad") as file:
+        file.visititems(lambda _, member: kinds.add(member.attrs.get("encoding-type")))
+    assert ("nullable-string-array" in kinds) == allowed
+    for table in (found.obs, found.obsm["table"], found.uns["nested"]["table"]):
+        assert table["note"].dropna().tolist() == list(adata.obs_names[1:])
+
+
+@pytest.mark.parametrize("index", [-1, 2**30])
+@pytest.mark.parametrize("form", ["csr", "csc"])
+@pytest.mark.parametrize("flags", [[], ["--min-counts", "1"]])
+def test_indices_on_disk_are_checked(capsys, monkeypatch, form, index, flags):
+    # The faulty cell is not among those by which the counts are judged.
+    monkeypatch.setattr(matrices, "SAMPLE_CELLS", 10)
+    adata = counts(80, 60)
+    adata.X = sparse.csr_matrix(adata.X).asformat(form)
+    adata.write_h5ad("in.h5ad")
+    with h5py.File("in.h5ad", "a") as file:
+        file["X/indices"][-1] = index
+    assert "damaged" in fails(capsys, "in.h5ad", "-o", "out.h5ad", *flags)

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import re
 import warnings
+from collections.abc import Mapping
 from functools import reduce
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import anndata
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from dsscanpy._errors import ArgumentWarning, FileWarning, InputError
+from dsscanpy._io import h5ad_zarr
 from dsscanpy._store import keys
 from dsscanpy._store.call import messages
 from dsscanpy._store.counts import count_search
 
 if TYPE_CHECKING:
+    from collections.abc import Iterator
     from pathlib import Path
 
     from anndata import AnnData
@@ -24,6 +29,11 @@ if TYPE_CHECKING:
 _COLUMN = "batch"
 # If the inputs share less of the shortest list of genes, their names are of different kinds.
 _FEWEST_SHARED = 0.3
+# Positions stay below this many times the number of genes, also once variable genes are selected.
+# Entrez's identifiers, which do name genes, reach thousands of times their number.
+_WIDEST_NUMBERING = 50
+# Python and R call a gene that has no name by its position, or by a missing value made unique.
+_POSITION = re.compile(r"(?:[VX]|Unnamed: |\.\.\.|(?:NA|nan|None)?[-.]?)([0-9]{0,18})")
 
 
 def joined(
@@ -32,16 +42,18 @@ def joined(
     """The cells of all inputs on the genes that they share, and the columns that name batches."""
     _check_counts_are_alike(parts, layer, check_counts=check_counts)
     column, others = _columns(parts, batch_key)
-    genes, names = _shared_genes(parts), _names(list(parts))
-    cut = [part if part.var_names.equals(genes) else part[:, genes] for part in parts.values()]
+    names = _names(list(parts))
+    cut = _on_shared_genes(parts, "genes")
     obs = pd.concat([part.obs for part in cut])
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*names are not unique")
-        adata = anndata.concat(cut, merge="first", uns_merge="same")
-    for slot in ("layers", "obsm"):
-        held = {key for part in cut for key in getattr(part, slot)}
-        if lost := sorted(held - set(getattr(adata, slot))):
-            messages.warn(FileWarning, f"Left out {lost} in `{slot}`, which not all inputs have.")
+        raw = _joined_raw(parts)
+        # Anndata would join `raw` by whatever names it has, and drop its columns.
+        bare = [h5ad_zarr.with_matrices(part, part.X, _layers(part), None) for part in cut]
+        adata = anndata.concat(bare, merge="first", uns_merge="unique", pairwise=True)
+        if raw is not None:
+            adata.raw = raw
+    _name_losses(adata, cut)
     # A column that some inputs lack holds mixed types, which an h5ad file cannot.
     for name in obs.columns[obs.dtypes == "object"]:
         obs[name] = pd.Categorical(obs[name].map(str, na_action="ignore"))
@@ -53,6 +65,80 @@ def joined(
         obs.index = obs.index + "-" + of_cell
     adata.obs = obs
     return adata, [column, *others]
+
+
+def _layers(adata: AnnData) -> dict[str, Any]:
+    return {name: layer for name, layer in adata.layers.items() if name is not None}
+
+
+def _joined_raw(parts: dict[Path, AnnData]) -> AnnData | None:
+    """Join the inputs' `raw` by its own genes, or say why it is left out."""
+    raws = {
+        path: anndata.AnnData(part.raw.X, var=part.raw.var, varm=dict(part.raw.varm))
+        for path, part in parts.items()
+        if part.raw is not None
+    }
+    if len(raws) < len(parts):
+        if raws:
+            messages.warn(FileWarning, "Left out `raw`, which not all inputs have.")
+        return None
+    try:
+        cut = _on_shared_genes(raws, "genes of `raw`")
+    except InputError as error:
+        messages.warn(FileWarning, f"Left out `raw`, which cannot be joined. {error}")
+        return None
+    raw = anndata.concat(cut, merge="first")
+    _name_losses(raw, cut, "raw.")
+    return raw
+
+
+def _name_losses(adata: AnnData, parts: list[AnnData], prefix: str = "") -> None:
+    """Warn of everything that an input held, and `adata` does not."""
+    for slot in ("layers", "obsm", "obsp"):
+        kept, lost = getattr(adata, slot), set()
+        for key, value in (item for part in parts for item in getattr(part, slot).items()):
+            if key not in kept:
+                lost.add(key)
+            elif slot == "obsm" and value.shape[1:] != kept[key].shape[1:]:
+                lost.add(f"some columns of {key}")
+        if lost:
+            messages.warn(
+                FileWarning, f"Left out {sorted(lost)} in `{slot}`, which not all inputs have."
+            )
+    for slot in ("var", "varm", "varp", "uns"):
+        kept = getattr(adata, slot)
+        if differing := {key for part in parts for key in _unlike(getattr(part, slot), kept)}:
+            fate = "are left out" if slot == "uns" else "are those of the first that has them"
+            messages.warn(
+                FileWarning,
+                f"The inputs differ in {sorted(differing)} of `{prefix}{slot}`. These {fate}.",
+            )
+
+
+def _unlike(own: Any, kept: Any) -> Iterator[str]:
+    """The keys, at any depth, under which `kept` does not have the value of `own`."""
+    for key, value in own.items():
+        if key not in kept:
+            yield key
+        elif isinstance(value, Mapping) and isinstance(kept[key], Mapping):
+            yield from (f"{key}/{inner}" for inner in _unlike(value, kept[key]))
+        elif not _are_equal(value, kept[key]):
+            yield key
+
+
+def _are_equal(one: Any, other: Any) -> bool:
+    if one is other:
+        return True
+    if sparse.issparse(one) or sparse.issparse(other):
+        one, other = sparse.csr_matrix(one), sparse.csr_matrix(other)
+        return one.shape == other.shape and not (one != other).nnz
+    if np.shape(one) != np.shape(other):
+        return False
+    one, other = np.asarray(one), np.asarray(other)
+    missing = np.asarray(pd.isna(one))
+    return np.array_equal(missing, pd.isna(other)) and np.array_equal(
+        one[~missing], other[~missing]
+    )
 
 
 def _check_counts_are_alike(
@@ -99,8 +185,27 @@ def _columns(parts: dict[Path, AnnData], batch_key: list[str]) -> tuple[str, lis
     return (keys.column("input") if _COLUMN in held else _COLUMN), batch_key
 
 
-def _shared_genes(parts: dict[Path, AnnData]) -> pd.Index:
+def _on_shared_genes(parts: dict[Path, AnnData], what: str) -> list[AnnData]:
+    genes = _shared_genes(parts, what)
+    return [part if part.var_names.equals(genes) else part[:, genes] for part in parts.values()]
+
+
+def _are_positions(names: pd.Index) -> bool:
+    """Whether most genes are numbered, and not named."""
+    matches = (_POSITION.fullmatch(str(name)) for name in names)
+    numbers = [int(match[1] or 0) for match in matches if match]
+    return 2 * len(numbers) > len(names) and max(numbers) <= _WIDEST_NUMBERING * len(names)
+
+
+def _shared_genes(parts: dict[Path, AnnData], what: str) -> pd.Index:
     """The genes that all inputs have. A zero for an unmeasured gene would be a batch effect."""
+    for path, part in parts.items():
+        if _are_positions(part.var_names) or 2 * part.var_names.nunique() < part.n_vars:
+            msg = (
+                f"The {what} in {path} have no names, only {messages.listed(part.var_names)}, and "
+                "inputs are never joined by position. Save each input with its genes' names."
+            )
+            raise InputError(msg)
     lists = [part.var_names for part in parts.values()]
     if all(names.equals(lists[0]) for names in lists):
         return lists[0]
@@ -118,7 +223,7 @@ def _shared_genes(parts: dict[Path, AnnData]) -> pd.Index:
         raise InputError(msg)
     if n_lost := len(reduce(pd.Index.union, lists)) - len(shared):
         messages.warn(
-            FileWarning, f"Left out {n_lost} genes that not all inputs have; {len(shared)} remain."
+            FileWarning, f"Left out {n_lost} {what} that not all inputs have; {len(shared)} remain."
         )
     return shared
 

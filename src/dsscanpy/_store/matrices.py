@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 import zlib
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -106,7 +106,7 @@ def blocks(matrix: Any) -> Blocks:
         delayed = whole.to_delayed(optimize_graph=not dask_client.persisted(whole)).ravel().tolist()
         return lambda: (part for part, size in zip(delayed, whole.chunks[0], strict=True) if size)
     if getattr(matrix, "format", "csr") != "csr":  # rows cannot be cut cheaply from columns
-        matrix = (matrix.to_memory() if hasattr(matrix, "to_memory") else matrix).tocsr()
+        matrix = (_loaded(matrix) if hasattr(matrix, "to_memory") else matrix).tocsr()
     if sparse.issparse(matrix) and csr.is_canonical(matrix.indptr, matrix.indices):
         return lambda: _views(matrix, spans)
     return lambda: (_cut(matrix, span) for span in spans)
@@ -124,7 +124,7 @@ def in_memory(matrix: Any, name: str, n_columns: int | None = None) -> Array | C
     elif is_lazy(matrix):
         matrix = workers.computed(matrix)
     elif hasattr(matrix, "to_memory"):
-        matrix = matrix.to_memory()
+        matrix = _loaded(matrix)
     if not sparse.issparse(matrix):
         matrix = np.asarray(matrix)
         matrix = matrix[:, None] if matrix.ndim == 1 else matrix
@@ -188,8 +188,24 @@ def fingerprint(matrix: Array | Csr) -> str:
 
 
 def _cut(matrix: Any, chosen: slice | Array) -> Any:
-    with nullcontext() if is_in_memory(matrix) or is_lazy(matrix) else from_disk():
+    if is_in_memory(matrix) or is_lazy(matrix):
         return matrix[chosen]
+    if getattr(matrix, "format", None) == "csc":  # anndata loads it whole too, but cuts unchecked
+        return _loaded(matrix)[chosen]
+    with from_disk():
+        return _in_range(matrix[chosen])
+
+
+def _loaded(matrix: Any) -> Any:
+    with from_disk():
+        return _in_range(matrix.to_memory())
+
+
+def _in_range(matrix: Any) -> Any:
+    """Compiled code, SciPy's too, takes the indices that came from a file on trust."""
+    if sparse.issparse(matrix):
+        matrix.check_format()
+    return matrix
 
 
 def _views(matrix: Csr, spans: list[slice]) -> Iterator[Block]:
