@@ -47,7 +47,7 @@ def read(
         The modality to take from a MuData; by default the RNA.
     set_aside
         Names of rows or columns of a table that hold no counts. They go to ``obs`` or ``var``, as
-        totals, counters and the usual annotations do by themselves.
+        text and known counters do by themselves.
     keep
         Names of rows or columns of a table that are counts, whatever they look like.
 

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.io import mmwrite
 
 import dsscanpy as ds
-from dsscanpy._io.matrix_market import matrix_file
+from dsscanpy._io import text
 
 from support.checks import one_warning, raises
 from support.layouts import (
@@ -89,6 +89,7 @@ LISTS = {
     "pandas": lambda names, _: pd.Series(names).to_csv(),
     "pandas, no index": lambda names, _: pd.Series(names).to_csv(index=False),
     "headed": lambda names, heading: frame(**{heading: names}).to_csv(index=False),
+    "Excel": lambda names, _: "sep=;\n" + lines(names),
     "names last": lambda names, heading: frame(sample="s", **{heading: names}).to_csv(index=False),
     "with a kind": lambda names, _: lines(f"{x}\tGene Expression" for x in names),
 }
@@ -235,18 +236,24 @@ def test_the_filtered_matrix_wins_in_any_format_and_other_inputs_are_named():
         assert_is_clean(ds.read("outs"))
 
 
-def test_a_square_matrix():
+@pytest.mark.parametrize("cells_in", ["rows", "columns"])
+def test_a_square_matrix(cells_in):
     square = CLEAN[:60].copy()
-    assert (ds.read(write_triplet(square)).X != square.X).nnz == 0
-    write_triplet(square, by_cell=True)
+    write_triplet(square, by_cell=cells_in == "rows")
     with raises(ds.UnreadableFileError, "matrix.mtx", "cells_in="):
         ds.read("sample")
-    assert (ds.read("sample", cells_in="rows").X != square.X).nnz == 0
+    assert (ds.read("sample", cells_in=cells_in).X != square.X).nnz == 0
+
+
+@pytest.mark.parametrize("name", ["V{}", "barcode_{}", "{:03}", "NA{}"])
+def test_a_first_cell_that_resembles_a_header(name):
+    names = [name.format(k) for k in range(1, 81)]
+    assert list(ds.read(write_triplet(CLEAN, cell_list=lines(names))).obs_names) == names
 
 
 @pytest.mark.parametrize("form", ["floats", "tabs", "dense", "Windows", "pattern"])
 def test_forms_of_the_matrix(form, monkeypatch):
-    monkeypatch.setattr(matrix_file, "_BLOCK_CHARACTERS", 3000)
+    monkeypatch.setattr(text, "_BLOCK_BYTES", 3000)
     path = write_triplet(CLEAN) / "matrix.mtx"
     if form in ("floats", "dense", "pattern"):
         values = CLEAN.X.T.toarray() if form == "dense" else CLEAN.X.T

@@ -11,6 +11,16 @@ MOST_MEMBERS = 1_000_000
 CLAIMED_TIMES = 10_000
 # No input has more cells, or more genes, than this.
 MOST_NAMES = 1_000_000_000
+# No line of text is longer than this. A header of a million barcodes has 20 million characters.
+LINE_CHARACTERS = 250_000_000
+# No table has more columns than this.
+TABLE_COLUMNS = 10_000_000
+# No table or list has more empty lines than this. A whole spreadsheet has a million rows.
+EMPTY_LINES = 5_000_000
+# No table or list repeats a line more often than this.
+REPEATED_LINES = 100_000
+# No entry of a Matrix Market file takes more characters than this, on average.
+ENTRY_CHARACTERS = 1_000
 
 
 def most_unpacked(packed_bytes: int) -> int:

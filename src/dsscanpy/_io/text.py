@@ -1,22 +1,35 @@
-"""Opening text files, however they were saved, and cutting their lines into fields."""
+"""Reading text files, however they were saved, within the stated limits."""
 
 from __future__ import annotations
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
+import math
 import re
-from typing import TYPE_CHECKING, Any, BinaryIO, TextIO
+from collections import Counter
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import charset_normalizer
 
 from dsscanpy._errors import UnreadableFileError
+from dsscanpy._io import limits
 
 if TYPE_CHECKING:
+    from collections.abc import Generator, Iterator
     from pathlib import Path
 
-# A binary file shows a zero byte long before this many.
-_SNIFFED_BYTES = 1 << 20
+# This many bytes are decoded at a time. The number is even, for UTF-16.
+_BLOCK_BYTES = 1 << 22
+# A piece goes on to two plain bytes, which come before this many in any table.
+_WORD_BYTES = 1 << 16
+# These are what Unix, Windows and their spreadsheets write. Digits tell no others apart.
+_ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]
+# Spreadsheets write an empty row as its separators, and may name those in a first line.
+_EMPTY = re.compile(r'(sep=)?[\s,;|"]*')
+# A line is told from the others by its start, which holds its name.
+_START = 200
 # A compressed file starts with one of these marks, which tells the module that reads it.
 _COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 # Compression adds these endings to a file's name.
@@ -40,24 +53,76 @@ def open_bytes(path: Path) -> BinaryIO:
     return (compression(path) or io).open(path, "rb")
 
 
-def open_text(path: Path) -> TextIO:
-    """Open UTF-8, UTF-16 or Windows text, with any line ends."""
-    with open_bytes(path) as file:
-        head = file.read(_SNIFFED_BYTES)
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return io.TextIOWrapper(open_bytes(path), "utf-16")
-    if b"\0" in head:
-        msg = (
-            f"{path.name} is not text, nor an h5ad, zarr or 10x input. Convert it to one of those."
-        )
-        raise UnreadableFileError(msg)
-    return io.TextIOWrapper(open_bytes(path), "utf-8-sig", errors="dsscanpy-windows")
+def lines(path: Path) -> Generator[tuple[int, str]]:
+    """The lines of a table or a list that are not empty, each with its number."""
+    n_read = n_empty = n_repeated = 0
+    for block in blocks(path):
+        numbered = enumerate(every := block.split("\n"), n_read + 1)
+        filled = [(number, line) for number, line in numbered if not _EMPTY.fullmatch(line)]
+        n_read += len(every)
+        n_empty += len(every) - len(filled)
+        n_repeated += max(Counter(line[:_START] for _, line in filled).values(), default=1) - 1
+        if n_empty > limits.EMPTY_LINES:
+            raise past_limit(path, f"has over {limits.EMPTY_LINES:,} empty lines")
+        if n_repeated > limits.REPEATED_LINES:
+            raise past_limit(path, f"repeats a line over {limits.REPEATED_LINES:,} times")
+        yield from filled
 
 
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    if not isinstance(error, UnicodeDecodeError):
-        raise error
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+def blocks(path: Path) -> Generator[str]:
+    """A few MB of whole lines at a time, with a newline between them whatever the file has."""
+    line_ends = io.IncrementalNewlineDecoder(None, translate=True)
+    unended: list[str] = []
+    for piece in _decoded(path):
+        ended, end, rest = line_ends.decode(piece).rpartition("\n")
+        if end:
+            block, unended = "".join([*unended, ended]), []
+            yield block
+        unended.append(rest)
+        if sum(map(len, unended)) > limits.LINE_CHARACTERS:
+            raise past_limit(path, f"has a line of over {limits.LINE_CHARACTERS:,} characters")
+    if any(unended):
+        yield "".join(unended)
 
 
-codecs.register_error("dsscanpy-windows", _as_windows)
+def past_limit(path: Path, fault: str) -> UnreadableFileError:
+    """The error for a file that goes past one of the limits."""
+    return UnreadableFileError(f"{path.name} {fault}, which is the limit. Check the file.")
+
+
+def _decoded(path: Path) -> Iterator[str]:
+    """Decode each piece by itself, since a file's first accent may come anywhere."""
+    mark = b""
+    for piece in _pieces(path):
+        # Counts are no prose, so the library is told not to judge their language.
+        match = charset_normalizer.from_bytes(
+            mark + piece,
+            cp_isolation=_ENCODINGS,
+            steps=1,
+            chunk_size=2,
+            threshold=math.inf,
+            preemptive_behaviour=False,
+        ).best()
+        if match is None or "\0" in str(match):
+            msg = f"{path.name} is not text, nor an h5ad, zarr or 10x input. Convert it to one."
+            raise UnreadableFileError(msg)
+        # The later pieces of UTF-16 need the byte-order mark of the first.
+        mark = match.raw[:2] if match.encoding == "utf_16" else b""
+        yield str(match)
+
+
+def _pieces(path: Path) -> Iterator[bytes]:
+    """Unpack a file into pieces that end between two characters."""
+    module = compression(path)
+    with path.open("rb") as packed, module.open(packed) if module else packed as file:
+        while piece := file.read(_BLOCK_BYTES):
+            rest = bytearray(piece[-2:])
+            while not rest[-2:].isascii() and len(rest) < _WORD_BYTES and (more := file.read(2)):
+                rest += more
+            if file.tell() > limits.most_unpacked(packed.tell()):
+                msg = (
+                    f"{path.name} unpacks to over {limits.UNPACKED_TIMES} times its size, which is "
+                    "the limit. If it is sound, unpack it yourself."
+                )
+                raise UnreadableFileError(msg)
+            yield piece + rest[2:]

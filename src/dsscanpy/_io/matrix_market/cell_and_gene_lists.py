@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -15,6 +16,8 @@ from dsscanpy._store.counts import features
 if TYPE_CHECKING:
     from pathlib import Path
 
+# This is the remedy for a list that does not fit its matrix.
+SAME_SAMPLE = "They must be of the same sample and the same filtering: fetch the three files again."
 # A first line with one of these words may be a header.
 _HEADING = re.compile(r"x|V\d|bc_wells|sample|genome|\w*barcode\w*", re.IGNORECASE)
 # A column with such a heading holds the genes' symbols.
@@ -33,12 +36,17 @@ class NameList:
     rows: list[list[str]]
 
     @classmethod
-    def read(cls, path: Path) -> NameList:
-        """Read a list, whatever its separator."""
-        with text.open_text(path) as file:
-            lines = [line for line in file if line.strip("\t,; \n")]
+    def read(cls, path: Path, most_names: int) -> NameList:
+        """Read a list, whatever its separator, but no further than its matrix can need."""
+        lines = [line for _, line in islice(text.lines(path), most_names + 2)]
         if not lines:
             msg = f"{path.name} is empty. Fetch it again."
+            raise UnreadableFileError(msg)
+        if len(lines) > most_names + 1:
+            msg = (
+                f"{path.name} lists more names than its matrix has rows or columns, {most_names}. "
+                f"{SAME_SAMPLE}"
+            )
             raise UnreadableFileError(msg)
         below = lines[1:] or lines
         separator = next((s for s in "\t,;" if 2 * sum(s in x for x in below) > len(below)), None)
@@ -54,9 +62,7 @@ class NameList:
         """How many names it may hold: a header such as `x` or `0` could be a name too."""
         first, n = self.rows[0], len(self.rows)
         own = [field for field in first if n == 1 or field not in self.rows[1]]
-        if any(
-            axis_names.is_index_heading(f) or (_HEADING.fullmatch(f) and f != "x") for f in own[:1]
-        ):
+        if own and (axis_names.is_index_heading(own[0]) or _BARCODES.fullmatch(own[0])):
             return [n - 1]
         odd = any(
             not pattern.search(" ".join(first))
@@ -91,7 +97,7 @@ class NameList:
             if axis_names.kind_by_names(columns[first])
             else [*looking, *named, *distinct, first][0]
         )
-        return _frame(columns.pop(key), columns)
+        return text_fields.as_frame(columns.pop(key), columns.items())
 
     def as_genes(self, n: int) -> pd.DataFrame:
         """Make the `var` of `n` genes, by symbol, with 10x's `gene_ids` and `feature_types`."""
@@ -111,7 +117,7 @@ class NameList:
         name_key = [*symbols, *others, id_key][0]
         index = [name or id_ for name, id_ in zip(columns[name_key], columns[id_key], strict=True)]
         rest = {k: v for k, v in columns.items() if k not in (id_key, name_key, kinds)}
-        var = _frame(index, rest)
+        var = text_fields.as_frame(index, rest.items())
         var.insert(0, "gene_ids", columns[id_key], allow_duplicates=True)
         if kinds is not None:
             var["feature_types"] = pd.Categorical(columns[kinds])
@@ -137,8 +143,3 @@ class NameList:
         ):
             del columns[first]
         return columns
-
-
-def _frame(index: list[str], columns: dict[str, list[str]]) -> pd.DataFrame:
-    values = {key: text_fields.as_column(column) for key, column in columns.items()}
-    return pd.DataFrame(values, index=pd.RangeIndex(len(index))).set_axis(index)

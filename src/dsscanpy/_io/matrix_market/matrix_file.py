@@ -7,7 +7,8 @@ import warnings
 from contextlib import contextmanager
 from dataclasses import dataclass
 from io import BytesIO
-from typing import IO, TYPE_CHECKING
+from itertools import chain
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,14 +16,18 @@ from scipy import io, sparse
 
 from dsscanpy._core.runtime import memory, progress
 from dsscanpy._errors import UnreadableFileError
+from dsscanpy._io import limits, text
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
+    from pathlib import Path
 
     from dsscanpy._core.types import Array
 
-# About this many characters are parsed at a time.
-_BLOCK_CHARACTERS = 1 << 23
+# The banner, the comments and the size stand at the start, within the first block of text.
+_HEAD = re.compile(r"\s*(.*)(?:\s*%.*)*+\s*(.*)")
+# An entry takes this many bytes, as it is read and in the final matrix.
+_ENTRY_BYTES = 20
 # The first line of a matrix of counts has this form.
 _BANNER = re.compile(
     r"%%matrixmarket matrix (coordinate|array) ((unsigned-)?integer|real|double|pattern) "
@@ -38,18 +43,17 @@ _AGAIN = "It is cut off or damaged: fetch it again."
 class MatrixFile:
     """An open file, read as far as the line with its size."""
 
-    file: IO[str]
-    name: str
+    blocks: Iterator[str]
+    path: Path
     banner: list[str]
     shape: tuple[int, int]
     n_entries: int
 
     @classmethod
-    def open(cls, file: IO[str], name: str) -> MatrixFile:
-        """Read the banner and the size."""
-        lines = (line.strip() for line in file if line.strip())
-        banner = next(lines, "").lower().split()
-        size = next((line for line in lines if not line.startswith("%")), "").split()
+    def open(cls, blocks: Iterator[str], path: Path) -> MatrixFile:
+        """Read the banner and the size, and refuse a size that no counts have."""
+        name, (*head, body) = path.name, _HEAD.split(next(blocks, ""), maxsplit=1)
+        banner, size = head[1].lower().split(), head[2].split()
         known = _BANNER.fullmatch(" ".join(banner))
         is_size = all(map(_SIZE.fullmatch, size)) and len(size) == 3 - ("array" in banner)
         if not (known and is_size):
@@ -59,18 +63,24 @@ class MatrixFile:
         if not (n and m):
             msg = f"{name} has {n} rows and {m} columns, so it holds no counts."
             raise UnreadableFileError(msg)
-        return cls(file, name, banner, (n, m), stored[0] if stored else n * m)
+        if max(n, m) > limits.MOST_NAMES:
+            raise text.past_limit(path, f"announces over {limits.MOST_NAMES:,} rows or columns")
+        if (n_entries := stored[0] if stored else n * m) > n * m:
+            msg = f"{name} announces {n_entries:,} entries in {n} rows and {m} columns. {_AGAIN}"
+            raise UnreadableFileError(msg)
+        return cls(chain([body], blocks), path, banner, (n, m), n_entries)
 
     def read(self) -> sparse.coo_matrix:
         """Read the values, as the file orients them."""
+        what = f"{self.path.name}, with {self.n_entries:,} entries,"
+        memory.require(_ENTRY_BYTES * self.n_entries, what, "Take a filtered matrix.")
         if self.banner[2::2] != ["coordinate", "general"]:
             return self._read_whole()
         # The arrays grow with what the file holds, since its header may announce any number.
         arrays = [np.empty(0, dtype) for dtype in (np.int32, np.int32, np.float32)]
         n_read = 0
-        blocks = iter(lambda: self.file.read(_BLOCK_CHARACTERS) + self.file.readline(), "")
-        for block in progress.counted(blocks):
-            parsed = self._parsed(block.strip().encode())
+        for block in progress.counted(self._body()):
+            parsed = self._parsed(block)
             start, n_read = n_read, n_read + len(parsed[0])
             if n_read > self.n_entries:
                 raise self._miscounted(n_read, "at least ")
@@ -82,9 +92,18 @@ class MatrixFile:
         rows, columns, values = arrays
         return sparse.coo_matrix((values, (rows, columns)), self.shape)
 
+    def _body(self) -> Iterator[bytes]:
+        """The blocks of entries, as far as the announced number can reach."""
+        room = limits.ENTRY_CHARACTERS * (self.n_entries + 1)
+        for block in self.blocks:
+            yield block.strip().encode()
+            if (room := room - len(block)) < 0:
+                fault = f"takes over {limits.ENTRY_CHARACTERS:,} characters for each entry"
+                raise text.past_limit(self.path, fault)
+
     def _read_whole(self) -> sparse.coo_matrix:
         """Read a dense or a symmetric matrix, which is small in practice."""
-        lines = self.file.read().strip().encode()
+        lines = b"\n".join(self._body()).strip()
         # SciPy allocates all that is announced, though each entry takes a byte at least.
         if self.n_entries > len(lines) + 1:
             raise self._miscounted(len(lines), "at most ")
@@ -116,7 +135,7 @@ class MatrixFile:
         if "pattern" in self.banner:
             table = np.column_stack([table, np.ones(len(table))])
         places = table[:, :2]
-        is_sound = table.shape[1] == 3 and b"\0" not in block and np.isfinite(table).all()
+        is_sound = table.shape[1] == 3 and np.isfinite(table).all()
         if not (is_sound and ((places % 1 == 0) & (places >= 1) & (places <= self.shape)).all()):
             raise self._bad_line()
         return places[:, 0] - 1, places[:, 1] - 1, table[:, 2]
@@ -132,11 +151,11 @@ class MatrixFile:
 
     def _bad_line(self) -> UnreadableFileError:
         return UnreadableFileError(
-            f"{self.name} has a line that is not a row, a column and a count. {_AGAIN}"
+            f"{self.path.name} has a line that is not a row, a column and a count. {_AGAIN}"
         )
 
     def _miscounted(self, n_held: int, bound: str = "") -> UnreadableFileError:
         return UnreadableFileError(
-            f"{self.name} has {bound}{n_held:,} entries where it announces {self.n_entries:,}. "
-            f"{_AGAIN}"
+            f"{self.path.name} has {bound}{n_held:,} entries where it announces "
+            f"{self.n_entries:,}. {_AGAIN}"
         )

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from contextlib import closing
 from typing import TYPE_CHECKING
 
 from anndata import AnnData
 
 from dsscanpy._errors import UnreadableFileError
 from dsscanpy._io import axis_names, text
-from dsscanpy._io.matrix_market.cell_and_gene_lists import NameList
+from dsscanpy._io.matrix_market.cell_and_gene_lists import SAME_SAMPLE, NameList
 from dsscanpy._io.matrix_market.matrix_file import MatrixFile
 from dsscanpy._io.read_options import ReadOptions
 
@@ -30,33 +31,26 @@ _ROLES = {
 _FILLERS = re.compile(r"all|(name|id|annotation)s?|annotate|list|info|meta(data)?|symbols?")
 # GEO gives each file of a sample an accession, and not always the same one.
 _ACCESSION = re.compile(r"gs[em]\d+")
-# A matrix with such a name has its cells in the rows by custom.
-_CELLS_FIRST = re.compile(r"cells?_?(x|by)_?(gene|feature)|^(count_matrix|dge)\.", re.IGNORECASE)
 
 
 def read(path: Path, options: ReadOptions) -> AnnData:
     """Read the matrix at `path`, in either orientation."""
-    with text.open_text(path) as file:
-        matrix = MatrixFile.open(file, path.name)
-        genes, cells, told = _lists(path, options)
+    with closing(text.blocks(path)) as blocks:
+        matrix = MatrixFile.open(blocks, path)
+        genes, cells, told = _lists(path, max(matrix.shape), options)
         sizes = {axis_names.GENES: matrix.shape[::-1], axis_names.CELLS: matrix.shape}
         fitting = [k for k, (n, m) in sizes.items() if n in cells.lengths and m in genes.lengths]
         if not fitting:
             raise UnreadableFileError(_misfit(matrix, genes, cells))
+        doubt = f"the lists fit {path.name} both ways, so its size does not tell cells from genes"
+        rows_are = fitting[0]
+        if len(fitting) > 1:
+            rows_are = axis_names.kind_of_rows(options.cells_in, [told], doubt)
         counts = matrix.read()
-    rows_are = (
-        fitting[0] if len(fitting) == 1 else told or axis_names.kind_by_argument(options.cells_in)
-    )
-    if not rows_are:
-        custom = axis_names.CELLS if _CELLS_FIRST.search(path.name) else axis_names.GENES
-        doubt = (
-            f"{path.name} has as many rows as columns, so its size does not tell cells from genes"
-        )
-        rows_are = axis_names.kind_of_rows(counts, set(), custom, doubt)
     counts = (counts if rows_are == axis_names.CELLS else counts.T).tocsr()
     n_cells, n_genes = counts.shape
     adata = AnnData(counts, obs=cells.as_cells(n_cells), var=genes.as_genes(n_genes))
-    if axis_names.kind_by_argument(options.cells_in) == -rows_are:
+    if options.cells_in == ("columns" if rows_are == axis_names.CELLS else "rows"):
         options.notes.append("The lengths of its lists contradict `cells_in=`, which is ignored.")
     if all(3 * adata.var_names.str.endswith(end).sum() == n_genes for end in ("-U", "-A")):
         options.notes.append(
@@ -66,21 +60,13 @@ def read(path: Path, options: ReadOptions) -> AnnData:
     return adata
 
 
-def _lists(matrix: Path, options: ReadOptions) -> tuple[NameList, NameList, int]:
+def _lists(matrix: Path, most_names: int, options: ReadOptions) -> tuple[NameList, NameList, int]:
     """The genes, the cells, and what the rows are if the lists' names say so."""
     paths = {role: _find(matrix, role) for role in _ROLES}
     if paths["rows"] and paths["columns"] and not (paths["features"] and paths["barcodes"]):
-        rows, columns = (NameList.read(paths[role][0]) for role in ("rows", "columns"))
-        votes = {rows.kind, -columns.kind} - {0}
-        told = axis_names.kind_by_argument(options.cells_in) or (
-            votes.pop() if len(votes) == 1 else 0
-        )
-        if not told:
-            msg = (
-                f"the names in {rows.path.name} do not tell cells from genes. "
-                f"{axis_names.ORIENTATION_REMEDY}"
-            )
-            raise UnreadableFileError(msg)
+        rows, columns = (NameList.read(paths[role][0], most_names) for role in ("rows", "columns"))
+        doubt = f"the names in {rows.path.name} do not tell cells from genes"
+        told = axis_names.kind_of_rows(options.cells_in, [rows.kind, -columns.kind], doubt)
         return (rows, columns, told) if told == axis_names.GENES else (columns, rows, told)
     several = len({text.plain_name(path) for path in matrix.parent.glob("*.mtx*")}) > 1
     lists = []
@@ -95,7 +81,7 @@ def _lists(matrix: Path, options: ReadOptions) -> tuple[NameList, NameList, int]
             raise UnreadableFileError(msg)
         if not paths[role] and several:
             options.notes.append(f"The genes of {matrix.name} are taken from {others[0].name}.")
-        lists.append(NameList.read((paths[role] or others)[0]))
+        lists.append(NameList.read((paths[role] or others)[0], most_names))
     return lists[0], lists[1], 0
 
 
@@ -134,12 +120,12 @@ def _words(name: str) -> Counter[str]:
 
 def _misfit(matrix: MatrixFile, genes: NameList, cells: NameList) -> str:
     n, m = matrix.shape
-    remedy = "They must be of the same sample and the same filtering: fetch the three files again."
+    remedy = SAME_SAMPLE
     for one, other in ((genes, cells), (cells, genes)):
         one_more = any(a == len(one.rows) - 1 and b in other.lengths for a, b in ((n, m), (m, n)))
         if one_more and not re.search(r"\d|[ACGT]{8}", one.rows[0][0]):
             remedy = f"If {one.rows[0][0]!r} in {one.path.name} is a header, delete that line."
     return (
-        f"{matrix.name} has {n} rows and {m} columns, but {genes.path.name} lists "
+        f"{matrix.path.name} has {n} rows and {m} columns, but {genes.path.name} lists "
         f"{genes.lengths[0]} and {cells.path.name} {cells.lengths[0]} names. {remedy}"
     )

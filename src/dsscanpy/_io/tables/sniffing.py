@@ -2,21 +2,36 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from dsscanpy._errors import UnreadableFileError
-from dsscanpy._io import axis_names, text_fields
+from dsscanpy._io import axis_names, limits, text_fields
 from dsscanpy._io.read_options import ReadOptions
 from dsscanpy._io.text_fields import NUMBER, is_text
+from dsscanpy._store.counts import features
 
-# One of these separates the fields, and an earlier one wins a tie.
-SEPARATORS = "\t;,| "
 # No title and header take as many lines as this.
 SNIFFED_LINES = 60
+# CosMx names a cell by its field of view and its number there.
+COSMX = ("fov", "cell_ID")
+# Counting tools start their header with these columns of annotation, and have such rows.
+_KNOWN_HEADERS = {
+    ("Geneid", "Chr", "Start", "End", "Strand", "Length"): axis_names.GENES,  # featureCounts
+    ("Cell_Index",): axis_names.CELLS,  # BD
+    COSMX: axis_names.CELLS,
+    COSMX[::-1]: axis_names.CELLS,
+}
+# One of these separates the fields, and an earlier one wins a tie.
+_SEPARATORS = "\t;,| "
 # A line may have a million fields, so it is judged by about this many.
 _SNIFFED_FIELDS = 200
+# This much of a line shows its separator.
+_SNIFFED_CHARACTERS = 100_000
+# A counter's name has no number, so `Unassigned_A1` is a cell.
+_COUNTER = re.compile(rf"(?!.*\d)(?:{features.COUNTERS})")
 
 
 class Row(NamedTuple):
@@ -28,41 +43,42 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """`header` names every column, and those in `text_columns` hold no counts."""
+    """`header` names every column. The rows' names are in `names`, one of the `text_columns`."""
 
     separator: str
     header: list[str]
     header_line: int
     # These rows stand above the header, and describe the columns.
     above: list[list[str]]
+    names: int
     text_columns: list[int]
+    count_columns: list[int]
+    # This is what the rows are if a known tool wrote the header, and otherwise 0.
+    rows_are: int
 
     @classmethod
     def sniff(cls, head: list[tuple[int, str]], options: ReadOptions) -> Layout:
         """Work the layout out from the first lines that are not empty."""
-        splits = {
-            s: [Row(n, text_fields.split_line(line, s)) for n, line in head] for s in SEPARATORS
-        }
-        widths = {
-            s: Counter(len(row.fields) for row in rows if is_data(row.fields)).most_common(1)
-            for s, rows in splits.items()
-        }
-        separator = max(SEPARATORS, key=lambda s: widths[s][0][1] if widths[s] else 0)
-        rows = splits[separator]
-        if sum(is_data(row.fields) for row in rows) < 2:
-            msg = "it is not a table of counts: it has no rows of a name followed by numbers."
-            raise UnreadableFileError(msg)
-        width = _with_empty_columns(widths[separator][0][0], rows, head, separator)
-        padded = [Row(n, f + [""] * (width - len(f)) * is_data(f)) for n, f in rows]
-        rows = rows if width == widths[separator][0][0] else padded
-        header_row, above = _header(rows, width)
-        header = [""] * (width - len(header_row.fields)) + [
-            name.strip() for name in header_row.fields
-        ]
-        body = [f for n, f in rows if n > header_row.number and len(f) == width and is_data(f)]
-        return cls(
-            separator, header, header_row.number, above, _text_columns(header, body, options)
-        )
+        separator, rows = _split(head)
+        width = Counter(len(f) for _, f in rows if is_data(f)).most_common(1)[0][0]
+        if (padded := _with_empty_columns(width, rows, head, separator)) > width:
+            width, rows = (
+                padded,
+                [Row(n, f + [""] * (padded - len(f)) * is_data(f)) for n, f in rows],
+            )
+        (line, fields), above = _header(rows, width)
+        header = [""] * (width - len(fields)) + [name.strip() for name in fields]
+        body = [f for n, f in rows if n > line and len(f) == width and is_data(f)]
+        known = next((k for k in _KNOWN_HEADERS if tuple(header[: len(k)]) == k), ())
+        texts = _text_columns(header, body)
+        names = 0 if known else _names_column(header, body, texts)
+        texts |= {k for k, name in enumerate(header) if is_set_aside(name, options)}
+        texts |= {names, *range(len(known))}
+        if not header[0] or axis_names.are_row_numbers([row[0] for row in body]):
+            texts.add(0)
+        counts = [k for k in range(width) if k not in texts]
+        rows_are = _KNOWN_HEADERS.get(known, 0)
+        return cls(separator, header, line, above, names, sorted(texts), counts, rows_are)
 
 
 def is_data(fields: list[str]) -> bool:
@@ -71,11 +87,29 @@ def is_data(fields: list[str]) -> bool:
     return 2 * sum(bool(NUMBER.fullmatch(field.strip())) for field in some) > len(some)
 
 
+def is_counter(name: str) -> bool:
+    """Whether a tool counts reads on no gene under this name."""
+    return bool(_COUNTER.fullmatch(name))
+
+
 def is_set_aside(name: str, options: ReadOptions) -> bool:
-    """Whether a row or column holds no counts, by the user's word or else by its name."""
-    return name not in options.keep and (
-        name in options.set_aside or axis_names.is_not_counts(name)
-    )
+    """Whether a row or column holds no counts, by the user's word or as a known counter."""
+    return name not in options.keep and (name in options.set_aside or is_counter(name))
+
+
+def _split(head: list[tuple[int, str]]) -> tuple[str, list[Row]]:
+    """Cut the lines at the separator that makes the most of them rows of numbers."""
+    starts = [line[:_SNIFFED_CHARACTERS] for _, line in head]
+    n_rows = {s: sum(is_data(text_fields.split_line(x, s)) for x in starts) for s in _SEPARATORS}
+    separator = max(n_rows, key=n_rows.__getitem__)
+    if any(line.count(separator) > limits.TABLE_COLUMNS for _, line in head):
+        msg = f"it has over {limits.TABLE_COLUMNS:,} columns, which is the limit. Check the file."
+        raise UnreadableFileError(msg)
+    rows = [Row(n, text_fields.split_line(line, separator)) for n, line in head]
+    if sum(is_data(row.fields) for row in rows) < 2:
+        msg = "it is not a table of counts: it has no rows of a name followed by numbers."
+        raise UnreadableFileError(msg)
+    return separator, rows
 
 
 def _with_empty_columns(
@@ -83,7 +117,7 @@ def _with_empty_columns(
 ) -> int:
     """The header's width, if it names last columns that the rows have but leave empty."""
     start = next(k for k, (_, f) in enumerate(rows) if len(f) == width and is_data(f))
-    line = head[start][1].rstrip("\n")
+    line = head[start][1]
     most = width + (len(line) - len(line.rstrip(separator))) * (separator != " ")
     named = max((len(f) for _, f in rows[:start] if not is_data(f)), default=0)
     is_flawed = any(len(f) > width and NUMBER.fullmatch(f[-1]) for _, f in rows)
@@ -91,68 +125,48 @@ def _with_empty_columns(
 
 
 def _header(rows: list[Row], width: int) -> tuple[Row, list[list[str]]]:
-    """The header, and the rows above it that are as wide as the table. The others are titles."""
-    start = next(k for k, (_, f) in enumerate(rows) if len(f) == width and is_data(f))
-    wide = [row for row in rows[:start] if 2 * len(row.fields) > width]
-    fitting = [row for row in wide if len(row.fields) in (width - 1, width)]  # R omits the corner
-    fitting.sort(key=lambda row: _likeness_to_a_header(row.fields, width))
-    tabular = [
-        row
-        for row in wide
-        if is_data(row.fields) or axis_names.is_index_heading(row.fields[0].strip())
-    ]
-    if not tabular and _is_numbered_header(rows[start].fields, width):
-        fitting = [row for row in fitting if len(row.fields) == width] or [rows[start]]
-    if not fitting or (
-        is_data(fitting[-1].fields) and not _is_numbered_header(fitting[-1].fields, width)
-    ):
-        raise UnreadableFileError(_no_header(wide, rows[start], width))
-    header = fitting[-1]
-    corner = header.fields[0].strip()
-    if (
-        len(header.fields) < width
-        and axis_names.is_index_heading(corner)
-        and axis_names.kind_by_heading(corner)
-    ):
-        raise UnreadableFileError(_no_header([header], rows[start], width))
-    earlier = [row for row in wide if row.number < header.number]
-    if flawed := [row for row in earlier if is_data(row.fields)]:
-        raise UnreadableFileError(_no_header([], flawed[0], width))
-    return header, [row.fields for row in earlier if len(row.fields) == width]
-
-
-def _likeness_to_a_header(fields: list[str], width: int) -> tuple[bool, float, bool]:
-    """Names are words and differ, while units repeat. Other rows have a name of their own."""
-    return not is_data(fields), len(set(fields)) / len(fields), len(fields) < width or not fields[0]
+    """The line above the counts whose names differ most, and the full rows above it."""
+    wide = [row for row in rows if 2 * len(row.fields) > width]
+    start = next(k for k, row in enumerate(wide) if is_data(row.fields))
+    above = wide[: start + _is_numbered_header(wide[start].fields, width)]
+    if not above:
+        msg = f"line {wide[0].number} has counts, but no header is above it. Add one."
+        raise UnreadableFileError(msg)
+    header = max(above, key=lambda row: len(set(row.fields[1 - width :])))
+    # R leaves the corner out, but a header that has one is then short of a name.
+    has_corner = axis_names.is_index_heading(header.fields[0].strip())
+    if len(header.fields) not in (width, width - (not has_corner)):
+        msg = (
+            f"line {header.number} has {len(header.fields)} fields, but the rows of counts have "
+            f"{width}. The header must name every column."
+        )
+        raise UnreadableFileError(msg)
+    return header, [f for n, f in above if n < header.number and len(f) == width]
 
 
 def _is_numbered_header(fields: list[str], width: int) -> bool:
+    """Numbers are names only if all differ, and their line has no name of its own."""
     corner = fields[0].strip()
     has_corner = not corner or axis_names.is_index_heading(corner)
-    numbered = len(fields) < width and all(field.strip().isdigit() for field in fields)
-    return len(set(fields)) == len(fields) and (has_corner or numbered)
+    return len(set(fields)) == len(fields) and (
+        has_corner or (len(fields) < width and corner.isdigit())
+    )
 
 
-def _no_header(above: list[Row], first: Row, width: int) -> str:
-    if above:
-        return (
-            f"line {above[0].number} has {len(above[0].fields)} fields, but the rows of counts "
-            f"have {width}. The header must name every column."
-        )
-    return f"line {first.number} has counts, but no header is above it. Add one."
-
-
-def _text_columns(header: list[str], body: list[list[str]], options: ReadOptions) -> list[int]:
-    """Find the first column, those named as annotation, and those that hold words or nothing."""
-    columns = {0} | {k for k, name in enumerate(header) if is_set_aside(name, options)}
-    for k in {k for row in body[:3] for k, field in enumerate(row) if not field.isdigit()}:
-        if all(NUMBER.fullmatch(row[k]) for row in body[:3]):
-            continue
+def _text_columns(header: list[str], body: list[list[str]]) -> set[int]:
+    """Find the columns that hold words or nothing."""
+    columns = set()
+    for k in {k for row in body[:3] for k, field in enumerate(row) if not NUMBER.fullmatch(field)}:
         values = [row[k].strip() for row in body]
         words, numbers = sum(map(is_text, values)), sum(map(bool, map(NUMBER.fullmatch, values)))
         if words > numbers or not (any(values) or (header[k] and any(body[0][k:]))):
             columns.add(k)
-    # Alone, either of these may be a gene.
-    if {"x", "y"} <= set(header):
-        columns |= {k for k, name in enumerate(header) if name in {"x", "y", "z"} - {*options.keep}}
-    return sorted(columns)
+    return columns
+
+
+def _names_column(header: list[str], body: list[list[str]], texts: set[int]) -> int:
+    """The first column that tells the rows apart, unless it only numbers them."""
+    first = [row[0] for row in body]
+    if header[0] and len(set(first)) == len(first) and not axis_names.are_row_numbers(first):
+        return 0
+    return next((k for k in sorted(texts) if 2 * len({row[k] for row in body}) > len(body)), 0)

@@ -50,24 +50,22 @@ class Body:
     def read(self, lines: Iterable[tuple[int, str]]) -> Csr:
         """Read the counts, and note the text beside them."""
         layout = self.layout
-        if not (width := len(layout.header) - len(layout.text_columns)):
-            msg = (
-                "it is not a table of counts: all its columns hold text or annotation. See `keep=`."
-            )
+        if not (width := len(layout.count_columns)):
+            msg = "it is not a table of counts: all its columns hold text or are set aside."
             raise UnreadableFileError(msg)
         tasks = _in_blocks(self._lines(lines), max(1, _BLOCK_VALUES // width))
         empty = sparse.csr_matrix((0, width), dtype=np.float32)
-        blocks = workers.map_local(_parsed, tasks, width, layout.separator)
+        blocks = workers.map_local(_parsed, tasks, layout)
         return sparse.vstack([empty, *blocks], format="csr")
 
     def _lines(self, lines: Iterable[tuple[int, str]]) -> Iterator[_Line]:
         layout, remark = self.layout, None
         width, separator = len(layout.header), layout.separator
-        counts = np.setdiff1d(np.arange(width), layout.text_columns).tolist()
-        splitter = _QuickSplitter(layout, counts)
+        counts = layout.count_columns
+        splitter, name = _QuickSplitter(layout, counts), layout.text_columns.index(layout.names)
         for number, line in lines:
             parts = splitter.split(line)
-            if parts is None or sniffing.is_set_aside(parts[0][0], self.options):
+            if parts is None or sniffing.is_set_aside(parts[0][name], self.options):
                 fields = text_fields.split_line(line, separator)
                 if 2 * len(fields) <= width and _is_remark(fields):
                     remark = remark or (None if line.startswith("#") else number)
@@ -94,7 +92,8 @@ class Body:
         words = not any(text_fields.NUMBER.fullmatch(fields[k].strip()) for k in counts) and any(
             text_fields.is_text(fields[k]) for k in counts
         )
-        is_annotation = words or sniffing.is_set_aside(fields[0].strip(), self.options)
+        name = fields[self.layout.names].strip()
+        is_annotation = words or sniffing.is_set_aside(name, self.options)
         repeat = [name.strip() for name in fields] == self.layout.header
         if is_annotation and not repeat:
             self.other_rows.append(fields)
@@ -154,10 +153,11 @@ def _in_blocks(lines: Iterator[_Line], size: int) -> Iterator[list[_Line]]:
         yield block
 
 
-def _parsed(block: list[_Line], width: int, separator: str) -> Csr:
-    values = _by_pandas("\n".join(line.values for line in block), separator)
+def _parsed(block: list[_Line], layout: Layout) -> Csr:
+    width = len(layout.count_columns)
+    values = _by_pandas("\n".join(line.values for line in block), layout.separator)
     if values is None or len(values) != len(block) * width:
-        values = np.concatenate([_by_line(line, separator) for line in block])
+        values = np.concatenate([_by_line(line, layout) for line in block])
     values = values.reshape(len(block), width)
     places = np.flatnonzero(values)
     indptr = np.searchsorted(places, np.arange(len(block) + 1) * width)
@@ -175,38 +175,36 @@ def _by_pandas(column: str, separator: str) -> Array | None:
     except ValueError:
         return None
     values = table[0].to_numpy()
-    return values if np.isfinite(values).all() and "\0" not in column else None
+    return values if np.isfinite(values).all() else None
 
 
-def _by_line(line: _Line, separator: str) -> Array:
-    """Parse slowly, accepting each spelling of a number, and naming the line of a bad value."""
+def _by_line(line: _Line, layout: Layout) -> Array:
+    """Parse slowly, accepting each spelling of a number, and naming the place of a bad value."""
     places, spellings = pd.factorize(np.array(line.values.split("\n"), dtype=object))
     spellings = [spelling.strip() for spelling in spellings]
     # Beside semicolons, 1.234 among whole numbers may be a thousand and more.
     dotted = [spelling for spelling in spellings if re.search(r"\.0*[1-9]", spelling)]
-    point = separator != ";" or not all(map(_GROUPED.fullmatch, dotted))
-    numbers = [_number(spelling, line.number, point=point) for spelling in spellings]
-    return np.array(numbers, dtype=np.float32)[places]
+    marks = ",." if layout.separator == ";" and all(map(_GROUPED.fullmatch, dotted)) else ","
+    numbers = np.array([_number(spelling, marks) for spelling in spellings])[places]
+    if (is_bad := ~(np.abs(numbers) <= np.finfo(np.float32).max)).any():
+        spelling, column = spellings[places[is_bad.argmax()]], layout.count_columns[is_bad.argmax()]
+        fault = (
+            "which is a fraction or thousands. Save it without digit grouping"
+            if _GROUPED.fullmatch(spelling)
+            else "where a count should be. Write 0 for a gene that was not seen, or name a row or "
+            "column of annotation with `set_aside=`"
+        )
+        msg = f"line {line.number} has {spelling!r} under {layout.header[column]!r}, {fault}."
+        raise UnreadableFileError(msg)
+    return numbers.astype(np.float32)
 
 
-def _number(spelling: str, line: int, *, point: bool) -> float:
+def _number(spelling: str, doubtful_marks: str) -> float:
+    """The value; NaN if it has none, or two."""
     grouped = _GROUPED.fullmatch(spelling)
     if grouped and not grouped[2] and grouped[1] in ".,":
-        if grouped[1] == "," or not point:
-            msg = (
-                f"line {line} has {spelling!r}, a fraction or thousands. Save it without digit "
-                "grouping."
-            )
-            raise UnreadableFileError(msg)
-        grouped = None
+        return np.nan if grouped[1] in doubtful_marks else float(spelling)
     try:
-        value = float(spelling.replace(grouped[1], "") if grouped else spelling.replace(",", "."))
+        return float(spelling.replace(grouped[1], "") if grouped else spelling.replace(",", "."))
     except ValueError:
-        value = np.nan
-    if not abs(value) <= float(np.finfo(np.float32).max):
-        msg = (
-            f"line {line} has {spelling!r} where a count should be. Write 0 for a gene that was "
-            "not seen, or name a row or column of annotation with `set_aside=`."
-        )
-        raise UnreadableFileError(msg)
-    return value
+        return np.nan
