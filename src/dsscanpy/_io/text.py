@@ -28,8 +28,6 @@ _WORD_BYTES = 1 << 16
 _ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]
 # Spreadsheets write an empty row as its separators, and may name those in a first line.
 _EMPTY = re.compile(r'(sep=)?[\s,;|"]*')
-# A line is told from the others by its start, which holds its name.
-_START = 200
 # A compressed file starts with one of these marks, which tells the module that reads it.
 _COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 # Compression adds these endings to a file's name.
@@ -61,7 +59,7 @@ def lines(path: Path) -> Generator[tuple[int, str]]:
         filled = [(number, line) for number, line in numbered if not _EMPTY.fullmatch(line)]
         n_read += len(every)
         n_empty += len(every) - len(filled)
-        n_repeated += max(Counter(line[:_START] for _, line in filled).values(), default=1) - 1
+        n_repeated += max(Counter(line for _, line in filled).values(), default=1) - 1
         if n_empty > limits.EMPTY_LINES:
             raise past_limit(path, f"has over {limits.EMPTY_LINES:,} empty lines")
         if n_repeated > limits.REPEATED_LINES:
