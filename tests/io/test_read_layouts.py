@@ -253,7 +253,7 @@ def test_a_first_cell_that_resembles_a_header(name):
 
 @pytest.mark.parametrize("form", ["floats", "tabs", "dense", "Windows", "pattern"])
 def test_forms_of_the_matrix(form, monkeypatch):
-    monkeypatch.setattr(text, "_BLOCK_BYTES", 3000)
+    monkeypatch.setattr(text, "BLOCK_BYTES", 3000)
     path = write_triplet(CLEAN) / "matrix.mtx"
     if form in ("floats", "dense", "pattern"):
         values = CLEAN.X.T.toarray() if form == "dense" else CLEAN.X.T

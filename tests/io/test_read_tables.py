@@ -62,7 +62,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_forms(form, monkeypatch):
     monkeypatch.setattr(table_body, "_BLOCK_VALUES", 1000)
-    monkeypatch.setattr(text, "_BLOCK_BYTES", 500)
+    monkeypatch.setattr(text, "BLOCK_BYTES", 500)
     assert_is_clean(read(FORMS[form](table())))
 
 
@@ -78,7 +78,7 @@ def test_forms(form, monkeypatch):
     ],
 )
 def test_a_late_accent_and_any_cut_between_blocks(encoding, mark, name, size, monkeypatch):
-    monkeypatch.setattr(text, "_BLOCK_BYTES", size)
+    monkeypatch.setattr(text, "BLOCK_BYTES", size)
     t = table().iloc[: 5 if size < 100 else None, :30]
     t = t.rename({t.index[-1]: name})
     found = read((mark + t.to_csv(lineterminator="\r\n")).encode(encoding))
@@ -178,7 +178,18 @@ def test_cells_and_genes_that_resemble_annotation_are_read(turned):
     t = wells()
     like = ["END_A1", "PCT_S1_7", "Start_C3", "Total_2", "Unassigned_B4", "cluster 7", "batch1"]
     t.columns = [*like, *(f"Tumor_{a}{b}" for a in "ABCDE" for b in "abcde"), *t.columns[32:]]
-    t.index = [*t.index[:-9], "IDS", "y", "z", "Max", "row", "Y_RNA", "GC", "TIGIT_TotalSeqB", "SUM1"]
+    t.index = [
+        *t.index[:-9],
+        "IDS",
+        "y",
+        "z",
+        "Max",
+        "row",
+        "Y_RNA",
+        "GC",
+        "TIGIT_TotalSeqB",
+        "SUM1",
+    ]
     assert read((t.T if turned else t).to_csv()).to_df().T.to_dict() == t.to_dict()
 
 
@@ -303,7 +314,7 @@ def test_spellings_of_a_number(spelling, value):
 
 def test_memory_follows_the_counts_that_are_not_zero(monkeypatch):
     monkeypatch.setattr(table_body, "_BLOCK_VALUES", 50_000)
-    monkeypatch.setattr(text, "_BLOCK_BYTES", 50_000)
+    monkeypatch.setattr(text, "BLOCK_BYTES", 50_000)
     n, names = 2500, ",".join(f"cell{k}" for k in range(1000))
     save("wide.csv", f",{names}\n" + "".join(f"gene{k},{k}{',0' * 999}\n" for k in range(n)))
     read(cells().to_df().to_csv())

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from pathlib import Path
 
 # This many bytes are decoded at a time. The number is even, for UTF-16.
-_BLOCK_BYTES = 1 << 22
+BLOCK_BYTES = 1 << 23
 # A piece goes on to two plain bytes, which come before this many in any table.
 _WORD_BYTES = 1 << 16
 # These are what Unix, Windows and their spreadsheets write. Digits tell no others apart.
@@ -78,6 +78,7 @@ def blocks(path: Path) -> Generator[str]:
             yield block
         unended.append(rest)
         if sum(map(len, unended)) > limits.LINE_CHARACTERS:
+            unended.clear()  # A notebook keeps the last error's frames.
             raise past_limit(path, f"has a line of over {limits.LINE_CHARACTERS:,} characters")
     if any(unended):
         yield "".join(unended)
@@ -105,7 +106,7 @@ def _decoded(path: Path) -> Iterator[str]:
             msg = f"{path.name} is not text, nor an h5ad, zarr or 10x input. Convert it to one."
             raise UnreadableFileError(msg)
         # The later pieces of UTF-16 need the byte-order mark of the first.
-        mark = match.raw[:2] if match.encoding == "utf_16" else b""
+        mark = bytes(match.raw[:2]) if match.encoding == "utf_16" else b""
         yield str(match)
 
 
@@ -113,7 +114,7 @@ def _pieces(path: Path) -> Iterator[bytes]:
     """Unpack a file into pieces that end between two characters."""
     module = compression(path)
     with path.open("rb") as packed, module.open(packed) if module else packed as file:
-        while piece := file.read(_BLOCK_BYTES):
+        while piece := file.read(BLOCK_BYTES):
             rest = bytearray(piece[-2:])
             while not rest[-2:].isascii() and len(rest) < _WORD_BYTES and (more := file.read(2)):
                 rest += more
@@ -123,4 +124,4 @@ def _pieces(path: Path) -> Iterator[bytes]:
                     "the limit. If it is sound, unpack it yourself."
                 )
                 raise UnreadableFileError(msg)
-            yield piece + rest[2:]
+            yield piece + bytes(rest[2:])

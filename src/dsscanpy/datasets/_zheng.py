@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from dsscanpy._errors import UnreadableFileError
-from dsscanpy._io import archives, damage
+from dsscanpy._io import archives, damage, text
 from dsscanpy._io.matrix_market.matrix_file import MatrixFile
 from dsscanpy._settings import settings
 from dsscanpy._store.call import arguments, execution
@@ -140,7 +140,9 @@ def _population(members: dict[str, BytesIO], shape: tuple[int, int]) -> anndata.
     if missing := sorted({"matrix.mtx", "genes.tsv", "barcodes.tsv"} - set(members)):
         detail = f"{missing[0]} is missing"
         raise damage.error(detail)
-    matrix = MatrixFile.open(TextIOWrapper(members["matrix.mtx"], "utf-8"), "matrix.mtx")
+    file = TextIOWrapper(members["matrix.mtx"], "utf-8")
+    blocks = iter(lambda: file.read(text.BLOCK_BYTES) + file.readline(), "")
+    matrix = MatrixFile.open(blocks, Path("matrix.mtx"))
     options: dict[str, Any] = {"sep": "\t", "header": None, "keep_default_na": False}
     with damage.in_library():
         genes = pd.read_csv(members["genes.tsv"], usecols=[0, 1], **options)

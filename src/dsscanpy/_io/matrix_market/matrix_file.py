@@ -115,16 +115,17 @@ class MatrixFile:
             return np.empty(0), np.empty(0), np.empty(0)
         # SciPy is five times as fast as pandas, but overlooks whatever follows a line's third
         # number, and can crash on it. So it gets only lines of three plain numbers.
-        n_lines, rest = block.count(b"\n") + 1, block.translate(None, b"0123456789")
+        rest = block.translate(None, b"0123456789")
+        n_lines = len(rest) // 3 + 1
         if rest + b"\n" == b"  \n" * n_lines and "pattern" not in self.banner:
-            entries = self._by_scipy("coordinate real general", (*self.shape, n_lines), block)
+            entries = self._by_scipy("coordinate integer general", (*self.shape, n_lines), block)
             return entries.row, entries.col, entries.data
         return self._by_pandas(block)
 
     def _by_scipy(self, kind: str, size: tuple[int, ...], lines: bytes) -> sparse.coo_matrix:
         """Parse bytes and not the file, because SciPy's parser can hang on a stream that fails."""
         head = f"%%MatrixMarket matrix {kind}\n{' '.join(map(str, size))}\n".encode()
-        content = BytesIO(head + lines + b"\n")
+        content = BytesIO(b"".join([head, lines, b"\n"]))
         # SciPy warns that it will return a sparse array, which serves as well as a matrix here.
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning), self._parsing():
             return sparse.coo_matrix(io.mmread(content))

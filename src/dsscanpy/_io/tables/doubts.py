@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
+from itertools import filterfalse
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,9 +28,11 @@ _USUAL_WORD = re.compile(
 )
 # A word ends at a gap or before a capital, but `TotalSeq` is one.
 _WORD_END = re.compile(r"[_. :]+|(?<=[a-z])(?=[A-Z](?!eq))")
+# What stands in brackets is a unit or a legend, and no part of the name.
+_HAS_NUMBER = re.compile(r"[^(\d]*+\d")
 # Clusterings, embeddings and pandas' old row numbers are annotation with a number in its name.
 _NUMBERED = re.compile(
-    r"(leiden|louvain|(\w+_)?res\.\d|(x_)?(umap|t-?sne)|unnamed: ).*", re.IGNORECASE
+    r"(leiden|louvain|([a-z]+_)*+res\.\d|(x_)?(umap|t-?sne)|unnamed: ).*", re.IGNORECASE
 )
 # A word that more names share than this is how the table names its cells or genes.
 _MOST_SHARING = 20
@@ -63,14 +66,13 @@ def refuse_any(counts: Csr, rows: list[str], columns: list[str], keep: Collectio
 
 def _named_as_annotation(names: list[str]) -> set[str]:
     """Find names without a number that have a usual word, are x and y, or stand among barcodes."""
-    bare = {name: re.sub(r"\(.*\)", "", name) for name in names}
+    others = list(filterfalse(axis_names.BARCODE.search, names))
     words = {
-        name: tuple(_WORD_END.sub(" ", rest).lower().split())
-        for name, rest in bare.items()
-        if not re.search(r"\d", rest) and not axis_names.BARCODE.search(name)
+        name: tuple(_WORD_END.sub(" ", name.partition("(")[0]).lower().split())
+        for name in filterfalse(_HAS_NUMBER.match, others)
     }
     signs, spelled = defaultdict(list), set(words.values())
-    signs["numbered"] = list(filter(_NUMBERED.fullmatch, names))
+    signs["numbered"] = list(filter(_NUMBERED.fullmatch, others))
     for name, own in words.items():
         for word in set(own):
             if _USUAL_WORD.fullmatch(word):
@@ -80,7 +82,7 @@ def _named_as_annotation(names: list[str]) -> set[str]:
                 tuple(axis if w == word else w for w in own) in spelled for axis in axes
             ):
                 signs["position"].append(name)
-    if words and 2 * sum(map(bool, map(axis_names.BARCODE.search, names))) > len(names):
+    if 2 * len(others) < len(names):
         signs["no barcode"] = list(filter(text_fields.is_text, words))
     few = [group for group in signs.values() if len(group) <= min(_MOST_SHARING, len(names) / 2)]
     return {name for group in few for name in group}

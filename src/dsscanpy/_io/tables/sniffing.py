@@ -29,7 +29,7 @@ _SEPARATORS = "\t;,| "
 # A line may have a million fields, so it is judged by about this many.
 _SNIFFED_FIELDS = 200
 # This much of a line shows its separator.
-_SNIFFED_CHARACTERS = 100_000
+_SNIFFED_CHARACTERS = 20_000
 # A counter's name has no number, so `Unassigned_A1` is a cell.
 _COUNTER = re.compile(rf"(?!.*\d)(?:{features.COUNTERS})")
 
@@ -84,7 +84,7 @@ class Layout:
 def is_data(fields: list[str]) -> bool:
     """Whether most fields after the first are numbers."""
     some = fields[1 :: 1 + len(fields) // _SNIFFED_FIELDS]
-    return 2 * sum(bool(NUMBER.fullmatch(field.strip())) for field in some) > len(some)
+    return 2 * sum(map(bool, map(NUMBER.fullmatch, map(str.strip, some)))) > len(some)
 
 
 def is_counter(name: str) -> bool:

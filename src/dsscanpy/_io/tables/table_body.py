@@ -65,7 +65,7 @@ class Body:
         splitter, name = _QuickSplitter(layout, counts), layout.text_columns.index(layout.names)
         for number, line in lines:
             parts = splitter.split(line)
-            if parts is None or sniffing.is_set_aside(parts[0][name], self.options):
+            if parts is None or sniffing.is_set_aside(parts[0][name].strip(), self.options):
                 fields = text_fields.split_line(line, separator)
                 if 2 * len(fields) <= width and _is_remark(fields):
                     remark = remark or (None if line.startswith("#") else number)
@@ -118,13 +118,11 @@ class _QuickSplitter:
         whole = (len(before), len(after)) == (self.n_before, self.n_after)
         if not whole or values.count(self.separator) + 1 != self.n_counts or '"' in values:
             return None
-        if not values[-1].isdigit() or not text_fields.NUMBER.fullmatch(self._first(values)):
+        first = values[:40].partition(self.separator)[0]
+        if not (values[-1].isdigit() and (first.isdigit() or text_fields.NUMBER.fullmatch(first))):
             return None
-        labels = [*before, *(text_fields.split_line(label, self.separator)[0] for label in after)]
-        return [label.strip() for label in labels], values.replace(self.separator, "\n")
-
-    def _first(self, values: str) -> str:
-        return values[:40].partition(self.separator)[0].strip()
+        labels = before + [text_fields.split_line(label, self.separator)[0] for label in after]
+        return labels, values.replace(self.separator, "\n")
 
 
 def _is_remark(fields: list[str]) -> bool:
@@ -159,7 +157,7 @@ def _parsed(block: list[_Line], layout: Layout) -> Csr:
     if values is None or len(values) != len(block) * width:
         values = np.concatenate([_by_line(line, layout) for line in block])
     values = values.reshape(len(block), width)
-    places = np.flatnonzero(values)
+    places = np.flatnonzero(values != 0)
     indptr = np.searchsorted(places, np.arange(len(block) + 1) * width)
     return sparse.csr_matrix((values.ravel()[places], places % width, indptr), values.shape)
 
