@@ -25,7 +25,7 @@ from dsscanpy._core.affinity.adaptive import sweeps
 from dsscanpy._core.affinity.one_bandwidth import moments
 from dsscanpy._core.geometry.distinct_cells import DistinctCells
 from dsscanpy._core.geometry.order import CellOrder
-from dsscanpy._core.pca import products, recovery
+from dsscanpy._core.pca import products
 from dsscanpy._core.pca.blocks import Block
 from dsscanpy._core.plan import Plan
 from dsscanpy._core.runtime import simd, workers
@@ -496,37 +496,6 @@ def adaptive_sweeps() -> Iterator[Case]:
     yield Case("adaptive sweep", ours, {k: partial(plain, f) for k, f in _EXPONENTIALS.items()})
 
 
-@_plain
-def _totals_of_plain_values(indptr: Array, values: Array) -> Array:
-    out = np.zeros(len(indptr) - 1)
-    for i in range(len(out)):
-        row, total, smallest = values[indptr[i] : indptr[i + 1]], 0.0, np.float32(np.inf)
-        for k in range(len(row)):
-            total += row[k]
-        for k in range(len(row)):
-            smallest = row[k] if 0 != row[k] < smallest else smallest
-        witnesses = np.append(row[:: 1 + len(row) // 64], smallest).astype(np.float64)
-        out[i] = np.rint(total / recovery._unit(witnesses, witnesses[-1]))
-    return out
-
-
-def recovered_totals() -> Iterator[Case]:
-    """Each cell's total count, from log-normalised values."""
-    edges, counts = Edges.of(_counts()), _counts().data
-    logs = np.log1p(1e4 * counts / np.repeat(edges.row_sums(counts), edges.degree))
-    block, genes = Block.of(edges.matrix(logs)), np.ones(edges.n_columns, bool)
-    yield Case(
-        "total counts behind logs",
-        lambda: recovery.totals_of(block, np.e, genes),
-        {
-            "numba around `np.exp`": lambda: _totals_of_plain_values(
-                block.indptr, np.exp(block.data) - 1
-            ),
-            "numba": lambda: edges.row_sums(recovery.counts_of(block, np.e).data),
-        },
-    )
-
-
 # Matching rows to columns
 
 
@@ -580,7 +549,7 @@ def main() -> None:
     """Write the table. With the names of groups as arguments, only print their ratios."""
     harness.configure()
     groups = (count_models, pca_products, graph_products, searches, row_moments, adaptive_sweeps,
-              recovered_totals, matchings)  # fmt: skip
+              matchings)  # fmt: skip
     chosen = [group for group in groups if group.__name__ in sys.argv[1:]]
     with workers.running(1):
         rows = [measured(case) for group in chosen or groups for case in group()]

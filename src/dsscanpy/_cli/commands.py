@@ -228,8 +228,10 @@ def _analyse(adata: AnnData, flags: dict[str, Any], reading: dict[str, Any]) -> 
 def _filtered(adata: AnnData, path: Path, options: Namespace) -> AnnData:
     min_counts, given = options.min_counts, count_search.named(adata, options.layer)
     with execution.computing("depths", adata):
-        counts = count_search.find(adata, given, check_counts=not options.no_check_counts)
-        drop = summarise(counts.blocks(), counts.expressed).depth < min_counts
+        counts = count_search.find(
+            adata, given, check_counts=not options.no_check_counts, quiet=True
+        )
+        drop = summarise(counts.blocks(), counts.in_depth).depth < min_counts
     if not drop.any():
         return adata
     messages.warn(

@@ -152,7 +152,9 @@ def _check_counts_are_alike(
     for path, part in parts.items():
         try:
             given = count_search.named(part, layer)
-            places[str(count_search.find(part, given, check_counts=check_counts))] = path
+            places[str(count_search.find(part, given, check_counts=check_counts, quiet=True))] = (
+                path
+            )
         except InputError as error:
             lacking[path] = error
     if places and lacking:

@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from dsscanpy._store import keys
 from dsscanpy._store.call import arguments, lazy
-from dsscanpy._store.counts import count_search
+from dsscanpy._store.counts import cut_genes
 from dsscanpy.pl import _embedding, _style
 
 if TYPE_CHECKING:
@@ -94,7 +94,7 @@ def noise(
 
 def _depth_column(adata: AnnData) -> str:
     ours = keys.column("total_counts")
-    listed = None if ours in adata.obs else count_search.listed_totals(adata)
+    listed = None if ours in adata.obs else cut_genes.listed_totals(adata)
     return listed[0] if listed else ours
 
 

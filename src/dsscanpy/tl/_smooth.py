@@ -13,10 +13,9 @@ from dsscanpy._core.batches.anchors import rows_by_group
 from dsscanpy._core.diffusion import pooling, smoothing
 from dsscanpy._core.pca.blocks import Block
 from dsscanpy._core.runtime import memory, workers
-from dsscanpy._errors import DesignError, InputError
+from dsscanpy._errors import DesignError, InputError, NotCountsError
 from dsscanpy._store.call import arguments, execution, lazy, messages
-from dsscanpy._store.counts import checked_counts, count_search
-from dsscanpy._store.counts.count_matrix import CountMatrix
+from dsscanpy._store.counts import checked_counts, count_search, cut_genes
 from dsscanpy._store.graph import stored_graph
 
 if TYPE_CHECKING:
@@ -95,8 +94,8 @@ def smooth(
     seed = arguments.seed(random_state, rng)
     with execution.computing("smoothed expression", adata):
         step = smoothing.sharing(_pooling_graph(adata, neighbors_key))
-        names, counts, depth = GeneCounts.read(adata, genes, layer, check=check_counts)
-        depth = _in_shared_genes(depth, stored_graph.cell_values(adata, neighbors_key))
+        fitted = stored_graph.cell_values(adata, neighbors_key)
+        names, counts, depth = GeneCounts.read(adata, genes, layer, fitted, check=check_counts)
         steps = smoothing.best_steps(step, counts, depth, seed) if steps is None else steps
         messages.note(f"{steps} steps")
         values = smoothing.smoothed(step, counts, steps)
@@ -126,17 +125,16 @@ def _pooling_graph(adata: AnnData, neighbors_key: str | None) -> Csr:
     return pooling.within_groups(weights, rows_by_group(batches)) if len(numbers) > 1 else weights
 
 
-def _in_shared_genes(depth: Array, values: CellValues | None) -> Array:
-    """The depth without the genes that `pp.pca` left out because some batch lacks them."""
-    if values is None or (values.shared == 1).all():
-        return depth
-    # The fit's own counts may have lost some or all of those genes since.
-    fitted = values.depth
-    if (
-        (depth >= (1 - _ROUNDING) * fitted) & (depth * values.shared <= (1 + _ROUNDING) * fitted)
-    ).all():
-        return fitted
-    return depth * values.shared
+def _depth(own: Array, fitted: CellValues | None) -> Array | None:
+    """The depth that `pp.pca` found, if it ran. Genes may have been cut away since.
+
+    It leaves out the genes that some batch lacks. Counts with more molecules than the fit's are
+    taken to have the same share in those.
+    """
+    if fitted is None or not np.isfinite(fitted.depth * fitted.shared).all():
+        return None
+    shared = own * fitted.shared
+    return fitted.depth if (shared <= (1 + _ROUNDING) * fitted.depth).all() else shared
 
 
 class GeneCounts(NamedTuple):
@@ -147,22 +145,46 @@ class GeneCounts(NamedTuple):
     depth: Array
 
     @classmethod
-    def read(cls, adata: AnnData, genes: Any, layer: str | None, *, check: bool) -> GeneCounts:
+    def read(
+        cls,
+        adata: AnnData,
+        genes: Any,
+        layer: str | None,
+        fitted: CellValues | None,
+        *,
+        check: bool,
+    ) -> GeneCounts:
         """Read them from wherever `pp.pca` would take the counts."""
         matrix = count_search.find(adata, count_search.named(adata, layer), check_counts=check)
         names = _names(genes)
-        has_raw = getattr(adata, "raw", None) is not None
-        if layer is None and not names.isin(matrix.var.index).all() and has_raw:
-            matrix = CountMatrix.of_raw(adata).usable() or matrix
-        matrix = count_search.with_totals(adata, matrix)  # genes may have been cut without a mark
+        if layer is None and not names.isin(matrix.var.index).all():
+            matrix = cut_genes.of_raw(adata) or matrix
         places = _places(names, matrix.var.index, matrix.name)
         memory.require(
             4 * adata.n_obs * len(names), f"A table of {len(names)} genes", "Ask for fewer."
         )
-        source = checked_counts.read(adata, matrix, matrix.expressed, check_counts=check)
+        wanted = np.isin(np.arange(len(matrix.var)), places)
+        source = checked_counts.read(
+            adata, matrix.asking(wanted), matrix.in_depth, check_counts=check
+        )
         messages.note(f"using the counts in {matrix}")
+        if (depth := _depth(source.summary.depth, fitted)) is None and check:
+            cut_genes.warn_if_cut(adata, matrix)
         parts = workers.map_blocks(_columns, source.blocks(), len(matrix.gene_names), places)
-        return cls(names, sparse.vstack(list(parts), format="csr"), source.summary.depth)
+        counts = sparse.vstack(list(parts), format="csr")
+        if len(others := np.flatnonzero(~matrix.in_depth[places])):
+            whole = check and not source.summary.fractional.any()
+            _check_others(counts[:, others], names[others], matrix.name, whole=whole)
+        return cls(names, counts, source.summary.depth if depth is None else depth)
+
+
+def _check_others(counts: Csr, names: pd.Index, where: str, *, whole: bool) -> None:
+    """Features outside the depth, such as antibodies, are often normalised apart from the genes."""
+    wrong = ~(counts.data >= 0) | (whole & (counts.data % 1 != 0))
+    if wrong.any():
+        which = messages.listed(names[np.unique(counts.indices[wrong])])
+        msg = f"`{where}` holds no counts of {which}. Pass the `layer=` that has them."
+        raise NotCountsError(msg)
 
 
 def _names(genes: Any) -> pd.Index:

@@ -16,6 +16,7 @@ CASES = {
     Step.SCALED: COUNTS - COUNTS.mean(axis=0),
     Step.LOGGED: np.log2(1 + 1e4 * SHARES),
     Step.ONE_TOTAL: 1e4 * SHARES,
+    Step.ROUNDED: (1e4 * SHARES).round(),
     Step.SIZE_FACTORS: COUNTS / _depth,
     Step.PER_LENGTH: 1e6 * PER_LENGTH / PER_LENGTH.sum(axis=1, keepdims=True),
 }
@@ -25,7 +26,7 @@ CASES = {
 def test_one_step_on_all_cells(step):
     seen = transformation(sparse.csr_matrix(CASES[step]))
     assert seen == Transformation(step)
-    assert seen.is_reversible == (step is not Step.PER_LENGTH)
+    assert seen.is_reversible == (step not in (Step.PER_LENGTH, Step.SCALED))
 
 
 @pytest.mark.parametrize(
@@ -43,3 +44,24 @@ def test_totals_before_a_log(base):
     values = np.log1p(COUNTS) / np.log(base) if base else COUNTS
     totals = logs.totals_before(sparse.csr_matrix(values), base)
     np.testing.assert_allclose(totals, COUNTS.sum(axis=1))
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        COUNTS * (COUNTS > 1),
+        np.minimum(COUNTS, 1),
+        _generator.poisson(4, (300, 50)),
+        COUNTS[:3],
+        _generator.poisson(1e4 * SHARES),
+    ],
+    ids=["without ones", "of peaks", "even", "few cells", "drawn at one depth"],
+)
+def test_odd_counts_are_counts(values):
+    assert transformation(sparse.csr_matrix(values)) is None
+
+
+def test_reads_that_are_shared_between_genes_are_counts():
+    parts = _generator.choice([1 / 2, 1 / 3, 1 / 4], (300, 1))
+    shared = COUNTS + parts * (_generator.random(COUNTS.shape) < 0.03)
+    assert transformation(sparse.csr_matrix(shared)) is None

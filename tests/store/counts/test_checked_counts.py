@@ -49,9 +49,19 @@ def test_logs_of_deep_values_per_length_with_dropouts_are_refused(scale):
         ds.pp.pca(AnnData(np.log2(fpkm / scale + 1).round(3)))
 
 
-def test_rounded_tpm_gets_a_warning():
-    with one_warning(ds.CountsWarning, "TPM", "CPM"):
-        ds.pp.pca(AnnData(TPM.round()), 3)
+def test_rounded_tpm_is_refused_and_downsampled_counts_are_not():
+    with refused(adata := AnnData(TPM.round()), ds.NotCountsError, "rounded", "check_counts=False"):
+        ds.pp.pca(adata, 3)
+    downsampled = GENERATOR.multinomial(10_000, RAW / DEPTH.astype(float) * (1 - 1e-6))
+    assert ds.pp.pca(AnnData(downsampled), 3, out=True).embedding.shape == (1200, 3)
+
+
+def test_rounded_logs_of_shallow_cells_are_no_fractional_counts():
+    shallow = counts(300, 2000, 100)
+    sc.pp.normalize_total(shallow)
+    shallow.X.data = np.log1p(shallow.X.data).round(1)
+    with refused(shallow, ds.NotCountsError, "log-normalised"):
+        ds.pp.pca(shallow, 3)
 
 
 @pytest.mark.parametrize("lazy", [False, True])

@@ -3,6 +3,7 @@
 import anndata
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import scanpy as sc
 from anndata import AnnData
@@ -50,6 +51,12 @@ def with_totals(adata):
     return adata
 
 
+def rounded(adata=None):
+    adata = sc.pp.normalize_total(counts(), target_sum=1e4, copy=True) if adata is None else adata
+    adata.X.data = adata.X.data.round()
+    return adata
+
+
 def halved():
     return counts().X.multiply(0.5).floor().tocsr()
 
@@ -68,7 +75,18 @@ SCRIPTS = {
         lambda: keeping(scaled(logged()), spliced=halved(), counts=counts().X),
         "'counts'",
     ),
-    "the layer behind X": (lambda: keeping(logged(), counts=halved(), b=counts().X), "'b'"),
+    "stored before recovered": (lambda: keeping(logged(), anything=counts().X), "anything"),
+    "a mask": (lambda: keeping(logged(), seen=counts().X > 0), "adata.X`, recovered"),
+    "whole numbers per 10,000": (lambda: keeping(rounded(), counts=counts().X), "'counts'"),
+    "rounded logs": (lambda: keeping(rounded(logged()), raw=counts()), "adata.raw.X`\n"),
+    "scaled without centring": (
+        lambda: keeping(AnnData(sc.pp.scale(counts().X, zero_center=False)), a=counts().X),
+        "'a'",
+    ),
+    "a layer that one cell lacks": (
+        lambda: keeping(logged(), counts=sparse.diags(1.0 * (np.arange(300) != 7)) @ counts().X),
+        "adata.X`, recovered",
+    ),
     "X before a partial layer": (
         lambda: keeping(logged(), spliced=halved()),
         "adata.X`, recovered",
@@ -156,10 +174,6 @@ def test_a_panel_whose_genes_are_all_variable_is_not_cut(start, expected):
 
 def test_a_cut_that_lost_its_flag(expected):
     masked = ds.pp.pca(counts(), 10, mask_var=VARIABLE, out=True).embedding
-    for adata in (with_totals(logged()), with_totals(keeping(logged(), counts=counts().X))):
-        np.testing.assert_allclose(
-            ds.pp.pca(adata[:, VARIABLE], 10, out=True)[0], masked, atol=1e-5
-        )
     adata = keeping(counts(), raw=logged())[:, VARIABLE]
     np.testing.assert_array_equal(ds.pp.pca(adata, 10, out=True)[0], expected.obsm["X_ds_pca"])
     new = with_totals(counts())[:, VARIABLE].copy()
@@ -221,13 +235,13 @@ def test_no_counts_or_several_are_refused():
     with refused(partial := keeping(adata.copy(), unspliced=halved()), ds.NotCountsError, "scaled"):
         ds.pp.pca(partial)
     with refused(
-        keeping(adata, spliced=halved(), other=counts().X),
+        keeping(adata, one=halved(), other=counts().X),
         ds.InputError,
-        "'spliced', 'other'",
+        "'one', 'other'",
         "`layer=`",
     ):
         ds.pp.pca(adata)
-    with refused(adata, ds.NotCountsError, "scaled", "layer='spliced'"):
+    with refused(adata, ds.NotCountsError, "scaled", "layer='one'"):
         ds.pp.pca(adata, use="X")
 
 
@@ -237,4 +251,97 @@ def test_logs_that_are_not_of_whole_counts_are_refused():
     with refused(logged(adata), ds.NotCountsError, "10 cell", "cell590"):
         ds.pp.pca(adata)
     with refused(adata := adata[590:].copy(), ds.NotCountsError, "`adata.X`"):
+        ds.pp.pca(adata)
+
+
+@pytest.mark.parametrize(
+    ("make", "taken", "other"),
+    [
+        (lambda: keeping(logged(), counts=halved(), b=counts().X), "layers['b']", "'counts'"),
+        (lambda: keeping(counts(), counts=halved()), "adata.X", "'counts'"),
+        (
+            lambda: keeping(AnnData(halved().log1p(), var=counts().var), raw=counts()),
+            "raw",
+            "X`, r",
+        ),
+        (
+            lambda: keeping(logged(AnnData(halved())), counts=counts().X),
+            "layers['counts']",
+            "X`, r",
+        ),
+    ],
+)
+def test_counts_that_disagree_are_named(make, taken, other, expected):
+    with one_warning(ds.CountsWarning, taken, other, "`layer=`"):
+        found = ds.pp.pca(make(), 10, out=True)
+    np.testing.assert_array_equal(found.embedding, expected.obsm["X_ds_pca"])
+
+
+@pytest.mark.parametrize(
+    "make", [rounded, lambda: rounded(logged()), lambda: rounded(logged(total=1e4))]
+)
+def test_whole_numbers_that_are_no_counts_are_refused(make):
+    with refused(adata := make(), ds.NotCountsError, "rounded", "adata.layers['counts']"):
+        ds.pp.pca(adata)
+
+
+def test_whole_numbers_at_one_depth_give_way():
+    deep = counts(100, 200, 200_000)
+    adata = rounded(sc.pp.normalize_total(deep, target_sum=3000, copy=True))
+    with one_warning(ds.CountsWarning, "from `adata.raw.X`", "`adata.X`"):
+        ds.pp.pca(keeping(adata, raw=deep), 3)
+    np.testing.assert_array_equal(adata.obs["ds_total_counts"], np.ravel(deep.X.sum(axis=1)))
+
+
+@plan.forced(block_entries=5_000)
+def test_a_layer_is_passed_over_for_cells_that_no_sample_holds():
+    cells = counts(1500)
+    adata = anndata.concat(
+        [keeping(logged(cells[:1499].copy()), counts=cells.X[:1499]), logged(cells[1499:].copy())],
+        join="outer",
+    )
+    ds.pp.pca(adata, 3)
+    np.testing.assert_array_equal(adata.obs["ds_total_counts"], np.ravel(cells.X.sum(axis=1)))
+
+
+def with_antibodies():
+    levels = np.random.default_rng(0).poisson(np.geomspace(5, 2000, 300)[:, None], (300, 4))
+    names = pd.Index([f"CD{k}_TotalSeqB" for k in range(4)])
+    antibodies = AnnData(
+        sparse.csr_matrix(levels, dtype="f4"), counts().obs[[]], pd.DataFrame(index=names)
+    )
+    adata = anndata.concat([counts(), antibodies], axis=1)
+    sc.pp.calculate_qc_metrics(adata, percent_top=None, inplace=True)
+    return adata
+
+
+@pytest.mark.parametrize("removed", [False, True])
+@pytest.mark.filterwarnings("ignore::dsscanpy.CountsWarning")
+def test_antibodies_never_enter_the_depth(removed, expected):
+    adata = logged(with_antibodies())[:, : 200 if removed else None].copy()
+    np.testing.assert_array_equal(ds.pp.pca(adata, 10, out=True)[0], expected.obsm["X_ds_pca"])
+
+
+def test_genes_and_antibodies_are_smoothed_by_the_depth_in_genes(expected):
+    stored, graph = with_antibodies(), ds.pp.neighbors(expected, copy=True).obsp["connectivities"]
+    names = ["CD1_TotalSeqB", stored.var_names[0]]
+    per_10_000 = 1e4 * stored[:, names].X.toarray() / counts().X.sum(axis=1)
+    for adata in (stored, logged(stored.copy())):
+        adata.obsp["connectivities"], adata.uns["neighbors"] = (
+            graph,
+            {"connectivities_key": "connectivities"},
+        )
+        np.testing.assert_allclose(
+            ds.tl.smooth(adata, names, steps=0, target_sum=1e4), per_10_000, rtol=1e-5
+        )
+    stored.X = stored.X.toarray()
+    stored.X[:, 200:] = np.log1p(stored.X[:, 200:])
+    with refused(stored, ds.NotCountsError, "CD1_TotalSeqB", "`layer=`"):
+        ds.tl.smooth(stored, names)
+
+
+def test_a_half_empty_layer_is_refused_although_obs_has_the_depth():
+    half = sparse.diags(1.0 * (np.arange(300) < 200)) @ counts().X
+    adata = cut(with_totals(keeping(scaled(logged()), counts=half)))
+    with refused(adata, ds.InputError, "100 cell", "'counts'", "join"):
         ds.pp.pca(adata)

@@ -1,136 +1,162 @@
 """Getting counts back from values that were divided by a size factor, and perhaps logged.
 
-Without the log, a cell's values are whole multiples of one unit, which is one molecule.
+Without the log, a cell's values are whole multiples of one unit, which is one molecule. A unit is
+accepted only if it gives every one of the cell's values again, to the last digit that was saved.
 """
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsscanpy._core.pca.blocks import Block
+from dsscanpy._core.pca.count_detection import are_whole, transformation
 from dsscanpy._core.pca.logs import LARGEST_LOG, LOG_BASES, NO_LOG
-from dsscanpy._core.runtime import simd
-from dsscanpy._core.runtime.compilation import compiled, vectorised
+from dsscanpy._core.runtime.compilation import compiled
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
 # This is the relative error of a float32 after a log.
-_EXACT = 4e-6
-# This is that of a file with three decimals, in which only a smallest count of 1 beats chance.
-_ROUNDED = 4e-3
+_FLOAT32 = 4e-6
+# Files may be rounded to up to this many decimals.
+_MOST_DECIMALS = 5
+# With fewer than this, neighbouring counts get the same value, and only exact values will do.
+_FEWEST_DECIMALS = 2
+# A unit must be this many times its rounding error, or any values would be its multiples.
+_RESOLVED = 20
 # A cell's smallest count is at most this. It is 1, except in small panels and in read counts.
 _LARGEST_SMALLEST = 200
-# Values over this many times the smallest have lost their last digits to the log.
-_TELLING = 1000
-# Where only a cell's total is wanted, this many of its values settle the unit.
-_WITNESSES = 64
+# A count below this is small. Large multiples of a unit prove nothing.
+_SMALL = 50
 # A cell needs this many small multiples. Values without a unit give one or two by chance.
 _SMALL_PER_CELL = 4
-# A base can be judged from this many values between 2 and 50 units.
+# A recipe can be judged from this many small counts above 1.
 _FEWEST_MULTIPLES = 10
+# This prime is the size of the table in which a cell's distinct values are looked up.
+_SLOTS = 1021
 
 
-def base_of(sample: Csr) -> float | None:
-    """The base of the log that these cells' values were taken to, or `NO_LOG`; None if neither."""
-    if not sample.nnz or not np.isfinite(sample.data).all() or sample.data.min() < 0:
+class Recipe(NamedTuple):
+    """The base of the log, or `NO_LOG`, and how far rounding may have moved a value."""
+
+    base: float
+    rounding: float = 0
+
+    @classmethod
+    def of(cls, sample: Csr, rounding: float | None = None) -> Recipe | None:
+        """The one that gives counts for most of these cells. Their decimals show the `rounding`."""
+        if not sample.nnz or not np.isfinite(sample.data).all() or sample.data.min() < 0:
+            return None
+        if rounding is None:
+            decimals = _decimals_of(sample.data) or 0
+            rounding = 0.5 * 10**-decimals if decimals >= _FEWEST_DECIMALS else 0
+        # Any whole number is the log of some count.
+        may_be_logs = sample.data.max() < LARGEST_LOG and not are_whole(sample.data)
+        for base in (*(LOG_BASES if may_be_logs else ()), NO_LOG):
+            found = cls(base, rounding).counts(sample).matrix(sample.shape[1])
+            if _are_counts(found) and not _counts_last_decimal(sample, found):
+                return cls(base, rounding)
         return None
-    for base in (*(LOG_BASES if sample.data.max() < LARGEST_LOG else ()), NO_LOG):
-        counts = counts_of(sample, base).data
-        telling = ((counts > 1) & (counts < 50)).sum() >= _FEWEST_MULTIPLES or (counts == 1).all()
-        # Large multiples prove nothing, so each cell needs a few small ones.
-        witnessed = (counts < 50).sum() >= min(_SMALL_PER_CELL * sample.shape[0], len(counts) / 2)
-        if telling and witnessed and np.isnan(counts).mean() < 0.5:
-            return base
-    return None
+
+    def counts(self, rows: Any, wanted: Array | None = None) -> Block:
+        """The counts behind these rows. A cell that has no unit gets NaN.
+
+        Columns that are not `wanted` get zeros, since antibodies are normalised in other ways.
+        """
+        block, log_base = _only(Block.of(rows), wanted), np.log(self.base) if self.base else 0.0
+        data = np.ascontiguousarray(block.data)
+        counts = _counts(block.indptr, data, data.view(np.uint32), log_base, float(self.rounding))
+        return block._replace(data=counts)
 
 
-def counts_of(rows: Any, base: float, genes: Array | None = None) -> Block:
-    """The counts behind these rows. A cell that has no unit gets NaN.
-
-    Columns that are not `genes` get zeros, since antibodies are normalised in other ways.
-    """
-    block = _only(Block.of(rows), genes)
-    return block._replace(data=_counts(block.indptr, block.data, np.log(base) if base else 0.0))
-
-
-def totals_of(rows: Any, base: float | None, genes: Array) -> Array:
-    """The row sums of `counts_of`, within rounding and several times faster.
-
-    A `base` of None means that the values are counts. Negative values give NaN.
-    """
-    indptr, indices, data = _only(Block.of(rows), genes)
-    if base is not None:
-        return _totals(indptr, data, np.log(base) if base else 0.0)
+def totals_of(rows: Any, recipe: Recipe | None, genes: Array) -> Array:
+    """Each cell's counts of `genes`; NaN if it has none. Without a `recipe` they are stored."""
+    indptr, indices, data = recipe.counts(rows, genes) if recipe else _only(Block.of(rows), genes)
     sums = Edges(indptr, indices, len(genes)).row_sums(data)
-    return sums if data.min(initial=0) >= 0 else np.full(len(sums), np.nan)
+    return np.full(len(sums), np.nan) if (data < 0).any() else sums
 
 
-def _only(block: Block, genes: Array | None) -> Block:
-    if genes is None or genes.all():
+def _only(block: Block, wanted: Array | None) -> Block:
+    if wanted is None or wanted.all():
         return block
-    return block._replace(data=np.where(genes[block.indices], block.data, 0))
+    return block._replace(data=np.where(wanted[block.indices], block.data, 0))
+
+
+def _decimals_of(values: Array) -> int | None:
+    """None if they are not rounded. Values under 1 are passed over, since they may keep more."""
+    values = (values[values >= 1] if values.max() >= 1 else values).astype(np.float32)
+    tried = range(_MOST_DECIMALS + 1)
+    return next(
+        (k for k in tried if (values.astype(float).round(k).astype("f4") == values).all()), None
+    )
+
+
+def _are_counts(found: Csr) -> bool:
+    counts = found.data
+    telling = ((counts > 1) & (counts < _SMALL)).sum() >= _FEWEST_MULTIPLES or (counts == 1).all()
+    witnessed = (counts < _SMALL).sum() >= min(_SMALL_PER_CELL * found.shape[0], len(counts) / 2)
+    if not (telling and witnessed and np.isnan(counts).mean() < 0.5):
+        return False
+    # Values may have been rounded before their log was taken.
+    return transformation(found[np.isfinite(np.ravel(found.sum(axis=1)))]) is None
+
+
+def _counts_last_decimal(values: Csr, found: Csr) -> bool:
+    """Rounded values are all multiples of their last decimal, which is no molecule."""
+    if (decimals := _decimals_of(values.data)) is None:
+        return False
+    return bool(np.isclose(found.data, values.data * 10**decimals).mean() > 0.5)
 
 
 @compiled
-def _counts(indptr: Array, data: Array, log_base: float) -> Array:
-    out = np.empty_like(data)
+def _counts(indptr: Array, data: Array, bits: Array, log_base: float, rounding: float) -> Array:
+    out, longest = np.empty_like(data), 1
     for i in range(len(indptr) - 1):
-        row = data[indptr[i] : indptr[i + 1]]
-        values, smallest = np.empty(len(row)), np.inf
-        last, plain = np.float32(0), 0.0
-        for k in range(len(row)):
-            if row[k] != last:  # Most of a cell's values are its smallest.
-                last, plain = row[k], np.expm1(row[k] * log_base) if log_base else row[k]
-            values[k] = plain
-            smallest = plain if 0 != plain < smallest else smallest
-        unit = _unit(values, smallest) if smallest > 0 else np.nan
-        for k in range(len(row)):
-            out[indptr[i] + k] = np.rint(values[k] / unit)
-    return out
-
-
-@vectorised
-def _totals(indptr: Array, data: Array, log_base: float) -> Array:
-    out, exponents = np.zeros(len(indptr) - 1), np.empty(len(data) + simd.LANES, dtype=np.float32)
-    for i in range(len(out)):
-        row, total, smallest = data[indptr[i] : indptr[i + 1]], 0.0, np.inf
-        for k in range(len(row)):
-            exponents[k] = -row[k] * np.float32(log_base)
-        for k in range(len(row)):
-            smallest = row[k] if 0 != row[k] < smallest else smallest
-            total += 0 if log_base else row[k]
-        exponents[len(row) : len(row) + simd.LANES] = 0
-        for at in range(0, len(row) if log_base else 0, simd.LANES):
-            total += simd.total(1 / simd.exp(simd.floored(simd.load(exponents, at))) - 1)
-        if total == 0:
-            continue
-        witnesses = row[:: 1 + len(row) // _WITNESSES].astype(np.float64)
-        values: Array = np.append(witnesses, np.float32(smallest))
-        values = np.expm1(values * log_base) if log_base else values
-        out[i] = np.rint(total / _unit(values, values[-1])) if values[-1] > 0 else np.nan
+        longest = max(longest, indptr[i + 1] - indptr[i])
+    absolute = rounding * log_base if log_base else rounding
+    relative = _FLOAT32 + rounding * log_base
+    # Rounding hides the fractions that would show a smallest count above 1.
+    most = 1 if rounding else _LARGEST_SMALLEST
+    # A cell has few distinct values, so each is worked out once, and found again by its bits.
+    originals, values = np.empty(longest, np.float32), np.empty(longest)
+    slots, places = np.zeros(_SLOTS, np.int64), np.empty(longest, np.int64)
+    for i in range(len(indptr) - 1):
+        n, smallest = 0, np.inf
+        for k in range(indptr[i], indptr[i + 1]):
+            slot = np.uint32(bits[k]) % np.uint32(_SLOTS)
+            if slots[slot] >= n or originals[slots[slot]] != data[k]:
+                plain = math.expm1(data[k] * log_base) if log_base else data[k]
+                slots[slot], originals[n], values[n], n = n, data[k], plain, n + 1
+                smallest = plain if 0 != plain < smallest else smallest
+            places[k - indptr[i]] = slots[slot]
+        unit = 1.0 if smallest == np.inf else np.nan
+        error, count = relative * smallest + absolute, 1
+        while unit != unit and count <= most and _RESOLVED * error < smallest:
+            low, high = (smallest - error) / count, (smallest + error) / count
+            unit, count = _unit(values[:n], low, high, relative, absolute), count + 1
+        for k in range(n):
+            values[k] = np.rint(values[k] / unit)
+        for k in range(indptr[i], indptr[i + 1]):
+            out[k] = values[places[k - indptr[i]]]
     return out
 
 
 @compiled
-def _unit(values: Array, smallest: float) -> float:
-    for count in range(1, _LARGEST_SMALLEST + 1):
-        unit = _refined(values, smallest, count, _EXACT)
-        if unit == unit:
-            return unit
-    return _refined(values, smallest, 1, _ROUNDED)
+def _unit(values: Array, low: float, high: float, relative: float, absolute: float) -> float:
+    """A unit between `low` and `high` of which all values are multiples, or else NaN.
 
-
-@compiled
-def _refined(values: Array, smallest: float, count: int, tolerance: float) -> float:
-    """The best unit if `smallest` is `count` of them; NaN if the values are not its multiples."""
-    unit, total, multiples = smallest / count, 0.0, 0.0
-    for value in values:
-        multiple = value / unit
-        whole = np.rint(multiple)
-        if multiple < min(_TELLING * count, 0.25 / tolerance):
-            if abs(multiple - whole) > tolerance * multiple:
+    A value that can be only one multiple narrows the range, which may then settle larger ones.
+    """
+    before = np.inf
+    while high - low < 0.5 * before:
+        before = high - low
+        for value in values:
+            error = relative * value + absolute
+            fewest, most = np.ceil((value - error) / high), np.floor((value + error) / low)
+            if not fewest <= most:
                 return np.nan
-            total, multiples = total + value, multiples + whole
-    return total / multiples if multiples else unit
+            if fewest == most > 0:
+                low, high = max(low, (value - error) / most), min(high, (value + error) / most)
+    return (low + high) / 2

@@ -13,7 +13,7 @@ from dsscanpy._store import keys, migration
 from dsscanpy._store.call import messages
 from dsscanpy._store.components.record import CellValues, PcaRecord
 from dsscanpy._store.components.stamps import stamps
-from dsscanpy._store.counts import checked_counts, count_search, gene_matching
+from dsscanpy._store.counts import checked_counts, cut_genes, gene_matching
 from dsscanpy._store.keys import PcaKeys
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ class NamedCounts:
         """Match the genes of the counts `found` by name, and check the counts."""
         genes, rest = record.model.genes, record.gene_names == keys.OTHER_GENES
         if rest.any() and found.gene_names.isin(record.gene_names).all():
-            found = count_search.with_totals(adata, found)
+            found = cut_genes.with_totals(adata, found)
         # Genes outside the components, as under a mask, only add to the depth.
         used = genes.share * (genes.slot >= 0) * ~rest
         places = gene_matching.match(found.gene_names, record.gene_names, used)
@@ -92,7 +92,8 @@ class NamedCounts:
                     "them with all their genes.",
                 )
         model = record.model.for_genes(places)
-        counts = checked_counts.read(adata, found, model.genes.counted, check_counts=check_counts)
+        found = found.asking(counted := model.genes.counted)
+        counts = checked_counts.read(adata, found, counted, check_counts=check_counts)
         return cls(found, counts, model, record.model, places)
 
     @property

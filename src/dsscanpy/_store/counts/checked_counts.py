@@ -8,7 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dsscanpy._core.pca.blocks import Blocks, Summary, summarise
-from dsscanpy._core.pca.count_detection import Step, Transformation, are_whole, transformation
+from dsscanpy._core.pca.count_detection import (
+    Step,
+    Transformation,
+    are_whole,
+    transformation,
+)
 from dsscanpy._errors import CountsWarning, InputError, NotCountsError
 from dsscanpy._store import matrices
 from dsscanpy._store.call import messages
@@ -21,8 +26,6 @@ if TYPE_CHECKING:
 
 # Whole numbers in fewer columns are more often positions than counts.
 _FEWEST_GENES = 4
-# Rounding each gene can change a cell's total by this share.
-_ROUNDED = 0.01
 # Even deep counts fill less than this share of a matrix.
 _DENSE = 0.9
 
@@ -46,7 +49,7 @@ def read(adata: AnnData, source: CountMatrix, counted: Array, *, check_counts: b
     matrices.check_numeric(matrix, name)
     blocks = source.blocks()
     summary = summarise(blocks, counted)
-    if source.base is not None and len(lost := np.flatnonzero(np.isnan(summary.depth))):
+    if source.recipe and len(lost := np.flatnonzero(np.isnan(summary.depth))):
         msg = (
             f"The counts of {len(lost)} cell(s), first {adata.obs_names[lost[0]]!r}, cannot be "
             f"recovered from `{name}`: it is a mix of cells that were normalised in different "
@@ -54,14 +57,18 @@ def read(adata: AnnData, source: CountMatrix, counted: Array, *, check_counts: b
         )
         raise NotCountsError(msg)
     matrices.refuse_not_finite(np.isfinite(summary.depth), name, adata.obs_names)
-    if seen := _what_was_done(summary, check=check_counts):
+    if seen := _what_was_done(source, summary, check=check_counts):
         raise NotCountsError(_not_counts(adata, source, seen, summary))
-    if len(empty := np.flatnonzero(summary.depth == 0)):
+    # A depth from `obs` would hide the cells for which a join left a layer empty.
+    own = source.own_totals() if source.layer and source.totals is not None else summary.depth
+    if len(empty := np.flatnonzero(own == 0)):
         msg = (
             f"{len(empty)} cell(s) have no counts in `{name}`, first "
             f"{adata.obs_names[empty[0]]!r}. Remove them with "
             "`sc.pp.filter_cells(adata, min_counts=1)`."
         )
+        if source.layer:
+            msg += " If a join left this layer empty for them, load their counts again instead."
         raise InputError(msg)
     if check_counts and summary.fractional.any():
         messages.warn(
@@ -71,20 +78,16 @@ def read(adata: AnnData, source: CountMatrix, counted: Array, *, check_counts: b
             "`check_counts=False` silences this. FPKM, TPM and logs give wrong results: name the "
             "counts with `layer=`.",
         )
-    elif check_counts and np.allclose(summary.depth, 1e6, rtol=_ROUNDED):
-        messages.warn(
-            CountsWarning,
-            f"Every cell in `{name}` sums to a million, so these are rounded TPM or CPM, and not "
-            "counts. The noise is then far too high. Use the raw counts.",
-        )
     return Counts(matrix, blocks, counted, summary)
 
 
-def _what_was_done(summary: Summary, *, check: bool) -> Transformation | None:
+def _what_was_done(source: CountMatrix, summary: Summary, *, check: bool) -> Transformation | None:
     if summary.smallest < 0:
         return Transformation(Step.SCALED)
-    if not (check and summary.fractional.any()):
+    if not check or source.recipe:
         return None
+    if not summary.fractional.any():
+        return transformation(source.values)
     whole = ~summary.fractional & (summary.depth > 0)
     return transformation(summary.sample, whole_share=float(whole.mean()))
 
@@ -120,15 +123,19 @@ def _not_counts(adata: AnnData, source: CountMatrix, seen: Transformation, summa
     if adata.raw is not None:
         places.append(("adata.raw.X", "use `adata.raw.to_adata()`", adata.raw.X))
     found = next((how for at, how, x in places if at != source.name and look_like_counts(x)), None)
-    values = (
-        f"it has negative values, down to {summary.smallest:.3g}"
-        if summary.smallest < 0
-        else f"its values are not whole numbers in {summary.fractional.sum()} of {adata.n_obs} "
-        f"cells, first in {adata.obs_names[summary.fractional.argmax()]!r}"
-    )
+    values = ""
+    if summary.smallest < 0:
+        values = f": it has negative values, down to {summary.smallest:.3g}"
+    elif summary.fractional.any():
+        values = (
+            f": its values are not whole numbers in {summary.fractional.sum()} of {adata.n_obs} "
+            f"cells, first in {adata.obs_names[summary.fractional.argmax()]!r}"
+        )
     remedy = (
         f"Counts seem to be there: {found}."
         if found
         else "No layer looks like counts: reload them, and keep them in `adata.layers['counts']`."
     )
-    return f"Raw counts are needed, but `{source.name}` looks {seen}: {values}. {remedy}"
+    if seen.step is Step.ROUNDED:
+        remedy += " If these are true counts, pass `check_counts=False`."
+    return f"Raw counts are needed, but `{source.name}` looks {seen}{values}. {remedy}"

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from dsscanpy._core.pca import recovery
-from dsscanpy._core.pca.blocks import SAMPLE_CELLS, Blocks, with_rest
-from dsscanpy._core.pca.count_detection import are_whole, transformation
+from dsscanpy._core.pca.blocks import Blocks, with_rest
+from dsscanpy._core.pca.count_detection import transformation
+from dsscanpy._core.pca.recovery import Recipe
 from dsscanpy._core.runtime import memory, workers
 from dsscanpy._errors import InputError
 from dsscanpy._store import keys, matrices
@@ -32,8 +33,9 @@ SAME = 1e-2
 class CountMatrix:
     """A matrix that should hold counts, or values from which they follow.
 
-    `base` is that of the log to undo, and None for counts. `totals` are the cells' true depths,
-    where genes are missing; the difference is then one more gene, `keys.OTHER_GENES`.
+    `recipe` says how to get the counts back, and is None if they are stored. `totals` are the
+    cells' true depths, where genes are missing; the difference is then one more gene,
+    `keys.OTHER_GENES`.
     """
 
     matrix: Any
@@ -41,9 +43,10 @@ class CountMatrix:
     var: pd.DataFrame
     layer: str | None = None
     use_raw: bool = False
-    base: float | None = None
+    recipe: Recipe | None = None
     totals: Array | None = None
     kept: Array | None = None  # of the genes of `raw`, those that were not filtered out
+    asked: Array | None = None  # the features that are recovered although they are no genes
 
     @classmethod
     def of(cls, adata: AnnData, layer: str | None) -> CountMatrix:
@@ -59,7 +62,7 @@ class CountMatrix:
         return cls(adata.raw.X, "adata.raw.X", adata.raw.var, use_raw=True)
 
     def __str__(self) -> str:
-        return f"`{self.name}`" if self.base is None else f"`{self.name}`, recovered"
+        return f"`{self.name}`" if self.recipe is None else f"`{self.name}`, recovered"
 
     @property
     def gene_names(self) -> pd.Index:
@@ -71,26 +74,36 @@ class CountMatrix:
         )
 
     @cached_property
+    def genes(self) -> Array:
+        """Mark the features that are genes, and not antibodies, guides or controls."""
+        return ~features.other_than_genes(self.var)
+
+    @property
     def expressed(self) -> Array:
-        """Mark the blocks' columns that are genes, and not antibodies, guides or controls."""
-        genes = ~features.other_than_genes(self.var)
-        return genes if self.totals is None else np.append(genes, True)
+        """The same for the blocks' columns."""
+        return self.genes if self.totals is None else np.append(self.genes, True)
+
+    @property
+    def in_depth(self) -> Array:
+        """Mark the blocks' columns that make up a cell's depth."""
+        return self.expressed if self.kept is None else self.expressed & self.kept
+
+    @cached_property
+    def values(self) -> Csr:
+        """The genes of a sample of cells, as they are stored."""
+        matrices.check_numeric(self.matrix, self.name)
+        values = matrices.sample(self.matrix)
+        return values if self.genes.all() else values[:, self.genes]
 
     @cached_property
     def sample(self) -> Csr:
-        """The values of a sample of cells, or the counts behind them."""
-        matrices.check_numeric(self.matrix, self.name)
-        values = matrices.sample(self.matrix)
-        if self.base is None:
-            return values
-        return _restored(values, self.base, self.expressed[: len(self.var)], None).matrix(
-            len(self.var)
-        )
+        """The counts behind those."""
+        return self._counts(self.values)
 
     @property
     def sample_totals(self) -> Array:
         """The total counts of these genes in each cell of the sample."""
-        return self.sample @ self.expressed[: len(self.var)].astype(float)
+        return self.sample @ np.ones(self.sample.shape[1])
 
     def sampled(self, values: Array) -> Array:
         """Take the sample's part of an array with one value for each cell."""
@@ -98,26 +111,23 @@ class CountMatrix:
 
     def rows(self, chosen: slice | Array) -> Csr:
         """A few cells' counts of genes; NaN where there are none."""
-        values, genes = matrices.rows(self.matrix, chosen), self.expressed[: len(self.var)]
-        if self.base is not None:
-            values = recovery.counts_of(values, self.base, genes).matrix(len(genes))
-        return values[:, genes]
+        return self._counts(matrices.rows(self.matrix, chosen)[:, self.genes])
 
-    def first(self, n: int) -> CountMatrix:
-        """The same counts, cut to the first `n` cells."""
-        totals = None if self.totals is None else self.totals[:n]
-        return replace(self, matrix=matrices.rows(self.matrix, slice(n)), totals=totals)
+    def asking(self, wanted: Array) -> CountMatrix:
+        """The same, with the counts of the `wanted` columns, even if those are no genes."""
+        return replace(self, asked=wanted[: len(self.var)])
 
     def blocks(self) -> Blocks:
         """The counts. Those that take work are made once if they fit in memory."""
         plain = matrices.blocks(self.matrix)
-        if self.base is None and self.totals is None:
+        if self.recipe is None and self.totals is None:
             return plain
-        spans, genes = matrices.block_spans(self.matrix), self.expressed[: len(self.var)]
+        spans = matrices.block_spans(self.matrix)
+        wanted = self.genes if self.asked is None else self.genes | self.asked
 
         def tasks() -> Any:
             for rows, span in zip(plain(), spans, strict=True):
-                yield rows, self.base, genes, None if self.totals is None else self.totals[span]
+                yield rows, self.recipe, wanted, None if self.totals is None else self.totals[span]
 
         if matrices.is_lazy(self.matrix):
             from dask import delayed
@@ -131,34 +141,26 @@ class CountMatrix:
 
     def own_totals(self) -> Array:
         """Each cell's counts of these genes; NaN where they are none."""
-        genes = self.expressed[: len(self.var)]
         tasks = matrices.blocks(self.matrix)()
-        return np.concatenate(list(workers.map_blocks(recovery.totals_of, tasks, self.base, genes)))
+        totals = workers.map_blocks(recovery.totals_of, tasks, self.recipe, self.genes)
+        return np.concatenate(list(totals))
 
     def usable(self) -> CountMatrix | None:
-        """The matrix if it holds counts, with the log to undo if there is one; otherwise None."""
-        if np.dtype(self.matrix.dtype).kind not in "biuf":
+        """The matrix if it holds counts, with a recipe if they must be recovered; or else None."""
+        if len(self.matrix.shape) != 2 or np.dtype(self.matrix.dtype).kind not in "biuf":
             return None
-        genes = self.sample if self.expressed.all() else self.sample[:, self.expressed]
-        if (seen := transformation(genes)) is None:
+        if (seen := transformation(self.values)) is None:
             return self
-        base = recovery.base_of(genes) if seen.is_reversible else None
-        return None if base is None else replace(self, base=base)
+        if not (seen.is_reversible and (recipe := Recipe.of(self.values))):
+            return None
+        recovered = replace(self, recipe=recipe)
+        vars(recovered).update(genes=self.genes, values=self.values)  # They take a read.
+        return recovered
 
-    @property
-    def is_whole(self) -> bool:
-        """Whether it holds whole counts, as they are."""
-        return self.base is None and self.sample.nnz > 0 and are_whole(self.sample.data)
-
-    def equals(self, other: CountMatrix) -> bool:
-        """Judge by a sample of cells."""
-        if self.matrix.shape != other.matrix.shape:
-            return False
-        if matrices.is_lazy(self.matrix) != matrices.is_lazy(other.matrix):  # other samples
-            return self.first(SAMPLE_CELLS).equals(other.first(SAMPLE_CELLS))
-        return bool(abs(self.sample - other.sample).sum() <= SAME * self.sample.sum())
+    def _counts(self, values: Csr) -> Csr:
+        return self.recipe.counts(values).matrix(values.shape[1]) if self.recipe else values
 
 
-def _restored(rows: Any, base: float | None, genes: Array, totals: Array | None) -> Any:
-    rows = rows if base is None else recovery.counts_of(rows, base, genes)
-    return rows if totals is None else with_rest(rows, genes, totals)
+def _restored(rows: Any, recipe: Recipe | None, wanted: Array, totals: Array | None) -> Any:
+    rows = rows if recipe is None else recipe.counts(rows, wanted)
+    return rows if totals is None else with_rest(rows, wanted, totals)

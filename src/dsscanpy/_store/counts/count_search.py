@@ -1,34 +1,29 @@
-"""Finding the counts of an AnnData, and their true depth where genes were cut away."""
+"""The one rule for where the counts of an AnnData are."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dsscanpy._core.pca import logs
-from dsscanpy._core.pca.count_detection import is_constant
+from dsscanpy._core.pca.blocks import SAMPLE_CELLS
+from dsscanpy._core.pca.count_detection import are_even, are_whole
 from dsscanpy._errors import CountsWarning, InputError
 from dsscanpy._store import keys, matrices
 from dsscanpy._store.call import messages
+from dsscanpy._store.counts import cut_genes
 from dsscanpy._store.counts.count_matrix import SAME, CountMatrix
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from dsscanpy._core.types import Array
-
 _USUAL_LAYERS = ("counts", "raw_counts", "count", "raw", "umi", "umis")
-# A PCA is never meant to be of these layers.
-_PARTIAL_LAYERS = ("unspliced", "ambiguous")
-# A filter keeps this share of the genes that are seen, where a selection of genes does not.
-_MOST_GENES = 0.5
-# Or it keeps this share of the counts.
-_MOST_COUNTS = 0.8
-# Dropping ribosomal genes or antibodies leaves more than this share of the totals in `obs`.
-_MUCH_LESS = 0.5
+# Tools for RNA velocity divide the counts among these layers and the next.
+_MAIN_PARTS = ("spliced", "mature")
+# These are never meant as the counts.
+_LESSER_PARTS = ("unspliced", "nascent", "ambiguous")
 
 
 def named(adata: AnnData, layer: str | None, *, use_raw: bool | None = None) -> CountMatrix | None:
@@ -47,137 +42,142 @@ def find(
     *,
     use_raw: bool | None = None,
     check_counts: bool = True,
+    quiet: bool = False,
 ) -> CountMatrix:
-    """The counts in the `given` place, or else wherever they are.
+    """The counts in the `given` place, or else wherever they are, with their true depth.
 
-    Where there are none, the place itself is returned, and reading it says what it holds.
+    Where there are none, the place itself is returned, and reading it says what it holds. Unless
+    `quiet`, the user is told of other counts that disagree.
     """
-    counts = None
-    if check_counts:
-        counts = given.usable() if given else search(adata, use_raw=use_raw is not False)
+    if not check_counts:
+        return given or CountMatrix.of(adata, None)
+    counts = given and given.usable()
+    if given is None and (places := _places(adata, use_raw=use_raw is not False)):
+        counts = (taken := _most_complete(places)).counts
+        if not quiet:
+            _tell_of_others(taken, places)
     if counts is None:
         return given or CountMatrix.of(adata, None)
-    if is_flagged(counts.var) or _divided_by_totals(adata, counts):
-        counts = with_totals(adata, counts)
-    return replace(counts)  # without the sample of cells, which it keeps for judging
+    if cut_genes.is_flagged(counts.var):
+        counts = cut_genes.with_totals(adata, counts)
+    return replace(counts)  # The copy lacks the sample of cells, which was kept for judging.
 
 
-def search(adata: AnnData, *, use_raw: bool = True, strict: bool = True) -> CountMatrix | None:
-    """The best place for counts. Unless `strict`, a choice between layers falls on the first."""
-    main = None if adata.X is None else CountMatrix.of(adata, None).usable()
-    raw = _of_raw(adata) if use_raw else None
-    if raw is not None and raw.kept is None and len(raw.var) > adata.n_vars:
-        return raw
-    if main is not None and main.base is None:
-        return main
-    names = [key for key in adata.layers or () if key and key.lower() not in _PARTIAL_LAYERS]
-    layers = [layer for key in names if (layer := CountMatrix.of(adata, key).usable())]
-    plain = [layer for layer in layers if layer.base is None]
-    whole = [layer for layer in plain if layer.is_whole]
-    usual = [layer for layer in plain if str(layer.layer).lower() in _USUAL_LAYERS]
-    # The layer that the normalised values came from is the one that the analysis means.
-    logged = main or raw
-    if same := [layer for layer in whole if logged and layer.equals(logged)]:
-        return same[0]
-    if logged and not usual:
-        return raw if raw and raw.base is None and raw.equals(logged) else logged
-    choices = usual or whole or [layer for layer in layers if layer.base is not None]
-    if strict and plain and not all(choices[0].equals(other) for other in choices[1:]):
+def silently(adata: AnnData) -> CountMatrix | None:
+    """The place that `find` takes, or None. It neither warns nor refuses."""
+    places = _places(adata, use_raw=True)
+    return _most_complete(places).counts if places else None
+
+
+class _Rank(NamedTuple):
+    """What speaks for a place, with the weightiest reason first."""
+
+    has_depth: bool
+    has_cut_genes: bool
+    is_no_part: bool
+    is_stored: bool
+    is_x: bool
+    is_behind_x: bool
+    is_named_counts: bool
+    has_usual_name: bool
+    is_raw: bool
+
+
+class _Place(NamedTuple):
+    counts: CountMatrix
+    rank: _Rank
+
+
+def _usable(adata: AnnData, layer: str | None) -> CountMatrix | None:
+    return None if layer is None and adata.X is None else CountMatrix.of(adata, layer).usable()
+
+
+def _places(adata: AnnData, *, use_raw: bool) -> list[_Place]:
+    """All places with counts, the preferred one first."""
+    main, raw = _usable(adata, None), cut_genes.of_raw(adata) if use_raw else None
+    names = [name for name in adata.layers or () if name and name.lower() not in _LESSER_PARTS]
+    if main is not None:  # What `pp.normalize` made of it holds nothing new.
+        names = [name for name in names if keys.proportions_cells(name) not in adata.obsm]
+    layers = [layer for name in names if (layer := _usable(adata, name)) and _may_be_meant(layer)]
+
+    def rank(counts: CountMatrix) -> _Rank:
+        name, is_stored = (counts.layer or "").lower(), counts.recipe is None
+        is_behind_x = bool(name and main and is_stored and _agree(counts, main))
+        return _Rank(
+            has_depth=not _is_even(counts),
+            has_cut_genes=counts is raw and counts.kept is None and len(counts.var) > adata.n_vars,
+            is_no_part=is_behind_x or name not in _MAIN_PARTS,
+            is_stored=is_stored,
+            is_x=counts is main,
+            is_behind_x=is_behind_x,
+            is_named_counts=name == "counts",
+            has_usual_name=name in _USUAL_LAYERS,
+            is_raw=counts is raw,
+        )
+
+    places = [_Place(counts, rank(counts)) for counts in (main, raw, *layers) if counts]
+    return sorted(places, key=lambda place: place.rank, reverse=True)
+
+
+def _may_be_meant(layer: CountMatrix) -> bool:
+    """Fractions, and masks of 0 and 1, pass for counts only under a usual name."""
+    values = layer.sample.data
+    is_usual = str(layer.layer).lower() in _USUAL_LAYERS
+    return is_usual or bool(layer.recipe or (are_whole(values) and (values > 1).any()))
+
+
+def _is_even(counts: CountMatrix) -> bool:
+    """Whether the cells have about one total, with or without features that are no genes."""
+    sums = [counts.sample_totals]
+    if counts.recipe is None and not counts.genes.all():
+        sums.append(np.ravel(matrices.sample(counts.matrix).sum(axis=1)))
+    return any(map(are_even, sums))
+
+
+def _most_complete(places: list[_Place]) -> _Place:
+    """The first of those with counts for the most cells. A join can leave a layer half empty."""
+    best, fewest = places[0], np.inf
+    for place in places if len(places) > 1 else ():
+        if (lacking := int(np.sum(~(place.counts.own_totals() > 0)))) < fewest:
+            best, fewest = place, lacking
+        if not fewest:
+            break
+    return best
+
+
+def _tell_of_others(taken: _Place, places: list[_Place]) -> None:
+    rivals = [
+        place
+        for place in places
+        if place is not taken and place.rank.is_no_part
+        if not _agree(taken.counts, place.counts)
+    ]
+    if tied := [place.counts.layer for place in rivals if place.rank == taken.rank]:
         msg = (
-            f"The layers {[choice.layer for choice in choices]} hold different counts, and "
-            "nothing shows which are meant. Choose with `layer=`."
+            f"The layers {[taken.counts.layer, *tied]} hold different counts, and nothing shows "
+            "which are meant. Choose with `layer=`."
         )
         raise InputError(msg)
-    return choices[0] if choices else None
-
-
-def is_flagged(var: pd.DataFrame) -> bool:
-    """Whether only genes that are marked as variable are left."""
-    return "highly_variable" in var and set(var["highly_variable"]) == {True}
-
-
-def listed_totals(adata: AnnData) -> tuple[str, Array] | None:
-    """The first usual column of `obs` that holds each cell's counts, and not a sum of logs."""
-    for column in keys.TOTAL_COUNTS:
-        if column in adata.obs and pd.api.types.is_numeric_dtype(adata.obs[column]):
-            values = adata.obs[column].to_numpy(float, na_value=np.nan)
-            # Totals taken after normalising are all the same.
-            varied = len(values) == 1 or np.ptp(values) > SAME * values.max()
-            if varied and (values >= 0).all() and (values % 1 == 0).all():
-                return column, values
-    return None
-
-
-def with_totals(adata: AnnData, counts: CountMatrix) -> CountMatrix:
-    """Take the totals of `obs` as the depth, if they are more than these genes' own."""
-    if counts.totals is not None or (listed := listed_totals(adata)) is None:
-        return counts
-    (column, totals), left = listed, counts.sample_totals
-    given = counts.sampled(totals)
-    if not (given >= (1 - SAME) * left).all() or given.sum() <= left.sum():
-        return counts
-    messages.note(f"`{counts.name}` holds only some genes: taking depth from `obs[{column!r}]`")
-    return replace(counts, totals=totals)
-
-
-def warn_if_cut(adata: AnnData, counts: CountMatrix) -> None:
-    """Say so if genes seem to be cut away, and the true depth is not known."""
-    if counts.totals is not None:
-        return
-    share = np.nan
-    if listed := listed_totals(adata):
-        left = counts.sample_totals
-        share = np.median(left / np.maximum(counts.sampled(listed[1]), 1))
-    if listed and share < _MUCH_LESS and not is_flagged(counts.var):
+    if rivals:
         messages.warn(
             CountsWarning,
-            f"`{counts.name}` holds only {share:.0%} of `obs[{listed[0]!r}]`, and depth is taken "
-            "from what it holds. If it was cut to variable genes, set "
-            "`adata.var['highly_variable'] = True` to take the depth from that column. If the "
-            "column is out of date, delete it.",
-        )
-    # A small panel is all variable without having lost a gene.
-    elif is_flagged(counts.var) and not (share > 1 - SAME or _has_one_total(counts)):
-        messages.warn(
-            CountsWarning,
-            f"`{counts.name}` holds only variable genes, and the cells' true depth is neither in "
-            "`adata.raw` nor in `obs['total_counts']`. Depth is taken from these genes, which "
-            "distorts types that express many of them. Run `ds.pp.pca` before cutting the genes: "
-            "it needs no selection.",
+            f"The counts are taken from {taken.counts}. They differ from those in "
+            f"{' and in '.join(str(place.counts) for place in rivals)}. To choose for yourself, "
+            "pass `layer=`; `ds.pp.pca` also takes `use='X'` and `use_raw=True`.",
         )
 
 
-def _of_raw(adata: AnnData) -> CountMatrix | None:
-    """The counts of `raw`. Genes that were filtered out, and not cut by a selection, stay out."""
-    if getattr(adata, "raw", None) is None or adata.raw.X is None:
-        return None
-    raw = CountMatrix.of_raw(adata).usable()
-    if raw is None or not (raw.base is not None or raw.is_whole):
-        return None
-    if is_flagged(adata.var) or len(raw.var) <= adata.n_vars:
-        return raw
-    kept, totals = raw.var.index.isin(adata.var_names), np.ravel(raw.sample.sum(axis=0))
-    few_genes = adata.n_vars < _MOST_GENES * np.count_nonzero(totals)
-    if few_genes and np.nansum(totals[kept]) < _MOST_COUNTS * np.nansum(totals):
-        return raw
-    return replace(raw, kept=kept if kept.any() else np.ones_like(kept))
-
-
-def _divided_by_totals(adata: AnnData, counts: CountMatrix) -> bool:
-    """Whether the values were normalised by the totals of `obs`, which then are the true depth."""
-    if counts.use_raw or adata.X is None or (listed := listed_totals(adata)) is None:
-        return False
-    main = CountMatrix.of(adata, None).usable()
-    if main is None or main.base is None or not main.equals(counts):
-        return False
-    units = _normalised_totals(main) / np.maximum(main.sample_totals, 1)
-    return is_constant((units * main.sampled(listed[1]))[units > 0])
-
-
-def _has_one_total(counts: CountMatrix) -> bool:
-    return counts.base is not None and is_constant(_normalised_totals(counts))
-
-
-def _normalised_totals(counts: CountMatrix) -> Array:
-    values = matrices.sample(counts.matrix)[:, counts.expressed[: len(counts.var)]]
-    return logs.totals_before(values, counts.base or logs.NO_LOG)
+def _agree(one: CountMatrix, other: CountMatrix) -> bool:
+    """Judge by the sampled cells that have counts in both, on the genes that both have."""
+    ours, theirs = one.sample, other.sample
+    if matrices.is_lazy(one.matrix) != matrices.is_lazy(other.matrix):  # They sample other cells.
+        ours, theirs = one.rows(slice(SAMPLE_CELLS)), other.rows(slice(SAMPLE_CELLS))
+    names, their_names = one.var.index[one.genes], other.var.index[other.genes]
+    if not names.equals(their_names):
+        shared = pd.Index.intersection(
+            *(own.drop_duplicates(keep=False) for own in (names, their_names))
+        )
+        ours = ours[:, names.get_indexer_for(shared)]
+        theirs = theirs[:, their_names.get_indexer_for(shared)]
+    both = np.ravel((ours.sum(axis=1) > 0) & (theirs.sum(axis=1) > 0))
+    return bool(abs(ours[both] - theirs[both]).sum() <= SAME * ours[both].sum())

@@ -11,7 +11,7 @@ import pandas as pd
 from dsscanpy._errors import InputError
 from dsscanpy._store import keys
 from dsscanpy._store.call import arguments, obs_columns
-from dsscanpy._store.counts import checked_counts, count_search
+from dsscanpy._store.counts import checked_counts, count_search, cut_genes
 from dsscanpy._store.counts.count_matrix import CountMatrix
 from dsscanpy._store.counts.scaled_counts import ScaledCounts
 
@@ -82,8 +82,8 @@ def counts(adata: AnnData) -> Counts | None:
     """Wherever `pp.pca` would find them, or else behind a scaled `X`."""
     if (rna := _rna(adata)) is not None:
         return counts(rna)
-    source = count_search.search(adata, strict=False)
-    if source is None or (source.base is None and checked_counts.is_embedding(source.sample)):
+    source = count_search.silently(adata)
+    if source is None or (source.recipe is None and checked_counts.is_embedding(source.sample)):
         return ScaledCounts.of(adata)
     return source if len(source.var) >= FEWEST_GENES else None
 
@@ -101,11 +101,11 @@ def _of_modality(adata: AnnData) -> Depth | None:
 
 
 def _of_counts(adata: AnnData, *, listed: bool = True) -> Depth | None:
-    if listed and (totals := count_search.listed_totals(adata)):
+    if listed and (totals := cut_genes.listed_totals(adata)):
         return Depth.of(totals[1], COUNTS, f"`obs[{totals[0]!r}]`")
     if _rna(adata) is not None or (source := counts(adata)) is None:
         return None
-    measure = VARIABLE_COUNTS if count_search.is_flagged(source.var) else COUNTS
+    measure = VARIABLE_COUNTS if cut_genes.is_flagged(source.var) else COUNTS
     return Depth.of(source.own_totals(), measure, str(source))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dsscanpy._core.pca import recovery
+from dsscanpy._core.pca.recovery import Recipe
 from dsscanpy._core.runtime import workers
 from dsscanpy._store import matrices
 from dsscanpy._store.counts import features
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 _SCALING = ("mean", "std")
 # A zero comes back from float32 as less than this share of its gene's mean and spread.
 _ROUNDING = 1e-5
+# Other values come back within this, also from a file that was rounded.
+_SCALED_BACK = 1e-3
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class ScaledCounts:
     mean: Array
     std: Array
     genes: Array
-    base: float
+    recipe: Recipe
 
     @classmethod
     def of(cls, adata: AnnData) -> ScaledCounts | None:
@@ -45,8 +47,8 @@ class ScaledCounts:
         mean, std = (adata.var[name].to_numpy(float, na_value=np.nan) for name in _SCALING)
         sample, genes = matrices.sample(adata.X), ~features.other_than_genes(adata.var)
         mean = mean * (sample.data.min(initial=0) < 0)  # with `zero_center=False` it was left in
-        base = recovery.base_of(_unscaled(sample.toarray(), mean, std, genes)[0])
-        return None if base is None else cls(adata.X, adata.var, mean, std, genes, base)
+        recipe = Recipe.of(_unscaled(sample.toarray(), mean, std, genes)[0], _SCALED_BACK)
+        return recipe and cls(adata.X, adata.var, mean, std, genes, recipe)
 
     def __str__(self) -> str:
         return "`adata.X`, recovered from scaled values"
@@ -55,7 +57,7 @@ class ScaledCounts:
         """The counts of a few cells; NaN where there are none."""
         values = matrices.rows(self.matrix, chosen).toarray()
         normalised, clipped = _unscaled(values, self.mean, self.std, self.genes)
-        return recovery.counts_of(normalised, self.base).matrix(len(self.mean)) + clipped
+        return self.recipe.counts(normalised).matrix(len(self.mean)) + clipped
 
     def own_totals(self) -> Array:
         """Each cell's counts of these genes."""

@@ -60,9 +60,9 @@ def pca(
 ) -> AnnData | PcaResult | None:
     """Reduce counts to principal components, in place of :func:`scanpy.pp.pca`.
 
-    The counts are looked for in ``X``, the layers and ``raw``, or recovered from log-normalised
-    values; the log says where they were. No selection of genes is needed. If ``X`` was cut to
-    variable genes, all genes are taken from ``raw``, or else the true depth from ``obs``.
+    The counts are looked for in ``X``, the layers and ``raw``, or else recovered from
+    log-normalised values; the log says where they were. No selection of genes is needed. If ``X``
+    was cut to variable genes, all genes are taken from ``raw``, or else the depth from ``obs``.
 
     An ordinary log turns depth into a shift that no scaling removes. Here high counts are
     compressed in a way that does not depend on depth, weighted by gene, clipped so that no few

@@ -25,7 +25,7 @@ from dsscanpy._store.components.placed_cells import Components
 from dsscanpy._store.components.record import PcaRecord
 from dsscanpy._store.components.stamps import fit_number
 from dsscanpy._store.components.study_design import RemovedEffects
-from dsscanpy._store.counts import checked_counts, count_search
+from dsscanpy._store.counts import checked_counts, count_search, cut_genes
 from dsscanpy._store.keys import PcaKeys
 
 if TYPE_CHECKING:
@@ -60,10 +60,10 @@ def compute(
     mask = _mask(adata, mask_var)
     matrix = count_search.find(adata, given, use_raw=use_raw, check_counts=check_counts)
     counted, chosen = _features(adata, matrix, mask)
-    source = checked_counts.read(adata, matrix, counted, check_counts=check_counts)
+    source = checked_counts.read(adata, matrix.asking(counted), counted, check_counts=check_counts)
     messages.note(f"using the counts in {matrix}")
     if check_counts:
-        count_search.warn_if_cut(adata, matrix)
+        cut_genes.warn_if_cut(adata, matrix)
     whole_depth = source.summary.depth
     design = None if request is None else request.design(adata)
     if design is not None and design.batch.any():
@@ -135,7 +135,6 @@ def _on_shared_genes(
 def _features(adata: AnnData, matrix: CountMatrix, mask: Array | None) -> tuple[Array, Array]:
     """The features that make up a cell's depth, and those that may enter the components."""
     genes, names = matrix.expressed, matrix.gene_names
-    kept = np.ones_like(genes) if matrix.kept is None else matrix.kept
     if matrix.use_raw and adata.n_vars and not names.isin(adata.var_names).any():
         renamed = (
             "The counts are in `adata.raw`, whose genes have other names than `adata.var_names`"
@@ -151,7 +150,7 @@ def _features(adata: AnnData, matrix: CountMatrix, mask: Array | None) -> tuple[
     if mask is not None:
         if not names.equals(adata.var_names):
             mask = names.isin(adata.var_names[mask])
-        return (genes & kept) | mask, mask
+        return matrix.in_depth | mask, mask
     if adata.n_vars and not genes.any():
         msg = "No feature is gene expression. At least 1 gene is needed, or `mask_var` to choose."
         raise InputError(msg)
@@ -162,7 +161,7 @@ def _features(adata: AnnData, matrix: CountMatrix, mask: Array | None) -> tuple[
             f"controls or counters) are left out for all {adata.n_obs} cells: "
             f"{messages.listed(names[~genes])}. Pass `mask_var` to choose yourself.",
         )
-    return genes & kept, genes & kept & (names != keys.OTHER_GENES)
+    return matrix.in_depth, matrix.in_depth & (names != keys.OTHER_GENES)
 
 
 def _capped(n_comps: int | None, n_cells: int, n_genes: int) -> int:
