@@ -59,9 +59,9 @@ def test_what_is_left_out_is_named(parts):
     parts[0].obsp["contacts"], parts[1].layers["spliced"] = sparse.identity(40).tocsr(), parts[1].X
     parts[0].raw = parts[0]
     adata, said = joined(parts)
-    assert_names(said, ["study/donor", "n_cells", "loadings", "X_other", "contacts", "spliced"])
+    assert_names(said, ["'study'", "n_cells", "loadings", "X_other", "contacts", "spliced"])
     assert "`raw`" in said
-    assert adata.uns["study"] == {"lab": "ours"}
+    assert "study" not in adata.uns
 
 
 @pytest.mark.parametrize(

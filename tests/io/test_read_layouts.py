@@ -382,3 +382,14 @@ def test_what_was_read_can_be_written():
         ds.read(save("in.csv", t.to_csv())).write_h5ad("out.h5ad")
     assert "'CD4_CD8_', 'index'" in str(caught[-1].message)
     assert anndata.read_h5ad("out.h5ad").obs.iloc[0].tolist() == ["high", "a", "low"]
+
+
+@pytest.mark.parametrize("start", ["0h P1_", "Lung, left_"])
+def test_a_space_or_a_comma_in_a_cells_name_is_part_of_it(start):
+    names = [start + name for name in cells().obs_names]
+    assert list(ds.read(write_triplet(cells(), cell_list=lines(names))).obs_names) == names
+
+
+def test_symbols_in_the_first_column_name_the_genes():
+    listed = lines(f"{name}\tNM_{k:06d}" for k, name in enumerate(cells().var_names))
+    assert ds.read(write_triplet(cells(), gene_list=listed)).var_names.equals(cells().var_names)

@@ -53,6 +53,7 @@ FORMS = {
     "a corner that names the header": lambda t: t.rename_axis("cell_id").to_csv(),
     "names last": lambda t: t.assign(gene=t.index).to_csv(index=False),
     "filtered row numbers": lambda t: t.reset_index().set_axis(range(5, 185, 3)).to_csv(),
+    "three decimals": lambda t: t.astype(float).to_csv(sep=";", decimal=",", float_format="%.3f"),
     "old Mac": lambda t: t.to_csv(lineterminator="\r"),
     "GEO": geo,
     "BD": lambda t: "####\n## Sample: s, 1\n####\n" + t.T.rename_axis("Cell_Index").to_csv(),
@@ -324,3 +325,56 @@ def test_memory_follows_the_counts_that_are_not_zero(monkeypatch):
     tracemalloc.stop()
     assert found.X[0].toarray().ravel().tolist() == list(range(n))
     assert peak < 4 * n * 1000 / 2
+
+
+@pytest.mark.parametrize(("separator", "mark"), ["\t.", "\t,", ";."])
+def test_thousands_are_fractions_only_if_the_file_has_a_sure_one(separator, mark, monkeypatch):
+    monkeypatch.setattr(table_body, "_BLOCK_VALUES", 1000)
+    t = table().astype(object)
+    t.iloc[58, 3] = f"1{mark}291"
+    with raises(ds.UnreadableFileError, "line 60", f"1{mark}291", t.columns[3]):
+        read(t.to_csv(sep=separator))
+    t.iloc[0, 0] = f"0{mark}125"
+    assert read(t.to_csv(sep=separator)).X[3, 58] == np.float32(1.291)
+
+
+@pytest.mark.parametrize(
+    "notes", [[f"img_{k}.tif" for k in range(60)], ["na"] * 60, [""] * 4 + ["a b"] * 56]
+)
+def test_a_column_of_notes_does_not_replace_names_that_are_numbers(notes):
+    t = table().set_axis([str(7000 + 3 * k) for k in range(60)])
+    with one_warning(ds.FileWarning, "'note'"):
+        found = read(t.assign(note=notes)[["note", *t.columns]].to_csv())
+    assert found.to_df().T.to_dict() == t.to_dict()
+
+
+@pytest.mark.parametrize("name", ["T_ambiguous", "Unassigned_B", "txlen"])
+def test_a_word_among_wells_is_doubted_and_never_dropped(name):
+    content = table().set_axis([*(f"P1_A{k}" for k in range(79)), name], axis=1).to_csv()
+    with raises(ds.UnreadableFileError, name, "`keep=`"):
+        read(content)
+    assert read(content, keep=name).shape == (80, 60)
+
+
+def test_two_genes_of_the_fly_are_no_positions():
+    assert read(table().rename({"Abc0": "row", "Abc1": "col"}).to_csv()).shape == (80, 60)
+
+
+def test_utf_8_that_starts_with_a_symbol():
+    content = table().rename({"Abc0": "TNF-α"}).rename_axis("°C").to_csv().encode()
+    assert "TNF-α" in read(content).var_names
+
+
+@pytest.mark.parametrize("corner", ["Geneid", None])
+def test_featurecounts_of_few_samples_and_many_exons(corner):
+    places = {
+        "Chr": "1;1;1",
+        "Start": "10;50;90",
+        "End": "20;60;99",
+        "Strand": "+;+;+",
+        "Length": 30,
+    }
+    t = table().iloc[:, :2]
+    content = t.assign(**places)[[*places, *t.columns]].rename_axis(corner).to_csv(sep="\t")
+    with one_warning(ds.FileWarning, "'Chr'"):
+        assert read(content).to_df().T.to_dict() == t.to_dict()

@@ -53,6 +53,10 @@ def joined(
         adata = anndata.concat(bare, merge="first", uns_merge="unique", pairwise=True)
         if raw is not None:
             adata.raw = raw
+    # A record that has lost its conflicting entries would only mislead the tools that read it.
+    conflicts = {path for part in cut for path in _unlike(part.uns, adata.uns)}
+    for key in [key for key in adata.uns if any(path.startswith(f"{key}/") for path in conflicts)]:
+        del adata.uns[key]
     _name_losses(adata, cut)
     # A column that some inputs lack holds mixed types, which an h5ad file cannot.
     for name in obs.columns[obs.dtypes == "object"]:

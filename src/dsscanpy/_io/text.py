@@ -98,7 +98,7 @@ def _decoded(path: Path) -> Iterator[str]:
             mark + piece,
             cp_isolation=_ENCODINGS,
             steps=1,
-            chunk_size=2,
+            chunk_size=1,
             threshold=math.inf,
             preemptive_behaviour=False,
         ).best()

@@ -345,3 +345,48 @@ def test_a_half_empty_layer_is_refused_although_obs_has_the_depth():
     adata = cut(with_totals(keeping(scaled(logged()), counts=half)))
     with refused(adata, ds.InputError, "100 cell", "'counts'", "join"):
         ds.pp.pca(adata)
+
+
+def test_antibodies_stay_known_in_a_raw_that_a_join_has_stripped(expected):
+    adata = with_antibodies()
+    adata.var_names = [*adata.var_names[:200], "CD3", "CD4", "CD8", "CD19"]
+    adata.raw = adata.copy()
+    adata.var["feature_types"] = ["Gene Expression"] * 200 + ["Antibody Capture"] * 4
+    with one_warning(ds.CountsWarning, "4 features"):
+        found = ds.pp.pca(logged(adata), 10, out=True)
+    np.testing.assert_allclose(found.embedding, expected.obsm["X_ds_pca"], atol=1e-5)
+    with refused(alone := adata[:, 200:].copy(), ds.InputError, "No feature is gene"):
+        ds.pp.pca(alone, 2)
+
+
+@pytest.mark.parametrize("kind", ["fewer genes", "renamed", "some renamed, and more genes"])
+def test_a_raw_without_the_genes_of_x_gives_way(kind, expected):
+    raw = counts()[:, :50].copy() if kind == "fewer genes" else counts()
+    if kind != "fewer genes":
+        raw.var_names = [
+            f"id{k}" if k % 5 or kind == "renamed" else n for k, n in enumerate(raw.var_names)
+        ]
+    if "more" in kind:
+        raw = AnnData(
+            sparse.hstack([raw.X, raw.X[:, :9]], "csr"),
+            var=pd.DataFrame(index=[*raw.var_names, *"abcdefghi"]),
+        )
+    adata = ds.pp.pca(keeping(logged(), raw=raw), 10, copy=True)
+    np.testing.assert_array_equal(adata.varm["ds_loadings"], expected.varm["ds_loadings"])
+
+
+def test_a_part_of_the_molecules_is_not_preferred_to_all(expected):
+    with one_warning(ds.CountsWarning, "from `adata.X`, recovered", "'intronic'"):
+        found = ds.pp.pca(keeping(logged(), intronic=halved()), 10, out=True)
+    np.testing.assert_array_equal(found.embedding, expected.obsm["X_ds_pca"])
+
+
+def test_logs_in_half_precision_or_with_six_decimals():
+    shallow, deep = counts(100, 200, 300), counts(100, 2000, 500_000)
+    half = AnnData(logged(shallow.copy(), 1e4).X.toarray().astype(np.float16))
+    printed = AnnData(logged(deep.copy(), 1e4).X.toarray().astype(float).round(6))
+    for adata, original in ((half, shallow), (printed, deep)):
+        ds.pp.pca(adata, 3)
+        np.testing.assert_allclose(
+            adata.obs["ds_total_counts"], np.ravel(original.X.sum(axis=1)), rtol=2e-3
+        )

@@ -20,6 +20,8 @@ from dsscanpy._core.types import Array, Csr
 
 # This is the relative error of a float32 after a log.
 _FLOAT32 = 4e-6
+# A log is always allowed the error of six decimals, which float32 cannot tell from none.
+_PRINTED = 5e-7
 # Files may be rounded to up to this many decimals.
 _MOST_DECIMALS = 5
 # With fewer than this, neighbouring counts get the same value, and only exact values will do.
@@ -115,7 +117,7 @@ def _counts(indptr: Array, data: Array, bits: Array, log_base: float, rounding: 
     out, longest = np.empty_like(data), 1
     for i in range(len(indptr) - 1):
         longest = max(longest, indptr[i + 1] - indptr[i])
-    absolute = rounding * log_base if log_base else rounding
+    absolute = max(rounding, _PRINTED) * log_base if log_base else rounding
     relative = _FLOAT32 + rounding * log_base
     # Rounding hides the fractions that would show a smallest count above 1.
     most = 1 if rounding else _LARGEST_SMALLEST

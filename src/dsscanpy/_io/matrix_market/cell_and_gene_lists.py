@@ -49,10 +49,12 @@ class NameList:
             )
             raise UnreadableFileError(msg)
         below = lines[1:] or lines
-        separator = next((s for s in "\t,;" if 2 * sum(s in x for x in below) > len(below)), None)
+        # A comma before a space is part of a name.
+        tight = [line.replace(", ", " ") for line in below]
+        separator = next((s for s in "\t,;" if 2 * sum(s in x for x in tight) > len(below)), None)
         # R separates by spaces, after a row's number or in quotes; a name may hold spaces too.
         spaced = all(
-            re.match(rf'("[^"]*"|\d+|{axis_names.GENE_ID.pattern})\S* \S', x) for x in below
+            re.match(rf'("[^"]*"|\d+|({axis_names.GENE_ID.pattern})\S*) \S', x) for x in below
         )
         separator = separator or (" " if spaced else "\t")
         return cls(path, [[f.strip() for f in text_fields.split_line(x, separator)] for x in lines])
@@ -114,7 +116,13 @@ class NameList:
         id_key = (ids or [first])[0]
         others = [key for key in worded[:2] if key != id_key and " " not in columns[key][0]]
         # Words with spaces describe a gene, and do not name it.
-        name_key = [*symbols, *others, id_key][0]
+        choices = [*symbols, *others, id_key]
+        known = (
+            k
+            for k in choices
+            if k not in ids and axis_names.kind_by_names(columns[k]) == axis_names.GENES
+        )
+        name_key = next(known, choices[0])
         index = [name or id_ for name, id_ in zip(columns[name_key], columns[id_key], strict=True)]
         rest = {k: v for k, v in columns.items() if k not in (id_key, name_key, kinds)}
         var = text_fields.as_frame(index, rest.items())

@@ -36,6 +36,8 @@ _NUMBERED = re.compile(
 )
 # A word that more names share than this is how the table names its cells or genes.
 _MOST_SHARING = 20
+# Cells are named by numbers if at most this share of their names have none.
+_FEW_WORDS = 0.1
 # A table is one of counts if this share of its values that are not 0 are whole and positive.
 _NEARLY_ALL = 0.99
 # The message names this many, which covers all the metadata of a cell.
@@ -65,7 +67,7 @@ def refuse_any(counts: Csr, rows: list[str], columns: list[str], keep: Collectio
 
 
 def _named_as_annotation(names: list[str]) -> set[str]:
-    """Find names without a number that have a usual word, are x and y, or stand among barcodes."""
+    """Find names without a number that have a usual word, are x and y, or stand among cells."""
     others = list(filterfalse(axis_names.BARCODE.search, names))
     words = {
         name: tuple(_WORD_END.sub(" ", name.partition("(")[0]).lower().split())
@@ -77,13 +79,17 @@ def _named_as_annotation(names: list[str]) -> set[str]:
         for word in set(own):
             if _USUAL_WORD.fullmatch(word):
                 signs[word].append(name)
-            axes = ("row", "col") if word in ("row", "col") else ("x", "y")
+            # Alone, `row` and `col` are genes of the fly.
+            axes = ("row", "col") if word in ("row", "col") and len(own) > 1 else ("x", "y")
             if word in (*axes, "z") and all(
                 tuple(axis if w == word else w for w in own) in spelled for axis in axes
             ):
                 signs["position"].append(name)
-    if 2 * len(others) < len(names):
-        signs["no barcode"] = list(filter(text_fields.is_text, words))
+    are_numbered = len(words) <= _FEW_WORDS * len(names)
+    if 2 * len(others) < len(names) or (
+        are_numbered and axis_names.kind_by_names(names) != axis_names.GENES
+    ):
+        signs["a word among cells"] = list(filter(text_fields.is_text, words))
     few = [group for group in signs.values() if len(group) <= min(_MOST_SHARING, len(names) / 2)]
     return {name for group in few for name in group}
 

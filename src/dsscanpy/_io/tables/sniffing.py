@@ -20,6 +20,7 @@ COSMX = ("fov", "cell_ID")
 # Counting tools start their header with these columns of annotation, and have such rows.
 _KNOWN_HEADERS = {
     ("Geneid", "Chr", "Start", "End", "Strand", "Length"): axis_names.GENES,  # featureCounts
+    ("", "Chr", "Start", "End", "Strand", "Length"): axis_names.GENES,  # the same, saved by R
     ("Cell_Index",): axis_names.CELLS,  # BD
     COSMX: axis_names.CELLS,
     COSMX[::-1]: axis_names.CELLS,
@@ -30,8 +31,10 @@ _SEPARATORS = "\t;,| "
 _SNIFFED_FIELDS = 200
 # This much of a line shows its separator.
 _SNIFFED_CHARACTERS = 20_000
-# A counter's name has no number, so `Unassigned_A1` is a cell.
-_COUNTER = re.compile(rf"(?!.*\d)(?:{features.COUNTERS})")
+# Tools count the reads on no gene under these names.
+_COUNTER = re.compile(features.COUNTERS)
+# Columns of text are looked for in all sniffed rows among this many first ones.
+_LEADING_COLUMNS = 10
 
 
 class Row(NamedTuple):
@@ -84,7 +87,9 @@ class Layout:
 def is_data(fields: list[str]) -> bool:
     """Whether most fields after the first are numbers."""
     some = fields[1 :: 1 + len(fields) // _SNIFFED_FIELDS]
-    return 2 * sum(map(bool, map(NUMBER.fullmatch, map(str.strip, some)))) > len(some)
+    # A field of featureCounts lists the places of all exons.
+    firsts = (field.partition(";")[0].strip() for field in some)
+    return 2 * sum(map(bool, map(NUMBER.fullmatch, firsts))) > len(some)
 
 
 def is_counter(name: str) -> bool:
@@ -155,18 +160,27 @@ def _is_numbered_header(fields: list[str], width: int) -> bool:
 
 def _text_columns(header: list[str], body: list[list[str]]) -> set[int]:
     """Find the columns that hold words or nothing."""
-    columns = set()
-    for k in {k for row in body[:3] for k, field in enumerate(row) if not NUMBER.fullmatch(field)}:
+    columns: set[int] = set()
+    odd = {k for row in body[:3] for k, field in enumerate(row) if not NUMBER.fullmatch(field)}
+    for k in sorted(odd.union(range(min(_LEADING_COLUMNS, len(header))))):
         values = [row[k].strip() for row in body]
         words, numbers = sum(map(is_text, values)), sum(map(bool, map(NUMBER.fullmatch, values)))
-        if words > numbers or not (any(values) or (header[k] and any(body[0][k:]))):
+        is_blank = not (any(values) or (header[k] and any(body[0][k:])))
+        if words > numbers or is_blank or (not numbers and len(columns) == k):
             columns.add(k)
     return columns
 
 
 def _names_column(header: list[str], body: list[list[str]], texts: set[int]) -> int:
-    """The first column that tells the rows apart, unless it only numbers them."""
+    """The first column that tells the rows apart. Numbers give way to what plainly are names."""
     first = [row[0] for row in body]
-    if header[0] and len(set(first)) == len(first) and not axis_names.are_row_numbers(first):
+    is_distinct, is_numbered = len(set(first)) == len(first), axis_names.are_row_numbers(first)
+    if header[0] and is_distinct and not is_numbered:
         return 0
-    return next((k for k in sorted(texts) if 2 * len({row[k] for row in body}) > len(body)), 0)
+    may_be_names = is_distinct and bool(header[0] or not is_numbered)
+    for k in sorted(texts):
+        names = [row[k] for row in body]
+        is_plain = axis_names.is_index_heading(header[k]) or axis_names.kind_by_names(names)
+        if 2 * len(set(names)) > len(body) and (k == 0 or is_plain or not may_be_names):
+            return k
+    return 0

@@ -28,7 +28,12 @@ _BLOCK_VALUES = 1_000_000
 # A number whose digits are grouped in threes has this form.
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,'’ \xa0\u202f])\d{3}(\1\d{3})*")
 # A point or a comma before exactly three digits may mark a fraction or thousands.
-_MAYBE_GROUPED = {mark: re.compile(rf"\{mark}\d{{3}}(?!\d)") for mark in ".,"}
+_MAYBE_GROUPED = {mark: re.compile(rf"(?m)^ *[1-9]\d{{0,2}}\{mark}\d{{3}} *$") for mark in ".,"}
+# Anywhere else it marks a fraction.
+_FRACTION = {
+    mark: re.compile(rf"(?m)\{mark}(\d\d?|\d{{4,}})(?!\d)|(^ *-?0|\d{{4}})\{mark}\d")
+    for mark in ".,"
+}
 
 
 class _Line(NamedTuple):
@@ -36,6 +41,14 @@ class _Line(NamedTuple):
 
     number: int
     values: str
+
+
+class _Parsed(NamedTuple):
+    """A block's counts, the marks that it shows to be decimal, and a complaint about each other."""
+
+    counts: Csr
+    decimal: set[str]
+    doubts: dict[str, str]
 
 
 @dataclass
@@ -55,8 +68,12 @@ class Body:
             raise UnreadableFileError(msg)
         tasks = _in_blocks(self._lines(lines), max(1, _BLOCK_VALUES // width))
         empty = sparse.csr_matrix((0, width), dtype=np.float32)
-        blocks = workers.map_local(_parsed, tasks, layout)
-        return sparse.vstack([empty, *blocks], format="csr")
+        blocks = list(workers.map_local(_parsed, tasks, layout))
+        decimal = set().union(*(block.decimal for block in blocks))
+        for block in blocks:
+            for mark in block.doubts.keys() - decimal:
+                raise UnreadableFileError(block.doubts[mark])
+        return sparse.vstack([empty, *(block.counts for block in blocks)], format="csr")
 
     def _lines(self, lines: Iterable[tuple[int, str]]) -> Iterator[_Line]:
         layout, remark = self.layout, None
@@ -151,22 +168,28 @@ def _in_blocks(lines: Iterator[_Line], size: int) -> Iterator[list[_Line]]:
         yield block
 
 
-def _parsed(block: list[_Line], layout: Layout) -> Csr:
-    width = len(layout.count_columns)
-    values = _by_pandas("\n".join(line.values for line in block), layout.separator)
+def _parsed(block: list[_Line], layout: Layout) -> _Parsed:
+    width, column = len(layout.count_columns), "\n".join(line.values for line in block)
+    values = _by_pandas(column)
     if values is None or len(values) != len(block) * width:
         values = np.concatenate([_by_line(line, layout) for line in block])
     values = values.reshape(len(block), width)
     places = np.flatnonzero(values != 0)
     indptr = np.searchsorted(places, np.arange(len(block) + 1) * width)
-    return sparse.csr_matrix((values.ravel()[places], places % width, indptr), values.shape)
+    counts = sparse.csr_matrix((values.ravel()[places], places % width, indptr), values.shape)
+    # Where commas separate the fields, points do not group digits.
+    marks = {mark for mark in ("," if layout.separator == "," else ".,") if mark in column}
+    decimal, doubts = {mark for mark in marks if _FRACTION[mark].search(column)}, {}
+    for mark in marks - decimal:
+        if found := _MAYBE_GROUPED[mark].search(column):
+            row, place = divmod(column.count("\n", 0, found.start()), width)
+            fault = "which is a fraction or thousands. Save it without digit grouping"
+            doubts[mark] = _complaint(block[row], place, layout, fault)
+    return _Parsed(counts, decimal, doubts)
 
 
-def _by_pandas(column: str, separator: str) -> Array | None:
+def _by_pandas(column: str) -> Array | None:
     """Parse one long column, which pandas does six times as fast as a wide table."""
-    doubtful = ",." if separator == ";" else ","
-    if any(mark in column and _MAYBE_GROUPED[mark].search(column) for mark in doubtful):
-        return None
     content = BytesIO(column.replace(",", ".").encode())
     try:
         table = pd.read_csv(content, header=None, dtype=np.float32, na_filter=False)
@@ -179,30 +202,27 @@ def _by_pandas(column: str, separator: str) -> Array | None:
 def _by_line(line: _Line, layout: Layout) -> Array:
     """Parse slowly, accepting each spelling of a number, and naming the place of a bad value."""
     places, spellings = pd.factorize(np.array(line.values.split("\n"), dtype=object))
-    spellings = [spelling.strip() for spelling in spellings]
-    # Beside semicolons, 1.234 among whole numbers may be a thousand and more.
-    dotted = [spelling for spelling in spellings if re.search(r"\.0*[1-9]", spelling)]
-    marks = ",." if layout.separator == ";" and all(map(_GROUPED.fullmatch, dotted)) else ","
-    numbers = np.array([_number(spelling, marks) for spelling in spellings])[places]
+    numbers = np.array([_number(spelling.strip()) for spelling in spellings])[places]
     if (is_bad := ~(np.abs(numbers) <= np.finfo(np.float32).max)).any():
-        spelling, column = spellings[places[is_bad.argmax()]], layout.count_columns[is_bad.argmax()]
         fault = (
-            "which is a fraction or thousands. Save it without digit grouping"
-            if _GROUPED.fullmatch(spelling)
-            else "where a count should be. Write 0 for a gene that was not seen, or name a row or "
+            "where a count should be. Write 0 for a gene that was not seen, or name a row or "
             "column of annotation with `set_aside=`"
         )
-        msg = f"line {line.number} has {spelling!r} under {layout.header[column]!r}, {fault}."
-        raise UnreadableFileError(msg)
+        raise UnreadableFileError(_complaint(line, int(is_bad.argmax()), layout, fault))
     return numbers.astype(np.float32)
 
 
-def _number(spelling: str, doubtful_marks: str) -> float:
-    """The value; NaN if it has none, or two."""
+def _complaint(line: _Line, place: int, layout: Layout, fault: str) -> str:
+    spelling = line.values.split("\n")[place].strip()
+    heading = layout.header[layout.count_columns[place]]
+    return f"line {line.number} has {spelling!r} under {heading!r}, {fault}."
+
+
+def _number(spelling: str) -> float:
+    """The value, or NaN. A single point or comma is taken for a decimal one."""
     grouped = _GROUPED.fullmatch(spelling)
-    if grouped and not grouped[2] and grouped[1] in ".,":
-        return np.nan if grouped[1] in doubtful_marks else float(spelling)
+    is_whole = grouped and (grouped[2] or grouped[1] not in ".,")
     try:
-        return float(spelling.replace(grouped[1], "") if grouped else spelling.replace(",", "."))
+        return float(re.sub(r"\D", "", spelling) if is_whole else spelling.replace(",", "."))
     except ValueError:
         return np.nan

@@ -62,13 +62,14 @@ def read(adata: AnnData, source: CountMatrix, counted: Array, *, check_counts: b
     # A depth from `obs` would hide the cells for which a join left a layer empty.
     own = source.own_totals() if source.layer and source.totals is not None else summary.depth
     if len(empty := np.flatnonzero(own == 0)):
+        joined = (
+            "If a join left that layer empty, join the samples' counts instead. Otherwise remove"
+        )
         msg = (
             f"{len(empty)} cell(s) have no counts in `{name}`, first "
-            f"{adata.obs_names[empty[0]]!r}. Remove them with "
+            f"{adata.obs_names[empty[0]]!r}. {joined if source.layer else 'Remove'} them with "
             "`sc.pp.filter_cells(adata, min_counts=1)`."
         )
-        if source.layer:
-            msg += " If a join left this layer empty for them, load their counts again instead."
         raise InputError(msg)
     if check_counts and summary.fractional.any():
         messages.warn(

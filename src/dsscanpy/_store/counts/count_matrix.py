@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 _BYTES_PER_KEPT_COUNT = 12
 # Counts that are recovered from a rounded file can be off by this share.
 SAME = 1e-2
+# Half precision rounds a log by up to this much.
+_FLOAT16 = 4e-3
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class CountMatrix:
     recipe: Recipe | None = None
     totals: Array | None = None
     kept: Array | None = None  # of the genes of `raw`, those that were not filtered out
+    no_genes: pd.Index | None = None  # what `var` knows, and the `var` of `raw` may have lost
     asked: Array | None = None  # the features that are recovered although they are no genes
 
     @classmethod
@@ -59,7 +62,8 @@ class CountMatrix:
         if getattr(adata, "raw", None) is None:
             msg = "`use_raw=True` needs `adata.raw`, which is empty. Leave `use_raw` out."
             raise InputError(msg)
-        return cls(adata.raw.X, "adata.raw.X", adata.raw.var, use_raw=True)
+        no_genes = adata.var_names[features.other_than_genes(adata.var)]
+        return cls(adata.raw.X, "adata.raw.X", adata.raw.var, use_raw=True, no_genes=no_genes)
 
     def __str__(self) -> str:
         return f"`{self.name}`" if self.recipe is None else f"`{self.name}`, recovered"
@@ -76,7 +80,12 @@ class CountMatrix:
     @cached_property
     def genes(self) -> Array:
         """Mark the features that are genes, and not antibodies, guides or controls."""
-        return ~features.other_than_genes(self.var)
+        others = features.other_than_genes(self.var)
+        if self.no_genes is not None:
+            # An antibody can have its gene's name.
+            names = self.var.index
+            others = others | (names.isin(self.no_genes) & ~names.duplicated(keep="last"))
+        return ~others
 
     @property
     def expressed(self) -> Array:
@@ -151,7 +160,8 @@ class CountMatrix:
             return None
         if (seen := transformation(self.values)) is None:
             return self
-        if not (seen.is_reversible and (recipe := Recipe.of(self.values))):
+        rounding = _FLOAT16 if self.matrix.dtype == np.float16 else None
+        if not (seen.is_reversible and (recipe := Recipe.of(self.values, rounding))):
             return None
         recovered = replace(self, recipe=recipe)
         vars(recovered).update(genes=self.genes, values=self.values)  # They take a read.

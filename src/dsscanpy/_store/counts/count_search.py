@@ -72,9 +72,10 @@ def silently(adata: AnnData) -> CountMatrix | None:
 class _Rank(NamedTuple):
     """What speaks for a place, with the weightiest reason first."""
 
+    is_no_part: bool
     has_depth: bool
     has_cut_genes: bool
-    is_no_part: bool
+    has_all_genes: bool
     is_stored: bool
     is_x: bool
     is_behind_x: bool
@@ -103,10 +104,13 @@ def _places(adata: AnnData, *, use_raw: bool) -> list[_Place]:
     def rank(counts: CountMatrix) -> _Rank:
         name, is_stored = (counts.layer or "").lower(), counts.recipe is None
         is_behind_x = bool(name and main and is_stored and _agree(counts, main))
+        is_meant = is_behind_x or not name or name in _USUAL_LAYERS
+        has_cut_genes = counts is raw and counts.kept is None and len(counts.var) > adata.n_vars
         return _Rank(
+            is_no_part=is_meant or not (name in _MAIN_PARTS or _is_part(counts, main)),
             has_depth=not _is_even(counts),
-            has_cut_genes=counts is raw and counts.kept is None and len(counts.var) > adata.n_vars,
-            is_no_part=is_behind_x or name not in _MAIN_PARTS,
+            has_cut_genes=has_cut_genes,
+            has_all_genes=counts is not raw or _stands_in(adata, counts, main),
             is_stored=is_stored,
             is_x=counts is main,
             is_behind_x=is_behind_x,
@@ -126,6 +130,20 @@ def _may_be_meant(layer: CountMatrix) -> bool:
     return is_usual or bool(layer.recipe or (are_whole(values) and (values > 1).any()))
 
 
+def _is_part(layer: CountMatrix, main: CountMatrix | None) -> bool:
+    """Whether no cell has more molecules in the layer than `X` gives it."""
+    if main is None or matrices.is_lazy(layer.matrix) != matrices.is_lazy(main.matrix):
+        return False
+    return not (layer.sample_totals > main.sample_totals).any()
+
+
+def _stands_in(adata: AnnData, raw: CountMatrix, main: CountMatrix | None) -> bool:
+    """Whether `raw` has the genes of `X`. Under other names it must offer other counts, too."""
+    if cut_genes.has_all_genes(adata, raw):
+        return True
+    return len(raw.var) == adata.n_vars and not (main and _agree(raw, main))
+
+
 def _is_even(counts: CountMatrix) -> bool:
     """Whether the cells have about one total, with or without features that are no genes."""
     sums = [counts.sample_totals]
@@ -137,6 +155,7 @@ def _is_even(counts: CountMatrix) -> bool:
 def _most_complete(places: list[_Place]) -> _Place:
     """The first of those with counts for the most cells. A join can leave a layer half empty."""
     best, fewest = places[0], np.inf
+    places = [place for place in places if place.rank.is_no_part == best.rank.is_no_part]
     for place in places if len(places) > 1 else ():
         if (lacking := int(np.sum(~(place.counts.own_totals() > 0)))) < fewest:
             best, fewest = place, lacking
@@ -149,7 +168,7 @@ def _tell_of_others(taken: _Place, places: list[_Place]) -> None:
     rivals = [
         place
         for place in places
-        if place is not taken and place.rank.is_no_part
+        if place is not taken and str(place.counts.layer).lower() not in _MAIN_PARTS
         if not _agree(taken.counts, place.counts)
     ]
     if tied := [place.counts.layer for place in rivals if place.rank == taken.rank]:
@@ -173,7 +192,10 @@ def _agree(one: CountMatrix, other: CountMatrix) -> bool:
     if matrices.is_lazy(one.matrix) != matrices.is_lazy(other.matrix):  # They sample other cells.
         ours, theirs = one.rows(slice(SAMPLE_CELLS)), other.rows(slice(SAMPLE_CELLS))
     names, their_names = one.var.index[one.genes], other.var.index[other.genes]
-    if not names.equals(their_names):
+    # Genes that were renamed keep their order.
+    if len(names) != len(their_names) or (
+        names.isin(their_names).all() and not names.equals(their_names)
+    ):
         shared = pd.Index.intersection(
             *(own.drop_duplicates(keep=False) for own in (names, their_names))
         )

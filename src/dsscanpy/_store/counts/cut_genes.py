@@ -43,13 +43,20 @@ def of_raw(adata: AnnData) -> CountMatrix | None:
     raw = CountMatrix.of_raw(adata).usable()
     if raw is None or not (raw.recipe or (raw.sample.nnz and are_whole(raw.sample.data))):
         return None
+    if adata.n_vars and adata.var_names.isin(raw.no_genes).all():
+        return None  # The genes were removed on purpose.
     if is_flagged(adata.var) or len(raw.var) <= adata.n_vars:
         return raw
     kept, totals = raw.var.index.isin(adata.var_names), np.ravel(raw.sample.sum(axis=0))
     few_genes = adata.n_vars < _MOST_GENES * np.count_nonzero(totals)
     if few_genes and np.nansum(totals[kept[raw.genes]]) < _MOST_COUNTS * np.nansum(totals):
         return raw
-    return replace(raw, kept=kept if kept.any() else np.ones_like(kept))
+    return replace(raw, kept=kept if has_all_genes(adata, raw) else np.ones_like(kept))
+
+
+def has_all_genes(adata: AnnData, raw: CountMatrix) -> bool:
+    """Whether `raw` has each gene of `X` under its name."""
+    return bool(adata.var_names.difference(raw.var.index).isin(raw.no_genes).all())
 
 
 def listed_totals(adata: AnnData) -> tuple[str, Array] | None:

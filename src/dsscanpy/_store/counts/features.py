@@ -14,10 +14,12 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.types import Array
 
-# The rows in which HTSeq, STAR and featureCounts count reads on no gene. Tools add prefixes.
+# The rows in which HTSeq, STAR and featureCounts count reads on no gene. R adds an `X`.
 COUNTERS = (
-    r"(?:\w*_)?(?:no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
-    r"|N_(?:unmapped|multimapping|noFeature|ambiguous)|Unassigned_[A-Za-z]\w*"
+    r"(?:X?_+|\w*__)?(?:no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
+    r"|N_(?:unmapped|multimapping|noFeature|ambiguous)"
+    r"|Unassigned_(?:Unmapped|Read_Type|Singleton|MappingQuality|Chimera|FragmentLength|Duplicate"
+    r"|MultiMapping|Secondary|NonSplit|Nonjunction|NoFeatures|Overlapping_Length|Ambiguity)\d*"
 )
 # A concatenation leaves `feature_types-0` or `feature_types_x`.
 _KINDS_COLUMN = re.compile(r"features?[_. ]?types?([-_.].*)?|modality", re.IGNORECASE)
