@@ -122,6 +122,6 @@ def test_a_latin_1_terminal(monkeypatch):
 def test_a_damaged_chunk_of_zarr_that_is_read_late(capsys):
     counts().write_zarr("in.zarr")
     chunk = max((p for p in Path("in.zarr/X/data").rglob("*") if p.is_file()), key=os.path.getsize)
-    chunk.write_bytes(chunk.read_bytes()[:-4] + bytes(4))
+    chunk.write_bytes(bytes(4) + chunk.read_bytes()[4:])
     assert main(["run", "in.zarr", "-o", "out.h5ad"]) == 1
     assert "damaged" in capsys.readouterr().err

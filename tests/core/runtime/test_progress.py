@@ -87,6 +87,7 @@ def test_a_notebook_shows_bars_and_a_log_file_does_not(watch, monkeypatch):
 )
 def test_when_a_terminal_shows_nothing(watch, monkeypatch, owner, name, value):
     stream = watch(Terminal)
-    monkeypatch.setattr(owner, name, value)
+    # Scanpy 1.11's settings cannot be patched, and each test starts with its own.
+    (setattr if owner is sc.settings else monkeypatch.setattr)(owner, name, value)
     components()
     assert stream.getvalue() == ""

@@ -24,5 +24,5 @@ def test_threads_heed_quota_and_affinity(monkeypatch, quota, affinity, n_jobs, e
     monkeypatch.setattr(context, "_cpu_count_cgroup", lambda _: quota)
     monkeypatch.setattr(context, "_cpu_count_affinity", lambda _: affinity)
     monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 32)
-    monkeypatch.setattr(sc.settings, "n_jobs", n_jobs)
+    sc.settings.n_jobs = n_jobs  # Each test starts with two.
     assert execution.threads() == expected

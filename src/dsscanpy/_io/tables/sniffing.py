@@ -166,7 +166,7 @@ def _text_columns(header: list[str], body: list[list[str]]) -> set[int]:
         values = [row[k].strip() for row in body]
         words, numbers = sum(map(is_text, values)), sum(map(bool, map(NUMBER.fullmatch, values)))
         is_blank = not (any(values) or (header[k] and any(body[0][k:])))
-        if words > numbers or is_blank or (not numbers and len(columns) == k):
+        if words > numbers or is_blank or (not numbers and columns.issuperset(range(1, k))):
             columns.add(k)
     return columns
 
