@@ -288,7 +288,11 @@ def test_depth_and_the_search_have_flags(capsys):
 
 def test_the_note_on_flags_comes_only_with_a_keyword(capsys):
     adata = counts(80, 60)
-    adata.layers["a"], adata.layers["b"], adata.X = adata.X, (adata.X / 2).ceil(), adata.X.sqrt() / 7
+    adata.layers["a"], adata.layers["b"], adata.X = (
+        adata.X,
+        (adata.X / 2).ceil(),
+        adata.X.sqrt() / 7,
+    )
     adata.write_h5ad("in.h5ad")
     assert "`--layer`" in fails(capsys, "in.h5ad", "-o", "out.h5ad")
     assert "note" not in fails(capsys, "in.h5ad", "-o", "out.h5ad", "--alpha=2")

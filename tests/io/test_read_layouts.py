@@ -239,10 +239,16 @@ def test_the_filtered_matrix_wins_in_any_format_and_other_inputs_are_named():
 @pytest.mark.parametrize("cells_in", ["rows", "columns"])
 def test_a_square_matrix(cells_in):
     square = CLEAN[:60].copy()
-    write_triplet(square, by_cell=cells_in == "rows")
-    with raises(ds.UnreadableFileError, "matrix.mtx", "cells_in="):
+    matrix = "matrix.mtx" if cells_in == "rows" else "counts.mtx"
+    write_triplet(square, matrix=matrix, by_cell=cells_in == "rows")
+    with raises(ds.UnreadableFileError, matrix, "cells_in="):
         ds.read("sample")
     assert (ds.read("sample", cells_in=cells_in).X != square.X).nnz == 0
+
+
+def test_a_square_matrix_of_10x_has_its_genes_in_the_rows():
+    square = CLEAN[:60].copy()
+    assert (ds.read(write_triplet(square)).X != square.X).nnz == 0
 
 
 @pytest.mark.parametrize("name", ["V{}", "barcode_{}", "{:03}", "NA{}"])

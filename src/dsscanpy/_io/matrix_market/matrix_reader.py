@@ -5,8 +5,9 @@ from __future__ import annotations
 import re
 from collections import Counter
 from contextlib import closing
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from anndata import AnnData
 
 from dsscanpy._errors import UnreadableFileError
@@ -42,11 +43,12 @@ def read(path: Path, options: ReadOptions) -> AnnData:
         fitting = [k for k, (n, m) in sizes.items() if n in cells.lengths and m in genes.lengths]
         if not fitting:
             raise UnreadableFileError(_misfit(matrix, genes, cells))
-        doubt = f"the lists fit {path.name} both ways, so its size does not tell cells from genes"
-        rows_are = fitting[0]
-        if len(fitting) > 1:
-            rows_are = axis_names.kind_of_rows(options.cells_in, [told], doubt)
         counts = matrix.read()
+    rows_are = fitting[0]
+    if len(fitting) > 1:
+        doubt = f"the lists fit {path.name} both ways, so its size does not tell cells from genes"
+        told = told or axis_names.GENES * _is_as_of_10x(path, cells, counts)
+        rows_are = axis_names.kind_of_rows(options.cells_in, [told], doubt)
     counts = (counts if rows_are == axis_names.CELLS else counts.T).tocsr()
     n_cells, n_genes = counts.shape
     adata = AnnData(counts, obs=cells.as_cells(n_cells), var=genes.as_genes(n_genes))
@@ -58,6 +60,15 @@ def read(path: Path, options: ReadOptions) -> AnnData:
             "taken for different genes; sum them first, as alevin-fry's `load_fry` does."
         )
     return adata
+
+
+def _is_as_of_10x(matrix: Path, cells: NameList, counts: Any) -> bool:
+    """Whether the files have 10x's names, and the rows differ in total as only genes do."""
+    names = text.plain_name(matrix), text.plain_name(cells.path)
+    by_row, by_column = (np.log1p(np.abs(counts.sum(axis=axis))).std() for axis in (1, 0))
+    return all(map(str.endswith, names, ("matrix.mtx", "barcodes.tsv"))) and bool(
+        by_row > by_column
+    )
 
 
 def _lists(matrix: Path, most_names: int, options: ReadOptions) -> tuple[NameList, NameList, int]:
