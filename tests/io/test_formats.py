@@ -25,11 +25,6 @@ CLEAN = cells()
 GENES, BARCODES = list(CLEAN.var_names), list(CLEAN.obs_names)
 
 
-@pytest.fixture(autouse=True)
-def _in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def loom(rows, columns):
     with h5py.File("in.loom", "w") as file:
         file["matrix"] = table()

@@ -17,11 +17,6 @@ from support.checks import one_warning, raises
 from support.layouts import assert_is_clean, cells, save, table
 
 
-@pytest.fixture(autouse=True)
-def _in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def read(content, **options):
     return ds.read(save("counts.txt", content), **options)
 

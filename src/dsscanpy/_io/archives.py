@@ -24,7 +24,7 @@ _PACK_TARGETS = "Pack the files themselves, as `tar -h` does."
 
 def is_packed(path: Path, head: bytes) -> bool:
     """Whether a file needs unpacking. `head` is its start, once any compression is undone."""
-    is_binary = signatures.is_hdf5(head) or signatures.is_compressed(head)
+    is_binary = signatures.is_hdf5(head) or signatures.compression(head) is not None
     wrapped = is_binary and text.compression(path) is not None
     return wrapped or signatures.is_zip(head) or signatures.is_tar(head)
 

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import bz2
 import codecs
+import gzip
+import lzma
 import re
 import tarfile
+from types import ModuleType
 
 from dsscanpy._errors import UnreadableFileError
 
@@ -16,6 +20,8 @@ EXPORT = "Export the counts as h5ad or Matrix Market"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 # The signature stands at one of these places, because mudata puts a block of its own first.
 _HDF5_STARTS = (0, 512, 1024, 2048)
+# A compressed file starts with one of these marks, which tells the module that reads it.
+_COMPRESSIONS = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 # No line of a Matrix Market file has more fields than its banner.
 _MATRIX_MARKET_FIELDS = 5
 # Files that start in these ways are not read, and the message says what they are. A mark is long
@@ -39,9 +45,9 @@ def is_hdf5(head: bytes) -> bool:
     return any(head.startswith(_HDF5, start) for start in _HDF5_STARTS) and not is_tar(head)
 
 
-def is_compressed(head: bytes) -> bool:
-    """Whether it is packed with gzip, bzip2 or xz."""
-    return bool(re.match(rb"\x1f\x8b|BZh\d1AY&SY|\xfd7zXZ", head))
+def compression(head: bytes) -> ModuleType | None:
+    """The module that unpacks it; None if it is not compressed."""
+    return next((module for mark, module in _COMPRESSIONS.items() if re.match(mark, head)), None)
 
 
 def is_zip(head: bytes) -> bool:

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import bz2
-import gzip
 import io
-import lzma
 import math
 import re
 from collections import Counter
@@ -14,7 +11,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import charset_normalizer
 
 from dsscanpy._errors import UnreadableFileError
-from dsscanpy._io import limits
+from dsscanpy._io import limits, signatures, unpacking
 
 if TYPE_CHECKING:
     from collections.abc import Generator, Iterator
@@ -28,8 +25,6 @@ _WORD_BYTES = 1 << 16
 _ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]
 # Spreadsheets write an empty row as its separators, and may name those in a first line.
 _EMPTY = re.compile(r'(sep=)?[\s,;|"]*')
-# A compressed file starts with one of these marks, which tells the module that reads it.
-_COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 # Compression adds these endings to a file's name.
 _COMPRESSED_ENDING = re.compile(r"(\.(gz|bz2|xz))+$", re.IGNORECASE)
 
@@ -37,8 +32,7 @@ _COMPRESSED_ENDING = re.compile(r"(\.(gz|bz2|xz))+$", re.IGNORECASE)
 def compression(path: Path) -> Any:
     """The module that unpacks this file, judged by its content; None if it is not compressed."""
     with path.open("rb") as file:
-        head = file.read(8)
-    return next((module for mark, module in _COMPRESSIONS.items() if re.match(mark, head)), None)
+        return signatures.compression(file.read(8))
 
 
 def plain_name(path: Path) -> str:
@@ -118,10 +112,5 @@ def _pieces(path: Path) -> Iterator[bytes]:
             rest = bytearray(piece[-2:])
             while not rest[-2:].isascii() and len(rest) < _WORD_BYTES and (more := file.read(2)):
                 rest += more
-            if file.tell() > limits.most_unpacked(packed.tell()):
-                msg = (
-                    f"{path.name} unpacks to over {limits.UNPACKED_TIMES} times its size, which is "
-                    "the limit. If it is sound, unpack it yourself."
-                )
-                raise UnreadableFileError(msg)
+            unpacking.check_size(file.tell(), packed.tell())
             yield piece + bytes(rest[2:])
