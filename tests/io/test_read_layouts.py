@@ -241,9 +241,13 @@ def test_a_square_matrix(cells_in):
     assert (ds.read("sample", cells_in=cells_in).X != square.X).nnz == 0
 
 
-def test_a_square_matrix_of_10x_has_its_genes_in_the_rows():
+@pytest.mark.parametrize("layout", ["Cell Ranger 2", "Cell Ranger 3", "GEO"])
+def test_a_square_matrix_of_10x_has_its_genes_in_the_rows(layout):
     square = CLEAN[:60].copy()
-    assert (ds.read(write_triplet(square)).X != square.X).nnz == 0
+    # The cells differ more in total than the genes do, as among all droplets.
+    square.X = sparse.csr_matrix(square.X.multiply(np.tile([[1], [1000]], (30, 1))))
+    with one_warning(ds.FileWarning, "genes", "cells_in="):
+        assert (ds.read(write_triplet(square, "sample", *FILES[layout])).X != square.X).nnz == 0
 
 
 @pytest.mark.parametrize("name", ["V{}", "barcode_{}", "{:03}", "NA{}"])

@@ -5,9 +5,8 @@ from __future__ import annotations
 import re
 from collections import Counter
 from contextlib import closing
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
 from anndata import AnnData
 
 from dsscanpy._errors import UnreadableFileError
@@ -47,7 +46,11 @@ def read(path: Path, options: ReadOptions) -> AnnData:
     rows_are = fitting[0]
     if len(fitting) > 1:
         doubt = f"the lists fit {path.name} both ways, so its size does not tell cells from genes"
-        told = told or axis_names.GENES * _is_as_of_10x(path, cells, counts)
+        # Cell Ranger writes files of these names, and lists the entries column by column.
+        is_10x = "matrix.mtx" in path.name and "barcodes.tsv" in cells.path.name
+        if not (told or options.cells_in) and is_10x and (counts.col[1:] >= counts.col[:-1]).all():
+            told = axis_names.GENES
+            options.notes.append("Its rows are taken for genes, as in 10x's. Else pass `cells_in=`.")
         rows_are = axis_names.kind_of_rows(options.cells_in, [told], doubt)
     counts = (counts if rows_are == axis_names.CELLS else counts.T).tocsr()
     n_cells, n_genes = counts.shape
@@ -60,15 +63,6 @@ def read(path: Path, options: ReadOptions) -> AnnData:
             "taken for different genes; sum them first, as alevin-fry's `load_fry` does."
         )
     return adata
-
-
-def _is_as_of_10x(matrix: Path, cells: NameList, counts: Any) -> bool:
-    """Whether the files have 10x's names, and the rows differ in total as only genes do."""
-    names = text.plain_name(matrix), text.plain_name(cells.path)
-    by_row, by_column = (np.log1p(np.abs(counts.sum(axis=axis))).std() for axis in (1, 0))
-    return all(map(str.endswith, names, ("matrix.mtx", "barcodes.tsv"))) and bool(
-        by_row > by_column
-    )
 
 
 def _lists(matrix: Path, most_names: int, options: ReadOptions) -> tuple[NameList, NameList, int]:
