@@ -373,3 +373,14 @@ def test_featurecounts_of_few_samples_and_many_exons(corner):
     content = t.assign(**places)[[*places, *t.columns]].rename_axis(corner).to_csv(sep="\t")
     with one_warning(ds.FileWarning, "'Chr'"):
         assert read(content).to_df().T.to_dict() == t.to_dict()
+
+
+@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize("per_name", [1, 4])
+def test_the_tags_of_antibodies_and_guides_are_no_barcodes(turned, per_name):
+    tags = [f"CD{k // per_name}-{bases[:15]}" for k, bases in enumerate(table().columns[:60])]
+    t = table().set_axis(tags).rename(columns=lambda name: f"donor{name[0]}_{name}")
+    assert read((t.T if turned else t).to_csv()).to_df().T.to_dict() == t.to_dict()
+    t = wells().set_axis(tags)
+    with raises(ds.UnreadableFileError, "cells_in="):
+        read((t.T if turned else t).to_csv())

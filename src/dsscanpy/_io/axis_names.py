@@ -50,7 +50,10 @@ def is_index_heading(name: str) -> bool:
 
 def kind_by_names(names: Sequence[str]) -> int:
     """`CELLS` or `GENES`, if these names look like either; else 0."""
-    cells = 2 * sum(map(bool, map(_CELL.search, names))) > len(names)
+    # A barcode has at most its sample's label beside it, which many cells share. The bases of an
+    # antibody or a guide stand beside a name that few share.
+    labels = {rest for rest, n_runs in (BARCODE.subn("", name) for name in names) if n_runs}
+    cells = 2 * sum(map(bool, map(_CELL.search, names))) > len(names) >= len(labels) ** 2
     genes = sum(map(bool, map(_GENE.fullmatch, names))) >= _FEWEST_GENES
     return CELLS * cells + GENES * genes
 
