@@ -45,6 +45,7 @@ FORMS = {
     "row numbers": lambda t: t.rename_axis("gene").reset_index().to_csv(),
     "starts in B2": lambda t: "".join("," + line for line in t.to_csv().splitlines(True)),
     "joined parts": lambda t: t[:30].to_csv() + t[30:].to_csv(),
+    "joined parts of Windows": lambda t: f"\ufeff{t[:30].to_csv()}\ufeff{t[30:].to_csv()}",
     "a corner that names the header": lambda t: t.rename_axis("cell_id").to_csv(),
     "names last": lambda t: t.assign(gene=t.index).to_csv(index=False),
     "filtered row numbers": lambda t: t.reset_index().set_axis(range(5, 185, 3)).to_csv(),
@@ -288,6 +289,9 @@ def test_a_flawed_row_is_named_wherever_it_is(line, flaw, facts):
         (table().to_csv().replace("-1,", "-1", 3), ["line 1 ", "78 fields", "81"]),
         (table().to_csv().replace("\nAbc9,", "\nsome words\nAbc9,"), ["line 14 ", " 0 values"]),
         (",a" * 80 + "\nage" + ",1" * 80 + "\n" + table().to_csv(), ["'age'", "set_aside="]),
+        (table()[:30].to_csv() + table().iloc[30:, ::-1].to_csv(), ["line 32 ", "header"]),
+        (table().assign(**{"": 7}).to_csv(), ["line 1 ", "81 fields", "82"]),
+        (table().to_csv() + ",7" * 80, ["''", "without a name", "keep="]),
         ("just\nsome words\n", ["table"]),
     ],
 )

@@ -139,8 +139,7 @@ def _header(rows: list[Row], width: int) -> tuple[Row, list[list[str]]]:
         raise UnreadableFileError(msg)
     header = max(above, key=lambda row: len(set(row.fields[1 - width :])))
     # R leaves the corner out, but a header that has one is then short of a name.
-    has_corner = axis_names.is_index_heading(header.fields[0].strip())
-    if len(header.fields) not in (width, width - (not has_corner)):
+    if len(header.fields) not in (width, width - (not _has_corner(header.fields))):
         msg = (
             f"line {header.number} has {len(header.fields)} fields, but the rows of counts have "
             f"{width}. The header must name every column."
@@ -151,11 +150,12 @@ def _header(rows: list[Row], width: int) -> tuple[Row, list[list[str]]]:
 
 def _is_numbered_header(fields: list[str], width: int) -> bool:
     """Numbers are names only if all differ, and their line has no name of its own."""
-    corner = fields[0].strip()
-    has_corner = not corner or axis_names.is_index_heading(corner)
-    return len(set(fields)) == len(fields) and (
-        has_corner or (len(fields) < width and corner.isdigit())
-    )
+    is_short = len(fields) < width and fields[0].strip().isdigit()
+    return len(set(fields)) == len(fields) and (_has_corner(fields) or is_short)
+
+
+def _has_corner(fields: list[str]) -> bool:
+    return not fields[0].strip() or axis_names.is_index_heading(fields[0].strip())
 
 
 def _text_columns(header: list[str], body: list[list[str]]) -> set[int]:

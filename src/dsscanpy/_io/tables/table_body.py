@@ -16,6 +16,7 @@ from dsscanpy._errors import UnreadableFileError
 from dsscanpy._io import axis_names, text_fields
 from dsscanpy._io.read_options import ReadOptions
 from dsscanpy._io.tables import sniffing
+from dsscanpy._io.text_fields import NUMBER, is_text
 
 if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
@@ -93,7 +94,7 @@ class Body:
                 fields += [""] * (width - len(fields)) * (len(fields) > counts[-1])
                 if len(fields) != width:
                     raise UnreadableFileError(_ragged(number, len(fields), width))
-                if self._is_other(fields, counts):
+                if self._is_other(number, fields):
                     continue
                 parts = (
                     [fields[k] for k in layout.text_columns],
@@ -104,17 +105,20 @@ class Body:
             self.labels.append([label.strip() for label in parts[0]])
             yield _Line(number, parts[1])
 
-    def _is_other(self, fields: list[str], counts: list[int]) -> bool:
-        """Keep a row of annotation, and drop a repeat of the header."""
-        words = not any(text_fields.NUMBER.fullmatch(fields[k].strip()) for k in counts) and any(
-            text_fields.is_text(fields[k]) for k in counts
-        )
-        name = fields[self.layout.names].strip()
-        is_annotation = words or sniffing.is_set_aside(name, self.options)
-        repeat = [name.strip() for name in fields] == self.layout.header
-        if is_annotation and not repeat:
-            self.other_rows.append(fields)
-        return is_annotation or repeat
+    def _is_other(self, number: int, fields: list[str]) -> bool:
+        """Keep a row of annotation, drop a repeat of the header, and refuse another header."""
+        layout = self.layout
+        values = [fields[k].strip() for k in layout.count_columns]
+        if [name.strip().strip("\ufeff") for name in fields] == layout.header:
+            return True
+        if not sniffing.is_set_aside(fields[layout.names].strip(), self.options):
+            if any(map(NUMBER.fullmatch, values)) or not any(map(is_text, values)):
+                return False
+            if self.labels and 2 * len(set(values)) > len(values):
+                msg = f"line {number} is a second header. Split the file, or pass `set_aside=`."
+                raise UnreadableFileError(msg)
+        self.other_rows.append(fields)
+        return True
 
 
 class _QuickSplitter:
@@ -136,7 +140,7 @@ class _QuickSplitter:
         if not whole or values.count(self.separator) + 1 != self.n_counts or '"' in values:
             return None
         first = values[:40].partition(self.separator)[0]
-        if not (values[-1].isdigit() and (first.isdigit() or text_fields.NUMBER.fullmatch(first))):
+        if not (values[-1].isdigit() and (first.isdigit() or NUMBER.fullmatch(first))):
             return None
         labels = before + [text_fields.split_line(label, self.separator)[0] for label in after]
         return labels, values.replace(self.separator, "\n")
