@@ -398,3 +398,8 @@ def test_a_space_or_a_comma_in_a_cells_name_is_part_of_it(start):
 def test_symbols_in_the_first_column_name_the_genes():
     listed = lines(f"{name}\tNM_{k:06d}" for k, name in enumerate(cells().var_names))
     assert ds.read(write_triplet(cells(), gene_list=listed)).var_names.equals(cells().var_names)
+
+
+def test_a_comma_and_a_space_after_an_identifier_separate():
+    listed = lines(map("{}, {}".format, ids(CLEAN), GENES))
+    assert ds.read(write_triplet(CLEAN, gene_list=listed)).var["gene_ids"].tolist() == ids(CLEAN)

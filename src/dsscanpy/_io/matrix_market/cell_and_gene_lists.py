@@ -49,8 +49,8 @@ class NameList:
             )
             raise UnreadableFileError(msg)
         below = lines[1:] or lines
-        # A comma before a space is part of a name.
-        tight = [line.replace(", ", " ") for line in below]
+        # A comma before a space is part of a name, but of no identifier.
+        tight = [x if axis_names.GENE_ID.match(x) else x.replace(", ", " ") for x in below]
         separator = next((s for s in "\t,;" if 2 * sum(s in x for x in tight) > len(below)), None)
         # R separates by spaces, after a row's number or in quotes; a name may hold spaces too.
         spaced = all(
