@@ -288,7 +288,7 @@ def test_a_flawed_row_is_named_wherever_it_is(line, flaw, facts):
         (table().set_axis([""] * 60).to_csv(), ["first column"]),
         (table().to_csv().replace("-1,", "-1", 3), ["line 1 ", "78 fields", "81"]),
         (table().to_csv().replace("\nAbc9,", "\nsome words\nAbc9,"), ["line 14 ", " 0 values"]),
-        (",a" * 80 + "\nage" + ",1" * 80 + "\n" + table().to_csv(), ["'age'", "set_aside="]),
+        (",a" * 80 + "\nage" + ",1" * 80 + "\n" + table().to_csv(), ["line 3 ", "set_aside="]),
         (table()[:30].to_csv() + table().iloc[30:, ::-1].to_csv(), ["line 32 ", "header"]),
         (table().assign(**{"": 7}).to_csv(), ["line 1 ", "81 fields", "82"]),
         (table().to_csv() + ",7" * 80, ["''", "without a name", "keep="]),

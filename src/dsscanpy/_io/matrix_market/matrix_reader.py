@@ -50,7 +50,7 @@ def read(path: Path, options: ReadOptions) -> AnnData:
         is_10x = "matrix.mtx" in path.name and "barcodes.tsv" in cells.path.name
         if not (told or options.cells_in) and is_10x and (counts.col[1:] >= counts.col[:-1]).all():
             told = axis_names.GENES
-            options.notes.append("Its rows are taken for genes, as in 10x's. Else pass `cells_in=`.")
+            options.notes.append("Its rows are taken for genes. If not so, pass `cells_in=`.")
         rows_are = axis_names.kind_of_rows(options.cells_in, [told], doubt)
     counts = (counts if rows_are == axis_names.CELLS else counts.T).tocsr()
     n_cells, n_genes = counts.shape

@@ -107,15 +107,15 @@ class Body:
 
     def _is_other(self, number: int, fields: list[str]) -> bool:
         """Keep a row of annotation, drop a repeat of the header, and refuse another header."""
-        layout = self.layout
+        layout, name = self.layout, fields[self.layout.names].strip()
         values = [fields[k].strip() for k in layout.count_columns]
-        if [name.strip().strip("\ufeff") for name in fields] == layout.header:
+        if [x.strip().strip("\ufeff") for x in fields] == layout.header:
             return True
-        if not sniffing.is_set_aside(fields[layout.names].strip(), self.options):
+        if not sniffing.is_set_aside(name, self.options):
             if any(map(NUMBER.fullmatch, values)) or not any(map(is_text, values)):
                 return False
             if self.labels and 2 * len(set(values)) > len(values):
-                msg = f"line {number} is a second header. Split the file, or pass `set_aside=`."
+                msg = f"line {number} is a second header. Split there, or use `set_aside={name!r}`."
                 raise UnreadableFileError(msg)
         self.other_rows.append(fields)
         return True
