@@ -66,7 +66,8 @@ def test_a_loom_may_have_members_with_anndatas_names():
 
 
 def tar(folder, mode="w:gz"):
-    with tarfile.open("in.tar", mode) as archive:
+    # In GNU's format, unlike in Python's default, a tar starts with the name of its first member.
+    with tarfile.open("in.tar", mode, format=tarfile.GNU_FORMAT) as archive:
         archive.add(folder)
     return "in.tar"
 
@@ -163,7 +164,8 @@ def test_a_table_is_one_whatever_words_it_holds(start):
 @pytest.mark.parametrize("packing", ["zip", "tar"])
 def test_an_archive_is_one_whatever_its_members_are_called(folder, packing):
     write_triplet(CLEAN, folder)
-    assert_is_clean(ds.read(shutil.make_archive("in", packing, base_dir=folder)))
+    path = tar(folder, "w") if packing == "tar" else shutil.make_archive("in", "zip", ".", folder)
+    assert_is_clean(ds.read(path))
 
 
 def test_a_tar_from_before_posix():
