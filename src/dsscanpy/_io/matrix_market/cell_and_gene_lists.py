@@ -88,17 +88,13 @@ class NameList:
     def as_cells(self, n: int) -> pd.DataFrame:
         """Make the `obs` of `n` cells."""
         columns = self._columns(n)
-        distinct = [key for key, values in columns.items() if len(set(values)) == n]
-        named = [key for key in distinct if _BARCODES.fullmatch(key)]
-        looking = [
-            key for key in distinct if axis_names.kind_by_names(columns[key]) == axis_names.CELLS
-        ]
-        first = next(iter(columns))
-        key = (
-            first
-            if axis_names.kind_by_names(columns[first])
-            else [*looking, *named, *distinct, first][0]
-        )
+        key = next(iter(columns))
+        if len(columns) > 1 and not axis_names.kind_by_names(columns[key]):
+            distinct = [k for k, values in columns.items() if len(set(values)) == n]
+            cells = [
+                k for k in distinct if axis_names.kind_by_names(columns[k]) == axis_names.CELLS
+            ]
+            key = [*cells, *filter(_BARCODES.fullmatch, distinct), *distinct, key][0]
         return text_fields.as_frame(columns.pop(key), columns.items())
 
     def as_genes(self, n: int) -> pd.DataFrame:
