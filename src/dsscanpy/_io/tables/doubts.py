@@ -49,7 +49,7 @@ def refuse_any(counts: Csr, rows: list[str], columns: list[str], keep: Collectio
     names = [*rows, *columns]
     named = _named_as_annotation(rows) | _named_as_annotation(columns)
     reasons = {
-        "without a name": [name for name in names if not name],
+        "without a name": [""] * ("" in names),
         "not named like the others": [name for name in names if name in named],
         "fractions or negative numbers among counts": [names[k] for k in _without_counts(counts)],
         "the sum of the others": [names[k] for k in _sums(counts)],
