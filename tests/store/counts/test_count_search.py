@@ -159,6 +159,24 @@ def test_cut_genes_take_their_depth_from_obs(start, tmp_path):
         np.testing.assert_allclose(new.obsm["X_ds_pca"], masked.obsm["X_ds_pca"], atol=1e-5)
 
 
+def test_totals_that_counted_antibodies_are_no_depth_once_those_are_gone():
+    adata = with_totals(counts())
+    adata.obs["total_counts"] += np.random.default_rng(0).integers(900, size=300)
+    adata = cut(logged(adata))
+    with one_warning(ds.CountsWarning, "obs['total_counts']"):
+        ds.pp.pca(adata, 10)
+    own = counts().X[:, VARIABLE].sum(axis=1)
+    np.testing.assert_array_equal(adata.obs["ds_total_counts"], np.ravel(own))
+
+
+@pytest.mark.parametrize("normalise", [True, False])
+def test_totals_hold_if_the_cut_came_first_or_nothing_was_normalised(normalise):
+    adata = cut(with_totals(counts()))
+    adata = logged(adata) if normalise else sc.pp.log1p(adata, copy=True)
+    ds.pp.pca(adata, 10)
+    np.testing.assert_array_equal(adata.obs["ds_total_counts"], adata.obs["total_counts"])
+
+
 @pytest.mark.parametrize("start", [counts, logged])
 def test_cut_genes_without_a_depth_get_a_warning(start):
     with one_warning(ds.CountsWarning, "`adata.raw`", "obs['total_counts']"):

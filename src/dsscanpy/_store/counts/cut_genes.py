@@ -27,6 +27,8 @@ _MOST_GENES = 0.5
 _MOST_COUNTS = 0.8
 # Dropping ribosomal genes leaves more than this share of the totals in `obs`.
 _MUCH_LESS = 0.5
+# Filtering out rare genes changes the logs of the cells' totals by less than this spread.
+_UP_TO_DATE = 0.05
 
 
 def is_flagged(var: pd.DataFrame) -> bool:
@@ -77,7 +79,8 @@ def with_totals(adata: AnnData, counts: CountMatrix) -> CountMatrix:
         return counts
     (column, totals), left = listed, counts.sample_totals
     given = counts.sampled(totals)
-    if (given < (1 - SAME) * left).any() or not given.sum() > np.nansum(left):
+    is_more = given.sum() > np.nansum(left) and not (given < (1 - SAME) * left).any()
+    if not (is_more and _fit_x(adata, totals)):
         return counts
     messages.note(f"`{counts.name}` holds only some genes: taking depth from `obs[{column!r}]`")
     return replace(counts, totals=totals, kept=None)
@@ -86,6 +89,17 @@ def with_totals(adata: AnnData, counts: CountMatrix) -> CountMatrix:
 def _totals_of_genes(adata: AnnData, counts: CountMatrix) -> tuple[str, Array] | None:
     """Beside antibodies and the like, the totals of `obs` count those too."""
     return listed_totals(adata) if counts.genes.all() else None
+
+
+def _fit_x(adata: AnnData, totals: Array) -> bool:
+    """Whether these are the totals that `X` was divided by, if that was before the cut."""
+    main = None if adata.X is None else CountMatrix.of(adata, None).usable()
+    if main is None or main.recipe is None or _has_one_total(main):
+        return True
+    molecules = main.sample_totals
+    seen = molecules > 0
+    units = logs.totals_before(main.values, main.recipe.base)[seen] / molecules[seen]
+    return is_constant(units) or np.log(units * main.sampled(totals)[seen]).std() < _UP_TO_DATE
 
 
 def _has_one_total(counts: CountMatrix) -> bool:
