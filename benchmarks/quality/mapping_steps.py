@@ -13,8 +13,12 @@ from dsscanpy._core.pca import model
 from dsscanpy._core.pca.blocks import Blocks
 
 
-def _any_gap(places: np.ndarray, target: Anchors, *_: float) -> np.ndarray:
+def _any_gap(places: np.ndarray, target: Anchors, *_: float, **__: int) -> np.ndarray:
     return places - target.centres[squared_distances(places, target.centres).argmin(axis=1)]
+
+
+def _no_move(own: Anchors, _: Anchors, shift: np.ndarray) -> np.ndarray:
+    return np.zeros((len(own.cells), len(shift)))
 
 
 def _no_factors(batch: NewBatch, *_: Anchors) -> np.ndarray:
@@ -27,6 +31,7 @@ PLACE = _EVIDENCE | {
     "keeping only the foreign gap": (_SHIFT + "gaps", _any_gap),
     "the second round of the shift": (_SHIFT + "_ROUNDS", 1),
     "the allowance for chance": (_SHIFT + "_BY_CHANCE", 0),
+    "each anchor's own move": (_SHIFT + "remaining", _no_move),
     "levelling the vote": ("mapping.transfer.levelled", lambda weights: weights),
 }
 NOVELTY = _EVIDENCE | {

@@ -15,7 +15,7 @@ import dsscanpy as ds
 
 from benchmarks import harness
 from benchmarks.quality import mapping_steps
-from support import queries, studies
+from support import queries, scores, studies
 
 GENES = 3000
 SPLITS = {"no": queries.WITHOUT_EFFECT, "yes": queries.WITH_EFFECT}
@@ -38,6 +38,7 @@ def _scored(new: AnnData, reference: AnnData) -> list[dict[str, object]]:
             rows.append({
                 "without": step, "cells": new.n_obs, "plain": right(plain), "right": right(result),
                 "moved": not np.array_equal(result.obsm["X_ds_pca"], plain.obsm["X_ds_pca"]),
+                "offset": scores.offset(AnnData(obs=new.obs, obsm=result.obsm), reference),
                 "unknown": (result.obs["ds_novelty"] > studies.UNKNOWN).mean(),
             })  # fmt: skip
     return rows
@@ -85,6 +86,7 @@ def steps() -> None:
     table = _summary(_all_queries(), ["without"])[["without", "harmed", "worst change", "right"]]
     whole = _all_queries().query("`batch effect` == 'yes' and kind == 'all types'")
     table["right, all types with an effect"] = _summary(whole, ["without"])["right"]
+    table["their offset"] = whole.groupby("without", sort=False)["offset"].mean().to_numpy()
     harness.save("mapping_steps", table, ".3f")
 
 

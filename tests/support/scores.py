@@ -88,6 +88,15 @@ def own_weight(adata: AnnData, labels: tuple[str, ...]) -> float:
     return float(np.mean([(walk(adata) @ mask)[mask].mean() for mask in masks]))
 
 
+def offset(mapped: AnnData, reference: AnnData) -> float:
+    """How far the labels' means lie from the reference's, over how far those lie from their own."""
+    new, old = (
+        pd.DataFrame(cells.obsm["X_ds_pca"]).groupby(cells.obs["label"].to_numpy(str)).mean()
+        for cells in (mapped, reference)
+    )
+    return float(np.sqrt(np.mean((new - old).dropna().to_numpy() ** 2) / old.var(ddof=0).mean()))
+
+
 def seed_ari(clusterings: list[np.ndarray]) -> float:
     """The mean agreement between seeds."""
     return float(np.mean([adjusted_rand_score(a, b) for a, b in combinations(clusterings, 2)]))

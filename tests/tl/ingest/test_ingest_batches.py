@@ -4,7 +4,6 @@ from functools import cache
 
 import anndata
 import numpy as np
-import pandas as pd
 import pytest
 from sklearn.metrics import roc_auc_score
 
@@ -14,6 +13,7 @@ from dsscanpy._core import plan
 from support import makers, studies
 from support.checks import one_warning, refused, snapshot
 from support.environment import public
+from support.scores import offset
 from support.small import cloud, graph_of, with_rep
 
 
@@ -41,18 +41,9 @@ def mapped(new, reference, **options):
     return ds.tl.ingest(new, reference, obs="label", copy=True, **options)
 
 
-def offset(result, reference):
-    """How far the types lie from the reference's, over how far those lie from their mean."""
-    new, old = (
-        pd.DataFrame(cells.obsm["X_ds_pca"]).groupby(cells.obs["label"].array).mean().to_numpy()
-        for cells in (result, reference)
-    )
-    return np.linalg.norm(new - old) / np.linalg.norm(old - old.mean(axis=0))
-
-
 def assert_well_placed(result, new, reference):
     assert (result.obs["label"] == new.obs["label"]).mean() > 0.99
-    assert offset(result, reference) < offset(mapped(new, reference, align=False), reference) / 2
+    assert offset(result, reference) < 0.2
     assert (result.obs["ds_novelty"] > studies.UNKNOWN).mean() < 0.05
 
 
@@ -64,6 +55,7 @@ def test_a_batch_effect_is_removed_and_the_reference_stays(numbers, tmp_path):
     assert snapshot(reference) == before
     assert_well_placed(result, lab(2), reference)
     left_in = mapped(lab(2), reference, align=False)
+    assert offset(left_in, reference) > 2 * offset(result, reference)
     assert left_in.obs["ds_novelty"].median() > studies.UNKNOWN
     reference[:, :3].copy().write_h5ad(tmp_path / "reference.h5ad")
     saved = anndata.read_h5ad(tmp_path / "reference.h5ad", backed="r")
@@ -115,8 +107,8 @@ def test_cells_are_aligned_to_someone_elses_correction_of_our_components():
     result = mapped(lab(2), reference)
     again = mapped(result, reference)
     np.testing.assert_array_equal(again.obs["ds_novelty"], result.obs["ds_novelty"])
-    assert (result.obs["label"] == lab(2).obs["label"]).mean() > 0.99
-    assert (result.obs["ds_novelty"] > studies.UNKNOWN).mean() < 0.05
+    reference.obsm["X_ds_pca"] = reference.obsm["X_ds_pca_harmony"]
+    assert_well_placed(result, lab(2), reference)
     np.testing.assert_array_equal(result.obsm["X_ds_pca_harmony"], result.obsm["X_ds_pca"])
 
     reference = built(0).copy()

@@ -17,6 +17,8 @@ from dsscanpy._core.types import Array
 
 # The variety at a place is that of this many anchors, which reach into the types next to it.
 _AROUND = 16
+# Once the batch has moved as a whole, it is that of this many, which lie within one type.
+_CLOSE_BY = 4
 # They vary in a direction if their variance along it is over this many spacings (empirical).
 _LEAST_VARIANCE = 0.005
 # More pairs are found once the first shift is gone. Further rounds would creep along a lineage.
@@ -43,6 +45,18 @@ def onto(own: Anchors, target: Anchors, width: int) -> Array:
     return shift * (1 - by_chance / size if size > by_chance else 0)
 
 
+def remaining(own: Anchors, target: Anchors, shift: Array) -> Array:
+    """Each anchor's own move after that `shift`.
+
+    A batch with few of the reference's types makes little of it, since it may lie beside their kin.
+    """
+    moved = replace(
+        own, centres=own.centres + np.pad(shift, (0, own.centres.shape[1] - len(shift)))
+    )
+    covered = Pairs.of(moved, target, _CLOSE_BY).coverage(moved, target)[1]
+    return -covered * gaps(moved.centres, target, n_around=_CLOSE_BY)[:, : len(shift)]
+
+
 def is_slight(ours: Anchors, theirs: Anchors) -> bool:
     """Whether the closest cells of two batches are hardly more shifted than chance gives."""
     pairs, squares = Pairs.of(ours, theirs, 1), []
@@ -52,9 +66,11 @@ def is_slight(ours: Anchors, theirs: Anchors) -> bool:
     return bool(np.mean(squares) < 2 * _BY_CHANCE * min(ours.usual_spacing, theirs.usual_spacing))
 
 
-def gaps(places: Array, target: Anchors, least_variance: float = 0) -> Array:
+def gaps(
+    places: Array, target: Anchors, least_variance: float = 0, n_around: int = _AROUND
+) -> Array:
     """What a ridge regression on the anchors around each place leaves of its gap from them."""
-    nearest = np.argsort(anchors.squared_distances(places, target.centres), axis=1)[:, :_AROUND]
+    nearest = np.argsort(anchors.squared_distances(places, target.centres), axis=1)[:, :n_around]
     around = target.centres[nearest].astype(float)
     offsets = places - around.mean(axis=1)
     around -= around.mean(axis=1, keepdims=True)

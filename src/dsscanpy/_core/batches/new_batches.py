@@ -119,11 +119,13 @@ class NewBatch:
         if not (trust := _trust(grouped, target)):
             return _unmoved(Verdict.TOO_NARROW, plain, points)
         width = plain.components.shape[1]
-        shift = trust * foreign_shift.onto(own, target, width)
-        placed = projection._replace(components=plain.components + shift.astype(np.float32))
         after, matched = (
             MovedAnchors.unmoved(grouped).onto(MovedAnchors.unmoved(target)).carry(divided)
         )
+        shift = foreign_shift.onto(own, target, width)
+        rest = own.spread(points, foreign_shift.remaining(own, target, shift))
+        move = (trust * (shift + matched[:, None] * rest)).astype(np.float32)
+        placed = projection._replace(components=plain.components + move)
         trip = round_trip.squared_lengths(after, reference.points, divided, _SEED)
         unexplained = np.sum(after[:, width:] ** 2, axis=1, dtype=float) + _TRIP_WEIGHT * trip
         return Mapped(Verdict.ALIGNED, placed, after[:, :width], unexplained, matched)

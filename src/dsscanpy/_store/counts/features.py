@@ -33,6 +33,7 @@ _OTHER_KIND = re.compile(
 _OTHER_NAME = re.compile(
     rf"^(?:{COUNTERS}"
     r"|.*(?:[Tt]otal[Ss]eq|[|.](?:p|st)AbO|[-_.](?:ADT|adt|HTO|PROT)(?:[-_.]|$)).*"
+    r"|.+[-_][ACGT]{12,}"  # as CITE-seq-Count names an antibody with its tag
     r"|(?:ADT|adt|CITE)[-_](?!\d+$).+|(?:HTO|CMO|Hashtag|hashtag|SampleTag)[-_. ]?(?:\d.*|[A-Z])"
     r"|(?:NegControl(?:Probe|Codeword)|(?:Unassigned|Deprecated)Codeword|Intergenic_Region).*"
     r"|(?:BLANK|Blank|NegPrb|Negative|SystemControl|FalseCode)[-_.]?\d.*"
