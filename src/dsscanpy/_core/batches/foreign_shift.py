@@ -48,13 +48,14 @@ def onto(own: Anchors, target: Anchors, width: int) -> Array:
 def remaining(own: Anchors, target: Anchors, shift: Array) -> Array:
     """Each anchor's own move after that `shift`.
 
-    A batch with few of the reference's types makes little of it, since it may lie beside their kin.
+    It starts once the batch covers half of the reference. A few types may lie beside their kin.
     """
     moved = replace(
         own, centres=own.centres + np.pad(shift, (0, own.centres.shape[1] - len(shift)))
     )
     covered = Pairs.of(moved, target, _CLOSE_BY).coverage(moved, target)[1]
-    return -covered * gaps(moved.centres, target, n_around=_CLOSE_BY)[:, : len(shift)]
+    share = max(0, 2 * covered - 1)
+    return -share * gaps(moved.centres, target, n_around=_CLOSE_BY)[:, : len(shift)]
 
 
 def is_slight(ours: Anchors, theirs: Anchors) -> bool:
