@@ -295,6 +295,7 @@ OTHERS = {
     **{name: (None, None, name) for name in (
         "CD{}_TotalSeqB", "CD4|CD4|AHS{}|pAbO", "ADT_CD{}", "HTO{}", "NegControlProbe_{}",
         "Blank-{}", "NegPrb{}", "chr1:100{}-2000", "Unassigned_NoFeatures{}",
+        "CD{}-TGTTCCCGCTCAACT",
     )},
 }  # fmt: skip
 
