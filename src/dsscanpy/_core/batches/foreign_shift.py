@@ -17,8 +17,9 @@ from dsscanpy._core.types import Array
 
 # The variety at a place is that of this many anchors, which reach into the types next to it.
 _AROUND = 16
-# Once the batch has moved as a whole, it is that of this many, which lie within one type.
-_CLOSE_BY = 4
+# Once the batch has moved as a whole, it is that of this many, which lie within one type. Fewer
+# would not show the direction of a lineage, so cells would slide along it.
+_CLOSE_BY = 6
 # They vary in a direction if their variance along it is over this many spacings (empirical).
 _LEAST_VARIANCE = 0.005
 # More pairs are found once the first shift is gone. Further rounds would creep along a lineage.
