@@ -69,6 +69,9 @@ class Limits:
     # Rows that are longer than this reach across the memory anyway, and are not reordered.
     reorder_degree: int = 500
 
+    # Leiden's runs take a second or two on this many knots of cells. More are tied into larger ones.
+    leiden_knots: int = 5_000
+
     # Once it has read this many counts, some two seconds' worth, the PCA waits only for components
     # above the noise edge. The others are nearly tied, so that any choice of them is as good.
     noise_component_entries: int = 150_000_000

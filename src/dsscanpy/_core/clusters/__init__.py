@@ -1,0 +1,1 @@
+"""Clusters of a graph that are told apart better than the parts of one population are."""

@@ -1,0 +1,100 @@
+"""The rule: which borders between groups of cells stand, and which of those are gaps."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dsscanpy._core.clusters import contrast, groups
+from dsscanpy._core.clusters.contrast import Group
+from dsscanpy._core.types import Array, Csr
+
+# A border with this much support stands. The parts of one simulated type get up to half of it.
+CLEAR = 2.5
+# Leiden's choice of cells gives a separation by chance, which falls with the root of their number.
+_BY_CHANCE = 10
+# A cut through one population takes about this share of the smaller side's weight.
+_USUAL_LINK = 0.1
+# A link that is weaker than this says no more, and counts as none in a gap's valley.
+_WEAKEST_LINK = 0.001
+# In a gap, the density of cells falls under this share of that on either side.
+_VALLEY = 0.5
+
+
+class Border(NamedTuple):
+    """Two groups that touch, or of which one is the other's nearest."""
+
+    first: int
+    second: int
+    link: float  # the weight between them, for each cell of the smaller
+    separation: float
+    support: float
+
+
+class Partition:
+    """Groups of cells and their borders. Groups keep their numbers when others are merged."""
+
+    def __init__(self, weights: Csr, points: Array, group: Array) -> None:
+        self._points, self._given = points, group
+        self._groups = dict(enumerate(Group.of(points, rows) for rows in groups.members(group)))
+        self._merged_into = np.arange(len(self._groups))
+        self._links: dict[int, dict[int, float]] = {one: {} for one in self._groups}
+        self.borders: dict[tuple[int, int], Border] = {}
+        if len(self._groups) == 1:
+            return
+        centres = np.array([one.centre for one in self._groups.values()])
+        for one, nearest in enumerate(KDTree(centres).query(centres, 2)[1].tolist()):
+            other = nearest[nearest[0] == one]
+            self._links[one][other] = self._links[other][one] = 0
+        for (one, other), weight in groups.between(weights, group).todok().items():
+            if one != other:
+                self._links[int(one)][int(other)] = self._links[int(other)][int(one)] = weight
+        for one, others in self._links.items():
+            self.borders |= {(one, k): self._border(one, k) for k in others if one < k}
+
+    @property
+    def group(self) -> Array:
+        """Each cell's group."""
+        return groups.renumbered(self._merged_into)[self._given]
+
+    def merge_under(self, support: float) -> None:
+        """Remove the weakest border, again and again, until all have this support."""
+        while self.borders:
+            weakest = min(self.borders.values(), key=lambda border: border.support)
+            if weakest.support >= support:
+                return
+            self._merge(weakest.first, weakest.second)
+
+    def is_gap(self, border: Border) -> bool:
+        """Whether it is clear, and few cells lie on it. Any other border cuts a continuum."""
+        sides = self._groups[border.first], self._groups[border.second]
+        return border.support >= CLEAR and contrast.valley(self._points, *sides) < _VALLEY
+
+    def without_cuts(self) -> Array:
+        """Each cell's group, if only the gaps stand."""
+        cuts = [pair for pair, border in self.borders.items() if not self.is_gap(border)]
+        larger = groups.joined(len(self._merged_into), *np.reshape(cuts, (-1, 2)).T.astype(int))
+        return groups.renumbered(larger[self._merged_into])[self._given]
+
+    def _border(self, first: int, second: int) -> Border:
+        sides = self._groups[first], self._groups[second]
+        cells = min(map(len, sides))
+        link = float(self._links[first][second] / cells)
+        separation = contrast.separation(*sides) if all(s.is_testable for s in sides) else 0.0
+        for_the_link = np.log(_USUAL_LINK / max(link, _WEAKEST_LINK)) / 2
+        support = separation - _BY_CHANCE / np.sqrt(cells) + for_the_link
+        return Border(first, second, link, separation, float(support))
+
+    def _merge(self, kept: int, gone: int) -> None:
+        self._groups[kept] += self._groups.pop(gone)
+        self._merged_into[self._merged_into == gone] = kept
+        links = self._links[kept]
+        for other, weight in self._links.pop(gone).items():
+            del self._links[other][gone], self.borders[min(gone, other), max(gone, other)]
+            if other != kept:
+                links[other] = self._links[other][kept] = links.get(other, 0) + weight
+        for other in links:
+            pair = min(kept, other), max(kept, other)
+            self.borders[pair] = self._border(*pair)
