@@ -59,6 +59,8 @@ def find(weights: Csr, points: Array | Csr, seed: int) -> Levels:
         return Partition(weights, points, groups.by_size(cluster))
 
     middle = partition(default)
+    middle.merge_under(CLEAR)
+    middle = partition(middle.group)
     return Levels(*map(Level.of, (partition(middle.without_cuts()), middle, partition(fine))))
 
 
