@@ -84,7 +84,7 @@ class Partition:
         link = float(self._links[first][second] / cells)
         separation = contrast.separation(*sides) if all(s.is_testable for s in sides) else 0.0
         for_the_link = np.log(_USUAL_LINK / max(link, _WEAKEST_LINK)) / 2
-        support = separation - _BY_CHANCE / np.sqrt(cells) + for_the_link
+        support = np.sqrt(max(separation**2 - _BY_CHANCE / cells, 0)) + for_the_link
         return Border(first, second, link, separation, float(support))
 
     def _merge(self, kept: int, gone: int) -> None:
