@@ -36,6 +36,10 @@ STUDIES = {
     "lps": "lps_dendritic.h5ad",
     "tal1": "tal1_chimera.h5ad",
     "xenium": "xenium_breast.h5ad",
+    "cite_pbmc10k": "cite_pbmc10k.h5ad",
+    "onek1k": "onek1k_donors.h5ad",
+    "snare": "snare_cortex.h5ad",
+    "tea": "tea_pbmc.h5ad",
 }
 THREE_TYPES = {"b_cells": 1500, "cd56_nk": 1000, "cd14_monocytes": 500}  # of Zheng, for `redrawn`
 
@@ -131,6 +135,24 @@ def redrawn(cells: AnnData, sizes: dict[str, int], seed: int = 0) -> AnnData:
         parts.append(sparse.csr_matrix(counts.astype(np.float32)))
     adata = AnnData(sparse.vstack(parts, format="csr"))
     adata.obs["label"] = pd.Categorical(np.repeat(list(sizes), list(sizes.values())))
+    return adata
+
+
+def pure_types(sizes: list[int], dispersion: float = 0, seed: int = 0) -> AnnData:
+    """Types that differ in a tenth of 1,000 genes, at uneven depth, with nothing inside a type.
+
+    A count's variance is its mean, plus `dispersion` times the square of that.
+    """
+    generator, parts = np.random.default_rng(seed), []
+    common = generator.lognormal(0, 1.5, 1000)
+    for size in sizes:
+        profile = common * np.exp(generator.normal(0, 1, 1000) * (generator.random(1000) < 0.1))
+        means = 1500 * generator.lognormal(0, 0.5, (size, 1)) * profile / profile.sum()
+        if dispersion:
+            means *= generator.gamma(1 / dispersion, dispersion, means.shape)
+        parts.append(sparse.csr_matrix(generator.poisson(means).astype(np.float32)))
+    adata = AnnData(sparse.vstack(parts, format="csr"))
+    adata.obs["label"] = pd.Categorical(np.repeat(np.arange(len(sizes)), sizes).astype(str))
     return adata
 
 

@@ -109,6 +109,18 @@ def rare_f1(clusterings: list[np.ndarray], rare: np.ndarray) -> float:
     )
 
 
+def label_f1(labels: np.ndarray, clusters: np.ndarray) -> float:
+    """The F1 of each label's best match among the clusters; the mean over labels."""
+    both = pd.crosstab(np.asarray(labels), np.asarray(clusters)).to_numpy()
+    return float(np.mean((2 * both / (both.sum(axis=1)[:, None] + both.sum(axis=0))).max(axis=1)))
+
+
+def matched(clusters: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Whether a cell's cluster is the one that most cells of its other cluster have."""
+    clusters, others = np.asarray(clusters), np.asarray(others)
+    return pd.crosstab(others, clusters).idxmax(axis=1)[others].to_numpy() == clusters
+
+
 def depth_correlation(adata: AnnData) -> float:
     """Between a cell's log thinning factor and its neighbours' weighted mean."""
     kept = adata.obs["log_kept"].to_numpy()

@@ -17,7 +17,7 @@ from dsscanpy._core.pca.blocks import summarise
 from dsscanpy._errors import CountsWarning, DsscanpyWarning, InputError, NotEnoughMemoryError
 from dsscanpy._io import h5ad_writer, readers
 from dsscanpy._io.read_options import ReadOptions
-from dsscanpy._store import keys
+from dsscanpy._store import cluster_record, keys
 from dsscanpy._store.abundance import record
 from dsscanpy._store.abundance.conditions import Conditions
 from dsscanpy._store.call import arguments, execution, messages
@@ -220,6 +220,7 @@ def _analyse(adata: AnnData, flags: dict[str, Any], reading: dict[str, Any]) -> 
     pp.neighbors(
         adata, use_rep=flags.get("use_rep") or keys.PCA, **kernel, **chosen("random_state")
     )
+    tl.clusters(adata, **chosen("random_state"))
     tl.noise(adata, **chosen("s"))
     tl.density(adata, **chosen("s"))
     tl.diffmap(adata, **chosen("alpha", "s", "random_state", n_comps="n_dcs"))
@@ -263,6 +264,10 @@ def _summary(adata: AnnData) -> str:
     lines = [f"{adata.n_obs:,} cells, {adata.n_vars:,} genes"]
     residual = GraphRecord.read(adata, keys.GraphKeys.of(None)).outcome.residual
     lines.append(f"graph: every row sums to 1 within {residual:.0e}")
+    counts = cluster_record.read(adata, None)["level"].value_counts()
+    lines.append(
+        f"clusters: {counts['default']} ({counts['coarse']} coarse, {counts['fine']} fine)"
+    )
     if (depth := adata.obs.get(keys.column("total_counts"))) is not None and depth.nunique() > 1:
         lines.append(f"noise: follows 1/depth at Spearman {-noise.corr(depth, 'spearman'):.2f}")
     lines.append(f"density: {density.min():.2g} to {density.max():.2g}")

@@ -53,6 +53,11 @@ def abundance(prefix: str | None) -> str:
     return column("abundance", prefix)
 
 
+def clusters(prefix: str | None) -> str:
+    """The record of `tl.clusters` in `uns`, its main column, and how its other columns start."""
+    return column("clusters", prefix)
+
+
 def proportions_cells(layer: str) -> str:
     """The entry of `obsm` with the totals behind a layer of proportions."""
     return f"ds_{layer}_cells"

@@ -136,8 +136,8 @@ def stand_in(
     return None
 
 
-def abundance_record(saved: Mapping[str, Any], place: str) -> Mapping[str, Any]:
-    """The record of a test of abundance, which has had one layout so far."""
+def tool_record(saved: Mapping[str, Any], place: str) -> Mapping[str, Any]:
+    """The record of clusters or of a test of abundance, which have had one layout so far."""
     _refuse_later(saved, place, ())
     return saved
 

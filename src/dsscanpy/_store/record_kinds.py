@@ -17,6 +17,7 @@ class Kind(Enum):
     PCA = "the results of a PCA"
     SCANPY_PCA = "scanpy's PCA"
     DIFFMAP = "a diffusion map"
+    CLUSTERS = "clusters"
     ABUNDANCE = "a test of abundance"
     PROPORTIONS = "the totals of `ds.pp.normalize`"
     DISTANCES = "corrected distances"
@@ -29,6 +30,7 @@ _MARKS = {
     Kind.PCA: {"format", "loadings"},
     Kind.SCANPY_PCA: {"variance"},
     Kind.DIFFMAP: {"evals"},
+    Kind.CLUSTERS: {"format", "tree", "borders"},
     Kind.ABUNDANCE: {"condition_key", "levels"},
 }
 

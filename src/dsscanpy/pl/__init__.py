@@ -2,6 +2,7 @@
 
 from dsscanpy.pl._abundance import abundance
 from dsscanpy.pl._bandwidth import bandwidth
+from dsscanpy.pl._clusters import clusters
 from dsscanpy.pl._components import loadings, spectrum
 from dsscanpy.pl._diffmap import diffmap
 from dsscanpy.pl._mixing import mixing
@@ -12,6 +13,7 @@ from dsscanpy.pl._trend import trend
 __all__ = [
     "abundance",
     "bandwidth",
+    "clusters",
     "diffmap",
     "loadings",
     "mixing",

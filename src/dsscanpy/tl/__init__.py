@@ -1,6 +1,7 @@
 """Tools that read a doubly stochastic graph."""
 
 from dsscanpy.tl._abundance.call import abundance, abundance_by
+from dsscanpy.tl._clusters import clusters
 from dsscanpy.tl._corrected_distances import corrected_distances
 from dsscanpy.tl._diffmap import diffmap
 from dsscanpy.tl._estimators import density, noise
@@ -13,6 +14,7 @@ from dsscanpy.tl._transition_error import transition_error
 __all__ = [
     "abundance",
     "abundance_by",
+    "clusters",
     "corrected_distances",
     "density",
     "diffmap",

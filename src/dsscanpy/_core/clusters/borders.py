@@ -11,10 +11,11 @@ from dsscanpy._core.clusters import contrast, groups
 from dsscanpy._core.clusters.contrast import Group
 from dsscanpy._core.types import Array, Csr
 
-# A border with this much support stands. The parts of one simulated type get up to half of it.
-CLEAR = 2.5
-# Leiden's choice of cells gives a separation by chance, which falls with the root of their number.
-_BY_CHANCE = 10
+# A border with this much support stands. The halves of a normal cloud are 2.65 apart, and those of
+# an even stretch 3.46, so one type stays whole and a continuum is cut.
+CLEAR = 3.0
+# Leiden's choice of cells adds up to this, over their number, to the square of a separation.
+_BY_CHANCE = 250
 # A cut through one population takes about this share of the smaller side's weight.
 _USUAL_LINK = 0.1
 # A link that is weaker than this says no more, and counts as none in a gap's valley.
@@ -59,13 +60,22 @@ class Partition:
         """Each cell's group."""
         return groups.renumbered(self._merged_into)[self._given]
 
-    def merge_under(self, support: float) -> None:
-        """Remove the weakest border, again and again, until all have this support."""
-        while self.borders:
-            weakest = min(self.borders.values(), key=lambda border: border.support)
-            if weakest.support >= support:
-                return
-            self._merge(weakest.first, weakest.second)
+    def a_cell_of(self, group: int) -> int:
+        """One of the cells of a group that a border names."""
+        return int(self._groups[group].folds[0][0])
+
+    def merge_under(self, support: float, within: Array | None = None) -> None:
+        """Remove the weakest border, again and again, until all have this support.
+
+        If each cell has a larger group, given as `within`, the borders between those stay.
+        """
+        parent = {k: None if within is None else within[self.a_cell_of(k)] for k in self._groups}
+        while weak := [
+            border
+            for border in self.borders.values()
+            if border.support < support and parent[border.first] == parent[border.second]
+        ]:
+            self._merge(*min(weak, key=lambda border: border.support)[:2])
 
     def is_gap(self, border: Border) -> bool:
         """Whether it is clear, and few cells lie on it. Any other border cuts a continuum."""

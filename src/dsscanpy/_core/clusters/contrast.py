@@ -132,6 +132,8 @@ def valley(points: Array, first: Group, second: Group) -> float:
     # The window is as wide as the middle half of the nearer group, so that it is never empty there.
     widths = np.maximum(high - low, np.sqrt(_LEAST_VARIANCE) * (medians[0] - medians[1]))
     centres, widths = np.linspace(*medians, _PLACES), np.linspace(*widths, _PLACES)
-    edges = np.searchsorted(np.sort(np.concatenate(sides)), [centres - widths / 2, centres + widths / 2])
+    edges = np.searchsorted(
+        np.sort(np.concatenate(sides)), [centres - widths / 2, centres + widths / 2]
+    )
     density = (edges[1] - edges[0] + 0.5) / widths
     return float(density.min() / min(density[0], density[-1]))

@@ -13,24 +13,33 @@ from dsscanpy._core.clusters.borders import CLEAR, Border, Partition
 from dsscanpy._core.plan import limits
 from dsscanpy._core.types import Array, Csr
 
-# A border of the fine level needs this much support, which is still above that of noise.
-FAINT = 2.0
+# A border of the fine level needs this much support, which the parts of pure noise do not reach.
+FAINT = 2.5
 # Wider coordinates are reduced to this many components, which is what scanpy keeps.
 _WIDTH = 50
 
 
 class Level(NamedTuple):
-    """Each cell's cluster, numbered by size; their borders; and which of those are gaps."""
+    """Each cell's cluster, numbered by size; and the borders, each with whether it is a gap."""
 
     cluster: Array
-    borders: list[Border]
-    is_gap: list[bool]
+    borders: list[tuple[Border, bool]]
 
     @classmethod
-    def of(cls, partition: Partition) -> Level:
-        """Of a partition in which nothing was merged."""
-        borders = sorted(partition.borders.values())
-        return cls(partition.group, borders, [partition.is_gap(border) for border in borders])
+    def of(cls, partition: Partition, group: Array) -> Level:
+        """The partition's groups, or unions of them. Two unions have their weakest border."""
+        cluster, weakest = groups.by_size(group), {}
+        for border in sorted(partition.borders.values(), key=lambda border: -border.support):
+            first, second = sorted(int(cluster[partition.a_cell_of(k)]) for k in border[:2])
+            if first != second:
+                weakest[first, second] = border
+        return cls(
+            cluster,
+            [
+                (border._replace(first=first, second=second), partition.is_gap(border))
+                for (first, second), border in sorted(weakest.items())
+            ],
+        )
 
 
 class Levels(NamedTuple):
@@ -50,18 +59,31 @@ def find(weights: Csr, points: Array | Csr, seed: int) -> Levels:
     # Among many cells Leiden overlooks small types, which it finds within their cluster.
     for cells in groups.members(first.group):
         own = weights[cells][:, cells]
-        parts = Partition(own, points[cells], communities.find(own, groups.renumbered(knot[cells]), seed))
+        parts = Partition(
+            own, points[cells], communities.find(own, groups.renumbered(knot[cells]), seed)
+        )
         parts.merge_under(FAINT)
         # A part is named by one of the cluster's cells, so no two clusters use one name.
         default[cells], fine[cells] = cells[parts.without_cuts()], cells[parts.group]
 
-    def partition(cluster: Array) -> Partition:
-        return Partition(weights, points, groups.by_size(cluster))
-
-    middle = partition(default)
+    middle, lowest = (Partition(weights, points, groups.by_size(one)) for one in (default, fine))
     middle.merge_under(CLEAR)
-    middle = partition(middle.group)
-    return Levels(*map(Level.of, (partition(middle.without_cuts()), middle, partition(fine))))
+    lowest.merge_under(FAINT, within=middle.group)
+    return Levels(
+        Level.of(middle, middle.without_cuts()),
+        Level.of(middle, middle.group),
+        Level.of(lowest, lowest.group),
+    )
+
+
+def confidence(weights: Csr, cluster: Array) -> Array:
+    """The chance that two steps on the graph end in the cell's own cluster.
+
+    A step changes a cell about as its noise does. The first undoes its own, and the second adds new.
+    """
+    columns = groups.indicator(cluster)
+    ends = weights @ (weights @ columns)
+    return np.minimum(np.ravel(ends.multiply(columns).sum(axis=1) / ends.sum(axis=1)), 1)
 
 
 def _narrow(points: Array | Csr) -> Array:

@@ -69,7 +69,7 @@ def read(adata: AnnData, key: str | None, level: Any) -> CellResults:
         remedy = f"`key` can be {runs}." if runs else "Run `ds.tl.abundance` first."
         msg = f"There is no result in `uns[{keys.abundance(key)!r}]`. {remedy}"
         raise InputError(msg)
-    record = migration.abundance_record(saved, f"`uns[{keys.abundance(key)!r}]`")
+    record = migration.tool_record(saved, f"`uns[{keys.abundance(key)!r}]`")
     levels, given = list(record["levels"]), level
     if given is not None and (level := level_named(given, levels[1:])) is None:
         msg = f"`level={given!r}` was not compared with the baseline; it can be {levels[1:]}."
