@@ -69,7 +69,7 @@ class Limits:
     # Rows that are longer than this reach across the memory anyway, and are not reordered.
     reorder_degree: int = 500
 
-    # Leiden's runs take a second or two on this many knots of cells. More are tied into larger ones.
+    # Leiden's runs take a second or two on this many knots of cells. More are tied further.
     leiden_knots: int = 5_000
 
     # Once it has read this many counts, some two seconds' worth, the PCA waits only for components

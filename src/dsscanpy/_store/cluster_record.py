@@ -31,7 +31,7 @@ def write(
     for (title, ending), level in zip(ENDINGS.items(), levels, strict=True):
         names = np.arange(level.cluster.max() + 1).astype(str).astype(object)
         adata.obs[name + ending] = pd.Categorical.from_codes(level.cluster, names)
-        borders.append(_borders(title, level))
+        borders.append(_borders(title, level, levels.coarse))
         tree.append(_branches(title, level, above))
         above = level
     adata.obs[f"{name}_confidence"] = confidence.astype(np.float32)
@@ -62,25 +62,28 @@ def read(adata: AnnData, key: str | None) -> pd.DataFrame:
     return tree
 
 
-def _borders(title: str, level: Level) -> pd.DataFrame:
-    rows = [(title, *border, is_gap) for border, is_gap in level.borders]
+def _borders(title: str, level: Level, coarse: Level) -> pd.DataFrame:
+    piece = _parents(level, coarse)
+    rows = [(title, *one, piece[one.first] != piece[one.second]) for one in level.borders]
     table = pd.DataFrame(rows, columns=["level", *Border._fields, "gap"])
     return table.astype({"link": float, "separation": float, "support": float, "gap": bool})
 
 
 def _branches(title: str, level: Level, above: Level | None) -> pd.DataFrame:
     """A row for each cluster, with its weakest border among the parts of its parent."""
-    _, a_cell, n_cells = np.unique(level.cluster, return_index=True, return_counts=True)
-    parent = np.full(len(a_cell), "") if above is None else above.cluster[a_cell]
-    support, has_a_cut = np.full(len(a_cell), np.nan), np.zeros(len(a_cell), dtype=bool)
-    for border, is_gap in level.borders:
+    n_cells = np.bincount(level.cluster)
+    parent = np.full(len(n_cells), "") if above is None else _parents(level, above)
+    support = np.full(len(n_cells), np.nan)
+    for border in level.borders:
         if parent[border.first] == parent[border.second]:
             both = [border.first, border.second]
             support[both] = np.fmin(support[both], border.support)
-            has_a_cut[both] |= not is_gap
-    columns = {"cluster": range(len(a_cell)), "parent": parent, "n_cells": n_cells}
-    is_apart = ~np.isnan(support) & ~has_a_cut
-    return pd.DataFrame({"level": title, **columns, "support": support, "gap": is_apart})
+    columns = {"cluster": range(len(n_cells)), "parent": parent, "n_cells": n_cells}
+    return pd.DataFrame({"level": title, **columns, "support": support})
+
+
+def _parents(level: Level, above: Level) -> Array:
+    return above.cluster[np.unique(level.cluster, return_index=True)[1]]
 
 
 def _stacked(tables: list[pd.DataFrame], *texts: str) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.lines import Line2D
@@ -20,8 +20,10 @@ if TYPE_CHECKING:
 _ROW = 0.22
 # A branch starts this far to the left of its cluster, in units of one level.
 _BRANCH = 0.4
-_GAP, _CUT = {"color": "black", "lw": 1.2}, {"color": "black", "lw": 1.2, "ls": (0, (1.5, 1.5))}
-_PLAIN = {"color": _style.GREY, "lw": 1}
+_GAP: dict[str, Any] = {"color": "black", "lw": 1.2}
+_CUT = {**_GAP, "ls": (0, (1.5, 1.5))}
+_PLAIN = {**_GAP, "color": _style.GREY}
+_TEXT: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8, "va": "bottom"}
 
 
 @lazy.accepted
@@ -31,8 +33,8 @@ def clusters(
     """Plot the tree of the coarse, default and fine clusters of :func:`~dsscanpy.tl.clusters`.
 
     A dot is a cluster, with its name and its number of cells. The number on a branch is the support
-    of the cluster's weakest border with another part of its parent. The branch is solid if gaps set
-    the cluster apart from those, and dotted if it is a cut through a continuum.
+    of the cluster's weakest border with another part of its parent. Gaps part the coarse clusters,
+    whose branches are solid. The dotted branches are cuts through a continuum.
 
     Parameters
     ----------
@@ -89,11 +91,10 @@ def _placed(tree: pd.DataFrame) -> list[pd.DataFrame]:
 
 def _draw(ax: Axes, x: int, cluster: pd.Series) -> None:
     """The branch to a cluster, its name, and the line on to its parts."""
-    y, small = cluster.y, {"textcoords": "offset points", "fontsize": 8, "va": "bottom"}
-    is_split = not np.isnan(cluster.support)
-    ax.plot([x - _BRANCH, x], [y, y], **((_GAP if cluster.gap else _CUT) if is_split else _PLAIN))
+    y, is_split = cluster.y, not np.isnan(cluster.support)
+    ax.plot([x - _BRANCH, x], [y, y], **((_CUT if x else _GAP) if is_split else _PLAIN))
     if is_split:
-        ax.annotate(f"{cluster.support:.1f}", (x - _BRANCH, y), (4, 1), **small)
+        ax.annotate(f"{cluster.support:.1f}", (x - _BRANCH, y), (4, 1), **_TEXT)
     if x < len(cluster_record.ENDINGS) - 1:
         ax.plot([x, x + 1 - _BRANCH], [y, y], **_PLAIN)
-    ax.annotate(f"{cluster.Index} ({cluster.n_cells:,})", (x, y), (9, 1), **small)
+    ax.annotate(f"{cluster.Index} ({cluster.n_cells:,})", (x, y), (9, 1), **_TEXT)

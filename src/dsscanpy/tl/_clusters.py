@@ -78,7 +78,7 @@ def clusters(
             )
             raise InputError(msg)
         key_clashes.check(adata, Footprint.at(Kind.CLUSTERS, "uns", keys.clusters(key_added)))
-        found = levels.find(stored.weights, stored.adjusted.points, seed)
+        found = levels.find(stored.weights, stored.adjusted.points, stored.adjusted.distinct, seed)
         confidence = levels.confidence(stored.weights, found.default.cluster)
     adata = destination.target(adata, copy=copy)
     params = {"random_state": seed, "neighbors_key": stored.where.uns}

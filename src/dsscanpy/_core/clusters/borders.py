@@ -16,6 +16,8 @@ from dsscanpy._core.types import Array, Csr
 CLEAR = 3.0
 # Leiden's choice of cells adds up to this, over their number, to the square of a separation.
 _BY_CHANCE = 250
+# Fewer cells than this are one neighbourhood, and gain no more by chance than this many.
+_NEIGHBORHOOD = 20
 # A cut through one population takes about this share of the smaller side's weight.
 _USUAL_LINK = 0.1
 # A link that is weaker than this says no more, and counts as none in a gap's valley.
@@ -77,14 +79,14 @@ class Partition:
         ]:
             self._merge(*min(weak, key=lambda border: border.support)[:2])
 
-    def is_gap(self, border: Border) -> bool:
+    def _is_gap(self, border: Border) -> bool:
         """Whether it is clear, and few cells lie on it. Any other border cuts a continuum."""
         sides = self._groups[border.first], self._groups[border.second]
         return border.support >= CLEAR and contrast.valley(self._points, *sides) < _VALLEY
 
     def without_cuts(self) -> Array:
         """Each cell's group, if only the gaps stand."""
-        cuts = [pair for pair, border in self.borders.items() if not self.is_gap(border)]
+        cuts = [pair for pair, border in self.borders.items() if not self._is_gap(border)]
         larger = groups.joined(len(self._merged_into), *np.reshape(cuts, (-1, 2)).T.astype(int))
         return groups.renumbered(larger[self._merged_into])[self._given]
 
@@ -94,7 +96,8 @@ class Partition:
         link = float(self._links[first][second] / cells)
         separation = contrast.separation(*sides) if all(s.is_testable for s in sides) else 0.0
         for_the_link = np.log(_USUAL_LINK / max(link, _WEAKEST_LINK)) / 2
-        support = np.sqrt(max(separation**2 - _BY_CHANCE / cells, 0)) + for_the_link
+        by_chance = _BY_CHANCE / max(cells, _NEIGHBORHOOD)
+        support = np.sqrt(max(separation**2 - by_chance, 0)) + for_the_link
         return Border(first, second, link, separation, float(support))
 
     def _merge(self, kept: int, gone: int) -> None:

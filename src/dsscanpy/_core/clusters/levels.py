@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +13,9 @@ from dsscanpy._core.clusters.borders import CLEAR, Border, Partition
 from dsscanpy._core.plan import limits
 from dsscanpy._core.types import Array, Csr
 
+if TYPE_CHECKING:
+    from dsscanpy._core.geometry.order import CellOrder
+
 # A border of the fine level needs this much support, which the parts of pure noise do not reach.
 FAINT = 2.5
 # Wider coordinates are reduced to this many components, which is what scanpy keeps.
@@ -20,70 +23,81 @@ _WIDTH = 50
 
 
 class Level(NamedTuple):
-    """Each cell's cluster, numbered by size; and the borders, each with whether it is a gap."""
+    """Each cell's cluster, numbered by size, and the borders between the clusters."""
 
     cluster: Array
-    borders: list[tuple[Border, bool]]
+    borders: list[Border]
 
     @classmethod
-    def of(cls, partition: Partition, group: Array) -> Level:
+    def of(cls, partition: Partition, group: Array, distinct: CellOrder) -> Level:
         """The partition's groups, or unions of them. Two unions have their weakest border."""
-        cluster, weakest = groups.by_size(group), {}
+        cluster, weakest = groups.by_size(distinct.to_caller(group)), {}
+        of_row = distinct.to_solver(cluster)
         for border in sorted(partition.borders.values(), key=lambda border: -border.support):
-            first, second = sorted(int(cluster[partition.a_cell_of(k)]) for k in border[:2])
+            first, second = sorted(int(of_row[partition.a_cell_of(k)]) for k in border[:2])
             if first != second:
-                weakest[first, second] = border
-        return cls(
-            cluster,
-            [
-                (border._replace(first=first, second=second), partition.is_gap(border))
-                for (first, second), border in sorted(weakest.items())
-            ],
-        )
+                weakest[first, second] = border._replace(first=first, second=second)
+        return cls(cluster, sorted(weakest.values()))
 
 
 class Levels(NamedTuple):
-    """Each cluster lies within one of the level before."""
+    """Each cluster lies within one of the level before. Only gaps part the coarse ones."""
 
     coarse: Level
     default: Level
     fine: Level
 
 
-def find(weights: Csr, points: Array | Csr, seed: int) -> Levels:
-    """Cluster the graph, and then look again inside each cluster."""
-    points, knot = _narrow(points), communities.knots(weights, limits().leiden_knots)
-    first = Partition(weights, points, communities.find(weights, knot, seed))
-    first.merge_under(CLEAR)
-    default, fine = np.empty((2, len(points)), dtype=np.int64)
-    # Among many cells Leiden overlooks small types, which it finds within their cluster.
-    for cells in groups.members(first.group):
-        own = weights[cells][:, cells]
-        parts = Partition(
-            own, points[cells], communities.find(own, groups.renumbered(knot[cells]), seed)
-        )
-        parts.merge_under(FAINT)
-        # A part is named by one of the cluster's cells, so no two clusters use one name.
-        default[cells], fine[cells] = cells[parts.without_cuts()], cells[parts.group]
-
-    middle, lowest = (Partition(weights, points, groups.by_size(one)) for one in (default, fine))
-    middle.merge_under(CLEAR)
-    lowest.merge_under(FAINT, within=middle.group)
+def find(weights: Csr, points: Array | Csr, distinct: CellOrder, seed: int) -> Levels:
+    """Cluster the distinct cells, since a copy of a cell is no evidence for its cluster."""
+    weights, points = _among_distinct(weights, distinct), _narrow(distinct.to_solver(points))
+    default, fine = (Partition(weights, points, one) for one in _parts(weights, points, seed))
+    default.merge_under(CLEAR)
+    fine.merge_under(FAINT, within=default.group)
     return Levels(
-        Level.of(middle, middle.without_cuts()),
-        Level.of(middle, middle.group),
-        Level.of(lowest, lowest.group),
+        Level.of(default, default.without_cuts(), distinct),
+        Level.of(default, default.group, distinct),
+        Level.of(fine, fine.group, distinct),
     )
 
 
 def confidence(weights: Csr, cluster: Array) -> Array:
     """The chance that two steps on the graph end in the cell's own cluster.
 
-    A step changes a cell about as its noise does. The first undoes its own, and the second adds new.
+    One step is like taking a cell's own noise away, and the second like drawing new noise.
     """
     columns = groups.indicator(cluster)
     ends = weights @ (weights @ columns)
     return np.minimum(np.ravel(ends.multiply(columns).sum(axis=1) / ends.sum(axis=1)), 1)
+
+
+def _parts(weights: Csr, points: Array, seed: int) -> tuple[Array, Array]:
+    """Cluster the graph, and look again inside each cluster: for gaps, and for any faint split."""
+    knot = communities.knots(weights, limits().leiden_knots)
+    proposed = communities.find(weights, knot, seed)
+    first = Partition(weights, points, proposed)
+    first.merge_under(CLEAR)
+    at_gaps, fine = np.empty((2, len(points)), dtype=np.int64)
+    # Among many cells Leiden overlooks small types, which it finds within their cluster.
+    for cells in groups.members(first.group):
+        own = weights[cells][:, cells]
+        if len(cells) < len(points):
+            proposed = communities.find(own, groups.renumbered(knot[cells]), seed)
+        parts = Partition(own, points[cells], proposed)
+        parts.merge_under(FAINT)
+        # A part is named by one of the cluster's cells, so no two clusters use one name.
+        at_gaps[cells], fine[cells] = cells[parts.without_cuts()], cells[parts.group]
+    return groups.by_size(at_gaps), groups.by_size(fine)
+
+
+def _among_distinct(weights: Csr, distinct: CellOrder) -> Csr:
+    """The graph with one node for all copies of a cell, and rows that still sum to about 1."""
+    if distinct.is_unchanged:
+        return weights
+    merged = groups.between(weights, distinct.row_of_cell)
+    merged -= sparse.diags(merged.diagonal())
+    scale = sparse.diags(np.ravel(merged.sum(axis=1)) ** -0.5)
+    return (scale @ merged @ scale).tocsr()
 
 
 def _narrow(points: Array | Csr) -> Array:
