@@ -65,7 +65,7 @@ def test_a_merged_group_has_the_borders_of_one_that_was_whole_from_the_start():
     assert partition.group.tolist() == [0] * 400 + [1] * 200 + [2] * 200
     weights = sparse.diags([0.1, 0.1], [-200, 200], shape=(800, 800), format="csr")
     whole = Partition(weights, partition._points, partition.group)
-    found, expected = ([one[2:] for one in sorted(p.borders.values())] for p in (partition, whole))
+    found, expected = ([one[2:] for one in sorted(p.borders)] for p in (partition, whole))
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ _USUAL_LINK = 0.1
 _WEAKEST_LINK = 0.001
 # In a gap, the density of cells falls under this share of that on either side.
 _VALLEY = 0.5
+# The parts of one type all touch. To save time, this many borders of each are tried first.
+_LIKELY_BORDERS = 3
 
 
 class Border(NamedTuple):
@@ -44,7 +47,7 @@ class Partition:
         self._groups = dict(enumerate(Group.of(points, rows) for rows in groups.members(group)))
         self._merged_into = np.arange(len(self._groups))
         self._links: dict[int, dict[int, float]] = {one: {} for one in self._groups}
-        self.borders: dict[tuple[int, int], Border] = {}
+        self._measured: dict[tuple[int, int], Border] = {}
         if len(self._groups) == 1:
             return
         centres = np.array([one.centre for one in self._groups.values()])
@@ -54,13 +57,17 @@ class Partition:
         for (one, other), weight in groups.between(weights, group).todok().items():
             if one != other:
                 self._links[int(one)][int(other)] = self._links[int(other)][int(one)] = weight
-        for one, others in self._links.items():
-            self.borders |= {(one, k): self._border(one, k) for k in others if one < k}
 
     @property
     def group(self) -> Array:
         """Each cell's group."""
         return groups.renumbered(self._merged_into)[self._given]
+
+    @property
+    def borders(self) -> list[Border]:
+        """All of them."""
+        self._measure(self._groups, None)
+        return list(self._measured.values())
 
     def a_cell_of(self, group: int) -> int:
         """One of the cells of a group that a border names."""
@@ -72,12 +79,16 @@ class Partition:
         If each cell has a larger group, given as `within`, the borders between those stay.
         """
         parent = {k: None if within is None else within[self.a_cell_of(k)] for k in self._groups}
-        while weak := [
-            border
-            for border in self.borders.values()
-            if border.support < support and parent[border.first] == parent[border.second]
-        ]:
-            self._merge(*min(weak, key=lambda border: border.support)[:2])
+        for most in (_LIKELY_BORDERS, None):
+            self._measure(self._groups, most)
+            while weak := [
+                border
+                for border in self._measured.values()
+                if border.support < support and parent[border.first] == parent[border.second]
+            ]:
+                kept, gone = min(weak, key=lambda border: border.support)[:2]
+                self._merge(kept, gone)
+                self._measure([kept], most)
 
     def _is_gap(self, border: Border) -> bool:
         """Whether it is clear, and few cells lie on it. Any other border cuts a continuum."""
@@ -86,9 +97,17 @@ class Partition:
 
     def without_cuts(self) -> Array:
         """Each cell's group, if only the gaps stand."""
-        cuts = [pair for pair, border in self.borders.items() if not self._is_gap(border)]
+        cuts = [border[:2] for border in self.borders if not self._is_gap(border)]
         larger = groups.joined(len(self._merged_into), *np.reshape(cuts, (-1, 2)).T.astype(int))
         return groups.renumbered(larger[self._merged_into])[self._given]
+
+    def _measure(self, chosen: Iterable[int], most: int | None) -> None:
+        """Measure these groups' borders, or the `most` that the most weight crosses."""
+        for one in chosen:
+            links = self._links[one]
+            for other in sorted(links, key=links.__getitem__, reverse=True)[:most]:
+                if (pair := (min(one, other), max(one, other))) not in self._measured:
+                    self._measured[pair] = self._border(*pair)
 
     def _border(self, first: int, second: int) -> Border:
         sides = self._groups[first], self._groups[second]
@@ -103,11 +122,9 @@ class Partition:
     def _merge(self, kept: int, gone: int) -> None:
         self._groups[kept] += self._groups.pop(gone)
         self._merged_into[self._merged_into == gone] = kept
+        self._measured = {k: v for k, v in self._measured.items() if {kept, gone}.isdisjoint(k)}
         links = self._links[kept]
         for other, weight in self._links.pop(gone).items():
-            del self._links[other][gone], self.borders[min(gone, other), max(gone, other)]
+            del self._links[other][gone]
             if other != kept:
                 links[other] = self._links[other][kept] = links.get(other, 0) + weight
-        for other in links:
-            pair = min(kept, other), max(kept, other)
-            self.borders[pair] = self._border(*pair)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from dsscanpy._core.clusters import groups
 from dsscanpy._core.runtime import workers
+from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
 # With this many runs, their consensus seldom changes with the seed (empirical).
@@ -16,6 +17,8 @@ _RUNS = 16
 _CONSENSUS_STEPS = 5
 # A knot can straddle a border. This many votes move its cells to their own side.
 _VOTES = 2
+# Leiden sees this many of each knot's edges.
+_EDGES = 50
 
 
 def knots(weights: Csr, most: int) -> Array:
@@ -39,13 +42,21 @@ def knots(weights: Csr, most: int) -> Array:
 def find(weights: Csr, knot: Array, seed: int) -> Array:
     """Each cell's community, from runs on the graph of the knots."""
     seeds = np.random.SeedSequence(seed).generate_state(_RUNS).tolist()
-    graph = _without_loops(groups.between(weights, knot))
+    graph = _without_loops(_heavy_edges(groups.between(weights, knot)))
     runs = list(workers.map_local(_leiden, seeds, graph, knot.max() + 1))
     community = _consensus(runs, np.bincount(knot))[knot]
     for _ in range(_VOTES):
         votes = weights @ groups.indicator(community)
         community = groups.renumbered(groups.heaviest(votes, community))
     return community
+
+
+def _heavy_edges(graph: Csr) -> Csr:
+    """Large knots touch hundreds of others, mostly by a stray edge that only costs time."""
+    kept = np.zeros(graph.nnz + 1, graph.dtype)
+    kept[Edges.of(graph).largest(graph.data, _EDGES)] = 1
+    graph = sparse.csr_matrix((graph.data * kept[:-1], graph.indices, graph.indptr), graph.shape)
+    return graph.maximum(graph.T)
 
 
 def _without_loops(graph: Csr) -> Csr:

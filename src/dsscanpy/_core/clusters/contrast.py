@@ -7,6 +7,7 @@ dealt into folds, and each is placed on a line that was fitted without its fold.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,19 +31,13 @@ class Moments(NamedTuple):
     sums: Array
     products: Array
 
-    def without_each_fold(self) -> Moments:
-        """Those of the other folds."""
-        return Moments(*(part.sum(axis=0) - part for part in self))
 
-    @property
-    def means(self) -> Array:
-        """The centre of each fold."""
-        return self.sums / self.cells[:, None]
+class Spread(NamedTuple):
+    """For each fold, the other folds' number of cells, their mean, and their scatter about it."""
 
-    @property
-    def scatter(self) -> Array:
-        """The sum of outer products about each fold's centre."""
-        return self.products - self.sums[:, :, None] * self.means[:, None, :]
+    cells: Array
+    means: Array
+    scatter: Array
 
 
 @dataclass(frozen=True)
@@ -65,7 +60,14 @@ class Group:
         return Group(folds, Moments(*map(np.add, self.moments, other.moments)))
 
     def __len__(self) -> int:
-        return int(self.moments.cells.sum())
+        return sum(map(len, self.folds))
+
+    @cached_property
+    def without_each_fold(self) -> Spread:
+        """What each fold's line is fitted to."""
+        cells, sums, products = (part.sum(axis=0) - part for part in self.moments)
+        means = sums / cells[:, None]
+        return Spread(cells, means, products - sums[:, :, None] * means[:, None, :])
 
     @property
     def centre(self) -> Array:
@@ -87,11 +89,12 @@ class Line(NamedTuple):
     @classmethod
     def between(cls, first: Group, second: Group) -> Line:
         """Fisher's discriminant, as if there were one more cell of round spread for each column."""
-        ours, theirs = first.moments.without_each_fold(), second.moments.without_each_fold()
+        ours, theirs = first.without_each_fold, second.without_each_fold
         scatter, apart = ours.scatter + theirs.scatter, ours.means - theirs.means
         variance = np.trace(scatter, axis1=1, axis2=2) / (ours.cells + theirs.cells)
         ridge = np.maximum(variance, _LEAST_VARIANCE * np.sum(apart**2, axis=1))
-        scatter += np.where(ridge > 0, ridge, 1)[:, None, None] * np.eye(apart.shape[1])
+        diagonal = np.arange(apart.shape[1])
+        scatter[:, diagonal, diagonal] += np.where(ridge > 0, ridge, 1)[:, None]
         directions = np.linalg.solve(scatter, apart[..., None])[..., 0]
         lengths = np.linalg.norm(directions, axis=1, keepdims=True)
         directions /= np.where(lengths > 0, lengths, 1)
@@ -131,7 +134,7 @@ def valley(points: Array, first: Group, second: Group) -> float:
         return 1.0
     # The window is as wide as the middle half of the nearer group, so that it is never empty there.
     widths = np.maximum(high - low, np.sqrt(_LEAST_VARIANCE) * (medians[0] - medians[1]))
-    centres, widths = np.linspace(*medians, _PLACES), np.linspace(*widths, _PLACES)
+    centres, widths = (np.linspace(*ends, num=_PLACES) for ends in (medians, widths))
     edges = np.searchsorted(
         np.sort(np.concatenate(sides)), [centres - widths / 2, centres + widths / 2]
     )

@@ -35,8 +35,11 @@ def indicator(group: Array) -> Csr:
 
 def between(weights: Csr, group: Array) -> Csr:
     """The graph of the groups. Its diagonal has the weight within each."""
-    columns = indicator(group)
-    return columns.T.tocsr() @ (weights @ columns)
+    cells, n = indicator(group).tocsc(), group.max() + 1
+    arrays = _summed(
+        weights.indptr, weights.indices, weights.data, group, cells.indptr, cells.indices
+    )
+    return sparse.csr_matrix(arrays, (n, n))
 
 
 def joined(n_groups: int, first: Array, second: Array) -> Array:
@@ -50,6 +53,26 @@ def heaviest(weights: Csr, otherwise: Array) -> Array:
     found = otherwise.astype(np.int64)
     _heaviest(weights.indptr, weights.indices, weights.data, found)
     return found
+
+
+@compiled
+def _summed(
+    indptr: Array, indices: Array, data: Array, group: Array, starts: Array, cells: Array
+) -> tuple[Array, Array, Array]:
+    """One pass, where two sparse products take four."""
+    n = len(starts) - 1
+    sums, columns = np.empty(min(len(data), n * n)), np.empty(min(len(data), n * n), np.int32)
+    ends, place, filled = np.zeros(n + 1, np.int64), np.full(n, -1), 0
+    for row in range(n):
+        for cell in cells[starts[row] : starts[row + 1]]:
+            for entry in range(indptr[cell], indptr[cell + 1]):
+                column = group[indices[entry]]
+                if place[column] < ends[row]:
+                    place[column], columns[filled], sums[filled] = filled, column, 0
+                    filled += 1
+                sums[place[column]] += data[entry]
+        ends[row + 1] = filled
+    return sums[:filled].astype(data.dtype), columns[:filled].copy(), ends
 
 
 @compiled

@@ -33,7 +33,7 @@ class Level(NamedTuple):
         """The partition's groups, or unions of them. Two unions have their weakest border."""
         cluster, weakest = groups.by_size(distinct.to_caller(group)), {}
         of_row = distinct.to_solver(cluster)
-        for border in sorted(partition.borders.values(), key=lambda border: -border.support):
+        for border in sorted(partition.borders, key=lambda border: -border.support):
             first, second = sorted(int(of_row[partition.a_cell_of(k)]) for k in border[:2])
             if first != second:
                 weakest[first, second] = border._replace(first=first, second=second)

@@ -99,7 +99,9 @@ def _fit_x(adata: AnnData, totals: Array) -> bool:
     molecules = main.sample_totals
     seen = molecules > 0
     units = logs.totals_before(main.values, main.recipe.base)[seen] / molecules[seen]
-    return is_constant(units) or np.log(units * main.sampled(totals)[seen]).std() < _UP_TO_DATE
+    return (
+        is_constant(units) or float(np.log(units * main.sampled(totals)[seen]).std()) < _UP_TO_DATE
+    )
 
 
 def _has_one_total(counts: CountMatrix) -> bool:
