@@ -82,7 +82,7 @@ def _parser() -> argparse.ArgumentParser:
     summary = "compare our graph with scanpy's on 700 bundled blood cells, and save a figure"
     demo = commands.add_parser("demo", help=summary, description=summary)
     demo.add_argument("-o", "--output", type=Path, help="the figure (default: dsscanpy_demo.png)")
-    summary = "from raw counts to graph, noise, density and diffusion map"
+    summary = "from raw counts to graph, clusters, noise, density and diffusion map"
     run = commands.add_parser("run", help=summary, description=summary)
     kinds = "h5ad, h5mu, loom, zarr, 10x h5, a matrix.mtx or its folder, a table, or an archive"
     several = "; several are joined, and corrected only with --batch-key"
@@ -150,7 +150,7 @@ def _parser() -> argparse.ArgumentParser:
     shares = "whose share a state is: unchanged (default), all, or a boolean column"
     add("--relative-to", metavar="CELLS", help=shares)
 
-    add = run.add_argument_group("mapping and clusters").add_argument
+    add = run.add_argument_group("mapping and Dask").add_argument
     add("--reference", type=Path, metavar="REF", help="map the cells on this finished h5ad or zarr")
     add(
         "--obs",

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from dsscanpy._core.clusters import groups
 from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime.compilation import compiled
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
@@ -30,8 +31,7 @@ def knots(weights: Csr, most: int) -> Array:
     while True:
         own, whole = weights.diagonal(), np.ravel(weights.sum(axis=1))
         each, is_open = np.arange(len(own)), own < whole / 2
-        pull = (weights - sparse.diags(own)) @ sparse.diags(is_open / whole)
-        closest = groups.heaviest(pull.tocsr(), each)
+        closest = _closest(weights.indptr, weights.indices, weights.data, is_open / whole)
         larger = groups.joined(len(own), each[is_open], closest[is_open])
         knot = larger[knot]
         if larger.max() < most or larger.max() + 1 == len(own):
@@ -46,9 +46,22 @@ def find(weights: Csr, knot: Array, seed: int) -> Array:
     runs = list(workers.map_local(_leiden, seeds, graph, knot.max() + 1))
     community = _consensus(runs, np.bincount(knot))[knot]
     for _ in range(_VOTES):
-        votes = weights @ groups.indicator(community)
+        votes = groups.between(weights, community, of_rows=np.arange(len(community)))
         community = groups.renumbered(groups.heaviest(votes, community))
     return community
+
+
+@compiled
+def _closest(indptr: Array, indices: Array, data: Array, pull: Array) -> Array:
+    """For each row, the other one whose weight times its pull is largest; or else itself."""
+    closest = np.arange(len(pull))
+    for row in range(len(pull)):
+        most = 0.0
+        for entry in range(indptr[row], indptr[row + 1]):
+            other = indices[entry]
+            if other != row and data[entry] * pull[other] > most:
+                most, closest[row] = data[entry] * pull[other], other
+    return closest
 
 
 def _heavy_edges(graph: Csr) -> Csr:

@@ -134,7 +134,7 @@ def valley(points: Array, first: Group, second: Group) -> float:
         return 1.0
     # The window is as wide as the middle half of the nearer group, so that it is never empty there.
     widths = np.maximum(high - low, np.sqrt(_LEAST_VARIANCE) * (medians[0] - medians[1]))
-    centres, widths = (np.linspace(*ends, num=_PLACES) for ends in (medians, widths))
+    centres, widths = (np.linspace(a, b, _PLACES) for a, b in (medians, widths))
     edges = np.searchsorted(
         np.sort(np.concatenate(sides)), [centres - widths / 2, centres + widths / 2]
     )

@@ -6,8 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import compiled
 from dsscanpy._core.types import Array, Csr
+
+# A thread sums about this many weights at a time.
+_TASK_ENTRIES = 500_000
 
 
 def renumbered(group: Array) -> Array:
@@ -33,13 +37,23 @@ def indicator(group: Array) -> Csr:
     return sparse.csr_matrix((np.ones(len(group), np.float32), group, np.arange(len(group) + 1)))
 
 
-def between(weights: Csr, group: Array) -> Csr:
-    """The graph of the groups. Its diagonal has the weight within each."""
-    cells, n = indicator(group).tocsc(), group.max() + 1
-    arrays = _summed(
-        weights.indptr, weights.indices, weights.data, group, cells.indptr, cells.indices
-    )
-    return sparse.csr_matrix(arrays, (n, n))
+def between(weights: Csr, group: Array, of_rows: Array | None = None) -> Csr:
+    """The graph of the groups. Its diagonal has the weight within each.
+
+    The rows are summed by groups of their own, if those are given.
+    """
+    rows, group = indicator(group if of_rows is None else of_rows).tocsc(), group.astype(np.int32)
+    width, n_tasks = group.max() + 1, min(rows.shape[1], 1 + weights.nnz // _TASK_ENTRIES)
+
+    def block(chosen: Array) -> Csr:
+        starts = rows.indptr[chosen[0] : chosen[-1] + 2]
+        arrays = weights.indptr, weights.indices, weights.data
+        return sparse.csr_matrix(
+            _summed(*arrays, starts, rows.indices, group, width), (len(chosen), width)
+        )
+
+    tasks = np.array_split(np.arange(rows.shape[1]), n_tasks)
+    return sparse.vstack(list(workers.map_local(block, tasks)), format="csr")
 
 
 def joined(n_groups: int, first: Array, second: Array) -> Array:
@@ -57,21 +71,23 @@ def heaviest(weights: Csr, otherwise: Array) -> Array:
 
 @compiled
 def _summed(
-    indptr: Array, indices: Array, data: Array, group: Array, starts: Array, cells: Array
+    indptr: Array, indices: Array, data: Array, starts: Array, rows: Array, group: Array, width: int
 ) -> tuple[Array, Array, Array]:
     """One pass, where two sparse products take four."""
-    n = len(starts) - 1
-    sums, columns = np.empty(min(len(data), n * n)), np.empty(min(len(data), n * n), np.int32)
-    ends, place, filled = np.zeros(n + 1, np.int64), np.full(n, -1), 0
-    for row in range(n):
-        for cell in cells[starts[row] : starts[row + 1]]:
-            for entry in range(indptr[cell], indptr[cell + 1]):
+    most = 0
+    for row in rows[starts[0] : starts[-1]]:
+        most += indptr[row + 1] - indptr[row]
+    sums, columns = np.empty(most), np.empty(most, np.int32)
+    ends, place, filled = np.zeros(len(starts), np.int64), np.full(width, -1, np.int32), 0
+    for k in range(len(starts) - 1):
+        for row in rows[starts[k] : starts[k + 1]]:
+            for entry in range(indptr[row], indptr[row + 1]):
                 column = group[indices[entry]]
-                if place[column] < ends[row]:
+                if place[column] < ends[k]:
                     place[column], columns[filled], sums[filled] = filled, column, 0
                     filled += 1
                 sums[place[column]] += data[entry]
-        ends[row + 1] = filled
+        ends[k + 1] = filled
     return sums[:filled].astype(data.dtype), columns[:filled].copy(), ends
 
 

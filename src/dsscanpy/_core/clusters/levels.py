@@ -66,9 +66,11 @@ def confidence(weights: Csr, cluster: Array) -> Array:
 
     One step is like taking a cell's own noise away, and the second like drawing new noise.
     """
-    columns = groups.indicator(cluster)
-    ends = weights @ (weights @ columns)
-    return np.minimum(np.ravel(ends.multiply(columns).sum(axis=1) / ends.sum(axis=1)), 1)
+    chance = np.empty(len(cluster))
+    for cells in groups.members(cluster):
+        steps = weights[cells]  # The graph is symmetric, so these lead into the cluster too.
+        chance[cells] = steps @ (np.ones(len(cells), steps.dtype) @ steps)
+    return np.minimum(chance, 1)
 
 
 def _parts(weights: Csr, points: Array, seed: int) -> tuple[Array, Array]:
