@@ -52,5 +52,8 @@ def test_the_dots_have_the_colours_of_scanpys_plots(blood):
 def test_a_missing_or_outdated_record_is_refused(blood):
     with raises(ds.InputError, "other_clusters", "['ds']"):
         ds.pl.clusters(blood, key="other")
-    with raises(ds.InputError, "700", "100", "ds.tl.clusters"):
-        ds.pl.clusters(blood[:100])
+    edited = blood.copy()
+    edited.obs["ds_clusters"] = edited.obs["ds_clusters_fine"]
+    for adata in (blood[:100], edited):
+        with raises(ds.InputError, "changed", "ds.tl.clusters"):
+            ds.pl.clusters(adata)

@@ -74,6 +74,15 @@ def test_a_small_type_that_leiden_overlooks_among_many_is_found_inside_its_clust
     assert scores.label_f1(label, adata.obs["ds_clusters"]) > 0.99
 
 
+@pytest.mark.parametrize("n_far", [1, 3])
+def test_far_cells_do_not_merge_types(n_far):
+    points = np.random.default_rng(0).normal(size=(1000 + n_far, 10))
+    points[:500] += 4
+    points[1000:] += 300
+    cluster = _of_points(points).obs["ds_clusters"]
+    assert adjusted_rand_score(np.arange(1000) < 500, cluster[:1000]) == 1
+
+
 def test_a_continuum_is_cut_into_stretches_that_the_coarse_level_joins(mixed):
     on_path = mixed.obs[mixed.obs["pseudotime"].notna()]
     assert on_path["ds_clusters_coarse"].nunique() == 1

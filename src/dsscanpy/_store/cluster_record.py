@@ -31,7 +31,7 @@ def write(
     for (title, ending), level in zip(ENDINGS.items(), levels, strict=True):
         names = np.arange(level.cluster.max() + 1).astype(str).astype(object)
         adata.obs[name + ending] = pd.Categorical.from_codes(level.cluster, names)
-        borders.append(_borders(title, level, levels.coarse))
+        borders.append(_borders(title, level))
         tree.append(_branches(title, level, above))
         above = level
     adata.obs[f"{name}_confidence"] = confidence.astype(np.float32)
@@ -53,26 +53,28 @@ def read(adata: AnnData, key: str | None) -> pd.DataFrame:
         msg = f"There are no clusters in `uns[{name!r}]`. {remedy}"
         raise InputError(msg)
     tree = migration.tool_record(saved, f"`uns[{name!r}]`")["tree"]
-    if (n_cells := tree["n_cells"][tree["level"] == "default"].sum()) != adata.n_obs:
-        msg = (
-            f"The clusters in `uns[{name!r}]` were found on {n_cells} cells, and `adata` has "
-            f"{adata.n_obs}. Run `ds.pp.neighbors` and `ds.tl.clusters` again."
-        )
-        raise InputError(msg)
+    for title, ending in ENDINGS.items():
+        sizes, column = tree["n_cells"][tree["level"] == title], adata.obs.get(name + ending)
+        is_changed = column is not None and column.value_counts().tolist() != sizes.tolist()
+        if is_changed or sizes.sum() != adata.n_obs:
+            msg = (
+                f"The cells or `obs[{name + ending!r}]` have changed since `uns[{name!r}]` was "
+                "written. Run `ds.tl.clusters` again, on a graph of the present cells."
+            )
+            raise InputError(msg)
     return tree
 
 
-def _borders(title: str, level: Level, coarse: Level) -> pd.DataFrame:
-    piece = _parents(level, coarse)
-    rows = [(title, *one, piece[one.first] != piece[one.second]) for one in level.borders]
-    table = pd.DataFrame(rows, columns=["level", *Border._fields, "gap"])
+def _borders(title: str, level: Level) -> pd.DataFrame:
+    rows = [(title, *border) for border in level.borders]
+    table = pd.DataFrame(rows, columns=["level", *Border._fields])
     return table.astype({"link": float, "separation": float, "support": float, "gap": bool})
 
 
 def _branches(title: str, level: Level, above: Level | None) -> pd.DataFrame:
     """A row for each cluster, with its weakest border among the parts of its parent."""
-    n_cells = np.bincount(level.cluster)
-    parent = np.full(len(n_cells), "") if above is None else _parents(level, above)
+    _, a_cell, n_cells = np.unique(level.cluster, return_index=True, return_counts=True)
+    parent = np.full(len(n_cells), "") if above is None else above.cluster[a_cell]
     support = np.full(len(n_cells), np.nan)
     for border in level.borders:
         if parent[border.first] == parent[border.second]:
@@ -80,10 +82,6 @@ def _branches(title: str, level: Level, above: Level | None) -> pd.DataFrame:
             support[both] = np.fmin(support[both], border.support)
     columns = {"cluster": range(len(n_cells)), "parent": parent, "n_cells": n_cells}
     return pd.DataFrame({"level": title, **columns, "support": support})
-
-
-def _parents(level: Level, above: Level) -> Array:
-    return above.cluster[np.unique(level.cluster, return_index=True)[1]]
 
 
 def _stacked(tables: list[pd.DataFrame], *texts: str) -> pd.DataFrame:

@@ -65,8 +65,21 @@ def test_a_merged_group_has_the_borders_of_one_that_was_whole_from_the_start():
     assert partition.group.tolist() == [0] * 400 + [1] * 200 + [2] * 200
     weights = sparse.diags([0.1, 0.1], [-200, 200], shape=(800, 800), format="csr")
     whole = Partition(weights, partition._points, partition.group)
-    found, expected = ([one[2:] for one in sorted(p.borders)] for p in (partition, whole))
+    found, expected = ([one[2:5] for one in sorted(p.borders)] for p in (partition, whole))
     np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("n_between", "n_pieces"), [(30, 2), (1000, 1)])
+def test_cells_between_two_types_join_them_only_if_they_are_many(n_between, n_pieces):
+    generator, group = np.random.default_rng(0), np.repeat([0, 1, 2], [1000, n_between, 1000])
+    points = generator.normal(size=(len(group), 2))
+    points[group == 1, 0] = generator.uniform(1, 5, n_between)
+    points[group == 2, 0] += 6
+    weights = sparse.csr_matrix(np.full((len(group),) * 2, 1e-4))
+    partition = Partition(weights, points, group)
+    assert len(set(partition.without_cuts())) == n_pieces
+    gaps = {border[:2]: border.gap for border in partition.judged()}
+    assert gaps[0, 2] == (n_pieces == 2)
 
 
 def test_groups_of_different_parents_are_never_merged():

@@ -13,7 +13,7 @@ from dsscanpy._core.clusters.contrast import Group
 from dsscanpy._core.types import Array, Csr
 
 # A border with this much support stands. The halves of a normal cloud are 2.65 apart, and those of
-# an even stretch 3.46, so one type stays whole and a continuum is cut.
+# an even stretch 3.46, so a cloud of noise stays whole and a continuum is cut.
 CLEAR = 3.0
 # Leiden's choice of cells adds up to this, over their number, to the square of a separation.
 _BY_CHANCE = 250
@@ -25,6 +25,8 @@ _USUAL_LINK = 0.1
 _WEAKEST_LINK = 0.001
 # In a gap, the density of cells falls under this share of that on either side.
 _VALLEY = 0.5
+# A group with under this share of others' cells, as of doublets, runs into only one of those.
+_MINOR = 0.25
 # The parts of one type all touch. To save time, this many borders of each are tried first.
 _LIKELY_BORDERS = 3
 
@@ -37,6 +39,7 @@ class Border(NamedTuple):
     link: float  # the weight between them, for each cell of the smaller
     separation: float
     support: float
+    gap: bool = False  # only `Partition.judged` tells
 
 
 class Partition:
@@ -90,14 +93,27 @@ class Partition:
                 self._merge(kept, gone)
                 self._measure([kept], most)
 
-    def _is_gap(self, border: Border) -> bool:
-        """Whether it is clear, and few cells lie on it. Any other border cuts a continuum."""
-        sides = self._groups[border.first], self._groups[border.second]
-        return border.support >= CLEAR and contrast.valley(self._points, *sides) < _VALLEY
+    def judged(self) -> list[Border]:
+        """All borders, each with whether it is a gap. Any other border cuts a continuum.
+
+        A gap is clear, has a valley, and is not filled by a third group that both sides run into.
+        """
+        runs_into, has_a_host = {one: {one} for one in self._groups}, set()
+        for border in (borders := sorted(self.borders, key=lambda border: border.support)):
+            small, large = sorted(border[:2], key=lambda one: len(self._groups[one]))
+            sides = self._groups[small], self._groups[large]
+            is_minor = len(sides[0]) < _MINOR * len(sides[1])
+            if is_minor and small in has_a_host:
+                continue
+            if border.support < CLEAR or contrast.valley(self._points, *sides) >= _VALLEY:
+                runs_into[small].add(large)
+                runs_into[large].add(small)
+                has_a_host |= {small} if is_minor else set()
+        return [b._replace(gap=runs_into[b.first].isdisjoint(runs_into[b.second])) for b in borders]
 
     def without_cuts(self) -> Array:
         """Each cell's group, if only the gaps stand."""
-        cuts = [border[:2] for border in self.borders if not self._is_gap(border)]
+        cuts = [border[:2] for border in self.judged() if not border.gap]
         larger = groups.joined(len(self._merged_into), *np.reshape(cuts, (-1, 2)).T.astype(int))
         return groups.renumbered(larger[self._merged_into])[self._given]
 

@@ -20,6 +20,10 @@ FOLDS = 5
 _PLACES = 21
 # The smaller of two groups shows a valley well enough with this many of its cells.
 _VALLEY_CELLS = 1_000
+# A cell counts as at most this many times as far from its group's middle as the median cell is.
+_FARTHEST = 5
+# This many cells give that middle and that distance.
+_MIDDLE_CELLS = 200
 # Identical cells have no spread. They get this share of the squared distance between the groups.
 _LEAST_VARIANCE = 1e-6
 
@@ -49,13 +53,22 @@ class Group:
 
     @classmethod
     def of(cls, points: Array, rows: Array) -> Group:
-        """Deal these rows into folds."""
-        folds = [rows[fold::FOLDS] for fold in range(FOLDS)]
-        blocks = (points[fold].astype(float) for fold in folds)
-        each = [(len(block), block.sum(axis=0), block.T @ block) for block in blocks]
+        """Deal these rows into folds, and draw far cells in, so that none sets the spread."""
+        sample = points[rows[:: 1 + len(rows) // _MIDDLE_CELLS]].astype(float)
+        middle = np.median(sample, axis=0)
+        reach = _FARTHEST * np.median(np.linalg.norm(sample - middle, axis=1))
+        folds, each = [rows[fold::FOLDS] for fold in range(FOLDS)], []
+        for fold in folds:
+            block = points[fold] - middle
+            lengths = np.sqrt(np.einsum("ij,ij->i", block, block))
+            block[lengths > reach] *= reach / lengths[lengths > reach, None]
+            block += middle
+            each.append((len(block), block.sum(axis=0), block.T @ block))
         return cls(folds, Moments(*map(np.array, zip(*each, strict=True))))
 
     def __add__(self, other: Group) -> Group:
+        if self.is_testable != other.is_testable:  # A few stray cells may lie anywhere.
+            return self if self.is_testable else other
         folds = [np.concatenate(both) for both in zip(self.folds, other.folds, strict=True)]
         return Group(folds, Moments(*map(np.add, self.moments, other.moments)))
 

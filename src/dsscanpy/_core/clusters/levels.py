@@ -16,7 +16,7 @@ from dsscanpy._core.types import Array, Csr
 if TYPE_CHECKING:
     from dsscanpy._core.geometry.order import CellOrder
 
-# A border of the fine level needs this much support, which the parts of pure noise do not reach.
+# A border of the fine level needs this much support, just under that of a normal cloud's halves.
 FAINT = 2.5
 # Wider coordinates are reduced to this many components, which is what scanpy keeps.
 _WIDTH = 50
@@ -33,7 +33,7 @@ class Level(NamedTuple):
         """The partition's groups, or unions of them. Two unions have their weakest border."""
         cluster, weakest = groups.by_size(distinct.to_caller(group)), {}
         of_row = distinct.to_solver(cluster)
-        for border in sorted(partition.borders, key=lambda border: -border.support):
+        for border in sorted(partition.judged(), key=lambda border: -border.support):
             first, second = sorted(int(of_row[partition.a_cell_of(k)]) for k in border[:2])
             if first != second:
                 weakest[first, second] = border._replace(first=first, second=second)
