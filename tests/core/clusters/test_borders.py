@@ -51,6 +51,14 @@ def test_the_valley_is_as_deep_as_that_of_two_normal_curves(apart, low, high):
     assert low <= contrast.valley(points, *_sides(points, points[:, 0] > apart / 2)) <= high
 
 
+def test_a_few_stray_cells_that_join_a_group_leave_its_separation():
+    points, is_first = _two_clouds(6)
+    points = np.vstack([points, np.full((3, 10), 1000)])
+    first, second = _sides(points[:-3], is_first)
+    strays = Group.of(points, np.arange(len(points))[-3:])
+    assert contrast.separation(strays + first, second) == pytest.approx(6, rel=0.05)
+
+
 def _chain(centres, size=200):
     """Clouds on a line, in which each cell has a tenth of its weight in the next cloud."""
     points = np.random.default_rng(0).normal(size=(size * len(centres), 3))
