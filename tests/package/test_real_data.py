@@ -51,6 +51,9 @@ def test_platelets_get_a_cluster_and_no_component_whatever_the_seed():
     ds.pp.neighbors(adata)
     clusters = scores.leiden(adata)
     assert scores.rare_f1([clusters(1, seed) for seed in range(5)], scores.platelets(adata)) >= 0.85
+    ours = [ds.tl.clusters(adata, random_state=seed, copy=True) for seed in range(2)]
+    found = [one.obs["ds_clusters"].cat.codes.to_numpy() for one in ours]
+    assert scores.rare_f1(found, scores.platelets(adata)) >= 0.85
     assert scores.owned_components(adata.obsm["X_ds_pca"]) == 0
     other_seed = ds.pp.neighbors(public("pbmc3k"), random_state=1, copy=True)
     assert overlap(adata, other_seed).mean() > 0.985

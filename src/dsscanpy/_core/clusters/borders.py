@@ -51,6 +51,7 @@ class Partition:
         self._merged_into = np.arange(len(self._groups))
         self._links: dict[int, dict[int, float]] = {one: {} for one in self._groups}
         self._measured: dict[tuple[int, int], Border] = {}
+        self._judged: list[Border] | None = None
         if len(self._groups) == 1:
             return
         centres = np.array([one.centre for one in self._groups.values()])
@@ -98,6 +99,11 @@ class Partition:
 
         A gap is clear, has a valley, and is not filled by a third group that both sides run into.
         """
+        if self._judged is None:
+            self._judged = self._judge()
+        return self._judged
+
+    def _judge(self) -> list[Border]:
         runs_into, has_a_host = {one: {one} for one in self._groups}, set()
         for border in (borders := sorted(self.borders, key=lambda border: border.support)):
             small, large = sorted(border[:2], key=lambda one: len(self._groups[one]))
@@ -137,6 +143,7 @@ class Partition:
 
     def _merge(self, kept: int, gone: int) -> None:
         self._groups[kept] += self._groups.pop(gone)
+        self._judged = None
         self._merged_into[self._merged_into == gone] = kept
         self._measured = {k: v for k, v in self._measured.items() if {kept, gone}.isdisjoint(k)}
         links = self._links[kept]

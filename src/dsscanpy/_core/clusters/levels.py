@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from sklearn.decomposition import PCA
 from dsscanpy._core.clusters import communities, groups
 from dsscanpy._core.clusters.borders import CLEAR, Border, Partition
 from dsscanpy._core.plan import limits
+from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array, Csr
 
 if TYPE_CHECKING:
@@ -51,9 +53,11 @@ class Levels(NamedTuple):
 def find(weights: Csr, points: Array | Csr, distinct: CellOrder, seed: int) -> Levels:
     """Cluster the distinct cells, since a copy of a cell is no evidence for its cluster."""
     weights, points = _among_distinct(weights, distinct), _narrow(distinct.to_solver(points))
-    default, fine = (Partition(weights, points, one) for one in _parts(weights, points, seed))
+    parts = _parts(weights, points, seed)
+    default, fine = workers.map_local(partial(Partition, weights, points), parts)
     default.merge_under(CLEAR)
     fine.merge_under(FAINT, within=default.group)
+    workers.run_local(Partition.judged, [default, fine])
     return Levels(
         Level.of(default, default.without_cuts(), distinct),
         Level.of(default, default.group, distinct),
@@ -80,15 +84,18 @@ def _parts(weights: Csr, points: Array, seed: int) -> tuple[Array, Array]:
     first = Partition(weights, points, proposed)
     first.merge_under(CLEAR)
     at_gaps, fine = np.empty((2, len(points)), dtype=np.int64)
+
     # Among many cells Leiden overlooks small types, which it finds within their cluster.
-    for cells in groups.members(first.group):
-        own = weights[cells][:, cells]
+    def look_again(cells: Array) -> None:
+        own, inner = weights[cells][:, cells], proposed
         if len(cells) < len(points):
-            proposed = communities.find(own, groups.renumbered(knot[cells]), seed)
-        parts = Partition(own, points[cells], proposed)
+            inner = communities.find(own, groups.renumbered(knot[cells]), seed)
+        parts = Partition(own, points[cells], inner)
         parts.merge_under(FAINT)
         # A part is named by one of the cluster's cells, so no two clusters use one name.
         at_gaps[cells], fine[cells] = cells[parts.without_cuts()], cells[parts.group]
+
+    workers.run_local(look_again, sorted(groups.members(first.group), key=len, reverse=True))
     return groups.by_size(at_gaps), groups.by_size(fine)
 
 
