@@ -37,9 +37,10 @@ def test_cellrank_kernels(adata):
     assert abs(plain - graph).max() < 1e-5
     walk = ds.tl.transition_matrix(adata, alpha=1)
     assert abs(kernels.PrecomputedKernel(walk, adata=adata).transition_matrix - walk).max() < 1e-6
-    forward = kernels.PseudotimeKernel(adata, time_key="pseudotime")
+    ds.tl.pseudotime(adata, ("label", "trunk"))
+    forward = kernels.PseudotimeKernel(adata, time_key="ds_pseudotime")
     forward = forward.compute_transition_matrix(n_jobs=1, show_progress_bar=False).transition_matrix
-    time = adata.obs["pseudotime"].to_numpy()
+    time = adata.obs["ds_pseudotime"].to_numpy()
     # The kernel drops only backward edges, and keeps the proportions of our other weights.
     weights, kept = graph.toarray(), forward.toarray() > 0
     assert kept[(weights > 0) & (time >= time[:, None])].all()

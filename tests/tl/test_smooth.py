@@ -1,4 +1,4 @@
-"""Expression pooled over the graph, and drawn along a pseudotime."""
+"""Expression pooled over the graph."""
 
 import tracemalloc
 from functools import cache
@@ -125,35 +125,10 @@ def test_refusals():
     ):
         with refused(adata, ds.InputError, *facts):
             ds.tl.smooth(adata, genes, **options)
-    with refused(adata, ds.InputError, "`sc.tl.dpt`"):
-        ds.pl.trend(adata, adata.var_names[5])
     adata.uns["theirs"] = {"connectivities_key": "other"}
     adata.obsp["other"] = -adata.obsp["connectivities"]
     with refused(adata, ds.InputError, "negative"):
         ds.tl.smooth(adata, adata.var_names[5], neighbors_key="theirs")
-
-
-def test_a_trend_draws_each_gene_and_group_without_unreachable_cells():
-    adata = built()
-    genes, time = adata.var_names[:2], np.where(np.arange(400) < 10, np.inf, np.arange(400.0))
-    adata.obs = adata.obs.assign(time=time, late=np.arange(400) >= 200)
-    ax = ds.pl.trend(adata, genes, "time", groupby="late", steps=2, show=False)
-    pooled = ds.tl.smooth(adata, genes, steps=2, target_sum=1e4).to_numpy()
-    for place, (rows, gene) in {0: (slice(10, 200), 0), 3: (slice(200, None), 1)}.items():
-        expected = np.column_stack([time, pooled[:, gene]])[rows]
-        np.testing.assert_allclose(ax.collections[place].get_offsets(), expected)
-        np.testing.assert_allclose(ax.lines[place].get_xydata().mean(0), expected.mean(0), 0.05)
-    assert ax.get_legend().get_texts()[3].get_text() == f"{genes[1]}, True"
-
-
-@pytest.mark.parametrize("shares", [None, (0.02, 0.03, 0.95)])
-def test_a_trend_over_a_few_days_joins_their_means_in_any_order_of_cells(shares):
-    adata = built()
-    gene = adata.var_names[0]
-    pooled = ds.tl.smooth(adata, gene, steps=2, target_sum=1e4)[gene]
-    adata.obs["day"] = days = np.random.default_rng(0).choice([0, 2, 7], adata.n_obs, p=shares)
-    curve = ds.pl.trend(adata, gene, "day", steps=2, show=False).lines[0].get_xydata()
-    np.testing.assert_allclose(curve, pooled.groupby(days).mean().reset_index(), rtol=1e-5)
 
 
 @pytest.mark.parametrize("n_batches", [2, 12])

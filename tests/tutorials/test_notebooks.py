@@ -16,11 +16,12 @@ DATA = {
     "pbmc_transition_error": "zheng",
     "simulations": None,
     "study": "kang",
-    "trajectory": "paul",
+    "trajectory": "worm",
 }
+MARKS = {"sc.tl.umap": uses_umap, "import cellrank": pytest.mark.ecosystem}
 NOTEBOOKS = [
     pytest.param(
-        path, id=path.stem, marks=uses_umap if "sc.tl.umap" in path.read_text("utf-8") else ()
+        path, id=path.stem, marks=[MARKS[use] for use in MARKS if use in path.read_text("utf-8")]
     )
     for path in sorted(FOLDER.glob("*.ipynb"))
 ]

@@ -71,6 +71,8 @@ class Limits:
 
     # Leiden's runs take a second or two on this many knots of cells. More are tied further.
     leiden_knots: int = 5_000
+    # Pseudotime compares all pairs of this many cells, in half a second. Others follow the nearest.
+    landmarks: int = 2_000
 
     # Once it has read this many counts, some two seconds' worth, the PCA waits only for components
     # above the noise edge. The others are nearly tied, so that any choice of them is as good.

@@ -58,6 +58,11 @@ def clusters(prefix: str | None) -> str:
     return column("clusters", prefix)
 
 
+def pseudotime(prefix: str | None) -> str:
+    """The record of `tl.pseudotime` in `uns`, and its column."""
+    return column("pseudotime", prefix)
+
+
 def proportions_cells(layer: str) -> str:
     """The entry of `obsm` with the totals behind a layer of proportions."""
     return f"ds_{layer}_cells"

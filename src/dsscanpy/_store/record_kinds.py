@@ -18,6 +18,7 @@ class Kind(Enum):
     SCANPY_PCA = "scanpy's PCA"
     DIFFMAP = "a diffusion map"
     CLUSTERS = "clusters"
+    PSEUDOTIME = "a pseudotime"
     ABUNDANCE = "a test of abundance"
     PROPORTIONS = "the totals of `ds.pp.normalize`"
     DISTANCES = "corrected distances"
@@ -31,6 +32,7 @@ _MARKS = {
     Kind.SCANPY_PCA: {"variance"},
     Kind.DIFFMAP: {"evals"},
     Kind.CLUSTERS: {"format", "tree", "borders"},
+    Kind.PSEUDOTIME: {"format", "root"},
     Kind.ABUNDANCE: {"condition_key", "levels"},
 }
 

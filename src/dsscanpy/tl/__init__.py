@@ -8,6 +8,7 @@ from dsscanpy.tl._estimators import density, noise
 from dsscanpy.tl._ingest.call import ingest
 from dsscanpy.tl._markov import laplacian, transition_matrix
 from dsscanpy.tl._mixing import mixing
+from dsscanpy.tl._pseudotime.call import pseudotime
 from dsscanpy.tl._smooth import smooth
 from dsscanpy.tl._transition_error import transition_error
 
@@ -22,6 +23,7 @@ __all__ = [
     "laplacian",
     "mixing",
     "noise",
+    "pseudotime",
     "smooth",
     "transition_error",
     "transition_matrix",

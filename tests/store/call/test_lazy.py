@@ -60,6 +60,7 @@ CALLS = {
         "ds_abundance_lfc"
     ],
     "tl.abundance_by": lambda f, a: f(a, "label"),
+    "tl.pseudotime": lambda f, a: f(a, 0) or a.obs["ds_pseudotime"],
     "tl.smooth": lambda f, a: f(a, ["gene1"], steps=2),
     "tl.mixing": lambda f, a: f(a, "mouse", groupby="label")["mixing"],
     "pl.mixing": lambda f, a: f(a, "mouse", groupby="label", show=False),

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.decomposition import PCA
 
 from dsscanpy._core.clusters import communities, groups
 from dsscanpy._core.clusters.borders import CLEAR, Border, Partition
+from dsscanpy._core.geometry.narrowing import narrowed
 from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array, Csr
@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 
 # A border of the fine level needs this much support, just under that of a normal cloud's halves.
 FAINT = 2.5
-# Wider coordinates are reduced to this many components, which is what scanpy keeps.
-_WIDTH = 50
 
 
 class Level(NamedTuple):
@@ -52,7 +50,7 @@ class Levels(NamedTuple):
 
 def find(weights: Csr, points: Array | Csr, distinct: CellOrder, seed: int) -> Levels:
     """Cluster the distinct cells, since a copy of a cell is no evidence for its cluster."""
-    weights, points = _among_distinct(weights, distinct), _narrow(distinct.to_solver(points))
+    weights, points = _among_distinct(weights, distinct), narrowed(distinct.to_solver(points))
     parts = _parts(weights, points, seed)
     default, fine = workers.map_local(partial(Partition, weights, points), parts)
     default.merge_under(CLEAR)
@@ -107,13 +105,3 @@ def _among_distinct(weights: Csr, distinct: CellOrder) -> Csr:
     merged -= sparse.diags(merged.diagonal())
     scale = sparse.diags(np.ravel(merged.sum(axis=1)) ** -0.5)
     return (scale @ merged @ scale).tocsr()
-
-
-def _narrow(points: Array | Csr) -> Array:
-    """Centred, since sums of squares lose their digits far from 0."""
-    if min(points.shape) > _WIDTH:
-        solver = "arpack" if sparse.issparse(points) else "auto"
-        return PCA(_WIDTH, svd_solver=solver, random_state=0).fit_transform(points)
-    points = points if isinstance(points, np.ndarray) else points.toarray()
-    centred = points - points.mean(axis=0, dtype=float).astype(points.dtype)
-    return np.linalg.qr(centred.T, mode="r").T if centred.shape[1] > _WIDTH else centred

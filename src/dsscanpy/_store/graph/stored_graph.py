@@ -22,6 +22,7 @@ from dsscanpy._store.components.study_design import RemovedEffects
 from dsscanpy._store.graph import representation
 from dsscanpy._store.graph.inputs import Coordinates, GivenDistances
 from dsscanpy._store.graph.record import GraphRecord
+from dsscanpy._store.graph.representation import Location
 from dsscanpy._store.keys import GraphKeys, PcaKeys
 from dsscanpy._store.record_kinds import Kind, records_of
 
@@ -200,6 +201,18 @@ def sparse_weights_of_any(adata: AnnData, neighbors_key: str | None) -> Csr:
         reason = "its weights are empty, negative or not finite"
         raise StaleGraphError(_stale(locate(adata, neighbors_key), reason))
     return weights if weights.dtype.kind == "f" else csr.canonical(weights)
+
+
+def points_of_any(adata: AnnData, neighbors_key: str | None) -> Array | Csr | None:
+    """The coordinates that a graph of ours was built on, or those in `obsm` of scanpy's."""
+    where = locate(adata, neighbors_key)
+    if GraphRecord.is_in(adata, where):
+        adjusted = read(adata, neighbors_key).adjusted
+        return None if adjusted is None else adjusted.points
+    params = adata.uns[where.uns].get("params", {})
+    named = [params["use_rep"]] if "use_rep" in params else keys.SCANPY_PCA
+    key = next((one for one in named if isinstance(one, str) and one in adata.obsm), None)
+    return None if key is None else representation.read(adata, Location("obsm", key)).points
 
 
 def _stale(where: GraphKeys, reason: str) -> str:

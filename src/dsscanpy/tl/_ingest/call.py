@@ -15,6 +15,7 @@ from dsscanpy._store.call import arguments, destination, execution, lazy
 from dsscanpy._store.components.study_design import Batches
 from dsscanpy._store.graph import cell_outputs, paper_solves, stored_graph
 from dsscanpy._store.graph.record import EstimatorRun
+from dsscanpy._store.record_kinds import Kind, records_of
 from dsscanpy.tl._ingest import label_transfer, novelty, placing
 from dsscanpy.tl._ingest.estimates import extended_diffmap, noise_and_density
 
@@ -86,8 +87,8 @@ def ingest(
 
     Returns
     -------
-    Writes the reference's keys for components, noise and density, and for the diffusion map and
-    UMAP where it has them; ``obs[name]`` and ``obs[f"{name}_confidence"]``; and
+    Writes the reference's keys for components, noise and density, and for the pseudotime, diffusion
+    map and UMAP where it has them; ``obs[name]`` and ``obs[f"{name}_confidence"]``; and
     ``obs["ds_novelty"]``, the cell's distance from its neighbours in units of their spread: below 1
     for most cells like the reference's, and mostly above 1.25 for a type that it lacks.
 
@@ -170,6 +171,9 @@ def ingest(
                 weights, adata_ref.obs[name], vote=name in voted, evened=evened
             )
             columns[name], columns[f"{name}_confidence"] = carried
+        for name in [keys.pseudotime(None), *records_of(adata_ref, Kind.PSEUDOTIME)]:
+            if name in adata_ref.obs and name not in names:
+                columns[name] = transfer.average(weights, adata_ref.obs[name].to_numpy(float))
         if (diffusion := extended_diffmap(stored, weights)) is not None:
             key_clashes.check_diffmap(adata, diffusion[2])
         layouts = {

@@ -1,0 +1,1 @@
+"""`tl.pseudotime`, and the ways to name its root."""
