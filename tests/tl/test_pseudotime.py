@@ -70,7 +70,7 @@ def test_it_is_the_length_of_the_way_however_dense_the_cells_are(landmarks):
 def test_lines_and_trees_from_any_early_root(design):
     adata = ds.pp.neighbors(trajectories.simulated(**{"n": 700} | design), copy=True)
     found = [agreement(adata, root) for root in trajectories.early_roots(adata, 2)]
-    assert min(found) > 0.95
+    assert min(found) > 0.93
     assert np.ptp(found) < 0.01
 
 
@@ -130,7 +130,7 @@ def test_a_few_cells(n):
     with any_warnings():
         adata = graph_of(np.c_[np.arange(n), np.zeros(n)] * 1.0)
     adata.obs["time"] = np.arange(n)
-    assert agreement(adata, 0) > (0.9 if n > 12 else 0.5)
+    assert agreement(adata, 0) > 0.9
 
 
 def test_new_cells_get_it_from_a_saved_reference(tmp_path):

@@ -10,28 +10,30 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from dsscanpy._core.diffusion import pooling
-from dsscanpy._core.geometry.distances import squared_norms
+from dsscanpy._core.geometry.distances import PointCloud, squared_norms
 from dsscanpy._core.geometry.narrowing import narrowed
 from dsscanpy._core.geometry.partition import nearest_centre
 from dsscanpy._core.plan import limits
 from dsscanpy._core.pseudotime import roads
 from dsscanpy._core.runtime import workers
+from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
 # The walk takes this many steps. Real time courses gain up to here, and mixtures lose beyond.
 _STEPS = 24
 # Among few cells it would soon forget where it began, so it takes one step for this many of them.
 _CELLS_A_STEP = 12
-# A gap is not crossed if it is this many times as long as all the rest of the way.
+# A gap is not crossed if it is this many times as long as all the rest of the way. Nor does the
+# walk take an edge that is this many times as long as the median one.
 _TOO_FAR = 10
+# This many edges give that median.
+_MEDIAN_EDGES = 100_000
 
 
 def pseudotime(weights: Csr, points: Array | Csr, is_root: Array, seed: int) -> Array:
     """From 0 at the root to 1 at the farthest cell, and NaN beyond a gap that is too long."""
-    points, steps = narrowed(points), np.clip(len(is_root) // _CELLS_A_STEP, 1, _STEPS)
-    walked = pooling.steps_of(weights.astype(np.float32, copy=False), np.c_[points, is_root])
-    pooled = next(islice(walked, steps - 1, None))
-    del walked
+    points = narrowed(points)
+    pooled = _smoothed(_walk(weights, points), np.c_[points, is_root])
     places, root_share = pooled[:, :-1], pooled[:, -1]
     sample = np.random.default_rng(seed).permutation(len(places))[: limits().landmarks]
     noise = float(np.sqrt(np.median(squared_norms(points[sample] - places[sample]))))
@@ -39,6 +41,22 @@ def pseudotime(weights: Csr, points: Array | Csr, is_root: Array, seed: int) -> 
     lengths = network.lengths_from(network.innermost(np.flatnonzero(is_root), root_share))
     lengths[lengths > _farthest_in_reach(lengths, noise)] = np.nan
     return lengths / (np.nanmax(lengths) or 1)
+
+
+def _walk(weights: Csr, points: Array) -> Csr:
+    """Far cells have edges too, along which they would drag their neighbours away."""
+    edges = Edges.of(weights)
+    squares = PointCloud(points.astype(float)).on(edges)
+    some = squares[:: 1 + len(squares) // _MEDIAN_EDGES]
+    is_short = squares <= _TOO_FAR**2 * (np.median(some[some > 0]) if some.any() else np.inf)
+    if is_short.all():
+        return weights.astype(np.float32, copy=False)
+    return pooling.walk_on(edges.where(is_short).matrix(weights.data[is_short]))
+
+
+def _smoothed(walk: Csr, values: Array) -> Array:
+    steps = min(len(values) // _CELLS_A_STEP, _STEPS)
+    return next(islice(pooling.steps_of(walk, values), steps - 1, None)) if steps else values
 
 
 @dataclass(frozen=True)
