@@ -64,14 +64,6 @@ def test_the_band_holds_the_true_mean_nineteen_times_in_twenty():
     assert np.mean(held) == pytest.approx(0.95, abs=0.015)
 
 
-def drawn_stretches(adata, ax):
-    """For each curve, the stretches that hold over a twentieth of its dots."""
-    name = adata.obs["stretch"].set_axis(adata.obs["ds_pseudotime"])
-    dots = (one.get_offsets()[:, 0] for one in ax.collections[: len(ax.lines)])
-    shares = (name[np.asarray(times)].value_counts(normalize=True) for times in dots)
-    return [set(one.index[one > 0.05]) for one in shares]
-
-
 @pytest.mark.parametrize("design", [{}, {"points": 6, "states": 0.3, "seed": 4}], ids=str)
 @pytest.mark.parametrize("package", [ds, sc])
 def test_each_lineage_of_a_tree_gets_its_own_curve(design, package):
@@ -81,10 +73,12 @@ def test_each_lineage_of_a_tree_gets_its_own_curve(design, package):
     if package is sc:
         sc.pp.neighbors(adata, use_rep="X_ds_pca")
     ax = ds.pl.trend(adata, "0", steps=1, show=False)
-    drawn = drawn_stretches(adata, ax)
-    assert sorted(sorted(one - {"a", "b"}) for one in drawn) == [
-        [end, "trunk"] for end in ("a1", "a2", "b1")
-    ]
+    by_time, ends = adata.obs.set_index("ds_pseudotime"), []
+    for dots in ax.collections[: len(ax.lines)]:
+        cells = by_time.loc[np.asarray(dots.get_offsets()[:, 0])]
+        assert (cells["stretch"] == "trunk").sum() > 0.9 * (by_time["stretch"] == "trunk").sum()
+        ends.append(set(cells["stretch"][cells["time"] > 0.9]))
+    assert sorted(ends, key=min) == [{"a1"}, {"a2"}, {"b1"}]
     assert ax.get_legend().get_texts()[2].get_text() == "0, lineage 3"
 
 
