@@ -12,7 +12,8 @@ from dsscanpy._core.pseudotime import curves, lineages
 
 from support import trajectories
 from support.checks import any_warnings, refused
-from support.small import counts, graph_of
+from support.environment import public
+from support.small import counts
 
 
 @cache
@@ -90,13 +91,22 @@ def test_a_line_with_holes_gets_one_curve():
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["0"]
 
 
-def test_a_long_fork_is_tied_into_few_knots(monkeypatch):
-    monkeypatch.setattr(lineages, "_MOST_KNOTS", 40)
-    time, side = np.linspace(0, 3, 6000), np.resize([-1, 1], 6000)
-    points = np.c_[time, side * np.maximum(time - 1, 0)]
-    points += np.random.default_rng(0).normal(0, 0.002, points.shape)
-    found = lineages.find(graph_of(points).obsp["connectivities"], points, time)
-    assert sorted(side[rows[time[rows] > 1.5]].mean() for rows in found) == [-1, 1]
+def test_each_of_the_worms_neurons_rules_a_lineage():
+    adata = ds.pp.neighbors(public("worm"), copy=True)
+    ds.tl.pseudotime(adata, ("label", "ADL_parent"))
+    time, late = (
+        adata.obs["ds_pseudotime"].to_numpy(),
+        adata.obs["label"].where(adata.obs["time"] > 430),
+    )
+    found = lineages.find(adata.obsp["connectivities"], adata.obsm["X_ds_pca"], time)
+    shares = [late.iloc[cells].value_counts(normalize=True) for cells in found]
+    assert {one.idxmax() for one in shares if one.max() > 0.55} == {
+        "ADL",
+        "ASG",
+        "AWA",
+        "AWB",
+        "AWC",
+    }
 
 
 def test_the_default_is_dpt_or_else_ours():

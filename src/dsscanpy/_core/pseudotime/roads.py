@@ -26,22 +26,22 @@ class Roads(NamedTuple):
 
 def between(landmarks: Array, noise: float) -> Roads:
     """Join the landmarks that lie within the `noise` of each other, and then the pieces."""
-    distances = distances_among(landmarks)
+    distances = _distances_among(landmarks)
     used = _without_strays(distances, noise)
     distances = distances[np.ix_(used, used)]
     near = _near(distances, noise)
     return Roads(
-        used, bridged(sparse.csr_matrix(near | near.T), distances).multiply(distances).tocsr()
+        used, _bridged(sparse.csr_matrix(near | near.T), distances).multiply(distances).tocsr()
     )
 
 
-def distances_among(points: Array) -> Array:
+def _distances_among(points: Array) -> Array:
     """None is 0, which the routines for graphs take for a missing edge."""
     distances = squareform(pdist(points))
     return distances + 1e-9 * (distances.max() or 1)
 
 
-def bridged(pattern: Csr, distances: Array) -> Csr:
+def _bridged(pattern: Csr, distances: Array) -> Csr:
     """With the edges that join its pieces into a tree, across the narrowest gaps."""
     n_pieces, piece = connected_components(pattern, directed=False)
     # A piece with few genes of its own is near all others, which says nothing about its place.
