@@ -56,7 +56,7 @@ def test_leiden(types, key, flavor):
 def test_umap(types, key):
     sc.tl.umap(types, **({"neighbors_key": key} if key else {}))
     assert separation(types, "X_umap") > 0.95
-    assert "X_pca" not in types.obsm
+    np.testing.assert_array_equal(types.obsm["X_pca"], types.obsm["X_ds_pca"])
 
 
 def test_draw_graph(types, key):
@@ -99,6 +99,8 @@ def test_scanpys_ingest(types, key):
     ds.tl.ingest(new, reference, neighbors_key=key)
     sc.tl.ingest(new, reference, obs="label", embedding_method=(), neighbors_key=key)
     assert (new.obs["label"].astype(str) == truth.astype(str)).mean() > 0.95
+    with pytest.raises(ValueError, match="dim"):  # it would project the counts on loadings
+        sc.tl.ingest(new, reference, embedding_method="pca", neighbors_key=key)
 
 
 def test_umap_leaves_the_default_graph_whole():

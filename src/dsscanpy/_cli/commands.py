@@ -20,7 +20,7 @@ from dsscanpy._io.read_options import ReadOptions
 from dsscanpy._store import cluster_record, keys
 from dsscanpy._store.abundance import record
 from dsscanpy._store.abundance.conditions import Conditions
-from dsscanpy._store.call import arguments, execution, messages
+from dsscanpy._store.call import arguments, execution, messages, obs_columns
 from dsscanpy._store.counts import count_search
 from dsscanpy._store.graph import stored_graph
 from dsscanpy._store.graph.record import GraphRecord
@@ -150,7 +150,7 @@ def _design(adata: AnnData, options: Namespace, batch_key: list[str] | None) -> 
         "covariates": options.sample_covariates,
     }
     for name in options.sample_covariates or ():
-        arguments.check_present("--sample-covariates", name, "adata.obs", adata.obs.columns)
+        obs_columns.named_column(adata, "--sample-covariates", name)
     # The test itself gives the same warnings later.
     with warnings.catch_warnings(action="ignore"):
         samples = Conditions.read(adata, **design).experiment.sample

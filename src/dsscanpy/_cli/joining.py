@@ -16,7 +16,7 @@ from scipy import sparse
 from dsscanpy._errors import ArgumentWarning, FileWarning, InputError
 from dsscanpy._io import h5ad_zarr
 from dsscanpy._store import keys
-from dsscanpy._store.call import messages
+from dsscanpy._store.call import accessors, messages
 from dsscanpy._store.counts import count_search
 
 if TYPE_CHECKING:
@@ -174,6 +174,8 @@ def _check_counts_are_alike(
 def _columns(parts: dict[Path, AnnData], batch_key: list[str]) -> tuple[str, list[str]]:
     """The new column that names each cell's input, and the inputs' own that were asked for."""
     held = {name for part in parts.values() for name in part.obs}
+    first = next(iter(parts.values()))
+    batch_key = [accessors.column(first, "--batch-key", name) for name in batch_key]
     if len(batch_key) == 1 and batch_key[0] not in held:
         if batch_key[0] not in (_COLUMN, keys.column("input")):
             messages.warn(

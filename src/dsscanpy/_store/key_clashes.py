@@ -69,7 +69,8 @@ def check(adata: AnnData, new: Footprint) -> None:
 
 def check_diffmap(adata: AnnData, key: str | None) -> None:
     """Check every key that a diffusion map goes to. A graph may have been built on the old one."""
-    for name in filter(None, [key] if key else [keys.DIFFMAP, scanpy_version.diffmap_key()]):
+    preset = scanpy_version.diffmap_key()
+    for name in filter(None, [keys.DIFFMAP, preset] if key in (None, preset) else [key]):
         check(adata, Footprint.of_diffmap(name))
         for graph, entry in records_of(adata, Kind.GRAPH).items():
             source = GraphRecord.source_of(entry)

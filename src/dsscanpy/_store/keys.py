@@ -17,7 +17,10 @@ FORMAT = 3
 PROPORTIONS = "proportions"
 PCA = "X_ds_pca"
 PCA_CELLS = "ds_pca_cells"
+# Scanpy's PCA is under these keys of `obsm`, `varm` and `uns`. Its V2 preset takes the second.
 SCANPY_PCA = ("X_pca", "pca")
+SCANPY_LOADINGS = ("PCs", "pca")
+SCANPY_PCA_RECORD = "pca"
 NEIGHBORS = "neighbors"
 RECORD = "ds"
 # Both records name under this key what was removed from the coordinates: the next four.

@@ -114,6 +114,9 @@ def graph_record(adata: AnnData, saved: Mapping[str, Any], place: str) -> dict[s
         record["origin"] = keys.PROPORTIONS if has_totals else ""
     elif record["origin"] == "pca":  # it was built on components of format 1, whose fit had no name
         record["origin"] = ""
+    if "diffmap" in (tools := record.get("tools", {})):  # the map itself had those of one step
+        run = {"steps": 1, "eigenvalues": np.empty(0), **tools["diffmap"]}
+        record["tools"] = {**tools, "diffmap": run}
     if (shift := record[keys.CORRECTIONS].get(keys.DEPTH)) is not None:
         none = np.zeros((0, len(shift["slope"])))  # format 2 moved all cells in one direction
         shift = {"axes": none, "turn": none, **shift}

@@ -17,7 +17,7 @@ from matplotlib.font_manager import FontProperties
 
 from dsscanpy._errors import InputError
 from dsscanpy._store import keys, scanpy_version
-from dsscanpy._store.call import arguments
+from dsscanpy._store.call import accessors, arguments
 from dsscanpy.pl import _colorings, _style
 
 if TYPE_CHECKING:
@@ -56,14 +56,14 @@ def draw(
 ) -> list[Axes]:
     """Draw a panel for each colour and set of dimensions. `options` are scanpy's keywords."""
     options = dict(options)
-    names = [color] if isinstance(color, str) or not np.iterable(color) else list(color) or [None]
+    names = [accessors.column(adata, "color", one) for one in accessors.listed(color)] or [None]
     source = {name: options.pop(name, None) for name in ("use_raw", "layer", "gene_symbols")}
     columns = {name: _colorings.read(adata, name, **source) for name in names if name is not None}
     panels = [(name, axes) for name in names for axes in dimensions]
     if ax is not None and len(panels) > 1:
         msg = f"`ax` holds one panel, and {len(panels)} were asked for. Leave it out."
         raise InputError(msg)
-    if isinstance(mask := options.get("mask_obs"), str):
+    if isinstance(mask := accessors.column(adata, "mask_obs", options.get("mask_obs")), str):
         arguments.check_present("mask_obs", mask, "adata.obs", adata.obs)
         options["mask_obs"] = adata.obs[mask].to_numpy()
     # Scanpy draws edges between whole rows of the coordinates.

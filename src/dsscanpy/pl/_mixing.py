@@ -67,7 +67,7 @@ def mixing(
     names = [f"{group} ({n:,})" for group, n in table["n_cells"].items()]
     ax.set_yticks(places, names, parse_math=False)
     ax.set(xlabel="mixing (1 is as by chance), or share of cells", ylim=(len(table) - 0.4, -0.6))
-    ax.set_ylabel(f"{groupby} (cells)", parse_math=False)
+    ax.set_ylabel(f"{table.index.name} (cells)", parse_math=False)
     above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2, "fontsize": "small"}
     _style.legend(ax, [bars, dots], ["mixing", "share of the largest batch"], **above)
     if own_figure:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from dsscanpy._store import keys
-from dsscanpy._store.call import arguments, lazy
+from dsscanpy._store.call import accessors, arguments, lazy, obs_columns
 from dsscanpy._store.counts import cut_genes
 from dsscanpy.pl import _embedding, _style
 
@@ -74,7 +74,8 @@ def noise(
     column, depth = keys.column("noise", key), depth or _depth_column(adata)
     arguments.check_present("key", column, "adata.obs", adata.obs, "Run `ds.tl.noise` first.")
     remedy = "Name the column with each cell's total counts."
-    arguments.check_present("depth", depth, "adata.obs", adata.obs, remedy)
+    depth = obs_columns.named_column(adata, "depth", depth, remedy)
+    color = accessors.column(adata, "color", color)
     if not isinstance(color, str | None):
         msg = f"`color` must be one column of `adata.obs` or one gene, not {color!r}."
         raise TypeError(msg)

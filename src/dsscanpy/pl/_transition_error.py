@@ -72,7 +72,7 @@ def transition_error(
     ]
     ax.set_yticks(places, [str(group) for group in tables[0].index], parse_math=False)
     ax.set(xlabel="transition error (chance of leaving the group)", ylim=(len(places) - 0.5, -0.5))
-    ax.set_ylabel(groupby, parse_math=False)
+    ax.set_ylabel(tables[0].index.name, parse_math=False)
     if named:
         _style.legend(ax, bars, [str(name) for name in matrices])
     return _style.finish(ax, show=show)

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dsscanpy._core.diffusion import diffusion_map
+from dsscanpy._core.diffusion import diffusion_map, pace
 from dsscanpy._errors import ArgumentWarning, ConvergenceWarning, GraphWarning
-from dsscanpy._store import key_clashes, keys
+from dsscanpy._store import key_clashes, keys, scanpy_version
 from dsscanpy._store.call import accessors, arguments, destination, execution, lazy, messages
 from dsscanpy._store.graph import cell_outputs, paper_solves, stored_graph
 from dsscanpy._store.graph.record import DiffmapRun
@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 
 # Fewer cells than this are more often outliers or doublets than a type.
 _HANDFUL = 10
-# Scanpy's DPT takes components with larger eigenvalues for constant.
-_DPT_STATIONARY = 0.9994
 # Listing no more pieces keeps the warning to a few lines.
 _LISTED_PIECES = 8
 
@@ -45,6 +43,11 @@ def diffmap(
 
     Components have unit length, their largest entry is positive, and the trivial one comes first,
     as :func:`scanpy.tl.dpt` expects. A graph in several pieces has eigenvalue 1 once per piece.
+
+    That function misreads any other eigenvalue from 0.9994 on. If there is one, the eigenvalues of
+    a walk of ``t`` steps on average are stored, ``λ / (λ + t (1 − λ))``, which give the pseudotime
+    that ``λ`` should. ``uns["neighbors"]["ds"]["tools"]["diffmap"]`` has ``t`` as ``steps``, and
+    ``λ`` as ``eigenvalues``.
 
     Parameters
     ----------
@@ -75,7 +78,8 @@ def diffmap(
 
     Returns
     -------
-    Writes ``obsm["X_diffmap"]`` and ``uns["diffmap_evals"]``, and the keys of scanpy's preset.
+    Writes ``obsm["X_diffmap"]`` and ``uns["diffmap_evals"]``. Under scanpy's V2 preset, it writes
+    ``obsm["diffmap"]`` and ``uns["diffmap"]["evals"]`` in their place.
 
     Examples
     --------
@@ -108,10 +112,12 @@ def diffmap(
         _warn_of_troubles(spectrum, adaptive=stored.adaptive)
     if out is True:
         return spectrum.vectors.astype(np.float32, copy=False)
+    values, steps = pace.for_dpt(spectrum.values, spectrum.n_constant)
+    key = key_added or scanpy_version.diffmap_key() or keys.DIFFMAP
     adata = destination.target(adata, copy=copy)
-    cell_outputs.write_diffmap(adata, spectrum.vectors, spectrum.values, key_added)
+    cell_outputs.write_diffmap(adata, spectrum.vectors, values, key)
     stored.note(
-        diffmap=DiffmapRun(float(alpha), float(s), spectrum.residual, key_added or keys.DIFFMAP)
+        diffmap=DiffmapRun(float(alpha), float(s), spectrum.residual, key, steps, spectrum.values)
     )
     stored.save(adata)
     return adata if copy else None
@@ -126,12 +132,6 @@ def _warn_of_troubles(spectrum: diffusion_map.Spectrum, *, adaptive: bool) -> No
         troubles.append(
             f"The graph falls into {len(pieces)} pieces, disconnected or nearly, of {sizes} cells. "
             "The first diffusion components only tell them apart; for a trajectory, take one piece."
-        )
-    if (n_slow := np.count_nonzero(spectrum.values >= _DPT_STATIONARY) - len(pieces)) > 0:
-        troubles.append(
-            f"{n_slow} diffusion component(s) have eigenvalues above {_DPT_STATIONARY}. The map is "
-            "right, but `sc.tl.dpt` takes them for constant, so pseudotime is wrong along them. "
-            "Take one lineage or fewer cells, or raise `n_neighbors`."
         )
     cells = spectrum.participation
     if (narrow := cells < min(_HANDFUL, len(spectrum.vectors) / 10)).any():

@@ -59,6 +59,7 @@ def mixing(
     True
     """
     arguments.check_adata(adata)
+    groupby = obs_columns.named_column(adata, "groupby", groupby)
     groups = obs_columns.groups(adata, groupby).remove_unused_categories()
     batches = Batches.read(adata, batch_key, None)
     if batches is None or len(batches.names) < 2:

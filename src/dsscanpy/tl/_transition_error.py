@@ -61,6 +61,7 @@ def transition_error(
     if transitions is not None and neighbors_key is not None:
         msg = "Pass `transitions` or `neighbors_key`, not both."
         raise InputError(msg)
+    groupby = obs_columns.named_column(adata, "groupby", groupby)
     labels = obs_columns.groups(adata, groupby)
     if transitions is None:
         transitions = stored_graph.weights_of_any(adata, neighbors_key)

@@ -12,5 +12,5 @@ def test_a_hub_is_listed_only_by_the_cells_that_weigh_it_most():
     values[:, 0] = np.linspace(0.01, 0.02, 60)
     np.fill_diagonal(values, 0)
     stored = StoredWeights(sparse.csr_matrix(values), 1.0)
-    listing = neighbor_distances(stored, np.ones(60), 3)[:, 0].nonzero()[0]
+    listing = neighbor_distances(stored, lambda edges: np.ones(len(edges)), 3)[:, 0].nonzero()[0]
     np.testing.assert_array_equal(listing, np.arange(45, 60))

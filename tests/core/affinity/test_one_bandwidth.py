@@ -38,9 +38,8 @@ def test_agrees_with_pot():
 
 def test_distances_hold_the_heaviest_neighbours():
     adata = graph_of(POINTS, bandwidth=EPSILON, exact=True)
-    heaviest = -np.sort(-W)[:, :14]
-    found = adata.obsp["distances"].data.reshape(250, 14)
-    np.testing.assert_allclose(found, np.sqrt(-EPSILON * np.log(heaviest)), atol=1e-5)
+    found = adata.obsp["distances"].indices.reshape(250, 14)
+    np.testing.assert_array_equal(np.sort(found), np.sort(np.argsort(-W)[:, :14]))
 
 
 def test_converges_where_sinkhorn_does_not():

@@ -59,9 +59,6 @@ def test_adaptive_weights_follow_their_formula():
     columns, values = listed.indices.reshape(300, 14), listed.data.reshape(300, 14)
     chosen = np.take_along_axis(weights(adata), columns, 1)
     np.testing.assert_array_equal(np.sort(chosen), np.sort(weights(adata))[:, -14:])
-    np.testing.assert_allclose(
-        values**2, -np.take_along_axis(pair, columns, 1) * np.log(chosen), rtol=1e-5
-    )
     assert (np.diff(values) >= 0).all()
 
 

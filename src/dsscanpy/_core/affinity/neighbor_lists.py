@@ -11,6 +11,8 @@ from dsscanpy._core.runtime import workers
 from dsscanpy._core.sparse.edges import Edges
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from dsscanpy._core.affinity.interface import StoredWeights
     from dsscanpy._core.types import Array, Csr
 
@@ -20,10 +22,15 @@ HUB = 5
 _TIED = 0.01
 # Hubs are demoted in this many rounds. Each can make new hubs among ties, but fewer every time.
 _MOST_DEMOTIONS = 10
+# Identical cells are this far apart, since readers take a zero for a missing entry. Its square is
+# still above zero in float32.
+_LEAST_DISTANCE = 1e-18
 
 
-def neighbor_distances(stored: StoredWeights, bandwidth: Array, n_neighbors: int) -> Csr:
-    """Each row's heaviest neighbours, nearest first, at the distance `√(-e_ij log W_ij)`."""
+def neighbor_distances(
+    stored: StoredWeights, lengths: Callable[[Edges], Array], n_neighbors: int
+) -> Csr:
+    """Each row's heaviest neighbours, nearest first, at the `lengths` of those edges."""
     stored = stored.ranked or stored
     weights, k, most = stored.weights, n_neighbors - 1, HUB * n_neighbors
     places = Edges.of(weights).largest(weights.data, k)
@@ -33,20 +40,20 @@ def neighbor_distances(stored: StoredWeights, bandwidth: Array, n_neighbors: int
             dropped.data = np.minimum(dropped.data, weights.data.min())
             weights = dropped.maximum(weights)
         places = _without_hubs(weights, k, most)
-    columns, values = np.empty(places.shape, weights.indices.dtype), np.empty(places.shape)
+    listed = np.sort(weights.indices[places], axis=1).ravel()
+    starts = np.arange(len(places) + 1, dtype=weights.indptr.dtype) * k
+    edges = Edges(starts, listed, len(places))
+    del places
+    values = lengths(edges)
+    table, columns = values.reshape(-1, k), edges.indices.reshape(-1, k)
 
-    def fill(rows: slice) -> None:
-        chosen = weights.indices[places[rows]]
-        # A weight of 1 would give a zero, which readers take for a missing entry.
-        surprise = np.maximum(-np.log(weights.data[places[rows]].astype(np.float64)), 1e-9)
-        length = np.sqrt((bandwidth[rows, None] + bandwidth[chosen]) / 2 * surprise)
-        order = np.argsort(length, axis=1, kind="stable")
-        columns[rows] = np.take_along_axis(chosen, order, axis=1)
-        values[rows] = np.take_along_axis(length, order, axis=1)
+    def sort(rows: slice) -> None:
+        order = np.argsort(table[rows], axis=1, kind="stable")
+        columns[rows] = np.take_along_axis(columns[rows], order, axis=1)
+        table[rows] = np.maximum(np.take_along_axis(table[rows], order, axis=1), _LEAST_DISTANCE)
 
-    workers.run_local(fill, workers.spans(len(places), workers.BLOCK_ROWS))
-    indptr = np.arange(len(places) + 1) * k
-    return sparse.csr_matrix((values.ravel(), columns.ravel(), indptr), weights.shape)
+    workers.run_local(sort, workers.spans(edges.n, workers.BLOCK_ROWS))
+    return sparse.csr_matrix((values, edges.indices, edges.indptr), weights.shape)
 
 
 def _listings(weights: Csr, places: Array) -> Array:

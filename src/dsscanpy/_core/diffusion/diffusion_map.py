@@ -24,13 +24,15 @@ _FAINT = 0.02
 class Spectrum:
     """Eigenvalues from 1 down, unit eigenvectors, and the largest residual.
 
-    `pieces` has the sizes of the parts that only faint edges join, largest first.
+    `pieces` has the sizes of the parts that only faint edges join, largest first. The first
+    `n_constant` vectors are constant on each part that no edge joins.
     """
 
     values: Array
     vectors: Array
     residual: float
     pieces: Array
+    n_constant: int
 
     @property
     def participation(self) -> Array:
@@ -62,7 +64,8 @@ def spectrum(
     piece = _pieces(weights) if len(loose) > 1 else np.zeros(n, np.int32)
     vectors = _piece_vectors(piece, degree, n_comps)
     del weights
-    values, residual = np.ones(vectors.shape[1]), 0.0
+    n_constant = vectors.shape[1]
+    values, residual = np.ones(n_constant), 0.0
     if (missing := n_comps - len(values)) > 0:
         tolerance = TOLERANCE / 100 if plan.precision == np.float64 else TOLERANCE
         rest, more, residual = eigensolver.top(matrix, vectors, missing, tolerance, seed, plan)
@@ -70,7 +73,9 @@ def spectrum(
     vectors /= np.sqrt(degree)[:, None]
     sign = np.where(vectors.max(axis=0) >= -vectors.min(axis=0), 1, -1)
     vectors *= sign / np.sqrt(np.einsum("ij,ij->j", vectors, vectors))
-    return Spectrum(values, order.to_caller(vectors.astype(np.float32)), residual, loose)
+    return Spectrum(
+        values, order.to_caller(vectors.astype(np.float32)), residual, loose, n_constant
+    )
 
 
 def _normalised(weights: Csr, scale: Array, precision: type[np.floating]) -> Csr:

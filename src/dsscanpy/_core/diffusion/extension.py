@@ -8,19 +8,28 @@ from dsscanpy._core.types import Array, Csr
 
 # This residual is above the solvers' errors, and below those of another graph's vectors.
 _EIGENVECTOR_RESIDUAL = 2e-3
+# So many leading vectors show whose they are.
+_CHECKED = 4
 # Dividing by a smaller eigenvalue than this would only blow up noise.
 _LEAST_EIGENVALUE = 1e-3
 
 
-def are_eigenvectors(weights: Csr, factors: Array | None, vectors: Array, values: Array) -> bool:
-    """Whether the leading `vectors` belong to the walk on `weights` reweighted by `factors`."""
-    if vectors.shape[1] != len(values):
-        return False
+def eigenvalues(weights: Csr, factors: Array | None, vectors: Array) -> Array | None:
+    """Those of one step on `weights` reweighted by `factors`; None if `vectors` are another walk's.
+
+    They are measured, because the stored ones may be those of several steps.
+    """
     factors = np.ones(weights.shape[0]) if factors is None else factors
-    leading = vectors[:, :4]
-    stepped = weights @ (factors[:, None] * leading) / (weights @ factors)[:, None]
-    residuals = np.linalg.norm(stepped - leading * values[:4], axis=0)
-    return bool(residuals.max() < _EIGENVECTOR_RESIDUAL)
+    degree, values = weights @ factors, np.empty(vectors.shape[1])
+    for k, vector in enumerate(vectors.T):
+        stepped = weights @ (factors * vector) / degree
+        values[k] = stepped @ vector / max(np.square(vector, dtype=float).sum(), 1e-300)
+        if (
+            k < _CHECKED
+            and not np.linalg.norm(stepped - values[k] * vector) < _EIGENVECTOR_RESIDUAL
+        ):
+            return None
+    return values
 
 
 def nystrom(transitions: Csr, vectors: Array, values: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dsscanpy._errors import InputError
@@ -122,6 +122,13 @@ def column(adata: AnnData, name: str, value: Any) -> Any:
     """A column of `obs` by its name, if `value` is an accessor or a string like `"obs.KEY"`."""
     spelled = isinstance(value, str) and value.startswith("obs.") and value not in adata.obs
     return place(name, value, ("obs",)).key if spelled or hasattr(value, "acc") else value
+
+
+def listed(given: Any) -> list[Any]:
+    """The names or accessors in an argument that takes none, one or several."""
+    if isinstance(given, Iterable) and not isinstance(given, str) and not hasattr(given, "acc"):
+        return list(given)
+    return [] if given is None else [given]
 
 
 def gene_mask(mask: Any, mask_var: Any) -> Any:

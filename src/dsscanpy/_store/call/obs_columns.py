@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -10,9 +9,6 @@ from anndata import AnnData
 
 from dsscanpy._errors import DesignError, InputError
 from dsscanpy._store.call import accessors, arguments
-from dsscanpy._store.call.arguments import (
-    check_present,
-)
 
 if TYPE_CHECKING:
     from dsscanpy._core.types import Array
@@ -24,14 +20,16 @@ _MANY_VALUES = 50
 _RARE_VALUES = 0.05
 
 
+def named_column(adata: AnnData, argument: str, given: Any, remedy: str = "") -> str:
+    """The column of `obs` that an argument names, plainly or as scanpy's `"obs.KEY"`."""
+    name: str = accessors.column(adata, argument, given)
+    arguments.check_present(argument, name, "adata.obs", adata.obs.columns, remedy)
+    return name
+
+
 def named_columns(adata: AnnData, argument: str, given: Any) -> tuple[str, ...]:
     """The columns of `obs` that an argument names: none, one or several."""
-    if given is None:
-        return ()
-    several = (
-        isinstance(given, Iterable) and not isinstance(given, str) and not hasattr(given, "acc")
-    )
-    names = [accessors.column(adata, argument, one) for one in (given if several else [given])]
+    names = [accessors.column(adata, argument, one) for one in accessors.listed(given)]
     if len(names) == adata.n_obs > adata.obs.shape[1]:
         msg = f"`{argument}` must name columns of `adata.obs`, not hold values. Put them in one."
         raise InputError(msg)
@@ -57,8 +55,7 @@ def holds_numbers(column: pd.Series) -> bool:
 
 def groups(adata: AnnData, groupby: Any) -> pd.Categorical:
     """The labels in the column `groupby`."""
-    check_present("groupby", groupby, "adata.obs", adata.obs.columns)
-    column = adata.obs[groupby]
+    column = adata.obs[named_column(adata, "groupby", groupby)]
     known = column.dropna()
     if known.empty:
         msg = f"Every value of `obs[{column.name!r}]` is missing. Choose another `groupby`."

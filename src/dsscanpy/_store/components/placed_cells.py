@@ -11,6 +11,7 @@ from dsscanpy._core.pca import model as pca
 from dsscanpy._errors import MappingWarning
 from dsscanpy._store import keys, migration
 from dsscanpy._store.call import messages
+from dsscanpy._store.components import scanpy_copy
 from dsscanpy._store.components.record import CellValues, PcaRecord
 from dsscanpy._store.components.stamps import stamps
 from dsscanpy._store.counts import checked_counts, cut_genes, gene_matching
@@ -47,8 +48,15 @@ class Components:
         """The same as mapped batches, numbered apart from a fit's and from other mappings'."""
         return self.noting(batch=self.values.batch - 1 - self.values.stamp[0] // 2 - batch)
 
-    def write(self, adata: AnnData) -> None:
-        """Write to `obsm`, `obs` and `uns`."""
+    def write(self, adata: AnnData, *, for_scanpy: bool = True) -> None:
+        """Write to `obsm`, `obs` and `uns`. A run under the default key gives scanpy a copy."""
+        if self.where.obsm == keys.PCA and for_scanpy:
+            variances = self.record and scanpy_copy.record_of(
+                self.record.model, self.coordinates, self.values
+            )
+            scanpy_copy.renew(adata, self.coordinates, variances)
+        elif self.where.obsm == keys.PCA:
+            scanpy_copy.remove(adata)
         migration.rescue_proportion_totals(adata, self.where.depth)
         adata.obsm[self.where.obsm] = self.coordinates
         self.values.write(adata, self.where)

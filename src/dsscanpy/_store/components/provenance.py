@@ -1,7 +1,8 @@
 """Which of our runs made a representation, and whether its parts still agree.
 
 An entry of `obsm` belongs to a run of `pp.pca` if it is named after the run, or is an exact copy
-of its components. A part that is missing is named in a warning, and never computed again.
+of its components, or is a corrected form of the copy under scanpy's key. A part that is missing is
+named in a warning, and never computed again.
 """
 
 from __future__ import annotations
@@ -23,10 +24,14 @@ from dsscanpy._store.keys import PcaKeys
 if TYPE_CHECKING:
     from anndata import AnnData
 
+    from dsscanpy._core.types import Array
     from dsscanpy._store.graph.representation import Location
 
-# So many cells show whether a matrix is a copy of the components.
+# So many cells show of most matrices that they are no copy of the components.
 _SAMPLE = 64
+# A correction moves the components by less than this share of their squared length. Unrelated axes
+# differ by more.
+_MOST_CORRECTED = 0.9
 
 
 @dataclass(frozen=True)
@@ -98,14 +103,37 @@ def of_graph(adata: AnnData, source: Location, name: str) -> Origin | None:
 
 
 def by_name(adata: AnnData, key: str) -> PcaKeys | None:
-    """The run that `obsm[key]` is named after: `X_ds_pca_harmony` is a form of `X_ds_pca`."""
+    """The run that `obsm[key]` is named after: `X_ds_pca_harmony` is a form of `X_ds_pca`.
+
+    Scanpy's key names the default run while it holds its copy. `X_pca_harmony` may be older than
+    that copy, so it must have its axes too.
+    """
     parts = key.split("_")
     for end in range(len(parts), 0, -1):
         where = PcaKeys.of("_".join(parts[:end]))
         has_part = where.obsm in adata.obsm or where.cells in adata.obsm
         if where.obsm == keys.PCA or (has_part and CellValues.read(adata, where)):
             return where
+    default = PcaKeys.of(None)
+    for name in keys.SCANPY_PCA:
+        is_form = f"{key}_".startswith(f"{name}_") and key in adata.obsm
+        if is_form and name in scanpy_copies(adata):
+            return default if key == name or is_a_correction(adata, key, name) else None
     return None
+
+
+def scanpy_copies(adata: AnnData) -> list[str]:
+    """Those of scanpy's keys in `obsm` that hold the default run, and no run of their own."""
+    free = (k for k in keys.SCANPY_PCA if k in adata.obsm and PcaKeys.of(k).cells not in adata.obsm)
+    return [key for key in free if _is_copy(adata, key, PcaKeys.of(None))]
+
+
+def is_a_correction(adata: AnnData, key: str, original: str) -> bool:
+    """Whether `obsm[key]` has the axes of `obsm[original]`, as after Harmony."""
+    ours, theirs = (as_components(adata.obsm[name]) for name in (original, key))
+    if ours is None or theirs is None or ours.shape != theirs.shape:
+        return False
+    return bool(squared_norms(ours - theirs).sum() < _MOST_CORRECTED * squared_norms(ours).sum())
 
 
 def model_behind(adata: AnnData, where: PcaKeys) -> PcaRecord | None:
@@ -121,7 +149,8 @@ def warn_of_stale_forms(adata: AnnData, where: PcaKeys) -> None:
     values = CellValues.read(adata, where)
     if values is None or values.are_gone or not values.mix_fits:
         return
-    others = (key for key in adata.obsm if key != where.obsm and not key.endswith("_cells"))
+    renewed = [where.obsm, *scanpy_copies(adata)]
+    others = (key for key in adata.obsm if key not in renewed and not key.endswith("_cells"))
     if forms := [key for key in others if _run_of(adata, key) == where]:
         messages.warn(
             ProvenanceWarning,
@@ -161,14 +190,26 @@ def _of_components(adata: AnnData, key: str, *, expected: bool) -> Origin | None
 def _run_of(adata: AnnData, key: str) -> PcaKeys | None:
     if where := by_name(adata, key):
         return where
-    if (rows := as_components(adata.obsm[key], _SAMPLE)) is None:
-        return None
-    for where in PcaKeys.with_tables(adata.obsm):
-        whole = as_components(adata.obsm.get(where.obsm), _SAMPLE)
-        is_copy = whole is not None and np.array_equal(rows, whole[:, : rows.shape[1]])
-        if is_copy or _has_stamps(rows, CellValues.read(adata, where)):
-            return where
-    return None
+    return next((run for run in PcaKeys.with_tables(adata.obsm) if _is_copy(adata, key, run)), None)
+
+
+def _is_copy(adata: AnnData, key: str, where: PcaKeys) -> bool:
+    """Whether every row is the run's, or its first columns. A correction may spare one batch."""
+
+    def agree(n_rows: int | None) -> bool:
+        if (rows := as_components(adata.obsm[key], n_rows)) is None:
+            return False
+        whole = as_components(adata.obsm.get(where.obsm), n_rows)
+        if whole is not None and _equal(rows, whole[:, : rows.shape[1]]):
+            return True
+        return _has_stamps(rows, CellValues.read(adata, where))
+
+    return agree(_SAMPLE) and agree(None)
+
+
+def _equal(rows: Array, others: Array) -> bool:
+    # An outer join gives NaN to cells that had no components. Allowing for that is slow.
+    return np.array_equal(rows, others) or np.array_equal(rows, others, equal_nan=True)
 
 
 def _has_stamps(entry: Any, values: CellValues | None) -> bool:

@@ -69,13 +69,16 @@ def write_noise(adata: AnnData, columns: dict[str, Array], prefix: str | None) -
 
 def write_diffmap(adata: AnnData, vectors: Array, values: Array, key: str | None) -> None:
     """Write a diffusion map in scanpy's layout."""
-    adata.obsm[key or keys.DIFFMAP] = vectors.astype(np.float32, copy=False)
-    if key is None or key == keys.DIFFMAP:
+    preset = scanpy_version.diffmap_key()
+    key = key or preset or keys.DIFFMAP
+    adata.obsm[key] = vectors.astype(np.float32, copy=False)
+    if key == keys.DIFFMAP:
         adata.uns[keys.DIFFMAP_EVALS] = values.astype(np.float32)
-        if key is None and (also := scanpy_version.diffmap_key()):
-            write_diffmap(adata, vectors, values, also)
     else:
         adata.uns[key] = {"evals": values.astype(np.float32)}
+    if key == preset:  # `sc.tl.dpt` would prefer a map under the old key, which nothing renews
+        adata.obsm.pop(keys.DIFFMAP, None)
+        adata.uns.pop(keys.DIFFMAP_EVALS, None)
 
 
 def read_diffmap(adata: AnnData, key: str | None) -> tuple[Array, Array] | None:

@@ -9,6 +9,7 @@ import numpy as np
 from anndata import AnnData
 
 from dsscanpy._core.affinity.adaptive import depth_term
+from dsscanpy._core.geometry import edge_lengths
 from dsscanpy._core.geometry.distinct_cells import DistinctCells
 from dsscanpy._core.plan import Plan, Task
 from dsscanpy._errors import InputError
@@ -18,6 +19,7 @@ from dsscanpy._store.counts import depth_search
 from dsscanpy._store.graph.adjustment import Adjustment, Wanted, counts_behind, depth_behind
 
 if TYPE_CHECKING:
+    from dsscanpy._core.sparse.edges import Edges
     from dsscanpy._core.types import Array, Csr
     from dsscanpy._store.components.placed_cells import Components
     from dsscanpy._store.graph.representation import Representation
@@ -102,6 +104,14 @@ class Coordinates:
             return cells.order.to_solver(np.log(self.depth) - np.log(self.depth).mean())
         return cells.order.to_solver(depth_term.unexplained(self.depth, self.representation.points))
 
+    def lengths(self, edges: Edges) -> Array:
+        """The distances that scanpy would give: in the coordinates as the user sees them."""
+        seen = self.representation.original or self.representation
+        squared = edge_lengths.among_points(seen.points, edges)
+        if seen.source.metric == "cosine":  # between unit vectors, this is 1 - cos
+            return np.divide(squared, 2, out=squared)
+        return np.sqrt(squared, out=squared)
+
     def write(self, adata: AnnData) -> None:
         """Write the PCA, if one was run."""
         if self.new_pca is not None:
@@ -129,6 +139,10 @@ class GivenDistances:
 
     def unexplained_depth(self, cells: DistinctCells) -> None:
         """Distances say nothing of depth."""
+
+    def lengths(self, edges: Edges) -> Array:
+        """The given distances."""
+        return np.sqrt(edge_lengths.among_distances(self.squared, edges))
 
     def write(self, adata: AnnData) -> None:
         """Nothing was computed."""

@@ -65,12 +65,17 @@ class EstimatorRun:
 
 @dataclass(frozen=True)
 class DiffmapRun:
-    """The arguments that `tl.diffmap` ran with, and its largest residual."""
+    """The arguments that `tl.diffmap` ran with, and its largest residual.
+
+    The map's stored eigenvalues are those of `steps` steps, and `eigenvalues` those of one.
+    """
 
     alpha: float = 0.5
     s: float = 2
     residual: float = 0
     key: str | None = None
+    steps: int = 1
+    eigenvalues: Array = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from dsscanpy._core.affinity.one_bandwidth.scaling import HeadStart
 from dsscanpy._core.sparse import csr
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._errors import InputError, StaleGraphError
-from dsscanpy._store import keys, matrices
+from dsscanpy._store import keys, matrices, scanpy_version
 from dsscanpy._store.call import arguments
 from dsscanpy._store.components import provenance
 from dsscanpy._store.components.record import CellValues, PcaRecord
@@ -232,5 +232,8 @@ def cell_values(adata: AnnData, neighbors_key: str | None) -> CellValues | None:
 def _pca_behind(adata: AnnData, neighbors_key: str | None) -> PcaKeys | None:
     entry = adata.uns[locate(adata, neighbors_key).uns]
     source = GraphRecord.source_of(entry)
-    key = source.key if source else entry.get("params", {}).get("use_rep")
+    params = entry.get("params", {})
+    key = source.key if source else params.get("use_rep")
+    if key is None and keys.RECORD not in entry and params.get("n_pcs") != 0:  # scanpy's default
+        key = scanpy_version.default_representation(adata)
     return provenance.by_name(adata, key) if isinstance(key, str) and key else None

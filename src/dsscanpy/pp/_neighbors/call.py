@@ -119,8 +119,8 @@ def neighbors(
     Returns
     -------
     Writes ``obsp["connectivities"]`` (``W``), ``obsp["distances"]`` (each cell's
-    ``n_neighbors − 1`` heaviest neighbours before any evening, at ``√(−e_ij log W_ij)``) and
-    ``uns["neighbors"]``.
+    ``n_neighbors − 1`` heaviest neighbours before any evening, nearest first, at their distance in
+    the representation by ``metric``) and ``uns["neighbors"]``.
 
     Examples
     --------

@@ -54,7 +54,16 @@ def choose(
         if not 1 <= n_pcs <= width:
             msg = f"`n_pcs` must be from 1 to {width}, the columns of `{use_rep}`, not {n_pcs}."
             raise InputError(msg)
+    if use_rep in keys.SCANPY_PCA and _repeats_our_components(adata, use_rep):
+        # On the original, the graph outlives a later `sc.pp.pca`, and new cells can be projected.
+        use_rep = keys.PCA
     return Location("obsm", use_rep, int(n_pcs or 0), metric)
+
+
+def _repeats_our_components(adata: AnnData, key: str) -> bool:
+    return key in provenance.scanpy_copies(adata) and np.array_equal(
+        adata.obsm[key], adata.obsm.get(keys.PCA, 0)
+    )
 
 
 def read_coordinates(

@@ -73,7 +73,7 @@ def solve(
     affinity, stored, recall = kernel.build(cells, request)
     weights, perplexities = stored.weights, affinity.perplexities(stored, cells)
     affinity = affinity.converted(cells.order.to_caller)
-    distances = neighbor_distances(stored, affinity.cell_bandwidth, request.n_neighbors)
+    distances = neighbor_distances(stored, given.lengths, request.n_neighbors)
     outcome = Outcome(
         approximate=cells.plan.approximate,
         recall=recall,

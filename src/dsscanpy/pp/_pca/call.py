@@ -128,7 +128,8 @@ def pca(
     Writes ``obsm["X_ds_pca"]``; ``varm["ds_loadings"]``, which is zero for genes that were not
     used; ``obs["ds_total_counts"]``, ``obs["ds_left_out"]`` and ``obs["ds_poisson_noise"]``;
     ``obsm["ds_pca_cells"]``, which ties each cell to this fit; and in ``uns["ds_pca"]`` what
-    mapping new cells needs.
+    mapping new cells needs. Without ``key_added``, scanpy's tools get a copy in ``obsm["X_pca"]``
+    and its variances in ``uns["pca"]``, unless those hold another PCA.
 
     Examples
     --------

@@ -13,7 +13,7 @@ from dsscanpy._errors import DesignError, DesignWarning
 from dsscanpy._store import key_clashes, keys
 from dsscanpy._store.abundance import record
 from dsscanpy._store.abundance.conditions import Conditions
-from dsscanpy._store.call import arguments, destination, execution, lazy, messages
+from dsscanpy._store.call import arguments, destination, execution, lazy, messages, obs_columns
 from dsscanpy._store.graph import stored_graph
 from dsscanpy._store.key_clashes import Footprint
 from dsscanpy._store.record_kinds import Kind
@@ -171,7 +171,7 @@ def abundance_by(
     0.0
     """
     cells = summaries.read_by_group(adata, key, level, groupby).cells
-    return summaries.by_group(cells, groupby, alpha)
+    return summaries.by_group(cells, obs_columns.named_column(adata, "groupby", groupby), alpha)
 
 
 def background_cells(adata: AnnData, relative_to: Any, sample: Array) -> Array | None:
@@ -179,7 +179,7 @@ def background_cells(adata: AnnData, relative_to: Any, sample: Array) -> Array |
     if isinstance(relative_to, str) and relative_to in ("unchanged", "all"):
         return np.ones(adata.n_obs, dtype=bool) if relative_to == "all" else None
     remedy = "It may also be 'unchanged' or 'all'."
-    arguments.check_present("relative_to", relative_to, "adata.obs", adata.obs.columns, remedy)
+    relative_to = obs_columns.named_column(adata, "relative_to", relative_to, remedy)
     column = adata.obs[relative_to]
     if not pd.api.types.is_bool_dtype(column) or column.isna().any():
         msg = (

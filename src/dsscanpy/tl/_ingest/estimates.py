@@ -52,8 +52,9 @@ def extended_diffmap(
     # Scanpy's diffusion map of this graph is ours at alpha = ½.
     for alpha in dict.fromkeys([run.alpha, 0.5]):
         factors = paper_solves.density_factors(stored, alpha, run.s)
-        if extension.are_eigenvectors(stored.weights, factors, vectors, values):
-            extended = extension.nystrom(walks.robust(weights, factors), vectors, values)
+        one_step = extension.eigenvalues(stored.weights, factors, vectors)
+        if one_step is not None and len(one_step) == len(values):
+            extended = extension.nystrom(walks.robust(weights, factors), vectors, one_step)
             return extended, values, key
     messages.warn(
         ProvenanceWarning,

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dsscanpy._core.mapping import transfer
 from dsscanpy._errors import ArgumentWarning
-from dsscanpy._store.call import arguments, messages, obs_columns
+from dsscanpy._store.call import accessors, arguments, messages, obs_columns
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
@@ -21,10 +21,10 @@ if TYPE_CHECKING:
 
 def columns(argument: str, names: str | Iterable[str] | None, reference: AnnData) -> list[str]:
     """The reference's columns that an argument names."""
-    names = [names] if isinstance(names, str) else list(() if names is None else names)
-    for name in names:
+    found = [accessors.column(reference, argument, one) for one in accessors.listed(names)]
+    for name in found:
         arguments.check_present(argument, name, "adata_ref.obs", reference.obs.columns)
-    return names
+    return found
 
 
 def warn_of_numbered_labels(table: pd.DataFrame) -> None:

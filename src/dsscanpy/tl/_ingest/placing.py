@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -32,10 +32,6 @@ if TYPE_CHECKING:
     from dsscanpy._store.graph.representation import Representation
     from dsscanpy._store.graph.stored_graph import Graph
 
-# A correction moves the components by less than this share of their squared length. Unrelated axes
-# differ by more.
-_MOST_CORRECTED = 0.9
-
 
 @dataclass(frozen=True)
 class PlacingOptions:
@@ -60,11 +56,13 @@ class Query:
     sampling: Array | float = 0.0
     aligned: Representation | None = None
     foreign: bool = False  # placed by someone else's model, which only the data can vouch for
+    # Only if the reference has our copy under scanpy's key. A join would else mix two PCAs there.
+    for_scanpy: bool = False
 
     def write(self, adata: AnnData) -> None:
         """Write the components under the reference's keys."""
         if self.components is not None:
-            self.components.write(adata)
+            self.components.write(adata, for_scanpy=self.for_scanpy)
             if (key := self.representation.source.key) != self.components.where.obsm:
                 adata.obsm[key] = self.components.coordinates.copy()
 
@@ -82,7 +80,7 @@ def our_model(adata: AnnData, stored: Graph) -> tuple[PcaRecord, keys.PcaKeys] |
         where.obsm == source.key
         or (
             _needs_placing(adata, source.key, where)
-            and _is_a_correction(adata_ref, source.key, where)
+            and provenance.is_a_correction(adata_ref, source.key, where.obsm)
         )
     ):
         return record, where
@@ -96,7 +94,8 @@ def place(adata: AnnData, stored: Graph, options: PlacingOptions) -> Query:
     if source.slot != "obsm":
         return _on_genes(adata, stored, reference, options.layer, check_counts=options.check_counts)
     if (projection := our_model(adata, stored)) is not None:
-        return _on_components(adata, *projection, stored, options)
+        placed = _on_components(adata, *projection, stored, options)
+        return replace(placed, for_scanpy=bool(provenance.scanpy_copies(adata_ref)))
     where = provenance.by_name(adata_ref, source.key)
     # Components that were only copied here are someone else's representation.
     if (
@@ -176,14 +175,6 @@ def _on_components(
 def _needs_placing(adata: AnnData, key: str, where: keys.PcaKeys) -> bool:
     """Whether the new cells lack `obsm[key]`, or have it only from an earlier mapping."""
     return key not in adata.obsm or np.array_equal(adata.obsm[key], adata.obsm.get(where.obsm, 0))
-
-
-def _is_a_correction(adata_ref: AnnData, key: str, where: keys.PcaKeys) -> bool:
-    """Whether `obsm[key]` has the axes of our components, as after Harmony."""
-    ours, theirs = (np.asarray(adata_ref.obsm[name]) for name in (where.obsm, key))
-    if ours.shape != theirs.shape:
-        return False
-    return bool(squared_norms(ours - theirs).sum() < _MOST_CORRECTED * squared_norms(ours).sum())
 
 
 def _on_genes(
