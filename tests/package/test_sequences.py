@@ -113,7 +113,8 @@ class Script(RuleBasedStateMachine):
         outcome = self.attempt(ds.tl.diffmap, n_comps=4)
         assert bool(outcome.error) != self.graph_is_valid
         if not outcome.error:
-            vectors, values = self.adata.obsm["X_diffmap"], self.adata.uns["diffmap_evals"]
+            vectors = self.adata.obsm["X_diffmap"]
+            values = self.adata.uns["neighbors"]["ds"]["tools"]["diffmap"]["eigenvalues"]
             stepped = self.adata.obsp["connectivities"] @ vectors
             np.testing.assert_allclose(stepped, vectors * values, atol=1e-4)
 

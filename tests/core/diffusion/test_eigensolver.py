@@ -20,7 +20,6 @@ def test_crowded_eigenvalues(width):
     truth = np.sort(
         eigsh((walk + walk.T).tocsc() / 2, 15, sigma=1.0001, return_eigenvectors=False)
     )[::-1]
-    np.testing.assert_allclose(1 - adata.uns["diffmap_evals"], 1 - truth, rtol=0.01, atol=3e-7)
-    assert (
-        np.linalg.norm(graph @ vectors - vectors * adata.uns["diffmap_evals"], axis=0).max() < 5e-5
-    )
+    values = adata.uns["neighbors"]["ds"]["tools"]["diffmap"]["eigenvalues"]
+    np.testing.assert_allclose(1 - values, 1 - truth, rtol=0.01, atol=3e-7)
+    assert np.linalg.norm(graph @ vectors - vectors * values, axis=0).max() < 5e-5

@@ -55,6 +55,7 @@ def test_right_results_with_no_array_of_all_pairs(bandwidth, n):
     assert_doubly_stochastic(adata)
     assert adata.uns["neighbors"]["ds"]["approximate"]
     assert np.corrcoef(adata.obs["ds_noise"], adata.obs["noise"])[0, 1] > 0.97
-    vectors, values = adata.obsm["X_diffmap"], adata.uns["diffmap_evals"]
+    vectors = adata.obsm["X_diffmap"]
+    values = adata.uns["neighbors"]["ds"]["tools"]["diffmap"]["eigenvalues"]
     misfit = adata.obsp["connectivities"] @ vectors - vectors * values
     assert np.linalg.norm(misfit, axis=0).max() < 5e-5

@@ -39,7 +39,6 @@ def test_adaptive_weights_follow_their_formula():
     points = cloud(300)
     adata = graph_of(points)
     f, e = (adata.uns["neighbors"]["ds"][name] for name in ("potential", "cell_bandwidth"))
-    pair = (e + e[:, None]) / 2
     formula = dense.adaptive(points, f, e)
     assert np.median(np.abs(formula.sum(axis=1) - 1)) < 0.03  # the tail that no search found
     kept = adata.uns["neighbors"]["ds"]["kept_mass"]

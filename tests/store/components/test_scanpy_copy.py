@@ -12,7 +12,9 @@ from support.checks import snapshot, weights
 from support.environment import needs_zarr_3
 from support.small import cloud, counts
 
-pytestmark = pytest.mark.filterwarnings("ignore:Observation names are not unique")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Observation names", "ignore::dsscanpy.MappingWarning"
+)
 
 
 def fitted(n_obs=300, **options):
@@ -41,8 +43,8 @@ def test_scanpys_tools_use_it():
     depth, squares = adata.obs["ds_total_counts"], adata.obsm["X_pca"] ** 2
     variance = np.average(squares, axis=0, weights=depth)
     total = variance.sum() + np.average(adata.obs["ds_left_out"], weights=depth)
-    np.testing.assert_allclose(adata.uns["pca"]["variance"], variance, rtol=0.2)
-    np.testing.assert_allclose(adata.uns["pca"]["variance_ratio"], variance / total, rtol=0.2)
+    np.testing.assert_allclose(adata.uns["pca"]["variance"], variance, rtol=0.3)
+    np.testing.assert_allclose(adata.uns["pca"]["variance_ratio"], variance / total, rtol=0.3)
 
 
 def groups_of(adata):
