@@ -59,3 +59,12 @@ def test_palantir(adata):
     assert spearmanr(adata.obs["palantir_pseudotime"], adata.obs["pseudotime"])[0] > 0.9
     theirs = palantir.utils.diffusion_maps_from_kernel(adata.obsp["connectivities"], 5)
     np.testing.assert_allclose(theirs["EigenValues"], adata.uns["diffmap_evals"][:5], atol=1e-3)
+
+
+def test_palantir_finds_our_components(adata):
+    import palantir
+
+    palantir.utils.run_diffusion_maps(adata)
+    palantir.utils.determine_multiscale_space(adata)
+    palantir.core.run_palantir(adata, adata.obs["pseudotime"].idxmin(), num_waypoints=150, n_jobs=1)
+    assert spearmanr(adata.obs["palantir_pseudotime"], adata.obs["pseudotime"])[0] > 0.9

@@ -53,6 +53,15 @@ def test_leiden(types, key, flavor):
     assert adjusted_rand_score(types.obs["label"], types.obs["leiden"]) > 0.95
 
 
+def test_cpm_finds_scanpys_clusters_at_a_seventh_of_the_resolution():
+    ours = graph_of(cloud(1000, 10))
+    theirs = sc.pp.neighbors(ours, use_rep="rep", copy=True)
+    assert theirs.obsp["connectivities"].sum() / 1000 == pytest.approx(7, rel=0.15)
+    for adata, resolution in ((theirs, 0.03), (ours, 0.03 / 7)):
+        sc.tl.leiden(adata, resolution, flavor="igraph", objective_function="CPM", n_iterations=2)
+    assert ours.obs["leiden"].nunique() == pytest.approx(theirs.obs["leiden"].nunique(), rel=0.35)
+
+
 def test_umap(types, key):
     sc.tl.umap(types, **({"neighbors_key": key} if key else {}))
     assert separation(types, "X_umap") > 0.95

@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 # This entry of scanpy's record says that we wrote it.
 _MARK = "copy_of"
 # No matrix takes log counts to our components. But `sc.tl.ingest` fetches the loadings of any PCA,
-# even if it never uses them. With three axes they can be fetched, and every product fails.
-_NO_LOADINGS = (1, 1)
+# even if it never uses them. An empty array of three axes can be fetched, and fails every product.
+_NO_LOADINGS = (0, 0)
 
 
 def renew(adata: AnnData, components: Array, record: dict[str, Any] | None) -> None:
@@ -40,7 +40,7 @@ def renew(adata: AnnData, components: Array, record: dict[str, Any] | None) -> N
         if record is not None:
             adata.uns[keys.SCANPY_PCA_RECORD] = record
             shape = (adata.n_vars, *_NO_LOADINGS)
-            adata.varm[keys.SCANPY_LOADINGS[0]] = np.full(shape, np.nan, dtype=np.float32)
+            adata.varm[keys.SCANPY_LOADINGS[0]] = np.empty(shape, dtype=np.float32)
 
 
 def remove(adata: AnnData) -> None:
