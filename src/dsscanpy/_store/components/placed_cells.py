@@ -51,10 +51,8 @@ class Components:
     def write(self, adata: AnnData, *, for_scanpy: bool = True) -> None:
         """Write to `obsm`, `obs` and `uns`. A run under the default key gives scanpy a copy."""
         if self.where.obsm == keys.PCA and for_scanpy:
-            variances = self.record and scanpy_copy.record_of(
-                self.record.model, self.coordinates, self.values
-            )
-            scanpy_copy.renew(adata, self.coordinates, variances)
+            model = None if self.record is None else self.record.model
+            scanpy_copy.renew(adata, self.coordinates, self.values, model)
         elif self.where.obsm == keys.PCA:
             scanpy_copy.remove(adata)
         migration.rescue_proportion_totals(adata, self.where.depth)

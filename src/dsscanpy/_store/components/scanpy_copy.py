@@ -28,7 +28,7 @@ _MARK = "copy_of"
 _NO_LOADINGS = (0, 0)
 
 
-def renew(adata: AnnData, components: Array, record: dict[str, Any] | None) -> None:
+def renew(adata: AnnData, components: Array, values: CellValues, model: Model | None) -> None:
     """Write the copy, unless the keys are someone else's. Call it before replacing the original."""
     ours = provenance.scanpy_copies(adata)
     if any(key in adata.obsm and key not in ours for key in keys.SCANPY_PCA):
@@ -37,8 +37,8 @@ def renew(adata: AnnData, components: Array, record: dict[str, Any] | None) -> N
         remove(adata)
         # An array of its own, because tools correct it in place.
         adata.obsm[scanpy_version.pca_key()] = components.copy()
-        if record is not None:
-            adata.uns[keys.SCANPY_PCA_RECORD] = record
+        if model is not None:  # mapped cells have none
+            adata.uns[keys.SCANPY_PCA_RECORD] = _record(model, components, values)
             shape = (adata.n_vars, *_NO_LOADINGS)
             adata.varm[keys.SCANPY_LOADINGS[0]] = np.empty(shape, dtype=np.float32)
 
@@ -55,7 +55,7 @@ def remove(adata: AnnData) -> None:
             adata.varm.pop(key, None)
 
 
-def record_of(model: Model, components: Array, values: CellValues) -> dict[str, Any]:
+def _record(model: Model, components: Array, values: CellValues) -> dict[str, Any]:
     """What scanpy keeps in `uns`. As in the fit, each cell counts by its depth."""
     variance = model.variance * model.shrinkage**2 / values.depth.mean()
     lengths = squared_norms(components) + values.left_out
