@@ -83,6 +83,14 @@ def test_each_lineage_of_a_tree_gets_its_own_curve(design, package):
     assert ax.get_legend().get_texts()[2].get_text() == "0, lineage 3"
 
 
+def test_a_branch_does_not_follow_its_sibling_of_the_same_day():
+    adata = trajectories.simulated(
+        900, tree=True, points=4, width=0.3, states=0.2, depth_gain=4, seed=20
+    )
+    ds.pp.neighbors(adata)
+    assert len(ds.pl.trend(adata, "0", "time", steps=1, show=False).lines) == 3
+
+
 def test_a_line_with_holes_gets_one_curve():
     adata = trajectories.simulated(2000, seed=9)
     time = adata.obs["time"]

@@ -74,6 +74,22 @@ def test_lines_and_trees_from_any_early_root(design):
     assert np.ptp(found) < 0.01
 
 
+def test_much_noise_does_not_cut_across_a_bend():
+    time = np.linspace(0, 1, 1000)
+    noise = np.random.default_rng(0).normal(0, 0.15, (1000, 42))
+    adata = graph_of(np.c_[arc(time), noise])
+    adata.obs["time"] = time
+    assert agreement(adata, 0) > 0.99
+
+
+def test_two_stages_that_the_walk_shrinks_to_points():
+    is_late = np.arange(300) >= 150
+    adata = graph_of(np.random.default_rng(0).normal(size=(300, 30)) + 4 * is_late[:, None])
+    with one_warning(ds.GraphWarning, "150 cell(s)"):
+        ds.tl.pseudotime(adata, 0)
+    np.testing.assert_allclose(adata.obs["ds_pseudotime"], is_late, atol=0.02)
+
+
 def test_doublets_are_no_stepping_stones():
     stage = np.repeat(np.arange(5), 100)
     centres = 10 * np.eye(6)[:5] + 8 * np.eye(6)[1:]

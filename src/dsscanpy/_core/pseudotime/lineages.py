@@ -29,15 +29,13 @@ def find(weights: Csr, points: Array | Csr | None, time: Array) -> list[Array]:
     stretch = communities.find(weights, communities.knots(weights, limits().leiden_knots), 0)
     rank = np.bincount(stretch, rankdata(time) / len(time)) / np.bincount(stretch)
     stretch, rank = np.argsort(np.argsort(rank))[stretch], np.sort(rank)
-    parent = _parents(weights, points, stretch, time, rank)
+    parent = _parents(weights, points, stretch, time)
     found = (np.flatnonzero(np.isin(stretch, way)) for way in _ways(parent, rank, stretch))
     large = [cells for cells in found if len(cells) >= _FEWEST_CELLS]
     return sorted(large, key=len, reverse=True) or [np.arange(len(time))]
 
 
-def _parents(
-    weights: Csr, points: Array | Csr | None, stretch: Array, time: Array, rank: Array
-) -> Array:
+def _parents(weights: Csr, points: Array | Csr | None, stretch: Array, time: Array) -> Array:
     """For stretches in the order of time, the earlier one that each comes from, or else -1."""
     sizes = np.bincount(stretch)
     links = np.tril(groups.between(weights, stretch).toarray(), -1) / sizes[:, None]
@@ -46,8 +44,7 @@ def _parents(
         centres = groups.indicator(stretch).T @ narrowed(points) / sizes[:, None]
         means = np.bincount(stretch, time) / sizes
         is_earlier = np.tril(means[:, None] - means > _EARLIER * np.ptp(means), -1)
-        # Of two stages that are about as near, the one that is nearer in time came before.
-        gaps = np.where(is_earlier, cdist(centres, centres) * (1 + rank[:, None] - rank), np.inf)
+        gaps = np.where(is_earlier, cdist(centres, centres), np.inf)
         across = np.where(is_earlier.any(axis=1), gaps.argmin(axis=1), -1)
     return np.where(links.max(axis=1) >= _TOUCHING, links.argmax(axis=1), across)
 
