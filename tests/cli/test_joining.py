@@ -97,3 +97,8 @@ def test_entrez_numbers_are_names(parts):
         part.var_names = [*map(str, range(1, 60)), "100287102"]
     adata, _ = joined([parts[0], parts[1][:, ::-1].copy()])
     assert (adata.X[40:] != parts[1].X).nnz == 0
+
+
+def test_the_batch_key_takes_scanpys_spelling(parts):
+    named = dict(zip((Path("a.h5ad"), Path("b.h5ad")), parts, strict=True))
+    assert joining.joined(named, ["obs.label"], None, check_counts=True)[1][-1] == "label"
