@@ -132,7 +132,7 @@ def _times(adata: AnnData, name: str) -> tuple[str, Array]:
     if name == "dpt_pseudotime" and name not in adata.obs and keys.pseudotime(None) in adata.obs:
         name = keys.pseudotime(None)
     remedy = "Run `ds.tl.pseudotime` or `sc.tl.dpt`, or name another column."
-    arguments.check_present("pseudotime", name, "adata.obs", adata.obs.columns, remedy)
+    obs_columns.named_column(adata, "pseudotime", name, remedy)
     if obs_columns.holds_numbers(adata.obs[name]):
         time = adata.obs[name].to_numpy(float, na_value=np.nan)
         if np.isfinite(time).any():

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dsscanpy._errors import InputError
-from dsscanpy._store.call import accessors, arguments, messages
+from dsscanpy._store.call import arguments, messages, obs_columns
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -58,8 +58,7 @@ def _named(adata: AnnData, name: str) -> Array:
 
 
 def _with_value(adata: AnnData, name: Any, value: Any) -> Array:
-    name = accessors.column(adata, "root", name)
-    arguments.check_present("root", name, "adata.obs", adata.obs.columns, _FORMS)
+    name = obs_columns.named_column(adata, "root", name, _FORMS)
     column = adata.obs[name]
     if not (mask := column.isin(np.atleast_1d(np.array(value, dtype=object))).to_numpy()).any():
         known = messages.listed(pd.Index(column.dropna().unique().tolist()))
