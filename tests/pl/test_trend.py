@@ -13,7 +13,7 @@ from dsscanpy._core.pseudotime import curves, lineages
 from support import trajectories
 from support.checks import any_warnings, refused
 from support.environment import public
-from support.small import counts
+from support.small import counts, graph_of
 
 
 @cache
@@ -81,6 +81,23 @@ def test_each_lineage_of_a_tree_gets_its_own_curve(design, package):
         ends.append(set(cells["stretch"][cells["time"] > 0.9]))
     assert sorted(ends, key=min) == [{"a1"}, {"a2"}, {"b1"}]
     assert ax.get_legend().get_texts()[2].get_text() == "0, lineage 3"
+
+
+def test_a_small_time_point_is_not_blended_with_large_ones():
+    generator, day = np.random.default_rng(0), np.repeat(np.arange(5), [1500, 1500, 60, 1500, 900])
+    own = generator.poisson(np.where(day == 2, 50, 5)).astype(float)
+    curve = curves.along(day + generator.normal(0, 0.02, len(day)), own, own)
+    drawn = np.interp(np.arange(5), curve.time, curve.mean)
+    np.testing.assert_allclose(drawn, [5, 5, 50, 5, 5], rtol=0.1)
+
+
+def test_branches_of_a_few_cells_beside_many_progenitors():
+    generator = np.random.default_rng(0)
+    time, side = generator.beta(1, 4, 3000), np.resize([-1, 1], 3000)
+    points = np.c_[time, side * np.maximum(time - 0.45, 0), np.zeros((3000, 6))]
+    points += generator.normal(0, 0.01, points.shape)
+    found = lineages.find(graph_of(points).obsp["connectivities"], points, time)
+    assert sorted(side[rows[time[rows] > 0.6]].mean() for rows in found) == [-1, 1]
 
 
 def test_a_branch_does_not_follow_its_sibling_of_the_same_day():

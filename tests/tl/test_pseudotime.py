@@ -131,6 +131,17 @@ def test_a_group_starts_far_from_the_other_cells_despite_wrong_labels(stage, sta
     assert adata.obs["time"][adata.uns["ds_pseudotime"]["root"]] == pytest.approx(start, abs=0.05)
 
 
+@pytest.mark.parametrize("n_odd", [5, 30])
+def test_odd_cells_in_a_group_do_not_become_its_start(n_odd):
+    time = np.linspace(0, 1, 600)
+    points, odd = arc(0.8 * time), slice(60, 60 + n_odd)
+    points[odd] = arc(np.full(n_odd, 0.6)) + np.eye(8)[5]
+    adata = graph_of(points)
+    with any_warnings():
+        ds.tl.pseudotime(adata, time < 0.25)
+    assert int(adata.uns["ds_pseudotime"]["root"]) < 40
+
+
 def test_a_gap_is_crossed_with_a_warning_and_a_huge_one_is_not():
     time = np.r_[np.linspace(0, 0.45, 200), np.linspace(0.52, 1, 200)]
     far = np.random.default_rng(1).normal(0, 0.02, (65, 8)) + np.repeat([[99], [-9999]], [60, 5], 0)
@@ -167,11 +178,13 @@ def test_new_cells_get_it_from_a_saved_reference(tmp_path):
         ("nobody", ["'nobody'", "'0'"]),
         (600, ["`root`", "599"]),
         (("kind", 0), ["'kind'", "stage"]),
-        (("stage", 9), ["9", "'stage'", "'2'"]),
+        (("stage", 9), ["9", "'stage'", "[0, 1, 2, 3]"]),
         (np.zeros(600, bool), ["0 of the 600"]),
         (np.ones(600, bool), ["600 of the 600"]),
         (np.arange(600), ["boolean"]),
         (np.ones(5, bool), ["600"]),
+        (np.ones((600, 2), bool), ["boolean"]),
+        ([[1], [1, 2], 3], ["boolean"]),
         (pd.Series(np.arange(600) < 9, np.arange(600)[::-1].astype(str)), ["order"]),
     ],
 )

@@ -28,6 +28,8 @@ _CELLS_A_STEP = 12
 _TOO_FAR = 10
 # This many edges give that median.
 _MEDIAN_EDGES = 100_000
+# This share of a root group is taken to be sound.
+_TYPICAL = 0.75
 
 
 def pseudotime(weights: Csr, points: Array | Csr, is_root: Array, seed: int) -> Array:
@@ -76,10 +78,15 @@ class _Network:
         return cls(places, sample[used], lengths, np.concatenate(list(homes)))
 
     def innermost(self, group: Array, share: Array) -> int:
-        """The group's cell that lies farthest from where the group's `share` of cells is low."""
+        """The group's typical cell that lies farthest from where its `share` of cells is low."""
+        own = self.places[group]
+        middle = group[squared_norms(own - np.median(own, axis=0)).argmin()]
+        apart = self.lengths_from(middle)[group]
+        # This reaches both ends of an even stretch, but no damaged or foreign cell.
+        typical = group[apart <= np.quantile(apart, _TYPICAL) / _TYPICAL]
         around = share[self.landmarks]
-        outside = np.flatnonzero(around <= max(share.max() / 2, around.min()))
-        return group[self._lengths(self.roads, self.landmarks, outside, group).argmax()]
+        outside = np.flatnonzero(around <= max(share[typical].max() / 2, around.min()))
+        return typical[self._lengths(self.roads, self.landmarks, outside, typical).argmax()]
 
     def lengths_from(self, root: int) -> Array:
         """The root becomes one more landmark, with roads to wherever its nearest one has them."""

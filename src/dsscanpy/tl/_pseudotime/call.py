@@ -42,8 +42,8 @@ def pseudotime(
         Cells with a graph that :func:`~dsscanpy.pp.neighbors` built on coordinates.
     root
         A cell's name or position, a boolean mask, or a column of ``obs`` and its value, such as
-        ``("cell_type", "stem")``. A group starts at its cell that lies farthest from the other
-        cells. By default it is ``uns["iroot"]``.
+        ``("cell_type", "stem")``. A group starts at its typical cell that lies farthest from the
+        other cells. By default it is ``uns["iroot"]``.
     neighbors_key
         The graph to use, if not the default one.
     key_added

@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from dsscanpy._errors import InputError
-from dsscanpy._store.call import arguments, messages, obs_columns
+from dsscanpy._store.call import arguments, obs_columns
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Array
 
+# A message lists this many of a column's values.
+_LISTED = 20
 _FORMS = (
     "Pass a cell's name or position, a boolean mask over the cells, or a column of `obs` and its "
     "value, as in `root=('cell_type', 'stem')`."
@@ -61,14 +63,15 @@ def _with_value(adata: AnnData, name: Any, value: Any) -> Array:
     name = obs_columns.named_column(adata, "root", name, _FORMS)
     column = adata.obs[name]
     if not (mask := column.isin(np.atleast_1d(np.array(value, dtype=object))).to_numpy()).any():
-        known = messages.listed(pd.Index(column.dropna().unique().tolist()))
-        msg = f"No cell has the root {value!r} in `obs[{name!r}]`, which holds {known}."
+        known = column.dropna().unique().tolist()[:_LISTED]
+        msg = f"No cell has the root {value!r} in `obs[{name!r}]`, whose values start with {known}."
         raise InputError(msg)
     return mask
 
 
 def _mask(adata: AnnData, root: Any) -> Array:
-    if np.shape(root) != (adata.n_obs,) or not pd.api.types.is_bool_dtype(mask := pd.Series(root)):
+    mask = pd.Series(root if getattr(root, "ndim", 1) == 1 else None)
+    if len(mask) != adata.n_obs or not pd.api.types.is_bool_dtype(mask):
         msg = f"`root` is no boolean mask over the {adata.n_obs} cells. {_FORMS}"
         raise InputError(msg)
     named = isinstance(root, pd.Series) and not isinstance(root.index, pd.RangeIndex)
