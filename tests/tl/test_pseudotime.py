@@ -46,8 +46,9 @@ def line():
 def test_it_is_the_length_of_the_way_however_dense_the_cells_are(landmarks):
     time = np.linspace(0, 1, 2000) ** 1.5
     adata = graph_of(arc(time))
-    with plan.forced(landmarks=landmarks):
+    with plan.forced(landmarks=landmarks, reorder_cells=landmarks):
         ds.tl.pseudotime(adata, 0)
+    assert adata.uns["ds_pseudotime"]["root"] == "0"
     found = adata.obs["ds_pseudotime"]
     assert (found.iloc[0], found.min(), found.max()) == (0, 0, 1)
     np.testing.assert_allclose(found, time, atol=0.04)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.csgraph import connected_components
 
 from dsscanpy._core.diffusion import eigensolver
 from dsscanpy._core.geometry.order import CellOrder
@@ -44,19 +44,10 @@ class Spectrum:
 def spectrum(
     weights: Csr, factors: Array | None, n_comps: int, seed: int, list_of_cell: Array | None = None
 ) -> Spectrum:
-    """Decompose the walk on `factors_i W_ij factors_j`. Eigenvalue 1 comes once per piece.
-
-    The lists of the graph's search put neighbours closer in memory than its edges alone can.
-    """
+    """Decompose the walk on `factors_i W_ij factors_j`. Eigenvalue 1 comes once per piece."""
     n = weights.shape[0]
-    plan, order = SpectrumPlan.for_graph(n, weights.nnz), CellOrder.unchanged(n)
-    if plan.reordered:
-        order = order.reordered(
-            reverse_cuthill_mckee(weights, symmetric_mode=True)
-            if list_of_cell is None
-            else np.argsort(list_of_cell, kind="stable")
-        )
-        weights = order.pairs_to_solver(weights)
+    plan, order = SpectrumPlan.for_graph(n, weights.nnz), CellOrder.along(weights, list_of_cell)
+    weights = order.pairs_to_solver(weights)
     factors = np.ones(n) if factors is None else order.to_solver(factors)
     degree = factors * Edges.of(weights).times(weights.data, factors)
     matrix = _normalised(weights, factors / np.sqrt(degree), plan.precision)

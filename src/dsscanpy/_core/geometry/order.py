@@ -7,7 +7,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from dsscanpy._core.plan import SpectrumPlan
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
@@ -32,6 +34,16 @@ class CellOrder:
         """Cells with equal labels share a row. Distinct cells keep their order."""
         _, first, row = np.unique(labels, return_index=True, return_inverse=True)
         return cls(row, first).reordered(np.argsort(first))
+
+    @classmethod
+    def along(cls, graph: Csr, list_of_cell: Array | None) -> CellOrder:
+        """Put the neighbours of a large graph close in memory, which its search's lists do best."""
+        order = cls.unchanged(graph.shape[0])
+        if not SpectrumPlan.for_graph(order.n_cells, graph.nnz).reordered:
+            return order
+        if list_of_cell is None:
+            return order.reordered(reverse_cuthill_mckee(graph, symmetric_mode=True))
+        return order.reordered(np.argsort(list_of_cell, kind="stable"))
 
     @property
     def n_cells(self) -> int:

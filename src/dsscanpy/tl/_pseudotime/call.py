@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from dsscanpy._core.geometry.order import CellOrder
 from dsscanpy._core.pseudotime import ways
 from dsscanpy._errors import GraphWarning, InputError
 from dsscanpy._store import key_clashes, keys
@@ -78,16 +79,18 @@ def pseudotime(
             )
             raise InputError(msg)
         key_clashes.check(adata, Footprint.at(Kind.PSEUDOTIME, "uns", name))
-        seed = stored.record.settings.seed
-        time = ways.pseudotime(stored.weights, stored.adjusted.points, is_root, seed)
+        order = CellOrder.along(stored.weights, stored.record.list_of_cell)
+        weights, is_root = order.pairs_to_solver(stored.weights), order.to_solver(is_root)
+        points = order.to_solver(stored.adjusted.points)
+        time = ways.pseudotime(weights, points, is_root, stored.record.settings.seed)
         start = int(np.flatnonzero(is_root & (time == 0))[0])
-        _warn_of_gaps(stored.weights, time, start)
+        _warn_of_gaps(weights, time, start)
     adata = destination.target(adata, copy=copy)
-    adata.obs[name] = time
+    adata.obs[name] = order.to_caller(time)
     adata.uns[name] = {
         "format": keys.FORMAT,
         "params": {"neighbors_key": stored.where.uns},
-        "root": str(adata.obs_names[start]),
+        "root": str(adata.obs_names[order.cell_of_row[start]]),
     }
     return adata if copy else None
 
