@@ -132,10 +132,10 @@ def test_the_confidence_says_how_often_a_second_draw_lands_in_the_cluster():
         assert again[cells].mean() == pytest.approx(confidence[cells].mean(), abs=0.1)
 
 
-def test_a_seed_gives_the_same_result_on_any_number_of_threads(monkeypatch):
+def test_a_seed_gives_the_same_result_on_any_number_of_threads():
     adata, runs = graph_of(makers.noisy_points("solid", 3000).X), []
     for threads, seed in [(1, 1), (2, 1), (2, 2)]:
-        monkeypatch.setattr(sc.settings, "n_jobs", threads)
+        sc.settings.n_jobs = threads
         runs.append(ds.tl.clusters(adata, random_state=seed, copy=True).obs)
     pd.testing.assert_frame_equal(runs[0], runs[1], check_exact=True)
     assert not runs[1].equals(runs[2])
