@@ -66,6 +66,7 @@ def _guard(kept: Any) -> None:
     # calls in other files. So the stamp gets the digest of them all.
     index, save = kept._cache_file, kept.save_overload
     index._source_stamp = (index._source_stamp, _digest_of_the_core())
+    _label_entries(index)
 
     def save_if_possible(*compiled_code: Any) -> None:
         try:
@@ -74,6 +75,22 @@ def _guard(kept: Any) -> None:
             _hint()
 
     kept.save_overload = save_if_possible
+
+
+def _label_entries(index: Any) -> None:
+    """Keep with the code what it was compiled for.
+
+    Numba writes its index and the code apart, with no lock. Jobs that start together, or a full
+    disk, can thus leave the index pointing at code for other types, or of an earlier release.
+    """
+    save, load, stamp = index.save, index.load, index._source_stamp
+
+    def load_if_its_own(key: Any) -> Any:
+        entry = load(key)
+        return entry[1] if entry and entry[0] == (stamp, key) else None
+
+    index.save = lambda key, code: save(key, ((stamp, key), code))
+    index.load = load_if_its_own
 
 
 @cache
