@@ -39,6 +39,11 @@ def read(reader: Callable[[Path], object], path: Path) -> tuple[float, float]:
     return seconds(reader, path), peak()
 
 
+def _ours(path: Path) -> object:
+    # The matrix is square, so its size does not tell cells from genes.
+    return ds.read(path, cells_in="columns")
+
+
 def _pandas_table(path: Path) -> object:
     return pd.read_csv(path, index_col=0)
 
@@ -57,9 +62,7 @@ def reading() -> None:
     with harness.scratch() as folder:
         size = in_new_process(write_inputs, Path(folder))
         for work, (reader, name) in peers.items():
-            ours, peer = (
-                in_new_process(read, one, Path(folder, name)) for one in (ds.read, reader)
-            )
+            ours, peer = (in_new_process(read, one, Path(folder, name)) for one in (_ours, reader))
             works[work] = {
                 "ours, s": ours[0], "peer, s": peer[0],
                 "ours, GiB": ours[1], "peer, GiB": peer[1], "the counts, GiB": size,
