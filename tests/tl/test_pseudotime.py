@@ -200,3 +200,13 @@ def test_graphs_that_will_not_do():
     ds.pp.neighbors(part, distances=cdist(part.obsm["rep"], part.obsm["rep"]))
     with refused(part, ds.InputError, "`use_rep`", "`sc.tl.dpt`"):
         ds.tl.pseudotime(part, 0)
+
+
+@pytest.mark.xfail(
+    raises=AssertionError, strict=True, reason="Among few cells the walk shortens one branch more."
+)
+def test_branches_of_few_cells_keep_their_lengths():
+    adata = ds.datasets.simulated_counts(600, trajectory_share=1)
+    ds.pp.neighbors(adata)
+    ds.tl.pseudotime(adata, ("label", "trunk"))
+    assert adata.obs["ds_pseudotime"].corr(adata.obs["pseudotime"]) > 0.9
