@@ -202,11 +202,9 @@ def test_graphs_that_will_not_do():
         ds.tl.pseudotime(part, 0)
 
 
-@pytest.mark.xfail(
-    raises=AssertionError, strict=True, reason="Among few cells the walk shortens one branch more."
-)
-def test_branches_of_few_cells_keep_their_lengths():
-    adata = ds.datasets.simulated_counts(600, trajectory_share=1)
+@pytest.mark.parametrize(("n", "seed"), [(600, 0), (300, 7), (600, 8), (1000, 9)])
+def test_branches_of_few_cells_keep_their_lengths(n, seed):
+    adata = ds.datasets.simulated_counts(n, trajectory_share=1, random_state=seed)
     ds.pp.neighbors(adata)
     ds.tl.pseudotime(adata, ("label", "trunk"))
     assert adata.obs["ds_pseudotime"].corr(adata.obs["pseudotime"]) > 0.9

@@ -18,10 +18,15 @@ _MOST = 60
 
 
 class Roads(NamedTuple):
-    """The lengths of the roads between the `used` landmarks. Each also leads to itself."""
+    """Which of the `used` landmarks each finds `near`, and which are `joined`, also to itself."""
 
     used: Array
-    lengths: Csr
+    near: Csr
+    joined: Csr
+
+    def lengths(self, landmarks: Array) -> Csr:
+        """With the used landmarks at these places."""
+        return self.joined.multiply(_distances_among(landmarks)).tocsr()
 
 
 def between(landmarks: Array, noise: float) -> Roads:
@@ -29,10 +34,8 @@ def between(landmarks: Array, noise: float) -> Roads:
     distances = _distances_among(landmarks)
     used = _without_strays(distances, noise)
     distances = distances[np.ix_(used, used)]
-    near = _near(distances, noise)
-    return Roads(
-        used, _bridged(sparse.csr_matrix(near | near.T), distances).multiply(distances).tocsr()
-    )
+    near = sparse.csr_matrix(_near(distances, noise))
+    return Roads(used, near, _bridged(near + near.T, distances))
 
 
 def _distances_among(points: Array) -> Array:

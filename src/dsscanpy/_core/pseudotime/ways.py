@@ -23,6 +23,8 @@ from dsscanpy._core.types import Array, Csr
 _STEPS = 24
 # Among few cells it would soon forget where it began, so it takes one step for this many of them.
 _CELLS_A_STEP = 12
+# Moves are averaged this often. Less leaves their noise in the roads, and more blurs a short branch.
+_AVERAGINGS = 12
 # A gap is not crossed if it is this many times as long as all the rest of the way. Nor does the
 # walk take an edge that is this many times as long as the median one.
 _TOO_FAR = 10
@@ -39,7 +41,7 @@ def pseudotime(weights: Csr, points: Array | Csr, is_root: Array, seed: int) -> 
     places, root_share = pooled[:, :-1], pooled[:, -1]
     sample = np.random.default_rng(seed).permutation(len(places))[: limits().landmarks]
     noise = float(np.sqrt(np.median(squared_norms(points[sample] - places[sample]))))
-    network = _Network.through(np.sort(sample), places, noise)
+    network = _Network.through(np.sort(sample), points, places, noise)
     lengths = network.lengths_from(network.innermost(np.flatnonzero(is_root), root_share))
     lengths[lengths > _farthest_in_reach(lengths, noise)] = np.nan
     return lengths / (np.nanmax(lengths) or 1)
@@ -71,11 +73,17 @@ class _Network:
     home: Array
 
     @classmethod
-    def through(cls, sample: Array, places: Array, noise: float) -> _Network:
-        used, lengths = roads.between(places[sample].astype(float), noise)
+    def through(cls, sample: Array, points: Array, places: Array, noise: float) -> _Network:
+        """Lay the roads between the smoothed `places`, and give them back their lengths."""
+        laid = roads.between(places[sample].astype(float), noise)
+        landmarks = sample[laid.used]
         blocks = (places[rows] for rows in workers.spans(len(places), workers.BLOCK_ROWS))
-        homes = workers.map_local(nearest_centre, blocks, places[sample[used]])
-        return cls(places, sample[used], lengths, np.concatenate(list(homes)))
+        home = np.concatenate(list(workers.map_local(nearest_centre, blocks, places[landmarks])))
+        home[landmarks] = np.arange(len(landmarks))  # Among equal places, one would get them all.
+        # A move that neighbours share was no noise: the walk has shortened their branch.
+        restored = _shared_by_neighbours(points - places, home, laid.near)
+        restored += places
+        return cls(restored, landmarks, laid.lengths(restored[landmarks].astype(float)), home)
 
     def innermost(self, group: Array, share: Array) -> int:
         """The group's typical cell that lies farthest from where its `share` of cells is low."""
@@ -114,6 +122,16 @@ class _Network:
 
         spans = workers.spans(len(cells), workers.BLOCK_ROWS)
         return np.concatenate(list(workers.map_local(block, spans)))
+
+
+def _shared_by_neighbours(moves: Array, home: Array, near: Csr) -> Array:
+    """For each cell, the mean of the moves of those whose `home` is `near` to its own."""
+    n, sizes = len(home), np.bincount(home)[:, None]
+    members = sparse.csc_matrix((np.ones(n, moves.dtype), home, np.arange(n + 1)))
+    means = members @ moves / sizes
+    for _ in range(_AVERAGINGS):
+        means = near @ (sizes * means) / (near @ sizes)
+    return means.astype(moves.dtype)[home]
 
 
 def _farthest_in_reach(lengths: Array, noise: float) -> float:

@@ -64,7 +64,7 @@ def pseudotime(
     >>> adata = ds.datasets.simulated_counts(600, trajectory_share=1)
     >>> ds.pp.neighbors(adata)
     >>> ds.tl.pseudotime(adata, ("label", "trunk"))
-    >>> bool(adata.obs["ds_pseudotime"].corr(adata.obs["pseudotime"], method="spearman") > 0.9)
+    >>> bool(adata.obs["ds_pseudotime"].corr(adata.obs["pseudotime"]) > 0.9)
     True
     """
     destination.check_writable(adata, copy=copy, key_added=key_added)
