@@ -23,7 +23,7 @@ from dsscanpy._core.types import Array, Csr
 _STEPS = 24
 # Among few cells it would soon forget where it began, so it takes one step for this many of them.
 _CELLS_A_STEP = 12
-# Moves are averaged this often. Less leaves their noise in the roads, and more blurs a short branch.
+# Moves are averaged this often. Less leaves noise in the roads, and more blurs a short branch.
 _AVERAGINGS = 12
 # A gap is not crossed if it is this many times as long as all the rest of the way. Nor does the
 # walk take an edge that is this many times as long as the median one.
