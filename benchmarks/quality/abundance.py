@@ -6,7 +6,8 @@ Run it as `python -m benchmarks.quality.abundance`. The peers come with the extr
 from __future__ import annotations
 
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from contextlib import redirect_stderr, redirect_stdout
+from io import StringIO
 from itertools import product
 from multiprocessing import get_context
 
@@ -21,7 +22,7 @@ import dsscanpy as ds
 from benchmarks import harness
 from support import makers, scores
 
-MOVED = {"zheng": ("b_cells", "cd56_nk"), "kang": ("B", "NK cells")}
+MOVED = "b_cells", "cd56_nk"
 KEPT = (1.0, 0.5, 0.25)
 # A cell is called changed below this q-value.
 CALLED = 0.1
@@ -32,13 +33,6 @@ _MOVED_ASSIGNMENTS = 5
 _SCORED_GENES = 500
 
 
-@cache
-def cells_of(name: str) -> AnnData:
-    """Of Kang, only the controls."""
-    cells = makers.public(name)
-    return cells[cells.obs["condition"] == "ctrl"].copy() if name == "kang" else cells
-
-
 def tested(adata: AnnData) -> pd.DataFrame:
     """Our test on the stored graph, with a row for each cell."""
     ds.tl.abundance(adata, "condition", sample_key="sample")
@@ -47,17 +41,18 @@ def tested(adata: AnnData) -> pd.DataFrame:
 
 
 def milo(adata: AnnData) -> pd.DataFrame:
-    """With its defaults, and a row for each neighbourhood, whose truth is its index cell's."""
-    import milopy
+    """Pertpy's, with its defaults. A row is a neighbourhood, whose truth is its index cell's."""
+    import pertpy
 
-    milopy.build_graph(adata)
-    milopy.make_nhoods(adata, random_state=0)
-    milopy.count_cells(adata, "sample")
-    design = adata.obs.groupby("sample", observed=True)[["condition"]].first()
-    milopy.test_nhoods(adata, "~ condition", design)
-    results = adata.uns["nhood_test_results"][["logFC", "PValue", "FDR"]]
-    truth = adata.obs["truth"].to_numpy()[adata.uns["nhood_indices"]]
-    return results.set_axis(["lfc", "pvalue", "qvalue"], axis=1).assign(truth=truth)
+    tool = pertpy.tl.Milo()
+    both = tool.load(adata)
+    tool.make_nhoods(both["rna"])
+    both = tool.count_nhoods(both, sample_col="sample")
+    with redirect_stdout(None), redirect_stderr(StringIO()):
+        tool.da_nhoods(both, design="~condition", solver="pydeseq2")
+    found = both["milo"].var
+    results = found[["logFC", "PValue", "SpatialFDR"]].set_axis(["lfc", "pvalue", "qvalue"], axis=1)
+    return results.assign(truth=adata.obs["truth"][found["index_cell"]].to_numpy())
 
 
 def meld_folds(adata: AnnData) -> pd.DataFrame:
@@ -88,25 +83,25 @@ def scored(results: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def _one_study(case: tuple[str, float, int, bool]) -> list[dict[str, object]]:
-    name, kept, seed, moved = case
+def _one_study(case: tuple[float, int, bool]) -> list[dict[str, object]]:
+    kept, seed, moved = case
     harness.configure(1)
-    ours = makers.with_conditions(cells_of(name), MOVED[name] if moved else (), kept, seed)
+    ours = makers.with_conditions(makers.public("zheng"), MOVED if moved else (), kept, seed)
     theirs = ours.copy()
     ds.pp.neighbors(ours)
     makers.scanpy_pca(theirs)
     sc.pp.neighbors(theirs)
     results = {"dsscanpy": tested(ours), "our test on scanpy's graph": tested(theirs)}
     results |= {"Milo": milo(theirs)} | ({"MELD": meld_folds(theirs)} if moved else {})
-    case_names = {"data": name, "counts kept": f"{kept:.0%}"}
+    case_names = {"counts kept": f"{kept:.0%}"}
     return [case_names | {"method": method} | scored(table) for method, table in results.items()]
 
 
 def _studies(n_assignments: int, *, moved: bool) -> pd.DataFrame:
-    cases = harness.cases(product(MOVED, KEPT, range(n_assignments), [moved]))
+    cases = harness.cases(product(KEPT, range(n_assignments), [moved]))
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         rows = pd.DataFrame([row for rows in pool.map(_one_study, cases) for row in rows])
-    return rows.groupby(["data", "counts kept", "method"], sort=False).mean().reset_index()
+    return rows.groupby(["counts kept", "method"], sort=False).mean().reset_index()
 
 
 def false_calls() -> None:

@@ -20,7 +20,6 @@ from scipy.sparse.csgraph import maximum_flow
 
 import dsscanpy as ds
 from dsscanpy._core import search
-from dsscanpy._core.abundance import count_model
 from dsscanpy._core.affinity.adaptive import sweeps
 from dsscanpy._core.affinity.one_bandwidth import moments
 from dsscanpy._core.geometry.distinct_cells import DistinctCells
@@ -94,67 +93,6 @@ def _graph(n: int) -> Csr:
 def _counts() -> Csr:
     """About one block of counts, as the PCA reads them."""
     return ds.datasets.simulated_counts(2000, 15_000).X.astype(np.float32)
-
-
-# The test of abundance
-
-
-def _newton_in_numpy(
-    seen: Array, mean: Array, log_mean: Array, layout: Any, dispersion: float
-) -> Array:
-    """The same damped steps as `maximise`, with one batched solve for the rows that still move."""
-    design = sparse.csr_matrix((layout.entries, layout.columns, layout.indptr)).toarray()
-    n_samples, width = design.shape
-    pairs = (design[:, :, None] * design[:, None]).reshape(n_samples, -1)
-    pairs = sparse.csr_matrix(pairs) if np.mean(pairs != 0) < 0.02 else pairs
-    coefficients, moving = np.zeros((seen.shape[1], width)), np.arange(seen.shape[1])
-    counts, means, logs = seen.T.copy(), mean.T.copy(), log_mean.T.copy()
-    while len(moving):
-        damping = 1 / (1 + dispersion * means)
-        slope = ((counts - means) * damping) @ design
-        curvature = (means * (1 + dispersion * counts) * damping * damping) @ pairs
-        step = np.linalg.solve(curvature.reshape(-1, width, width), slope[:, :, None])[:, :, 0]
-        change = step @ design.T
-        longest = np.abs(change).max(axis=1, initial=1e-300)[:, None]
-        taken = np.log1p(longest) / longest
-        coefficients[moving] += taken * step
-        logs += taken * change
-        means = np.exp(logs)
-        if (done := longest[:, 0] < 1e-3).any():
-            mean.T[moving[done]], log_mean.T[moving[done]] = means[done], logs[done]
-            moving, counts, means, logs = (x[~done] for x in (moving, counts, means, logs))
-    return coefficients.T
-
-
-def _design(*factors: Array) -> Array:
-    levels = (np.eye(factor.max() + 1)[factor][:, 1:] for factor in factors)
-    return np.column_stack([np.ones(len(factors[0])), *levels])
-
-
-def count_models() -> Iterator[Case]:
-    """One fit of the negative binomial model to 4,096 neighbourhoods."""
-    generator = np.random.default_rng(0)
-    designs = {
-        "12 samples, 2 conditions": _design(np.arange(12) % 2),
-        "24 samples, 3 conditions, 4 batches": _design(np.arange(24) // 6, np.arange(24) % 3),
-        "60 samples, 20 conditions": _design(np.arange(60) % 20),
-        "8 paired donors": _design(np.arange(16) // 2, np.arange(16) % 2),
-        "40 paired donors": _design(np.arange(80) // 2, np.arange(80) % 2),
-    }
-    for name, design in designs.items():
-        counts = generator.negative_binomial(5, 0.25, (4096, len(design))).astype(np.float32)
-        model = count_model.CountModel(design, np.ones(len(design)), 0.2)
-
-        def ours(model: Any = model, counts: Array = counts) -> Array:
-            return model.fit(counts).coefficients
-
-        rivals = {
-            f"`np.linalg.solve`, {rows:,} rows at once": patch.multiple(
-                count_model, maximise=_newton_in_numpy, _ROWS=rows
-            )(ours)
-            for rows in (256, 1024)
-        }
-        yield Case(f"count model: {name}", ours, rivals, 1e-9)
 
 
 # Products of a sparse matrix with a block of vectors
@@ -548,7 +486,7 @@ def measured(case: Case) -> dict[str, Any]:
 def main() -> None:
     """Write the table. With the names of groups as arguments, only print their ratios."""
     harness.configure()
-    groups = (count_models, pca_products, graph_products, searches, row_moments, adaptive_sweeps,
+    groups = (pca_products, graph_products, searches, row_moments, adaptive_sweeps,
               matchings)  # fmt: skip
     chosen = [group for group in groups if group.__name__ in sys.argv[1:]]
     with workers.running(1):

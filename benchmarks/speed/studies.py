@@ -41,8 +41,8 @@ def ingest(path: Path, spread: float) -> Figures:
     return {"ours, s": mapping, "peer, s": build}
 
 
-def abundance_test(path: Path, covariates: str | None) -> Figures:
-    """50 samples, which differ in their types as donors do, so that the widest setting is taken."""
+def abundance_test(path: Path, donor_key: str | None) -> Figures:
+    """50 samples, which differ in their types as donors do."""
     cells, generator = anndata.read_h5ad(path), np.random.default_rng(0)
     label = cells.obs["label"].cat
     chances = generator.dirichlet(np.ones(50), len(label.categories)).cumsum(axis=1)
@@ -50,10 +50,26 @@ def abundance_test(path: Path, covariates: str | None) -> Figures:
     donor = (sample // 2).astype(str)
     cells.obs = cells.obs.assign(sample=sample, treated=sample % 2 == 1, donor=donor)
     ds.pp.pca(cells)
-    design = {"sample_key": "sample", "covariates": covariates}
+    design = {"sample_key": "sample", "donor_key": donor_key}
     for adata in (cells[: inputs.WARM_UP_CELLS].copy(), cells):
         peer = seconds(ds.pp.neighbors, adata)
         times = {"ours, s": seconds(ds.tl.abundance, adata, "treated", **design), "peer, s": peer}
+    return times
+
+
+def screen(path: Path, n_guides: int) -> Figures:
+    """Each guide, and one control, is a sample in each of three lanes."""
+    cells, generator = anndata.read_h5ad(path), np.random.default_rng(0)
+    design = {"sample_key": ["guide", "lane"], "covariates": "lane", "reference": 0}
+    ds.pp.pca(cells)
+    for adata, n in (
+        (cells[: inputs.WARM_UP_CELLS].copy(), 2),
+        (cells, harness.size(CELLS) * n_guides // CELLS),
+    ):
+        adata.obs["guide"] = generator.integers(n + 1, size=adata.n_obs)
+        adata.obs["lane"] = generator.integers(3, size=adata.n_obs)
+        peer = seconds(ds.pp.neighbors, adata)
+        times = {"ours, s": seconds(ds.tl.abundance, adata, "guide", **design), "peer, s": peer}
     return times
 
 
@@ -69,11 +85,13 @@ def studies() -> None:
 
 
 def abundance() -> None:
-    """The test of 50 samples, beside building their graph."""
+    """The test of 50 samples and of screens, beside building their graph."""
     path = inputs.counts_file(CELLS)
     works = {
         "`tl.abundance` / `pp.neighbors`": in_new_process(abundance_test, path, None),
         "the same, as 25 pairs": in_new_process(abundance_test, path, "donor"),
+        "a screen with 250 guides": in_new_process(screen, path, 250),
+        "a screen with 1,000 guides": in_new_process(screen, path, 1000),
     }
     harness.save("speed_abundance", harness.beside_peers(works))
 

@@ -31,7 +31,7 @@ def split(
     swamped: bool = False,
     lost: str | None = None,
 ) -> AnnData:
-    """Random donors, of which the first of the `sizes` are `treated` and the second are not.
+    """Random donors, of which the first of the `sizes` are treated and the second are not.
 
     The treated keep a share of their counts. If `swamped`, one of them has nine cells in ten of
     one type, which it takes from the other donors. One side keeps a third of the `lost` type.
@@ -50,7 +50,8 @@ def split(
     is_thinned = (label == lost) & (treated == (sign < 0))
     stays = (sample < sum(sizes)) & (~is_thinned | (generator.random(len(sample)) < 1 / 3))
     out = cells[stays].copy()
-    out.obs["sample"], out.obs["treated"] = sample[stays].astype(str), treated[stays]
+    out.obs["sample"] = pd.Categorical(sample[stays].astype(str))
+    out.obs["condition"] = pd.Categorical(np.where(treated[stays], "treated", "control"))
     out.obs["truth"] = sign * np.log2(3) * (label[stays] == lost)
     out.X = makers.sampled(out.X, np.where(treated[stays], kept, 1), generator)
     return out
@@ -59,7 +60,7 @@ def split(
 def by_known_types(obs: pd.DataFrame) -> pd.DataFrame:
     """For each `label`, the q-values of two usual tests of its share of each sample."""
     table = pd.crosstab(obs["sample"], obs["label"])
-    treated = obs.groupby("sample", observed=True)["treated"].first()[table.index].to_numpy()
+    treated = table.index.isin(obs["sample"][obs["condition"] == "treated"])
     logits = special.logit((table + 0.5).div(table.sum(axis=1) + 1, axis=0).to_numpy())
     tests = {"t": stats.ttest_ind, "rank": stats.mannwhitneyu}
     p = {name: test(logits[treated], logits[~treated]).pvalue for name, test in tests.items()}

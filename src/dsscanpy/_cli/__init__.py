@@ -144,8 +144,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--condition-key", metavar="COLUMN", help="a column with each sample's condition")
     samples = "a column that names the samples (default: the inputs, if there are several)"
     add("--sample-key", action="append", metavar="COLUMN", help=samples)
+    donors = "a column that names the donors, if one gave several samples"
+    add("--donor-key", action="append", metavar="COLUMN", help=donors)
     add("--baseline", metavar="LEVEL", help="the condition to compare with (the first)")
-    paired = "a column with one value for each sample, such as the donor of a paired design"
+    paired = "a column with one value for each sample, such as its batch or the donor's age"
     add("--sample-covariates", action="append", metavar="COLUMN", help=paired)
     shares = "whose share a state is: unchanged (default), all, or a boolean column"
     add("--relative-to", metavar="CELLS", help=shares)

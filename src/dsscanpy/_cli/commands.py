@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -18,13 +17,12 @@ from dsscanpy._errors import CountsWarning, DsscanpyWarning, InputError, NotEnou
 from dsscanpy._io import h5ad_writer, readers
 from dsscanpy._io.read_options import ReadOptions
 from dsscanpy._store import cluster_record, keys
-from dsscanpy._store.abundance import record
+from dsscanpy._store.abundance import background, record
 from dsscanpy._store.abundance.conditions import Conditions
 from dsscanpy._store.call import arguments, execution, messages, obs_columns
 from dsscanpy._store.counts import count_search
 from dsscanpy._store.graph import stored_graph
 from dsscanpy._store.graph.record import GraphRecord
-from dsscanpy.tl._abundance.call import background_cells
 from dsscanpy.tl._ingest import placing
 
 if TYPE_CHECKING:
@@ -146,15 +144,14 @@ def _design(adata: AnnData, options: Namespace, batch_key: list[str] | None) -> 
     design = {
         "condition_key": options.condition_key,
         "sample_key": options.sample_key or inputs,
+        "donor_key": options.donor_key,
         "reference": options.baseline,
         "covariates": options.sample_covariates,
     }
     for name in options.sample_covariates or ():
         obs_columns.named_column(adata, "--sample-covariates", name)
-    # The test itself gives the same warnings later.
-    with warnings.catch_warnings(action="ignore"):
-        samples = Conditions.read(adata, **design).experiment.sample
-    background_cells(adata, options.relative_to or "unchanged", samples)
+    samples = Conditions.read(adata, **design).experiment.sample
+    background.read(adata, options.relative_to or "unchanged", samples)
     return design
 
 
@@ -186,9 +183,10 @@ def _check_flags(options: Namespace) -> None:
         msg = "--obs and --vote name columns of a reference: pass --reference too."
         raise InputError(msg)
     of_the_test = options.sample_key or options.baseline or options.sample_covariates
-    if (of_the_test or options.relative_to) and not options.condition_key:
+    if (of_the_test or options.donor_key or options.relative_to) and not options.condition_key:
         msg = (
-            "--sample-key, --baseline, --sample-covariates and --relative-to need --condition-key."
+            "--sample-key, --donor-key, --baseline, --sample-covariates and --relative-to need "
+            "--condition-key."
         )
         raise InputError(msg)
     if options.condition_key in (options.preserve or ()):

@@ -16,6 +16,7 @@ _IRREGULAR = {
     "check_counts": "`check_counts=False` is `--no-check-counts`",
     "covariates": "`covariates` is `--covariates`, or `--sample-covariates` for those of samples",
     "depth": "`depth` is `--depth`, and `depth=False` is `--no-depth`",
+    "donor_key": "`donor_key` is `--donor-key`",
     "n_comps": "`n_comps` is `--n-comps`, or `--n-dcs` for the diffusion map",
     "reference": "`reference` is `--baseline`",
     "same_cells": "`same_cells=True` is `--same-cells`",

@@ -140,9 +140,15 @@ def stand_in(
 
 
 def tool_record(saved: Mapping[str, Any], place: str) -> Mapping[str, Any]:
-    """The record of clusters or of a test of abundance, which have had one layout so far."""
+    """The record of a tool, unless a later release wrote it."""
     _refuse_later(saved, place, ())
     return saved
+
+
+def abundance_record(saved: Mapping[str, Any], place: str) -> Mapping[str, Any]:
+    """Format 2 knew no donors, and kept only the share of the cells that `relative_to` gave."""
+    relative_to = "unchanged" if tool_record(saved, place)["background_share"] < 1 else "all"
+    return {"donor_key": (), "relative_to": relative_to, **saved}
 
 
 def _batches_in_obs(adata: AnnData, record: Any) -> Array:

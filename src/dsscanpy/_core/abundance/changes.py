@@ -2,123 +2,130 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from itertools import pairwise
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dsscanpy._core.abundance import composition
-from dsscanpy._core.abundance.count_model import CountModel, moderated
+from dsscanpy._core.abundance import composition, multiplicity, regions, widths
+from dsscanpy._core.abundance.composition import Background
 from dsscanpy._core.diffusion import pooling
 from dsscanpy._core.types import Array, Csr
 
-# This many random columns measure a neighbourhood's size. Its own variance absorbs their error.
-PROBES = 32
-# A neighbourhood widens until its standard error is this, so that a doubling is over three of them.
-# Wider ones blur kin types into each other (empirical).
-_WANTED_ERROR = 0.2
-# It takes at least this many steps of the walk (empirical).
-_FEWEST_STEPS = 2
-# It takes at most this many, since more would shrink a fold by a quarter (empirical).
-_MOST_STEPS = 6
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from dsscanpy._core.abundance.design import Comparison
+
+# The neighbourhoods take this many steps of the walk. More would blur small types into their kin.
+_STEPS = 2, 6
+# The shares of a false call's chance that go to those, and to clusters from fine to coarse.
+# Donors differ so much that a type's change needs most of it, and a new state stands out anyway.
+_WEIGHTS = np.array([1, 1, 2, 4, 4]) / 12
+# In the q-values, a cluster with a smaller share of the cells than this counts for less than one.
+_SMALL_CLUSTER = 0.01
 # A sample weighs at least this much, in cells. A directed graph may give it no weight.
 _LEAST_WEIGHT = 0.01
-# This many cells settle what all share: the width, the dispersion and the samples' sizes.
-_JUDGED_CELLS = 4000
+# This many cells settle what the neighbourhoods of one width share.
+_JUDGED_CELLS = 2000
+# Levels are walked together until they have this many samples, which bounds the memory.
+_SAMPLES_AT_ONCE = 128
 
 
-@dataclass(frozen=True)
-class Experiment:
-    """Each cell's sample, and the samples' design, whose last `n_tested` columns are tested."""
+class Experiment(NamedTuple):
+    """Each cell's sample, and a comparison for each level but the baseline, or for a number."""
 
     sample: Array
-    design: Array
-    n_tested: int
-    replicated: bool
+    comparisons: list[Comparison]
 
     @property
-    def tested(self) -> Array:
-        """The columns of the condition."""
-        return np.arange(self.design.shape[1])[-self.n_tested :]
+    def n_samples(self) -> int:
+        """Those of one donor and condition count as one."""
+        return int(self.sample.max()) + 1
+
+    def background(self, comparison: Comparison, counts: Csr, marked: Array | None) -> Background:
+        """From the samples' `counts` in clusters, unless each one's `marked` cells are given."""
+        own = counts[comparison.samples].toarray()
+        if marked is None:
+            return composition.unchanged(comparison, own)
+        marked = marked[comparison.samples]
+        return Background(marked / own.sum(axis=1), float(marked.sum() / own.sum()))
 
 
 class Changes(NamedTuple):
-    """The results, as cells by tested columns. The p-values are NaN without replicates."""
+    """The results, as comparisons by cells. The p-values are NaN without replicates."""
 
     log_folds: Array
     p_values: Array
-    p_of_any: Array
+    # Each cell's weight in the q-values, with which all clusters count alike.
+    weights: Array
+    # The widest walk, its median cell's number of cells, and its dispersion.
     steps: int
-    # The median cell's neighbourhood has this many cells.
     neighborhood: float
     dispersion: float
-    # The samples' sizes were counted on this share of the cells.
-    unchanged: float | None
+    # The smallest share of the cells on which the samples' sizes were counted, or NaN.
+    unchanged: float
+
+    def q_values(self, p_values: Array) -> Array:
+        """They are NaN if the p-values are."""
+        return multiplicity.q_values(p_values, self.weights)
 
 
 def changes(
-    weights: Csr, experiment: Experiment, steps: int | None, background: Array | None, seed: int
+    weights: Csr, experiment: Experiment, steps: int | None, marked: Array | None, seed: int
 ) -> Changes:
-    """Test each cell's neighbourhood for a change between the conditions.
+    """Test the regions around each cell for a change, or only the one that `steps` reach.
 
-    `background` marks the cells that make up a sample's size. By default they are looked for.
+    `marked` has the number of cells that make up each sample's size. By default they are sought.
     """
-    generator, sample, tested = np.random.default_rng(seed), experiment.sample, experiment.tested
-    judged = generator.permutation(len(sample))[:_JUDGED_CELLS]
-
-    def model_of(pooled: Array) -> CountModel:
+    sample, walk, taken = experiment.sample, pooling.walk_on(weights), (steps,) if steps else _STEPS
+    judged = np.random.default_rng(seed).permutation(len(sample))[:_JUDGED_CELLS]
+    partitions, cells = regions.clusters(walk, seed), regions.effective_cells(walk, taken, seed)
+    coarse, totals = partitions[-1], np.bincount(sample).astype(float)
+    tables = [regions.table(sample, cluster, len(totals)) for cluster in partitions]
+    means = [partial(regions.walked, walk, b - a) for a, b in pairwise(taken)]
+    means += [] if steps else [partial(regions.mean_in, cluster) for cluster in partitions]
+    log_folds, p_values = np.full((2, len(experiment.comparisons), len(sample)), np.nan)
+    dispersions, shares_unchanged = [], []
+    for batch, chosen in _batches(experiment.comparisons):
+        walked = list(regions.shares(walk, sample, chosen, taken))
         # On our graph a sample's weight is its number of cells. On others, hubs weigh more.
-        weight = pooled[:, :-PROBES].sum(axis=0, dtype=float)
-        return CountModel(experiment.design, np.maximum(weight, _LEAST_WEIGHT))
-
-    def is_wide_enough(pooled: Array) -> bool:
-        model, counts = model_of(pooled), _counts(pooled[judged])
-        variances = model.fit(counts).pearson / model.df if model.df else 1
-        return bool(np.median(model.squared_errors(counts, variances, tested)) < _WANTED_ERROR**2)
-
-    walk = pooling.steps_of(pooling.walk_on(weights), _marks(sample, generator))
-    for taken, pooled in enumerate(walk, start=1):
-        if taken == (steps or _MOST_STEPS) or (
-            steps is None and taken >= _FEWEST_STEPS and is_wide_enough(pooled)
-        ):
-            break
-    model, counts = model_of(pooled), _counts(pooled)
-    del walk, pooled
-    if background is None:
-        sizes, share = composition.unchanged(
-            model.with_dispersion_of(counts[judged]), counts[judged], tested
-        )
-    else:
-        sizes = model.sizes * np.bincount(sample, background) / np.bincount(sample)
-        share = float(background.mean())
-    model = replace(model, sizes=sizes).with_dispersion_of(counts[judged])
-    fit = model.fit(counts)
-    p_values, p_of_any = np.full((len(sample), len(tested)), np.nan), np.full(len(sample), np.nan)
-    if experiment.replicated:
-        variances = moderated(fit.pearson / model.df, model.df)
-        for k in range(len(tested)):
-            p_values[:, k] = model.p_values(counts, fit, variances, tested[[k]])
-        several = len(tested) > 1
-        p_of_any = model.p_values(counts, fit, variances, tested) if several else p_values[:, 0]
-    width = float(np.median(counts[judged].sum(axis=1)))
-    folds = fit.coefficients[:, tested]
-    return Changes(folds, p_values, p_of_any, taken, width, model.dispersion, share)
+        sums = [np.maximum(shares.sum(axis=0, dtype=float), _LEAST_WEIGHT) for shares in walked]
+        for k in batch:
+            own = experiment.comparisons[k]
+            background = experiment.background(own, tables[1], marked)
+            columns, found = np.searchsorted(chosen, own.samples), []
+            for shares, weight, size in zip(walked, sums, cells, strict=True):
+                sizes = composition.scaled(weight[columns], background)
+                found.append(widths.of_neighborhoods(own, sizes, shares, columns, size, judged))
+            dispersions.append(found[-1].model.dispersion)
+            shares_unchanged.append(background.share)
+            sizes = composition.scaled(totals[own.samples], background)
+            for cluster, table in () if steps else zip(partitions, tables, strict=True):
+                found.append(widths.of_clusters(own, sizes, table[own.samples].toarray(), cluster))
+            log_folds[k], p = widths.combined(found, len(taken), means, _WEIGHTS[: len(found)])
+            p_values[k] = p if own.plain.is_replicated else np.nan
+        del walked, shares
+    alike = 1 / np.maximum(np.bincount(coarse), _SMALL_CLUSTER * len(sample))[coarse]
+    typical = float(np.median(cells[-1])), float(np.median(dispersions))
+    return Changes(log_folds, p_values, alike, taken[-1], *typical, float(np.min(shares_unchanged)))
 
 
-def _marks(sample: Array, generator: np.random.Generator) -> Array:
-    """A column for each sample, with 1 for its cells; then the probes, of random signs."""
-    marks = np.zeros((len(sample), sample.max() + 1 + PROBES), dtype=np.float32)
-    marks[np.arange(len(sample)), sample] = 1
-    marks[:, -PROBES:] = 2 * generator.integers(2, size=(len(sample), PROBES), dtype=np.int8) - 1
-    return marks
+def columns_at_once(experiment: Experiment) -> int:
+    """The most values that a walk holds for each cell."""
+    return max(regions.PROBES, *(len(chosen) for _, chosen in _batches(experiment.comparisons)))
 
 
-def _counts(pooled: Array) -> Array:
-    """Each sample's cells in each neighbourhood, scaled so that they vary as counts do.
-
-    A mean with weights `w` is as noisy as a plain one of `1 / Σ w²` cells, and a pooled probe's
-    expected square is `Σ w²`.
-    """
-    probes = pooled[:, -PROBES:]
-    squares = np.einsum("ij,ij->i", probes, probes) / PROBES
-    return pooled[:, :-PROBES] / np.maximum(squares, np.float32(1 / len(pooled)))[:, None]
+def _batches(comparisons: list[Comparison]) -> Iterator[tuple[list[int], Array]]:
+    """Runs of comparisons, with the samples that they need. All need the baseline's."""
+    batch: list[int] = []
+    chosen = comparisons[0].samples
+    for k, comparison in enumerate(comparisons):
+        more = np.union1d(chosen, comparison.samples)
+        if len(more) > max(_SAMPLES_AT_ONCE, 2 * len(comparison.samples)) and batch:
+            yield batch, chosen
+            batch, more = [], comparison.samples
+        batch.append(k)
+        chosen = more
+    yield batch, chosen

@@ -1,149 +1,170 @@
-"""A quasi-likelihood test of counts by sample, with moderated variances, as in edgeR.
+"""A test of counts by sample that no single sample can carry.
 
-Each row of counts has a log-linear mean `m`, and the variance `v (m + dispersion m²)`. All rows
-share the dispersion. Each has its own `v`, which is shrunk towards the others', as in limma.
+Each region of the graph is a column of counts. A count `y` with the mean `m` and the variance
+`m + d m²` becomes `log((y + 1/d) / (m + 1/d))`, scaled to have the slope of `y / m`. Its bias is
+`-d / 2` in a sample of any size, so conditions with unequal samples can be compared by regression.
+The effect's variance is the larger of a moderated one, as in limma, and of a sandwich.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
-from dsscanpy._core.abundance.count_likelihood import SparseDesign, maximise
-from dsscanpy._core.runtime import workers
+from dsscanpy._core.abundance.design import Comparison, Regression
 from dsscanpy._core.types import Array
 
-# This many cells are spread over a row's samples, so that a state which one side lacks has a fold.
-PRIOR_CELLS = 1.0
-# Dispersions range from none that could show to that of a state which one sample in five has.
-_DISPERSIONS = 1e-4, 4.0
-# Rows of neighbouring cells are alike, so they cannot vouch for more degrees of freedom than this.
+# Dispersions range from none that could show to that at which one cell is added before the log.
+_DISPERSIONS = 1e-3, 1.0
+# The samples are first weighted as if they had this dispersion, which is usual among donors.
+_FIRST_DISPERSION = 0.1
+# Regions overlap, so they cannot vouch for more degrees of freedom than this.
 _MOST_PRIOR_DF = 10.0
-# This share of the unchanged rows counts as the bulk.
-_BULK = 0.99
-# The bulk is chosen anew this many times, and soon settles.
-_BULK_STEPS = 4
-# A fourfold difference in depth inflates the ratios by about 1.5. More than this is real change.
-_MOST_INFLATION = 2.0
-# A column that at most this share of the samples have is a donor's, and not a condition's.
-_RARE = 0.2
-# The arrays of a block of this many rows stay in the cache.
-_ROWS = 256
+# It takes this many of them to vouch for one.
+_REGIONS_A_DF = 3
+# The smaller side gets this many cells more, so that a state which it lacks has a finite fold.
+_PRIOR_CELLS = 0.5
+# A region with no cell is given this many, so that its means are not 0.
+_EMPTY = 1e-3
+# A region counts as at most this share of the cells.
+_LARGEST_SHARE = 0.9
+# The ends of an interval are sought within this distance from the estimate, in the natural log.
+_FARTHEST = 16.0
+# This many halvings find them to four digits.
+_HALVINGS = 18
 
 
-class Fit(NamedTuple):
-    """For each row: the coefficients, the log-likelihood up to a constant, and Pearson's sum."""
-
-    coefficients: Array
-    likelihood: Array
-    pearson: Array
-
-
-class Variances(NamedTuple):
-    """Each row's `v`, and the degrees of freedom that stand behind it."""
+class Effects(NamedTuple):
+    """For each region, the effect of the condition and its standard error."""
 
     values: Array
-    df: float
+    errors: Array
+
+
+class _Fit(NamedTuple):
+    """For each region. `sampling` is the part of the `scatter` that counting alone would give."""
+
+    effect: Array
+    scatter: Array
+    sampling: Array
+    # The scatter that a dispersion of 1 would add.
+    room: Array
+    # The effect's variance from counting alone, and from each sample's own residual.
+    least: Array
+    sandwich: Array
 
 
 @dataclass(frozen=True)
 class CountModel:
-    """`design` has a row for each sample, full rank, and ones in its first column."""
+    """A comparison, its samples' `sizes` in cells, and what the regions of one width share."""
 
-    design: Array
+    comparison: Comparison
     sizes: Array
-    dispersion: float = _DISPERSIONS[0]
+    regression: Regression
+    dispersion: float
+    prior_df: float
+
+    @classmethod
+    def of(cls, comparison: Comparison, sizes: Array, counts: Array) -> CountModel:
+        """Learn from these regions how much the samples differ."""
+        typical = (np.median(counts.sum(axis=0)) + _EMPTY) * sizes / sizes.sum()
+        dispersion, df = _FIRST_DISPERSION, comparison.plain.df
+        for _ in range(2):
+            regression = Regression(comparison, 1 / (dispersion + 1 / typical))
+            model = cls(comparison, sizes, regression, dispersion, _MOST_PRIOR_DF)
+            if not df:
+                return model
+            fit = model._fit(counts)
+            excess = fit.scatter * df / special.chdtri(df, 0.5) - fit.sampling
+            dispersion = max(float(np.median(excess / fit.room)), 0)
+        ratios = fit.scatter / (dispersion * fit.room + fit.sampling)
+        return replace(model, dispersion=dispersion, prior_df=prior_df(ratios, df))
 
     @property
-    def df(self) -> int:
-        """How many samples are left to show the variance."""
-        return int(self.design.shape[0] - self.design.shape[1])
+    def df(self) -> float:
+        """The degrees of freedom that stand behind a standard error."""
+        return self.regression.df + self.prior_df
 
-    def fit(self, counts: Array) -> Fit:
-        """Maximise each row's likelihood."""
-        # Donors share no sample, so with their columns first, most of the curvature stays 0.
-        order = np.argsort(np.mean(self.design != 0, axis=0) > _RARE, kind="stable")
-        design, shares = SparseDesign.of(self.design[:, order]), self.sizes / self.sizes.sum()
+    def effects(self, counts: Array, log_folds: Array | None = None) -> Effects:
+        """How far the counts are from no change, or else from these changes."""
+        fit, own_df = self._fit(counts, log_folds), self.regression.df
+        between = self.dispersion * fit.room
+        ratio = own_df * fit.scatter / (between + fit.sampling) if own_df else 0
+        moderated = (ratio + self.prior_df) / self.df
+        moderated = moderated * (between * np.sum(self.regression.contrast**2) + fit.least)
+        return Effects(fit.effect, np.sqrt(np.max([moderated, fit.least, fit.sandwich], axis=0)))
 
-        def block(rows: slice) -> tuple[Array, Array, Array]:
-            seen = np.ascontiguousarray((counts[rows] + PRIOR_CELLS * shares).T)
-            mean = np.outer(shares, seen.sum(axis=0))
-            log_mean = np.log(mean)
-            changes = maximise(seen, mean, log_mean, design, self.dispersion)
-            extra = self.dispersion * mean
-            likelihood = seen * log_mean - (seen + 1 / self.dispersion) * np.log1p(extra)
-            pearson = (seen - mean) ** 2 / (mean * (1 + extra))
-            return changes.T, likelihood.sum(axis=0), pearson.sum(axis=0)
+    def p_values(self, effects: Effects) -> Array:
+        """Both directions count."""
+        return 2 * special.stdtr(self.df, -np.abs(effects.values) / effects.errors)
 
-        parts = workers.map_local(block, workers.spans(len(counts), _ROWS))
-        changes, likelihood, pearson = map(np.concatenate, zip(*parts, strict=True))
-        coefficients = changes[:, np.argsort(order)]
-        coefficients[:, 0] += np.log(counts.sum(axis=1, dtype=float) + PRIOR_CELLS)
-        return Fit(coefficients, likelihood, pearson)
+    def log_folds(self, counts: Array, refits: int) -> Array:
+        """Start from the ratio of the two sides, and approach the change that leaves no effect."""
+        sides, tested = self.comparison.sides, self.comparison.tested
+        counts = counts + _PRIOR_CELLS * self.sizes[:, None] / (sides @ self.sizes).min()
+        means = sides * self.regression.weights
+        means /= means.sum(axis=1, keepdims=True)
+        (low, high), (start, end) = means / self.sizes @ counts, means @ tested
+        folds = np.log(high / low) / (end - start)
+        for _ in range(refits):
+            folds += self.regression.contrast @ self._responses(counts, folds)[0]
+        return folds
 
-    def squared_errors(self, counts: Array, variances: Array | float, tested: Array) -> Array:
-        """Estimate each row's squared error in the `tested` coefficient that is known least."""
-        sizes = self.sizes / self.sizes.mean()
-        sampling, between = (
-            np.linalg.inv(self.design.T * weights @ self.design).diagonal()[tested].max()
-            for weights in (sizes, np.ones(len(sizes)))
+    def interval(self, counts: Array, log_folds: Array, miss: float) -> Array:
+        """The lowest and the highest change that the test does not reject. Either may be none."""
+        ends = []
+        for sign in (-1, 1):
+            near, far = np.zeros(len(log_folds)), np.full(len(log_folds), _FARTHEST)
+            for _ in range(_HALVINGS):
+                middle = (near + far) / 2
+                stands = self.p_values(self.effects(counts, log_folds + sign * middle)) > miss
+                near, far = np.where(stands, middle, near), np.where(stands, far, middle)
+            ends.append(log_folds + sign * np.where(far < _FARTHEST, far, np.inf))
+        return np.array(ends)
+
+    def _responses(self, counts: Array, log_folds: Array | None) -> tuple[Array, Array]:
+        """The counts on the scale of the regression, and their means if the change is as given."""
+        sizes, weights = self.sizes[:, None], self.regression.weights
+        if log_folds is not None:
+            sizes = sizes * np.exp(np.outer(self.comparison.tested, log_folds))
+        compared = weights * self.comparison.sides.any(axis=0)
+        means = sizes * (compared / compared.sum() @ (counts / sizes) + _EMPTY / sizes.sum(axis=0))
+        excess, weights = counts / means - 1, weights / weights.sum()
+        # Each region has its own, so that large differences are on a log scale in every one.
+        own = weights @ excess**2 / (1 - weights @ weights) - weights @ (1 / means)
+        damping = means * np.clip(own, *_DISPERSIONS)
+        damping /= 1 + damping
+        return np.log1p(damping * excess) / damping, means
+
+    def _fit(self, counts: Array, log_folds: Array | None = None) -> _Fit:
+        (responses, means), regression = self._responses(counts, log_folds), self.regression
+        contrast, free, inverse = regression.contrast, regression.free, 1 / means
+        squares, shown = regression.residuals(responses) ** 2, regression.weights * free
+        whole, free = shown.sum() or 1, np.where(free > 0, free, np.inf)
+        # The second is what leaving one sample out would do to the effect.
+        sandwich = contrast**2 / free @ squares, ((contrast / free)[:, None] ** 2 * squares).max(0)
+        # A large region is a part of its samples' sizes, so its share of them varies less.
+        share = np.minimum(means.sum(axis=0) / self.sizes.sum(), _LARGEST_SHARE)
+        return _Fit(
+            effect=contrast @ responses,
+            scatter=regression.weights @ squares / whole,
+            sampling=shown @ inverse / whole,
+            room=(1 - share) ** 2,
+            least=contrast**2 @ inverse,
+            sandwich=np.maximum(*sandwich),
         )
-        mean = (counts.sum(axis=1, dtype=float) + PRIOR_CELLS) / len(sizes)
-        return variances * (sampling / mean + between * self.dispersion)
-
-    def with_dispersion_of(self, counts: Array) -> CountModel:
-        """Choose the dispersion at which the median row has a `v` of 1."""
-        if not self.df:
-            return self
-        usual = special.chdtri(self.df, 0.5)
-
-        @cache  # `brentq` asks for both ends again.
-        def excess(log_dispersion: float) -> float:
-            fit = replace(self, dispersion=np.exp(log_dispersion)).fit(counts)
-            return float(np.median(fit.pearson) - usual)
-
-        low, high = np.log(_DISPERSIONS)
-        if excess(low) <= 0:
-            return replace(self, dispersion=_DISPERSIONS[0])
-        root = high if excess(high) >= 0 else optimize.brentq(excess, low, high, xtol=0.02)
-        return replace(self, dispersion=float(np.exp(root)))
-
-    def p_values(self, counts: Array, fit: Fit, variances: Variances, tested: Array) -> Array:
-        """Test by an F ratio whether the coefficients of the `tested` columns are all 0."""
-        without = replace(self, design=np.delete(self.design, tested, axis=1)).fit(counts)
-        gain = 2 * np.maximum(fit.likelihood - without.likelihood, 0) / len(tested)
-        sampling = 1 / (1 + self.dispersion * counts.mean(axis=1))  # No row varies less than this.
-        ratios = gain / np.maximum(variances.values, sampling)
-        ratios /= inflation(ratios, len(tested), variances.df)
-        return special.fdtrc(len(tested), variances.df, ratios)
 
 
-def moderated(variances: Array, df: int) -> Variances:
-    """Posterior variances under the scaled inverse χ² prior that fits the moments of their logs."""
-    logs = np.log(np.maximum(variances, 1e-5 * np.median(variances) + 1e-300))
-    spread = logs.var() - special.polygamma(1, df / 2)
+def prior_df(ratios: Array, df: int) -> float:
+    """For how many samples the other regions vouch, from how much their variances differ.
 
-    def excess(prior_df: float) -> float:
-        return float(special.polygamma(1, prior_df / 2) - spread)
-
-    prior_df = _MOST_PRIOR_DF
-    if excess(prior_df) < 0:
-        prior_df = optimize.brentq(excess, 1e-4, prior_df)
-    bias = [special.digamma(k / 2) - np.log(k / 2) for k in (df, prior_df)]
-    prior = np.exp(logs.mean() - bias[0] + bias[1])
-    return Variances((prior_df * prior + df * variances) / (prior_df + df), prior_df + df)
-
-
-def inflation(ratios: Array, df: int, residual_df: float) -> float:
-    """By how much the bulk of F ratios exceeds its theory: an empirical null."""
-    middle, edge = special.fdtri(df, residual_df, [_BULK / 2, _BULK])
-    factor = 1.0
-    for _ in range(_BULK_STEPS):
-        if not len(bulk := ratios[ratios < edge * factor]):
-            break
-        factor = float(np.clip(np.median(bulk) / middle, 1, _MOST_INFLATION))
-    return factor
+    `ratios` are estimates on `df` degrees of freedom. A few regions tell little, however alike.
+    """
+    most = max(min(_MOST_PRIOR_DF, len(ratios) / _REGIONS_A_DF), 1)
+    logs = np.log(np.maximum(ratios, _DISPERSIONS[0]))
+    spread = logs.var(ddof=len(logs) > 1) - special.polygamma(1, df / 2)
+    # The log of a χ² with k degrees of freedom has a variance of nearly 2 / (k - 1).
+    return float(min(2 / spread + 1, most) if spread > 0 else most)

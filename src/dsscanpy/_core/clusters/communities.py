@@ -39,11 +39,11 @@ def knots(weights: Csr, most: int) -> Array:
         weights = groups.between(weights, larger)
 
 
-def find(weights: Csr, knot: Array, seed: int) -> Array:
+def find(weights: Csr, knot: Array, seed: int, resolution: float = 1) -> Array:
     """Each cell's community, from runs on the graph of the knots."""
     seeds = np.random.SeedSequence(seed).generate_state(_RUNS).tolist()
     graph = _without_loops(_heavy_edges(groups.between(weights, knot)))
-    runs = list(workers.map_local(_leiden, seeds, graph, knot.max() + 1))
+    runs = list(workers.map_local(_leiden, seeds, graph, knot.max() + 1, resolution))
     community = _consensus(runs, np.bincount(knot))[knot]
     for _ in range(_VOTES):
         votes = groups.between(weights, community, of_rows=np.arange(len(community)))
@@ -81,11 +81,13 @@ def _without_loops(graph: Csr) -> Csr:
     return graph
 
 
-def _leiden(seed: int, graph: Csr, n_knots: int) -> Array:
+def _leiden(seed: int, graph: Csr, n_knots: int, resolution: float) -> Array:
     if not graph.nnz:
         return np.arange(n_knots)
     edges = graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False), graph.data
-    _, found = graspologic_native.leiden_csr(*edges, graph.shape[0], iterations=2, seed=seed)
+    _, found = graspologic_native.leiden_csr(
+        *edges, graph.shape[0], resolution, iterations=2, seed=seed
+    )
     return groups.renumbered(np.array([found[knot] for knot in range(n_knots)]))
 
 

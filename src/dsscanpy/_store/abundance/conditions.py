@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from dsscanpy._core.abundance.changes import Experiment
+from dsscanpy._core.abundance.study import Study
+from dsscanpy._core.clusters import groups
 from dsscanpy._errors import DesignError, DesignWarning
 from dsscanpy._store.call import messages, obs_columns
 from dsscanpy._store.call.obs_columns import named_columns, refuse_missing
@@ -16,38 +19,47 @@ from dsscanpy._store.call.obs_columns import named_columns, refuse_missing
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from dsscanpy._core.types import Array
+    from dsscanpy._core.types import Array, Csr
 
 # If the median cell's sample has fewer cells, the column does not name samples.
 _FEWEST_CELLS = 10
-# One sample may hold this share of a condition's cells. In trials, the test held at 83% and failed
-# at 93%.
-_ONE_SAMPLE = 0.85
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """A study's design.
+    """A study's design, with the arguments that gave it.
 
     `levels` starts with the baseline. It is empty for numbers, whose fold change is per `unit`.
+    `values` has each sample's level, by its position, or its number.
     """
 
     column: str
+    sample_columns: tuple[str, ...]
+    donor_columns: tuple[str, ...]
+    covariates: tuple[str, ...]
     levels: tuple[str, ...]
     unit: float
-    sample_columns: tuple[str, ...]
-    covariates: tuple[str, ...]
+    values: Array
     experiment: Experiment
 
     @classmethod
     def read(
-        cls, adata: AnnData, condition_key: Any, sample_key: Any, reference: Any, covariates: Any
+        cls,
+        adata: AnnData,
+        condition_key: Any,
+        sample_key: Any,
+        donor_key: Any,
+        reference: Any,
+        covariates: Any,
     ) -> Conditions:
-        """Refuse what cannot be fitted, and warn if it cannot be tested."""
+        """Refuse what cannot be fitted."""
         if len(named := named_columns(adata, "condition_key", condition_key)) != 1:
             msg = f"`condition_key` must name one column of `adata.obs`, not {condition_key!r}."
             raise DesignError(msg)
-        column, sample_columns = named[0], named_columns(adata, "sample_key", sample_key)
+        column, donor_columns = named[0], named_columns(adata, "donor_key", donor_key)
+        sample_columns = named_columns(adata, "sample_key", sample_key)
+        if donor_columns and not sample_columns:
+            sample_columns = tuple(dict.fromkeys((*donor_columns, column)))
         others = named_columns(adata, "covariates", covariates)
         if others and not sample_columns:
             msg = (
@@ -56,37 +68,51 @@ class Conditions:
             )
             raise DesignError(msg)
         samples = _Samples.read(adata, sample_columns, column)
-        values = samples.values(
-            column,
-            "A sample has one condition. If that column names donors, pass "
-            f"`sample_key={[*sample_columns, column]}`, and the donor in `covariates`.",
-        )
-        levels, unit, tested = _tested(values, reference)
-        design = np.ones((len(values), 1))
-        for name in others:
-            remedy = "A covariate describes whole samples: take its mean in each, or leave it out."
-            given = _covariate(samples.values(name, remedy), labels=name in sample_columns)
-            design = _extended(design, given)
-            if _extended(design, tested).shape[1] < design.shape[1] + tested.shape[1]:
-                msg = (
-                    f"The covariate {name!r} is confounded with {column!r}: the covariates alone "
-                    "tell a sample's condition, so their effects cannot be told apart. Leave it "
-                    "out, and read the result as the effect of both."
-                )
-                raise DesignError(msg)
-        design = np.hstack([design, tested])
-        # Two distinct numbers, such as 0 and 1, are two groups.
-        groups = values.astype(str) if levels or values.nunique() == 2 else None
-        if why := _why_untestable(groups, design, named=bool(sample_columns)):
-            messages.warn(
-                DesignWarning,
-                f"There are fold changes but no p-values, because {why}. Only the differences "
-                "between samples of one condition show how large a change chance can make.",
+        remedy = "A sample has one condition. If that column names donors, pass it as `donor_key`."
+        levels, values = _tested(samples.values(column, remedy), reference)
+        remedy = "A covariate describes whole samples: take its mean in each, or leave it out."
+        terms = {
+            name: _term(
+                samples.values(name, remedy), is_label=name in sample_columns + donor_columns
             )
-        elif groups is not None:
-            _warn_of_one_large_sample(groups, np.bincount(samples.of_cell))
-        experiment = Experiment(samples.of_cell, design, tested.shape[1], replicated=not why)
-        return cls(column, levels, unit, sample_columns, others, experiment)
+            for name in others
+        }
+        study = Study(samples.of_cell, values, terms, is_numeric=not levels)
+        if donor_columns:
+            remedy = "A sample has one donor. If donors were pooled, add them to `sample_key`."
+            donors = [samples.values(name, remedy) for name in donor_columns]
+            study = study.by_donor(pd.MultiIndex.from_arrays(donors).factorize()[0])
+        experiment = Experiment(study.sample, study.comparisons())
+        if not all(one.plain.is_estimable for one in experiment.comparisons):
+            msg = (
+                f"The covariate {study.first_confounded()!r} is confounded with {column!r}: the "
+                "covariates alone tell a sample's condition. If it names donors, cages or litters "
+                "that each gave several samples, pass it as `donor_key` instead, which makes them "
+                "the replicates. Otherwise leave it out, and read the result as the effect of both."
+            )
+            raise DesignError(msg)
+        names = column, sample_columns, donor_columns, others
+        return cls(*names, levels, study.unit, study.values, experiment)
+
+    def warn_of_untested(self) -> None:
+        """Say which levels get no p-values, and why."""
+        lacks = np.array([not one.plain.is_replicated for one in self.experiment.comparisons])
+        if not lacks.any():
+            return
+        values, repeats = np.unique(self.values, return_counts=True)
+        replicate = "donor" if self.donor_columns else "sample"
+        why = f"beside the covariates, the effect rests on one of the {repeats.sum()} {replicate}s"
+        if not self.sample_columns:
+            why = "no `sample_key` names the samples"
+        elif repeats.min() == 1 and (self.levels or len(values) == 2):
+            alone = [self.levels[k] if self.levels else f"{k:g}" for k in values[repeats == 1]]
+            why = f"there is only one {replicate} of {messages.listed(alone)}"
+        whose = "" if lacks.all() else f" for {messages.listed(np.array(self.levels[1:])[lacks])}"
+        messages.warn(
+            DesignWarning,
+            f"There are fold changes but no p-values{whose}, because {why}. Only the differences "
+            f"between {replicate}s of one condition show how large a change chance can make.",
+        )
 
 
 @dataclass(frozen=True)
@@ -136,15 +162,14 @@ def level_named(given: Any, names: list[str]) -> str | None:
     return str(given) if str(given) in names else next(alike, None)
 
 
-def _tested(values: pd.Series, reference: Any) -> tuple[tuple[str, ...], float, Array]:
-    """The levels, the unit of a number, and the columns of the design."""
+def _tested(values: pd.Series, reference: Any) -> tuple[tuple[str, ...], Array]:
+    """The levels, and each sample's level by position, or its number."""
     if values.nunique() < 2:
         msg = f"All cells have the same {values.name!r}, so there is nothing to compare."
         raise DesignError(msg)
     if obs_columns.holds_numbers(values) and reference is None:
         numbers = values.to_numpy(float)
-        unit = 2 * numbers.std()  # as far as two equal groups lie apart
-        return (), unit, (numbers[:, None] - numbers.mean()) / unit
+        return (), numbers
     labels = pd.Categorical(values).remove_unused_categories()
     levels = labels.categories
     # As a float32, 0.1 is spelled so. As one of Python's own numbers it would get 17 digits.
@@ -153,47 +178,14 @@ def _tested(values: pd.Series, reference: Any) -> tuple[tuple[str, ...], float, 
         msg = f"`reference={reference!r}` is no value of {values.name!r}, which has {names}."
         raise DesignError(msg)
     baseline = names.index(given)
-    rest = [k for k in range(len(names)) if k != baseline]
-    return (
-        tuple(names[k] for k in (baseline, *rest)),
-        1.0,
-        np.eye(len(names))[labels.codes][:, rest],
-    )
+    order = [baseline, *(k for k in range(len(names)) if k != baseline)]
+    return tuple(names[k] for k in order), np.argsort(order)[labels.codes]
 
 
-def _covariate(values: pd.Series, *, labels: bool) -> Array:
-    if labels or not obs_columns.holds_numbers(values):
-        return np.eye(values.nunique())[pd.factorize(values)[0]]
+def _term(values: pd.Series, *, is_label: bool) -> Csr:
+    """A row for each sample, with a column for each label, or one for a number."""
+    if is_label or not obs_columns.holds_numbers(values):
+        return groups.indicator(pd.factorize(values)[0]).astype(float)
     numbers = values.to_numpy(float)
     messages.note(f"the covariate {values.name!r} holds numbers, so it is fitted as a measurement")
-    return (numbers[:, None] - numbers.mean()) / (numbers.std() or 1)
-
-
-def _extended(design: Array, columns: Array) -> Array:
-    """Add to the design those `columns` that say something new."""
-    for column in columns.T:
-        wider = np.column_stack([design, column])
-        design = wider if np.linalg.matrix_rank(wider, tol=1e-6) == wider.shape[1] else design
-    return design
-
-
-def _why_untestable(groups: pd.Series | None, design: Array, *, named: bool) -> str | None:
-    if not named:
-        return "no `sample_key` names the samples"
-    if groups is not None and (repeats := groups.value_counts()).min() < 2:
-        remedy = " (leave its cells out to test the others)" if len(repeats) > 2 else ""
-        return f"the condition {repeats.idxmin()!r} has only one sample{remedy}"
-    if len(design) <= design.shape[1]:
-        return f"the condition and the covariates use up all {len(design)} samples"
-    return None
-
-
-def _warn_of_one_large_sample(groups: pd.Series, sizes: Array) -> None:
-    by_level = pd.Series(sizes).groupby(groups.to_numpy())
-    if (largest := by_level.max() / by_level.sum()).max() > _ONE_SAMPLE:
-        messages.warn(
-            DesignWarning,
-            f"One sample holds {largest.max():.0%} of the cells of the condition "
-            f"{largest.idxmax()!r}. The others hardly show how much samples differ, so the "
-            "p-values may be too small. Trust only very clear changes.",
-        )
+    return sparse.csr_matrix((numbers[:, None] - numbers.mean()) / (numbers.std() or 1))

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from dsscanpy._errors import InputError
+from dsscanpy._errors import DesignError, InputError
 from dsscanpy._store import keys, migration
-from dsscanpy._store.abundance.conditions import level_named
-from dsscanpy._store.call import arguments
+from dsscanpy._store.abundance.conditions import Conditions, level_named
+from dsscanpy._store.call import arguments, messages
 from dsscanpy._store.record_kinds import Kind, kind_of, records_of
 
 if TYPE_CHECKING:
+    from collections.abc import Mapping
+
     from anndata import AnnData
 
     from dsscanpy._core.abundance.changes import Changes
     from dsscanpy._core.types import Array
-    from dsscanpy._store.abundance.conditions import Conditions
 
 # For each level, the fold changes, p-values and q-values. None stands for all levels together.
 LevelResults: TypeAlias = "dict[str | None, tuple[Array, Array, Array]]"
@@ -26,7 +28,12 @@ _STATISTICS = ("lfc", "pvalue", "qvalue")
 
 
 def write(
-    adata: AnnData, key: str | None, conditions: Conditions, changes: Changes, results: LevelResults
+    adata: AnnData,
+    key: str | None,
+    conditions: Conditions,
+    relative_to: str,
+    changes: Changes,
+    results: LevelResults,
 ) -> None:
     """Replace an earlier run's columns, also those of levels that are gone."""
     columns = {
@@ -34,31 +41,67 @@ def write(
         for level, statistics in results.items()
         for name, values in zip(_names(key, level), statistics, strict=True)
     }
-    for level in _compared(adata.uns.get(keys.abundance(key))):
-        for name in adata.obs.columns.intersection(_names(key, level)):
-            del adata.obs[name]
-    for name, values in columns.items():
-        adata.obs[name] = values
+    earlier = _compared(adata.uns.get(keys.abundance(key)))
+    for name in adata.obs.columns.intersection([n for one in earlier for n in _names(key, one)]):
+        del adata.obs[name]
+    with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
+        for name, values in columns.items():
+            adata.obs[name] = values
     adata.uns[keys.abundance(key)] = {
         "format": keys.FORMAT,
         "condition_key": conditions.column,
         "levels": np.array(conditions.levels, dtype=object),
         "sample_key": np.array(conditions.sample_columns, dtype=object),
+        "donor_key": np.array(conditions.donor_columns, dtype=object),
+        "relative_to": relative_to,
         "covariates": np.array(conditions.covariates, dtype=object),
-        "n_samples": len(conditions.experiment.design),
+        "n_samples": conditions.experiment.n_samples,
         "steps": changes.steps,
         "neighborhood_size": changes.neighborhood,
         "dispersion": changes.dispersion,
-        "background_share": np.nan if changes.unchanged is None else changes.unchanged,
+        "background_share": changes.unchanged,
     }
 
 
 class CellResults(NamedTuple):
-    """The cells' `lfc`, `pvalue` and `qvalue`; in words, what was compared; and the levels."""
+    """The cells' `lfc`, `pvalue` and `qvalue`; in words, what was compared; and the record."""
 
     cells: pd.DataFrame
     compared: str
-    levels: list[str]
+    record: Mapping[str, Any]
+
+    @property
+    def levels(self) -> list[str]:
+        """The baseline comes first. A number has none."""
+        return list(self.record["levels"])
+
+    @property
+    def relative_to(self) -> str:
+        """As `tl.abundance` got it."""
+        return str(self.record["relative_to"])
+
+    def conditions(self, adata: AnnData, level: Any) -> Conditions:
+        """The recorded design, for the cells that `adata` has now."""
+        column, levels = str(self.record["condition_key"]), self.levels
+        samples, donors, covariates = (
+            list(self.record[name]) or None for name in ("sample_key", "donor_key", "covariates")
+        )
+        try:
+            baseline = levels[0] if levels else None
+            found = Conditions.read(adata, column, samples, donors, baseline, covariates)
+        except InputError as error:
+            msg = (
+                f"These cells no longer fit the design of `ds.tl.abundance`; run it again. {error}"
+            )
+            raise DesignError(msg) from error
+        lacks_the_level = level is not None and level_named(level, list(found.levels)) is None
+        if lacks_the_level or not set(found.levels) <= set(levels):
+            msg = (
+                f"`obs[{column!r}]` now has {messages.listed(found.levels)}, and the test had "
+                f"{messages.listed(levels)}. Run `ds.tl.abundance` again."
+            )
+            raise DesignError(msg)
+        return found
 
 
 def read(adata: AnnData, key: str | None, level: Any) -> CellResults:
@@ -69,7 +112,7 @@ def read(adata: AnnData, key: str | None, level: Any) -> CellResults:
         remedy = f"`key` can be {runs}." if runs else "Run `ds.tl.abundance` first."
         msg = f"There is no result in `uns[{keys.abundance(key)!r}]`. {remedy}"
         raise InputError(msg)
-    record = migration.tool_record(saved, f"`uns[{keys.abundance(key)!r}]`")
+    record = migration.abundance_record(saved, f"`uns[{keys.abundance(key)!r}]`")
     levels, given = list(record["levels"]), level
     if given is not None and (level := level_named(given, levels[1:])) is None:
         msg = f"`level={given!r}` was not compared with the baseline; it can be {levels[1:]}."
@@ -82,7 +125,7 @@ def read(adata: AnnData, key: str | None, level: Any) -> CellResults:
     if levels:
         other = level or (levels[1] if len(levels) == 2 else "the most different level")
         words = f"{other} against {levels[0]}"
-    return CellResults(adata.obs[names].set_axis(_STATISTICS, axis=1), words, levels)
+    return CellResults(adata.obs[names].set_axis(_STATISTICS, axis=1), words, record)
 
 
 def _compared(entry: Any) -> list[str]:

@@ -5,29 +5,31 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from dsscanpy._core.abundance.changes import PROBES, changes
+from dsscanpy._core.abundance.changes import changes, columns_at_once
 from dsscanpy._core.runtime import memory
-from dsscanpy._errors import DesignError, DesignWarning
+from dsscanpy._errors import DesignWarning
 from dsscanpy._store import key_clashes, keys
-from dsscanpy._store.abundance import record
+from dsscanpy._store.abundance import background, record
 from dsscanpy._store.abundance.conditions import Conditions
-from dsscanpy._store.call import arguments, destination, execution, lazy, messages, obs_columns
+from dsscanpy._store.call import arguments, destination, execution, lazy, messages
 from dsscanpy._store.graph import stored_graph
 from dsscanpy._store.key_clashes import Footprint
 from dsscanpy._store.record_kinds import Kind
-from dsscanpy.tl._abundance import confounding, summaries
+from dsscanpy.tl._abundance import by_group, confounding, summaries
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
+    import pandas as pd
     from anndata import AnnData
 
-    from dsscanpy._core.types import Array, Seed
+    from dsscanpy._core.types import Seed
 
 # Three float32 matrices of cells by samples are held at once.
 _BYTES = 12
+# Each level has three float64 columns, which are copied into `obs`.
+_LEVEL_BYTES = 48
 
 
 @lazy.accepted
@@ -36,6 +38,7 @@ def abundance(
     condition_key: str,
     *,
     sample_key: str | Iterable[str] | None = None,
+    donor_key: str | Iterable[str] | None = None,
     reference: Any = None,
     covariates: str | Iterable[str] | None = None,
     steps: int | None = None,
@@ -48,8 +51,8 @@ def abundance(
 ) -> AnnData | None:
     """Test, for each cell, whether its state is more common in one condition than in another.
 
-    Each sample's cells are counted in the neighbourhood that a few steps on the graph reach. The
-    counts get a negative binomial quasi-likelihood test, in which samples are the replicates.
+    Each sample's cells are counted around the cell at several widths, from a small neighbourhood to
+    its whole cluster. Samples are the replicates, and no single one can carry a result.
 
     Parameters
     ----------
@@ -60,13 +63,16 @@ def abundance(
         a dose.
     sample_key
         The column, or several, that names the samples. Without it there are no p-values.
+    donor_key
+        The column, or several, that names the donors, if one gave several samples. Donors are then
+        the replicates, and those that are in both conditions are set against themselves.
     reference
         The baseline level; by default the first category. If it is given, numbers are levels.
     covariates
-        Columns with one value for each sample, such as the donor of a paired design, or age.
+        Columns with one value for each sample, such as its batch, or the donor's age.
     steps
-        The width of a neighbourhood. By default it grows from 2 to at most 6 steps, until a
-        typical cell's fold change is known to about 20%.
+        Test only the neighbourhoods that this many steps on the graph reach. By default those of 2
+        and 6 steps are tested, and then fine and coarse clusters.
     relative_to
         What a state's cells are a share of. ``"unchanged"`` means the cells whose states change
         like most, so that one type's growth does not make all others fall. ``"all"`` means all
@@ -74,7 +80,7 @@ def abundance(
     neighbors_key
         The graph to use, if not the default one.
     random_state
-        The seed with which the neighbourhoods are measured.
+        The seed with which the clusters are found and the neighbourhoods are measured.
     rng
         Scanpy's newer name for ``random_state``.
     key_added
@@ -107,20 +113,23 @@ def abundance(
     seed = arguments.seed(random_state, rng)
     with execution.computing("differential abundance", adata):
         weights = stored_graph.sparse_weights_of_any(adata, neighbors_key)
-        conditions = Conditions.read(adata, condition_key, sample_key, reference, covariates)
-        experiment = conditions.experiment
-        background = background_cells(adata, relative_to, experiment.sample)
-        confounding.refuse_preserved(adata, conditions, neighbors_key)
-        confounding.warn(adata, conditions, neighbors_key)
-        key_clashes.check(adata, Footprint.at(Kind.ABUNDANCE, "uns", keys.abundance(key_added)))
-        memory.require(
-            _BYTES * adata.n_obs * (len(experiment.design) + PROBES),
-            f"Counting {len(experiment.design)} samples around each cell",
-            "Use fewer cells, or check `sample_key`.",
+        conditions = Conditions.read(
+            adata, condition_key, sample_key, donor_key, reference, covariates
         )
-        fitted = changes(weights, experiment, steps, background, seed)
-        messages.note(f"{fitted.steps} steps, which reach about {fitted.neighborhood:.0f} cells")
-        if fitted.unchanged is None:
+        experiment = conditions.experiment
+        relative_to, marked = background.read(adata, relative_to, experiment.sample)
+        confounding.refuse_preserved(adata, conditions, neighbors_key)
+        key_clashes.check(adata, Footprint.at(Kind.ABUNDANCE, "uns", keys.abundance(key_added)))
+        per_cell = _BYTES * columns_at_once(experiment) + _LEVEL_BYTES * len(experiment.comparisons)
+        memory.require(
+            adata.n_obs * per_cell,
+            f"Counting {experiment.n_samples} samples around each cell",
+            "Use fewer cells or conditions, or check `sample_key`.",
+        )
+        conditions.warn_of_untested()
+        confounding.warn(adata, conditions, neighbors_key)
+        fitted = changes(weights, experiment, steps, marked, seed)
+        if np.isnan(fitted.unchanged):
             messages.warn(
                 DesignWarning,
                 "Most states change in a condition, so its fold changes are of shares of all cells "
@@ -128,9 +137,9 @@ def abundance(
                 "shows a shift in expression or a batch effect, and not in the shares of types; "
                 "`batch_key` of `ds.pp.pca` removes that.",
             )
-    results = summaries.by_level(conditions, fitted)
+        results = summaries.by_level(conditions, fitted)
     adata = destination.target(adata, copy=copy)
-    record.write(adata, key_added, conditions, fitted, results)
+    record.write(adata, key_added, conditions, relative_to, fitted, results)
     return adata if copy else None
 
 
@@ -138,7 +147,9 @@ def abundance(
 def abundance_by(
     adata: AnnData, groupby: str, *, alpha: float = 0.1, level: Any = None, key: str | None = None
 ) -> pd.DataFrame:
-    """Return the result of :func:`~dsscanpy.tl.abundance` by cluster or cell type.
+    """Test each cluster or cell type as a whole, with the design of :func:`~dsscanpy.tl.abundance`.
+
+    The groups' cells are counted in each sample, and get the same test as the neighbourhoods.
 
     Parameters
     ----------
@@ -150,14 +161,16 @@ def abundance_by(
         A cell is called if its q-value is below this.
     level
         With more than two levels, the one to set against the baseline. By default each group
-        shows the level in which it differs most, and names it.
+        shows the level with its smallest p-value, and names it.
     key
         The ``key_added`` of that run.
 
     Returns
     -------
-    One row per group: ``n_cells``, the mean ``lfc``, the median ``qvalue``, and the shares of its
-    cells that are called ``enriched`` and ``depleted``, which are NaN if there are no p-values.
+    One row per group: ``n_cells``, the log2 fold change ``lfc`` with its 95% confidence interval
+    from ``lfc_low`` to ``lfc_high``, the ``pvalue``, the ``qvalue`` among the groups, and the
+    shares of its cells that are called ``enriched`` and ``depleted``. Without replicates, all but
+    the first two are NaN.
 
     Examples
     --------
@@ -170,25 +183,4 @@ def abundance_by(
     >>> float(ds.tl.abundance_by(adata, "bulk_labels")["enriched"].max())
     0.0
     """
-    cells = summaries.read_by_group(adata, key, level, groupby).cells
-    return summaries.by_group(cells, obs_columns.named_column(adata, "groupby", groupby), alpha)
-
-
-def background_cells(adata: AnnData, relative_to: Any, sample: Array) -> Array | None:
-    """The cells that make up a sample's size; None if they are to be found."""
-    if isinstance(relative_to, str) and relative_to in ("unchanged", "all"):
-        return np.ones(adata.n_obs, dtype=bool) if relative_to == "all" else None
-    remedy = "It may also be 'unchanged' or 'all'."
-    relative_to = obs_columns.named_column(adata, "relative_to", relative_to, remedy)
-    column = adata.obs[relative_to]
-    if not pd.api.types.is_bool_dtype(column) or column.isna().any():
-        msg = (
-            f"`relative_to` needs True or False for every cell in `obs[{relative_to!r}]`. {remedy}"
-        )
-        raise DesignError(msg)
-    if n_empty := int((np.bincount(sample, column.to_numpy(bool)) == 0).sum()):
-        msg = (
-            f"{n_empty} sample(s) have no cell that `obs[{relative_to!r}]` marks. Mark more types."
-        )
-        raise DesignError(msg)
-    return column.to_numpy(bool)
+    return by_group.tested(adata, groupby, alpha, level, key).table

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, sparse
 
+from dsscanpy._core.clusters import groups
 from dsscanpy._errors import DesignError, DesignWarning
 from dsscanpy._store.call import messages
 from dsscanpy._store.graph.stored_graph import cell_values, removed_effects
@@ -15,6 +16,7 @@ from dsscanpy._store.graph.stored_graph import cell_values, removed_effects
 if TYPE_CHECKING:
     from anndata import AnnData
 
+    from dsscanpy._core.types import Csr
     from dsscanpy._store.abundance.conditions import Conditions
 
 # A contrast is confounded if what was removed explains this share of its variance.
@@ -26,8 +28,7 @@ def refuse_preserved(adata: AnnData, conditions: Conditions, neighbors_key: str 
     values = cell_values(adata, neighbors_key)
     if values is None or not np.ptp(values.level):
         return
-    tested = _tested(conditions)
-    if _is_confounded(tested, _means_of_batches(tested, pd.DataFrame({"level": values.level}))):
+    if _is_confounded(conditions, _of_labels(pd.DataFrame({"level": values.level}))):
         msg = (
             f"The graph was corrected with a `preserve` that follows {conditions.column!r}. That "
             "makes the replicates of a condition alike and keeps their mean batch effect, so the "
@@ -41,9 +42,9 @@ def warn(adata: AnnData, conditions: Conditions, neighbors_key: str | None) -> N
     """Warn if the components were corrected for something that follows the condition."""
     removed = removed_effects(adata, neighbors_key)
     covariates = removed.covariates.columns if removed.covariates else ()
-    for what, argument, columns, explained_by in (
-        ("batches", "batch_key", removed.batch_columns, _means_of_batches),
-        ("covariates", "covariates", covariates, _linear_fit),
+    for what, argument, columns, basis_of in (
+        ("batches", "batch_key", removed.batch_columns, _of_labels),
+        ("covariates", "covariates", covariates, _of_numbers),
     ):
         if lost := [name for name in columns if name not in adata.obs]:
             messages.warn(
@@ -51,35 +52,40 @@ def warn(adata: AnnData, conditions: Conditions, neighbors_key: str | None) -> N
                 f"The graph was corrected for the {what} in {lost}, which `obs` no longer has. If "
                 f"they follow {conditions.column!r}, the correction has hidden changes.",
             )
-        if lost or not columns:
-            continue
-        tested = _tested(conditions)
-        if _is_confounded(tested, explained_by(tested, adata.obs[list(columns)])):
-            messages.warn(
-                DesignWarning,
-                f"The graph was corrected for the {what} in {list(columns)}, which are confounded "
-                f"with {conditions.column!r}. That merges what the condition did to expression, so "
-                "changes in the shares of types still show, but a new state may not. To see "
-                f"those, build the graph without `{argument}`.",
-            )
+        elif columns and _is_confounded(conditions, basis_of(adata.obs[list(columns)])):
+            _warn_of(f"the {what} in {list(columns)}", conditions, argument)
+    # A join keeps each cell's batch, and loses the names of their columns.
+    values = None if removed.batch_columns else cell_values(adata, neighbors_key)
+    if values is not None and _is_confounded(conditions, _of_labels(pd.DataFrame(values.batch))):
+        _warn_of("batches", conditions, "batch_key")
 
 
-def _tested(conditions: Conditions) -> pd.DataFrame:
-    experiment = conditions.experiment
-    return pd.DataFrame(experiment.design[:, experiment.tested][experiment.sample])
+def _warn_of(what: str, conditions: Conditions, argument: str) -> None:
+    messages.warn(
+        DesignWarning,
+        f"The graph was corrected for {what}, which are confounded with {conditions.column!r}. "
+        "That merges what the condition did to expression, so changes in the shares of types still "
+        f"show, but a new state may not. To see those, build the graph without `{argument}`.",
+    )
 
 
-def _is_confounded(tested: pd.DataFrame, explained: pd.DataFrame) -> bool:
-    # The best explained of all contrasts between levels, so the baseline does not matter.
-    return bool(linalg.eigvalsh(explained.cov(), tested.cov())[-1] > _CONFOUNDED)
+def _is_confounded(conditions: Conditions, removed: Csr) -> bool:
+    """By the best explained of all contrasts between levels, so the baseline does not matter."""
+    values = pd.DataFrame(conditions.values[conditions.experiment.sample])
+    tested = _of_labels(values) if conditions.levels else _of_numbers(values)
+    of_the_means = np.outer(tested.sum(axis=0), removed.sum(axis=0)) / len(values)
+    correlations = linalg.svdvals((tested.T @ removed).toarray() - of_the_means)
+    return bool(correlations.max(initial=0) ** 2 > _CONFOUNDED)
 
 
-def _means_of_batches(tested: pd.DataFrame, batches: pd.DataFrame) -> pd.DataFrame:
-    return tested.groupby([batches[name].to_numpy() for name in batches]).transform("mean")
+def _of_labels(columns: pd.DataFrame) -> Csr:
+    """Orthonormal columns that span the combinations of these labels."""
+    group = columns.groupby(list(columns), observed=True, dropna=False).ngroup().to_numpy()
+    return groups.indicator(group) @ sparse.diags(np.bincount(group) ** -0.5)
 
 
-def _linear_fit(tested: pd.DataFrame, covariates: pd.DataFrame) -> pd.DataFrame:
+def _of_numbers(columns: pd.DataFrame) -> Csr:
+    """Orthonormal columns that span these numbers, less their means."""
     # Since the PCA, a column may have become labels, or lost values.
-    numbers = covariates.astype(object).apply(pd.to_numeric, errors="coerce").astype(float)
-    standard = np.nan_to_num((numbers - numbers.mean()) / numbers.std())
-    return pd.DataFrame(standard @ np.linalg.lstsq(standard, tested, rcond=None)[0])
+    numbers = columns.astype(object).apply(pd.to_numeric, errors="coerce").astype(float)
+    return sparse.csr_matrix(linalg.orth(np.nan_to_num((numbers - numbers.mean()) / numbers.std())))
