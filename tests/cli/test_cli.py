@@ -429,8 +429,8 @@ def test_conditions_are_compared(capsys):
     )
     adata.write_h5ad("study.h5ad")
     flags = ["study.h5ad", "--condition-key", "arm", "--sample-key", "donor"]
-    advice = "--sample-key donor --sample-key arm --sample-covariates donor"
-    facts = ["sample_key=['donor', 'arm']", "--sample-key", "--sample-covariates"]
+    advice = "--donor-key donor"
+    facts = ["`donor_key`", "--donor-key"]
     assert_names(fails(capsys, *flags, "-o", "other.h5ad"), facts)
     assert "--condition-key" in fails(capsys, flags[0], *flags[3:], "-o", "other.h5ad")
     preserving = ["--batch-key", "donor", "--preserve", "arm", "-o", "other.h5ad"]
@@ -442,6 +442,12 @@ def test_conditions_are_compared(capsys):
     expected = ds.tl.abundance(analysed(adata), "arm", **design, copy=True)
     for name in ("ds_abundance_lfc", "ds_abundance_pvalue"):
         np.testing.assert_allclose(found.obs[name], expected.obs[name], atol=1e-3)
+
+    advice = "--sample-key donor --sample-key arm --sample-covariates donor --baseline y --force"
+    again = run(*flags[:3], *advice.split(), "--relative-to", "all")
+    np.testing.assert_allclose(
+        again.obs["ds_abundance_lfc"], found.obs["ds_abundance_lfc"], atol=1e-6
+    )
 
     for k in range(6):
         part = counts()[number == k].copy()

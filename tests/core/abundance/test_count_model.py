@@ -1,58 +1,78 @@
-"""The negative binomial model against statsmodels and against known truths."""
+"""The test of counts against statsmodels and against known truths."""
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from dsscanpy._core.abundance import count_model
+from dsscanpy._core.abundance import count_model, multiplicity
 from dsscanpy._core.abundance.count_model import CountModel
+from dsscanpy._core.abundance.design import Comparison, Regression
 
 
-@pytest.mark.parametrize("n_donors", [0, 5])
-def test_the_fit_is_that_of_statsmodels(n_donors):
-    glm = pytest.importorskip("statsmodels.api")
+def two_groups(n_low, n_high, block=None, covariates=None):
+    high = np.arange(n := n_low + n_high) >= n_low
+    block = np.zeros(n, int) if block is None else block
+    covariates = np.empty((n, 0)) if covariates is None else covariates
+    return Comparison(np.arange(n), high * 1.0, np.array([~high, high]), block, covariates)
+
+
+def negative_binomial(means, dispersion, n=4000, seed=0):
+    generator = np.random.default_rng(seed)
+    rates = generator.gamma(1 / dispersion, dispersion, (len(means), n))
+    return generator.poisson(means[:, None] * rates).astype(float)
+
+
+@pytest.mark.parametrize("n_donors", [1, 6])
+def test_the_regression_is_that_of_statsmodels(n_donors):
+    models = pytest.importorskip("statsmodels.api")
+    generator, block = np.random.default_rng(0), np.arange(12) % n_donors
+    age, weights, response = generator.uniform(1, 9, (3, 12))
+    comparison = two_groups(6, 6, block, np.column_stack([age, 2 * age, block == 0]))
+    ours = Regression(comparison, weights)
+    design = np.column_stack([np.eye(n_donors)[block], age, comparison.tested])
+    peer = models.WLS(response, design, weights).fit(cov_type="HC2")
+    residuals = ours.residuals(response[:, None])[:, 0]
+    np.testing.assert_allclose(residuals, peer.resid)
+    assert (ours.contrast @ response, ours.df) == pytest.approx((peer.params[-1], peer.df_resid))
+    assert ours.contrast**2 / ours.free @ residuals**2 == pytest.approx(peer.bse[-1] ** 2)
+
+
+@pytest.mark.parametrize("dispersion", [1e-4, 0.05, 0.5])
+@pytest.mark.parametrize("mean", [0.5, 5, 200])
+@pytest.mark.parametrize(("n_low", "n_high", "ratio"), [(4, 4, 1), (12, 3, 1), (20, 20, 30)])
+def test_no_change_is_seldom_significant(dispersion, mean, n_low, n_high, ratio):
+    sizes = np.repeat([1000.0 * ratio, 1000], [n_low, n_high])
+    counts = negative_binomial(mean * sizes / 1000, dispersion)
+    model = CountModel.of(two_groups(n_low, n_high), sizes, counts)
+    p = model.p_values(model.effects(counts))
+    assert np.mean(p < 0.05) < 0.06
+    assert np.mean(p < 0.005) < 0.008
+    assert np.mean(p < 0.05) > (0.015 if mean > 1 else 0.001)
+
+
+def test_the_fold_the_dispersion_and_the_interval_are_right():
+    sizes = np.tile([1e4, 3e4, 1e5], 4)
+    counts = negative_binomial(sizes / 1000 * np.repeat([1, 4], 6), 0.1)
+    model = CountModel.of(two_groups(6, 6), sizes, counts)
+    assert model.dispersion == pytest.approx(0.1, rel=0.25)
+    for refits in (2, 20):
+        folds = model.log_folds(counts, refits)
+        assert np.mean(folds) == pytest.approx(np.log(4), 0.02)
+    low, high = model.interval(counts, folds, 0.05)
+    assert 0.94 < np.mean((low < np.log(4)) & (np.log(4) < high)) < 0.985
+    np.testing.assert_array_equal(low > 0, model.p_values(model.effects(counts)) < 0.05)
+
+
+def test_the_prior_is_recovered_and_needs_many_regions():
     generator = np.random.default_rng(0)
-    donors = np.eye(6)[np.arange(12) // 2, :n_donors]
-    design = np.column_stack([np.ones(12), generator.normal(size=12), donors, np.arange(12) % 2])
-    sizes, seen = generator.uniform(1, 9, 12), generator.gamma(2, 8, (5, 12))
-    seen[0, 1::2] = 0
-    model = CountModel(design, sizes, 0.2)
-    fit, smaller = model.fit(seen), CountModel(design[:, :-1], sizes, 0.2).fit(seen)
-    for k, row in enumerate(seen + sizes / sizes.sum()):
-        family = glm.families.NegativeBinomial(alpha=0.2)
-        peer, without = (
-            glm.GLM(row, columns, family, exposure=sizes / sizes.sum()).fit(tol=1e-12)
-            for columns in (design, design[:, :-1])
-        )
-        np.testing.assert_allclose(fit.coefficients[k], peer.params, atol=1e-4)
-        assert fit.pearson[k] == pytest.approx(peer.pearson_chi2, rel=1e-3)
-        gain = 2 * (fit.likelihood - smaller.likelihood)[k]
-        assert gain == pytest.approx(without.deviance - peer.deviance, abs=1e-4)
+    ratios = generator.chisquare(4, 20_000) / generator.chisquare(6, 20_000)
+    assert count_model.prior_df(ratios, 4) == pytest.approx(6, rel=0.1)
+    assert count_model.prior_df(np.ones(6), 4) == 2
 
 
-def test_the_dispersion_the_prior_and_the_inflation_are_recovered():
-    generator = np.random.default_rng(0)
-    seen = generator.negative_binomial(10, 10 / 60, (3000, 12)).astype(float)
-    found = CountModel(np.ones((12, 1)), np.ones(12)).with_dispersion_of(seen)
-    assert found.dispersion == pytest.approx(0.1, rel=0.1)
-
-    true = 3 * 6 / generator.chisquare(6, 20_000)
-    seen = true * generator.chisquare(4, 20_000) / 4
-    moderated = count_model.moderated(seen, 4)
-    assert moderated.df == pytest.approx(10, rel=0.05)
-    np.testing.assert_allclose(moderated.values, (6 * 3 + 4 * seen) / 10, rtol=0.06)
-
-    ratios = np.append(stats.f.rvs(1, 16, size=20_000, random_state=0), np.full(9000, 60))
-    found = [count_model.inflation(factor * ratios, 1, 16) for factor in (0.5, 1.5, 9)]
-    np.testing.assert_allclose(found, [1, 1.5, 2], rtol=0.05)
-
-
-def test_no_cell_varies_less_than_sampling_and_a_raised_bulk_is_lowered():
-    model = CountModel(np.column_stack([np.ones(8), np.arange(8) > 3]), np.ones(8))
-    generator, tested = np.random.default_rng(0), np.array([1])
-    seen = generator.poisson(200, (4000, 8)).astype(float)
-    shifted = seen * np.exp(generator.normal(0, 0.04, (4000, 1)) * model.design[:, 1])
-    for rows, variance in ((seen, 0.1), (shifted, 1)):
-        variances = count_model.Variances(np.full(4000, variance), 1000)
-        p = model.p_values(rows, model.fit(rows), variances, tested)
-        assert (p < 0.05).mean() == pytest.approx(0.05, abs=0.015)
+def test_weights_count_as_repeats_of_a_test():
+    p_values, repeats = np.random.default_rng(0).random(30) ** 3, np.arange(30) % 4 + 1
+    expected = stats.false_discovery_control(np.repeat(p_values, repeats))
+    found = multiplicity.q_values(p_values, repeats / 7)
+    np.testing.assert_allclose(np.repeat(found, repeats), expected)
+    assert multiplicity.simes(p_values[:, None], repeats) == pytest.approx(expected.min())

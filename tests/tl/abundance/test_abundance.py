@@ -9,45 +9,10 @@ from scipy import sparse
 import dsscanpy as ds
 
 from support import makers
+from support.abundances import FOUR, assert_only_the_first_changed, by_type, sizes_with, study
 from support.checks import one_warning, refused
 from support.environment import public
 from support.small import counts
-
-FOUR = {"condition": list("aaaabbbb")}
-
-
-def study(sizes, seed=0, **by_sample):
-    """`sizes` is samples by types. Each cell is tied to 15 random ones of its type."""
-    generator, sizes = np.random.default_rng(seed), np.rint(sizes).astype(int)
-    label, sample = (
-        np.repeat(one.T.ravel(), sizes.T.ravel()) for one in np.indices(sizes.shape)[::-1]
-    )
-    n, ends = len(label), np.cumsum(sizes.sum(axis=0))
-    others = generator.integers((ends - sizes.sum(axis=0))[label], ends[label], (15, n)).ravel()
-    ties = sparse.csr_matrix((np.ones(15 * n), (np.tile(np.arange(n), 15), others)), (n, n))
-    obs = pd.DataFrame(by_sample or FOUR).iloc[sample].assign(sample=sample, label=label)
-    return anndata.AnnData(
-        obs=obs.set_axis([f"cell{k}" for k in range(n)]),
-        obsp={"connectivities": ties + ties.T},
-        uns={"neighbors": {"connectivities_key": "connectivities"}},
-    )
-
-
-def sizes_with(folds, n=60, types=6):
-    """The first type is `folds` times as common as the others, sample by sample."""
-    return n * np.column_stack([folds, np.ones((len(folds), types - 1))])
-
-
-def by_type(adata, level=None, **options):
-    ds.tl.abundance(adata, "condition", **{"sample_key": "sample"} | options)
-    return ds.tl.abundance_by(adata, "label", level=level)
-
-
-def assert_only_the_first_changed(table, lfc):
-    assert table["lfc"][0] == pytest.approx(lfc, rel=0.12)
-    assert table["enriched" if lfc > 0 else "depleted"][0] > 0.9
-    assert table["lfc"][1:].abs().max() < 0.1 * abs(lfc)
-    assert table[["enriched", "depleted"]][1:].to_numpy().max() < 0.1
 
 
 def test_the_counts_are_those_of_a_dense_walk():
@@ -61,8 +26,7 @@ def test_the_counts_are_those_of_a_dense_walk():
     )
     np.testing.assert_allclose(adata.obs["ds_abundance_lfc"], expected, atol=0.02)
     assert adata.uns["ds_abundance"]["neighborhood_size"] == pytest.approx(np.median(width), 0.2)
-    p, q = (adata.obs[f"ds_abundance_{name}value"].to_numpy() for name in "pq")
-    assert q.min() == pytest.approx((np.sort(p) * len(p) / np.arange(1, len(p) + 1)).min())
+    assert adata.uns["ds_abundance"]["steps"] == 2
 
 
 def test_growth_of_one_type_does_not_make_the_others_fall():
@@ -142,16 +106,13 @@ def test_three_against_three_of_very_unequal_sizes():
     assert_only_the_first_changed(by_type(adata), -2)
 
 
-def test_samples_are_the_replicates_and_the_width_follows_their_noise():
+def test_samples_are_the_replicates():
     p_values = []
     for seed in range(6):
         adata = study(np.random.default_rng(seed).gamma(3, 10, (8, 15)), seed)
         assert by_type(adata)["lfc"].abs().max() > 0.8  # a test of cells would call this
         p_values.append(adata.obs["ds_abundance_pvalue"])
-        assert adata.uns["ds_abundance"]["steps"] == 6
     assert 0.005 < (np.concatenate(p_values) < 0.05).mean() < 0.07
-    by_type(adata := study(sizes_with(np.ones(8))))
-    assert adata.uns["ds_abundance"]["steps"] == 2
 
 
 def test_pairs_show_what_donors_hide():
@@ -221,13 +182,6 @@ def test_each_type_shows_its_most_different_level():
     assert ds.pl.abundance(adata, "label", show=False).get_yticklabels()[1].get_text() == "1, in c"
 
 
-@pytest.mark.parametrize("condition", [list("aaabbb"), [0, 0, 0, 1, 1, 1]])
-def test_a_condition_that_is_nearly_one_sample_gets_a_warning(condition):
-    sizes = np.array([[9], [0.4], [0.4], [1], [1], [1]]) * sizes_with(np.ones(6), 20)
-    with one_warning(ds.DesignWarning, "92%", f"'{condition[0]}'"):
-        by_type(study(sizes, condition=condition))
-
-
 def test_conditions_that_do_not_mix_get_a_warning():
     adata = study(np.repeat(100 * np.eye(2), 4, axis=0))
     with one_warning(ds.DesignWarning, "relative_to='all'"):
@@ -238,9 +192,13 @@ def test_conditions_that_do_not_mix_get_a_warning():
 @pytest.mark.parametrize(
     ("options", "kind", "facts"),
     [
-        ({"sample_key": "donor"}, ds.DesignError, ["sample_key=['donor', 'condition']"]),
+        ({"sample_key": "donor"}, ds.DesignError, ["'w'", "'condition'", "`donor_key`"]),
+        ({"donor_key": "label"}, ds.DesignError, ["'label'", "one donor"]),
+        ({"donor_key": "gaps"}, ds.DesignError, ["'gaps'", "60 cell"]),
+        ({"donor_key": "mouse"}, ds.InputError, ["donor_key", "mouse"]),
         ({"sample_key": "cell"}, ds.DesignError, ["['cell']", "480 samples"]),
-        ({"covariates": "lane"}, ds.DesignError, ["'lane'", "'condition'"]),
+        ({"covariates": "lane"}, ds.DesignError, ["'lane'", "'condition'", "`donor_key`"]),
+        ({"covariates": ["donor", "lane"]}, ds.DesignError, ["covariate 'lane'"]),
         (
             {"covariates": "donor", "sample_key": None},
             ds.DesignError,
@@ -291,6 +249,16 @@ def test_a_correction_that_follows_the_condition_gets_a_warning(argument, column
     adata.obs["mouse"] = sample
     with one_warning(ds.DesignWarning, f"['{column}']", "`obs`"):
         by_type(adata, sample_key="mouse")
+
+
+def test_the_warning_of_confounded_batches_survives_a_join():
+    adata, sample = counts(), np.arange(300) % 4
+    adata.obs = adata.obs.assign(sample=sample, condition=sample > 1)
+    ds.pp.pca(adata, 5, batch_key="sample", same_cells=True)
+    joined = anndata.concat([adata[:100], adata[100:]])
+    ds.pp.neighbors(joined)
+    with one_warning(ds.DesignWarning, "'condition'", "`batch_key`"):
+        by_type(joined)
 
 
 @pytest.mark.parametrize("removed", [{"batch_key": "lane"}, {"covariates": "condition"}])

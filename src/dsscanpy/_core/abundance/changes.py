@@ -31,6 +31,12 @@ _LEAST_WEIGHT = 0.01
 _JUDGED_CELLS = 2000
 # Levels are walked together until they have this many samples, which bounds the memory.
 _SAMPLES_AT_ONCE = 128
+# A walk holds three float32 matrices of cells by samples at once.
+_WALK_BYTES = 12
+# A comparison has three float64 columns, which are copied into `obs`.
+_RESULT_BYTES = 48
+# A fit holds seven float64 matrices of samples by regions.
+_FIT_BYTES = 56
 
 
 class Experiment(NamedTuple):
@@ -112,9 +118,12 @@ def changes(
     return Changes(log_folds, p_values, alike, taken[-1], *typical, float(np.min(shares_unchanged)))
 
 
-def columns_at_once(experiment: Experiment) -> int:
-    """The most values that a walk holds for each cell."""
-    return max(regions.PROBES, *(len(chosen) for _, chosen in _batches(experiment.comparisons)))
+def bytes_needed(experiment: Experiment) -> int:
+    """For the walks, the judged cells' fit, and each comparison's results."""
+    n, comparisons = len(experiment.sample), experiment.comparisons
+    columns = max(regions.PROBES, *(len(chosen) for _, chosen in _batches(comparisons)))
+    fitted = min(n, _JUDGED_CELLS) * max(len(one.samples) for one in comparisons)
+    return n * (_WALK_BYTES * columns + _RESULT_BYTES * len(comparisons)) + _FIT_BYTES * fitted
 
 
 def _batches(comparisons: list[Comparison]) -> Iterator[tuple[list[int], Array]]:

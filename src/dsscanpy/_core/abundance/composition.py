@@ -49,15 +49,18 @@ class Background(NamedTuple):
 def unchanged(comparison: Comparison, counts: Array) -> Background:
     """Find it from the `counts` of the samples, in rows, in clusters that hold all cells."""
     counts = counts[:, counts.any(axis=0)]
-    totals, cells, capped = counts.sum(axis=1), counts.sum(axis=0), _capped(counts)
-    model = CountModel.of(comparison, capped.sum(axis=1), counts)
+    totals, capped = counts.sum(axis=1), _capped(counts)
+    sizes = capped.sum(axis=1)
+    # No sample counts for more cells than the median one has.
+    balanced = capped * np.minimum(np.median(sizes) / sizes, 1)[:, None]
+    model, cells = CountModel.of(comparison, sizes, counts), balanced.sum(axis=0)
     folds = model.log_folds(counts, _REFITS)
     windows = np.maximum(_WINDOW * model.effects(counts).errors, _LEAST_WINDOW)
     centre = _weighted_median(folds[None], cells)
     for _ in range(_SHIFTS):
         weights = np.exp(-(((folds - centre) / windows) ** 2) / 2)
         centre = np.average(folds, weights=cells * weights)
-    steady, sides = cells @ (weights > _WITHIN) / cells.sum(), comparison.sides @ counts
+    steady, sides = cells @ (weights > _WITHIN) / cells.sum(), comparison.sides @ balanced
     if steady < _LEAST_UNCHANGED or (sides @ weights / sides.sum(axis=1)).min() < _LEAST_OF_A_SIDE:
         return Background(np.ones(len(counts)), np.nan)
     # A sample with a few cells may have none in these clusters, and then keeps the usual part.

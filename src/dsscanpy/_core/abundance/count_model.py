@@ -31,10 +31,10 @@ _PRIOR_CELLS = 0.5
 _EMPTY = 1e-3
 # A region counts as at most this share of the cells.
 _LARGEST_SHARE = 0.9
-# The ends of an interval are sought within this distance from the estimate, in the natural log.
-_FARTHEST = 16.0
-# This many halvings find them to four digits.
-_HALVINGS = 18
+# The ends of an interval are sought at these distances from the estimate, in the natural log.
+_DISTANCES = 2.0 ** np.arange(-2, 5)
+# This many halvings then find them to four digits.
+_HALVINGS = 13
 
 
 class Effects(NamedTuple):
@@ -116,13 +116,17 @@ class CountModel:
     def interval(self, counts: Array, log_folds: Array, miss: float) -> Array:
         """The lowest and the highest change that the test does not reject. Either may be none."""
         ends = []
+
+        def stands(moves: Array) -> Array:
+            return self.p_values(self.effects(counts, log_folds + moves)) > miss
+
         for sign in (-1, 1):
-            near, far = np.zeros(len(log_folds)), np.full(len(log_folds), _FARTHEST)
+            stood = np.array([stands(sign * one) for one in _DISTANCES])
+            near, far = np.zeros(len(log_folds)), _DISTANCES[stood.argmin(axis=0)]
             for _ in range(_HALVINGS):
-                middle = (near + far) / 2
-                stands = self.p_values(self.effects(counts, log_folds + sign * middle)) > miss
-                near, far = np.where(stands, middle, near), np.where(stands, far, middle)
-            ends.append(log_folds + sign * np.where(far < _FARTHEST, far, np.inf))
+                holds = stands(sign * (middle := (near + far) / 2))
+                near, far = np.where(holds, middle, near), np.where(holds, far, middle)
+            ends.append(log_folds + sign * np.where(stood.all(axis=0), np.inf, far))
         return np.array(ends)
 
     def _responses(self, counts: Array, log_folds: Array | None) -> tuple[Array, Array]:

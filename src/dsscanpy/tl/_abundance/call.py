@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dsscanpy._core.abundance.changes import changes, columns_at_once
+from dsscanpy._core.abundance.changes import bytes_needed, changes
 from dsscanpy._core.runtime import memory
 from dsscanpy._errors import DesignWarning
 from dsscanpy._store import key_clashes, keys
@@ -25,11 +25,6 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
     from dsscanpy._core.types import Seed
-
-# Three float32 matrices of cells by samples are held at once.
-_BYTES = 12
-# Each level has three float64 columns, which are copied into `obs`.
-_LEVEL_BYTES = 48
 
 
 @lazy.accepted
@@ -120,9 +115,8 @@ def abundance(
         relative_to, marked = background.read(adata, relative_to, experiment.sample)
         confounding.refuse_preserved(adata, conditions, neighbors_key)
         key_clashes.check(adata, Footprint.at(Kind.ABUNDANCE, "uns", keys.abundance(key_added)))
-        per_cell = _BYTES * columns_at_once(experiment) + _LEVEL_BYTES * len(experiment.comparisons)
         memory.require(
-            adata.n_obs * per_cell,
+            bytes_needed(experiment),
             f"Counting {experiment.n_samples} samples around each cell",
             "Use fewer cells or conditions, or check `sample_key`.",
         )
