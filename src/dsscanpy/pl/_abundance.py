@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _BINS = 120
 # A swarm reaches this far to each side, where groups are 1 apart.
 _HALF_HEIGHT = 0.42
-# An interval is drawn to at most this many times the largest fold change.
+# An interval is drawn to at most this many times the largest fold change, and ends in an arrow.
 _BEYOND = 1.5
 # The area of a sample's dot, in square points.
 _SAMPLE_SIZE = 16.0
@@ -133,8 +133,11 @@ def _draw_cells(ax: Axes, results: GroupResults, alpha: float) -> tuple[dict[str
         np.abs(folds).max(), table["lfc"].abs().max(), 1 if results.conditions.levels else 0
     )
     ax.vlines(table["lfc"], places - _HALF_HEIGHT, places + _HALF_HEIGHT, color="black")
-    ends = table[["lfc_low", "lfc_high"]].to_numpy().T.clip(-_BEYOND * reach, _BEYOND * reach)
-    ax.hlines(places, *ends, color="black", linewidth=1)
+    ends = table[["lfc_low", "lfc_high"]].to_numpy().T
+    drawn = ends.clip(-_BEYOND * reach, _BEYOND * reach)
+    ax.hlines(places, *drawn, color="black", linewidth=1)
+    for end, goes_on, arrow in zip(drawn, np.abs(ends) > np.abs(drawn), "<>", strict=True):
+        ax.plot(end[goes_on], places[goes_on], arrow, color="black", markersize=4)
     ax.axvline(0, color="black", linewidth=0.6, linestyle=":")
     # The limits are not fixed, because shared axes would take them over.
     ax.update_datalim([(-reach, 0), (reach, 0)])

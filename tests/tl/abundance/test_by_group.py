@@ -29,8 +29,13 @@ def test_it_agrees_with_a_t_test_of_large_counts():
 
 
 def test_a_type_that_one_side_lacks_has_an_open_interval():
-    first = by_type(study(sizes_with([1] * 4 + [0] * 4))).loc[0]
+    first = by_type(adata := study(sizes_with([1] * 4 + [0] * 4))).loc[0]
     assert first["lfc_low"] == -np.inf < first["lfc"] < first["lfc_high"] < -3
+    lines = ds.pl.abundance(adata, "label", show=False).lines
+    assert [(line.get_marker(), list(line.get_ydata())) for line in lines[:2]] == [
+        ("<", [0]),
+        (">", []),
+    ]
 
 
 def test_a_chosen_level_pays_for_the_choice():
