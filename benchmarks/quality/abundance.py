@@ -23,6 +23,7 @@ from benchmarks import harness
 from support import makers, scores
 
 MOVED = "b_cells", "cd56_nk"
+KIN = "memory_t", "naive_cytotoxic", "regulatory_t"
 KEPT = (1.0, 0.5, 0.25)
 # A cell is called changed below this q-value.
 CALLED = 0.1
@@ -33,9 +34,9 @@ _MOVED_ASSIGNMENTS = 5
 _SCORED_GENES = 500
 
 
-def tested(adata: AnnData) -> pd.DataFrame:
+def ours_of(adata: AnnData, steps: int | None = None) -> pd.DataFrame:
     """Our test on the stored graph, with a row for each cell."""
-    ds.tl.abundance(adata, "condition", sample_key="sample")
+    ds.tl.abundance(adata, "condition", sample_key="sample", steps=steps)
     columns = {name: adata.obs[f"ds_abundance_{name}"] for name in ("lfc", "pvalue", "qvalue")}
     return pd.DataFrame(columns).assign(truth=adata.obs["truth"])
 
@@ -65,6 +66,14 @@ def meld_folds(adata: AnnData) -> pd.DataFrame:
     return pd.DataFrame({"lfc": folds, "pvalue": -np.abs(folds), "truth": adata.obs["truth"]})
 
 
+def _calls(results: pd.DataFrame) -> dict[str, float]:
+    moved, called = results["truth"] != 0, results["qvalue"] < CALLED
+    return {
+        "power": (called & (results["lfc"] * results["truth"] > 0))[moved].mean(),
+        "false share": (called & ~moved).sum() / max(called.sum(), 1),
+    }
+
+
 def scored(results: pd.DataFrame) -> dict[str, float]:
     """Against the truth."""
     moved, called = results["truth"] != 0, results.get("qvalue", results["lfc"] * np.nan) < CALLED
@@ -72,11 +81,7 @@ def scored(results: pd.DataFrame) -> dict[str, float]:
         small = {f"p < {level}": (results["pvalue"] < level).mean() for level in (0.05, 0.01)}
         return {"called": called.mean(), **small}
     folds = (results["lfc"] / results["truth"])[moved].groupby(results["truth"][moved]).median()
-    calls = {
-        "power": (called & (results["lfc"] * results["truth"] > 0))[moved].mean(),
-        "false share": (called & ~moved).sum() / max(called.sum(), 1),
-    }
-    return (calls if "qvalue" in results else {}) | {
+    return (_calls(results) if "qvalue" in results else {}) | {
         "AUROC": roc_auc_score(moved, -results["pvalue"]),
         "fold, B": folds.iloc[0],
         "fold, NK": folds.iloc[1],
@@ -91,7 +96,7 @@ def _one_study(case: tuple[float, int, bool]) -> list[dict[str, object]]:
     ds.pp.neighbors(ours)
     makers.scanpy_pca(theirs)
     sc.pp.neighbors(theirs)
-    results = {"dsscanpy": tested(ours), "our test on scanpy's graph": tested(theirs)}
+    results = {"dsscanpy": ours_of(ours), "our test on scanpy's graph": ours_of(theirs)}
     results |= {"Milo": milo(theirs)} | ({"MELD": meld_folds(theirs)} if moved else {})
     case_names = {"counts kept": f"{kept:.0%}"}
     return [case_names | {"method": method} | scored(table) for method, table in results.items()]
@@ -112,6 +117,26 @@ def false_calls() -> None:
 def power() -> None:
     """With B and NK cells moved."""
     harness.save("abundance_power", _studies(_MOVED_ASSIGNMENTS, moved=True), ".3f")
+
+
+def _kin_study(case: tuple[str, int]) -> list[dict[str, object]]:
+    harness.configure(1)
+    ours = makers.with_conditions(makers.public("zheng"), case[:1], seed=case[1])
+    theirs = ours.copy()
+    ds.pp.neighbors(ours)
+    makers.scanpy_pca(theirs)
+    sc.pp.neighbors(theirs)
+    results = {"dsscanpy": ours_of(ours), "with `steps=2`": ours_of(ours, 2), "Milo": milo(theirs)}
+    return [{"type": case[0], "method": name} | _calls(table) for name, table in results.items()]
+
+
+def kin() -> None:
+    """With one kind of T cell moved, which overlaps with the others on the graph."""
+    cases = harness.cases(product(KIN, range(_MOVED_ASSIGNMENTS)))
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        rows = pd.DataFrame([row for rows in pool.map(_kin_study, cases) for row in rows])
+    table = rows.groupby(["type", "method"], sort=False).mean().reset_index()
+    harness.save("abundance_kin", table, ".2f")
 
 
 def _smoothing_of(name: str) -> dict[str, object]:
@@ -148,4 +173,4 @@ def smoothing() -> None:
 
 
 if __name__ == "__main__":
-    harness.main(power, false_calls, smoothing)
+    harness.main(power, kin, false_calls, smoothing)

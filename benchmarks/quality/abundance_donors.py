@@ -18,7 +18,7 @@ import scanpy as sc
 import dsscanpy as ds
 
 from benchmarks import harness
-from benchmarks.quality.abundance import CALLED, milo, tested
+from benchmarks.quality.abundance import CALLED, milo, ours_of
 from support import donors, makers
 
 DESIGNS = (("onek1k", (3, 12)), ("onek1k", (4, 4)), ("onek1k", (10, 10)), ("kang", (4, 4)))
@@ -42,7 +42,7 @@ def _unchanged(case: tuple[Any, str, int]) -> dict[str, Any]:
     harness.configure(1)
     adata = donors.split(donors.donors_of(name), sizes, seed, **TROUBLES[trouble])
     ds.pp.neighbors(adata)
-    cells, types = tested(adata), ds.tl.abundance_by(adata, "label")
+    cells, types = ours_of(adata), ds.tl.abundance_by(adata, "label")
     return _names(name, sizes) | {
         "study": trouble,
         "cells": (cells["qvalue"] < CALLED).mean() > _NOTICED,
@@ -60,7 +60,7 @@ def _planted(case: tuple[Any, str, int]) -> dict[str, Any]:
     ds.pp.neighbors(ours)
     makers.scanpy_pca(theirs)
     sc.pp.neighbors(theirs)
-    cells, known = tested(ours), donors.by_known_types(ours.obs).loc[lost] < CALLED
+    cells, known = ours_of(ours), donors.by_known_types(ours.obs).loc[lost] < CALLED
     called = cells["qvalue"] < CALLED
     return _names(name, sizes) | {
         "type": lost,

@@ -44,10 +44,18 @@ def test_no_change_is_seldom_significant(dispersion, mean, n_low, n_high, ratio)
     sizes = np.repeat([1000.0 * ratio, 1000], [n_low, n_high])
     counts = negative_binomial(mean * sizes / 1000, dispersion)
     model = CountModel.of(two_groups(n_low, n_high), sizes, counts)
-    p = model.p_values(model.effects(counts))
+    p = model.effects(counts).p_values
     assert np.mean(p < 0.05) < 0.06
     assert np.mean(p < 0.005) < 0.008
     assert np.mean(p < 0.05) > (0.015 if mean > 1 else 0.001)
+
+
+def test_a_few_samples_that_vary_more_have_few_degrees_of_freedom():
+    spread = np.repeat([0.2, 0.8], [20, 3])[:, None]
+    counts = 1000 * np.exp(spread * np.random.default_rng(0).normal(size=(23, 4000)))
+    model = CountModel.of(two_groups(20, 3), np.full(23, 1e6), counts[:, :6])
+    welch = stats.ttest_ind(np.log(counts[20:]), np.log(counts[:20]), equal_var=False)
+    assert np.median(model.effects(counts).df) < 2 * np.median(welch.df)
 
 
 def test_the_fold_the_dispersion_and_the_interval_are_right():
@@ -60,7 +68,7 @@ def test_the_fold_the_dispersion_and_the_interval_are_right():
         assert np.mean(folds) == pytest.approx(np.log(4), 0.02)
     low, high = model.interval(counts, folds, 0.05)
     assert 0.94 < np.mean((low < np.log(4)) & (np.log(4) < high)) < 0.985
-    np.testing.assert_array_equal(low > 0, model.p_values(model.effects(counts)) < 0.05)
+    np.testing.assert_array_equal(low > 0, model.effects(counts).p_values < 0.05)
 
 
 def test_the_prior_is_recovered_and_needs_many_regions():

@@ -149,7 +149,7 @@ def test_more_levels_get_columns_that_are_saved_and_replaced(tmp_path):
     other = ds.tl.abundance(adata, "condition", sample_key="sample", key_added="ko", copy=True)
     assert "ko_abundance" not in adata.uns
     pd.testing.assert_frame_equal(by_type(adata), ds.tl.abundance_by(other, "label", key="ko"))
-    assert adata.obs.columns.str.startswith("ds_abundance").sum() == 3
+    assert adata.obs.columns.str.startswith("ds_abundance").sum() == 4
 
 
 @pytest.mark.parametrize(
@@ -169,6 +169,13 @@ def test_without_replicates_there_is_a_fold_and_no_p_value(condition, options, f
     assert table["lfc"][0] == pytest.approx(np.log2(3), rel=0.1)
     assert table[["qvalue", "enriched"]].isna().all(axis=None)
     assert adata.obs["ds_abundance_pvalue"].isna().all()
+
+
+def test_a_call_has_the_fold_of_the_level_that_earned_it():
+    sizes = [[60] * 6] * 4 + [[180] + [60] * 5] * 4 + [[0] + [4] * 5] * 2
+    by_type(adata := study(sizes, condition=list("aaaabbbbcc")))
+    first = adata.obs[adata.obs["label"] == 0]
+    np.testing.assert_allclose(first["ds_abundance_lfc"], np.log2(3), atol=0.2)
 
 
 def test_each_type_shows_its_most_different_level():

@@ -54,6 +54,13 @@ def test_cells_without_a_group_count_in_the_sizes():
     assert table["lfc"].iloc[0] == pytest.approx(2, abs=0.1)
 
 
+def test_a_group_that_holds_most_cells_can_be_the_one_that_changed():
+    by_type(adata := study([[50] * 10] * 4 + [[150] * 2 + [50] * 8] * 4))
+    adata.obs["lineage"] = np.where(adata.obs["label"] < 6, "T", "other")
+    folds = ds.tl.abundance_by(adata, "lineage")["lfc"]
+    np.testing.assert_allclose(folds[["T", "other"]], [np.log2(10 / 6), 0], atol=0.05)
+
+
 def test_a_subset_is_tested_as_it_is_and_another_design_is_refused():
     adata = study(sizes_with([1, 1, 1, 1, 4, 4, 4, 32], 30))
     by_type(adata)

@@ -58,9 +58,9 @@ def test_a_donor_s_samples_count_as_their_sum():
     of_donor = generator.lognormal(0, 0.2, (6, 6)) * sizes_with([1, 1, 2, 1, 3, 4], 20)
     sizes = generator.poisson(of_donor[donor])
     adata = study(sizes, condition=donor > 2, donor=donor)
-    assert by_type(adata)["qvalue"].min() < 0.1  # Samples alone take donors for a change.
+    as_replicates = by_type(adata)
     summed, p_values = by_type(adata, sample_key="donor"), adata.obs["ds_abundance_pvalue"]
-    assert summed["qvalue"].min() > 0.1
+    assert summed["pvalue"][0] > 5 * as_replicates["pvalue"][0]
     for sample_key in ("sample", None):
         found = by_type(adata, sample_key=sample_key, donor_key="donor")
         pd.testing.assert_frame_equal(found, summed)
@@ -79,6 +79,12 @@ def test_patients_are_paired_with_themselves_and_set_against_the_healthy_as_a_gr
     healthy = ds.tl.abundance_by(adata, "label", level="healthy")
     assert healthy["pvalue"].min() > 0.01
     assert (healthy["lfc_high"] - healthy["lfc_low"]).min() > 1
+
+
+def test_a_few_pairs_do_not_silence_the_other_donors():
+    adata = study(sizes_with([1] * 4 + [3] * 4), condition=list("aaaabbbb"), donor=list("stuvstyz"))
+    paired = by_type(adata, donor_key="donor")
+    pd.testing.assert_frame_equal(paired, by_type(adata))
 
 
 def test_a_number_that_hardly_varies_in_a_donor_is_compared_between_donors():

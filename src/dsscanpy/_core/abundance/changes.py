@@ -66,6 +66,8 @@ class Changes(NamedTuple):
     p_values: Array
     # Each cell's weight in the q-values, with which all clusters count alike.
     weights: Array
+    # Each cell's cluster, among which the unchanged ones were sought.
+    cluster: Array
     # The widest walk, its median cell's number of cells, and its dispersion.
     steps: int
     neighborhood: float
@@ -115,7 +117,15 @@ def changes(
         del walked, shares
     alike = 1 / np.maximum(np.bincount(coarse), _SMALL_CLUSTER * len(sample))[coarse]
     typical = float(np.median(cells[-1])), float(np.median(dispersions))
-    return Changes(log_folds, p_values, alike, taken[-1], *typical, float(np.min(shares_unchanged)))
+    return Changes(
+        log_folds,
+        p_values,
+        alike,
+        partitions[1],
+        taken[-1],
+        *typical,
+        float(np.min(shares_unchanged)),
+    )
 
 
 def bytes_needed(experiment: Experiment) -> int:

@@ -30,8 +30,6 @@ _LEAST_OF_A_SIDE = 0.1
 _MOST_OF_USUAL = 2.5
 # It may add this many cells more, which chance alone can give a small sample.
 _BY_CHANCE = 5
-# A large change pulls the median to the edge of the others. These shifts take it to their middle.
-_SHIFTS = 5
 # The clusters' fold changes are refitted this often.
 _REFITS = 3
 
@@ -56,10 +54,11 @@ def unchanged(comparison: Comparison, counts: Array) -> Background:
     model, cells = CountModel.of(comparison, sizes, counts), balanced.sum(axis=0)
     folds = model.log_folds(counts, _REFITS)
     windows = np.maximum(_WINDOW * model.effects(counts).errors, _LEAST_WINDOW)
-    centre = _weighted_median(folds[None], cells)
-    for _ in range(_SHIFTS):
-        weights = np.exp(-(((folds - centre) / windows) ** 2) / 2)
-        centre = np.average(folds, weights=cells * weights)
+    weights = np.ones(len(folds))
+    # A large change pulls the first median to the edge of the others, so the next omits it.
+    for _ in range(2):
+        middle = _weighted_median(folds[None], cells * (weights > _WITHIN))
+        weights = np.exp(-(((folds - middle) / windows) ** 2) / 2)
     steady, sides = cells @ (weights > _WITHIN) / cells.sum(), comparison.sides @ balanced
     if steady < _LEAST_UNCHANGED or (sides @ weights / sides.sum(axis=1)).min() < _LEAST_OF_A_SIDE:
         return Background(np.ones(len(counts)), np.nan)

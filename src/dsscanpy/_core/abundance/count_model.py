@@ -38,10 +38,16 @@ _HALVINGS = 13
 
 
 class Effects(NamedTuple):
-    """For each region, the effect of the condition and its standard error."""
+    """For each region, the effect of the condition, its standard error, and that one's df."""
 
     values: Array
     errors: Array
+    df: Array
+
+    @property
+    def p_values(self) -> Array:
+        """Both directions count."""
+        return 2 * special.stdtr(self.df, -np.abs(self.values) / self.errors)
 
 
 class _Fit(NamedTuple):
@@ -83,23 +89,20 @@ class CountModel:
         ratios = fit.scatter / (dispersion * fit.room + fit.sampling)
         return replace(model, dispersion=dispersion, prior_df=prior_df(ratios, df))
 
-    @property
-    def df(self) -> float:
-        """The degrees of freedom that stand behind a standard error."""
-        return self.regression.df + self.prior_df
-
     def effects(self, counts: Array, log_folds: Array | None = None) -> Effects:
         """How far the counts are from no change, or else from these changes."""
         fit, own_df = self._fit(counts, log_folds), self.regression.df
         between = self.dispersion * fit.room
         ratio = own_df * fit.scatter / (between + fit.sampling) if own_df else 0
-        moderated = (ratio + self.prior_df) / self.df
+        moderated = (ratio + self.prior_df) / (df := own_df + self.prior_df)
         moderated = moderated * (between * np.sum(self.regression.contrast**2) + fit.least)
-        return Effects(fit.effect, np.sqrt(np.max([moderated, fit.least, fit.sandwich], axis=0)))
-
-    def p_values(self, effects: Effects) -> Array:
-        """Both directions count."""
-        return 2 * special.stdtr(self.df, -np.abs(effects.values) / effects.errors)
+        modelled = np.maximum(moderated, fit.least)
+        variances = np.maximum(modelled, fit.sandwich)
+        # What the sandwich adds may rest on the few samples of the smaller side.
+        added = 1 - modelled / variances
+        return Effects(
+            fit.effect, np.sqrt(variances), df / (1 - added + added / self.regression.evenness)
+        )
 
     def log_folds(self, counts: Array, refits: int) -> Array:
         """Start from the ratio of the two sides, and approach the change that leaves no effect."""
@@ -118,7 +121,7 @@ class CountModel:
         ends = []
 
         def stands(moves: Array) -> Array:
-            return self.p_values(self.effects(counts, log_folds + moves)) > miss
+            return self.effects(counts, log_folds + moves).p_values > miss
 
         for sign in (-1, 1):
             stood = np.array([stands(sign * one) for one in _DISTANCES])

@@ -65,6 +65,14 @@ class Regression:
         """Whether the effect could still be estimated without any one sample."""
         return self.is_estimable and bool((np.abs(self.contrast[self.free == 0]) < _NOTHING).all())
 
+    @cached_property
+    def evenness(self) -> float:
+        """The share of the degrees of freedom that a sandwich has, by Satterthwaite's rule."""
+        squares, shown = self.contrast**2, self.free > 0
+        if not self.is_replicated:
+            return 1.0
+        return min(squares.sum() ** 2 / np.sum(squares[shown] ** 2 / self.free[shown]) / self.df, 1)
+
     def residuals(self, responses: Array) -> Array:
         """What the fit leaves of each sample."""
         return self._left_of(self._root[:, None] * responses) / self._root[:, None]

@@ -25,6 +25,16 @@ def of_any_level(p_values: Array) -> Array:
     return np.concatenate(list(parts))
 
 
+def clearest(p_values: Array, folds: Array) -> Array:
+    """For each column, the row with the smallest p-value; or without any, with the largest fold."""
+    shown, best = np.zeros(folds.shape[1], int), np.full(folds.shape[1], np.inf)
+    # Row by row, since a screen's matrices are too large to copy.
+    for k, row in enumerate(-np.abs(folds) if np.isnan(p_values[:, 0]).all() else p_values):
+        shown[row < best] = k
+        best = np.fmin(best, row)
+    return shown
+
+
 def q_values(p_values: Array, weights: Array) -> Array:
     """Benjamini and Hochberg's, where each call counts with its weight."""
     order = p_values.argsort()

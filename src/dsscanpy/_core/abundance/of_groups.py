@@ -18,10 +18,16 @@ _REFITS = 20
 
 
 class GroupTests:
-    """Each comparison's test of each group. Every cell has a `group`, numbered from 0."""
+    """Each comparison's test of each group. Every cell has a `group`, numbered from 0.
 
-    def __init__(self, experiment: Experiment, group: Array, marked: Array | None) -> None:
+    The unchanged cells are sought by `cluster`, since a user's groups may be too few to show them.
+    """
+
+    def __init__(
+        self, experiment: Experiment, group: Array, cluster: Array, marked: Array | None
+    ) -> None:
         self.counts = regions.table(experiment.sample, group, experiment.n_samples)
+        self._in_clusters = regions.table(experiment.sample, cluster, experiment.n_samples)
         self._experiment, self._marked = experiment, marked
         self._models = [self._model(k) for k in range(len(experiment.comparisons))]
 
@@ -30,7 +36,7 @@ class GroupTests:
         found = np.full((len(self._models), self.counts.shape[1]), np.nan)
         for k, (model, counts) in enumerate(self._models):
             if model.regression.is_replicated:
-                found[k] = model.p_values(model.effects(counts))
+                found[k] = model.effects(counts).p_values
         return found
 
     def log_folds(self) -> Array:
@@ -47,7 +53,7 @@ class GroupTests:
     def _model(self, k: int) -> _Fitted:
         comparison = self._experiment.comparisons[k]
         counts = self.counts[comparison.samples].toarray()
-        background = self._experiment.background(comparison, self.counts, self._marked)
+        background = self._experiment.background(comparison, self._in_clusters, self._marked)
         sizes = composition.scaled(counts.sum(axis=1), background)
         return _Fitted(CountModel.of(comparison, sizes, counts[:, counts.any(axis=0)]), counts)
 

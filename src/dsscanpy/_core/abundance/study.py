@@ -13,7 +13,8 @@ from dsscanpy._core.clusters import groups
 from dsscanpy._core.types import Array, Csr
 
 # Donors are set against themselves if at least this share of the condition's variance lies in them.
-_WITHIN_DONORS = 0.5
+# Those with one value then count for nothing, so they must be few.
+_WITHIN_DONORS = 0.75
 
 
 @dataclass(frozen=True)

@@ -47,15 +47,15 @@ def of_neighborhoods(
     model = CountModel.of(comparison, sizes, counts(judged))
     spans = workers.spans(len(shares), _BLOCK_COUNTS // len(columns))
     parts = workers.map_local(lambda rows: _results(model, counts(rows)), spans)
-    values, errors, p_values, folds = np.hstack(list(parts))
-    return Width(Effects(values, errors), p_values, folds, model)
+    *effects, p_values, folds = np.hstack(list(parts))
+    return Width(Effects(*effects), p_values, folds, model)
 
 
 def of_clusters(comparison: Comparison, sizes: Array, counts: Array, cluster: Array) -> Width:
     """`counts` has a row for each sample, and a column for each `cluster`."""
     model = CountModel.of(comparison, sizes, counts[:, counts.any(axis=0)])
-    values, errors, p_values, folds = _results(model, counts)[:, cluster]
-    return Width(Effects(values, errors), p_values, folds, model)
+    *effects, p_values, folds = _results(model, counts)[:, cluster]
+    return Width(Effects(*effects), p_values, folds, model)
 
 
 def combined(
@@ -78,7 +78,7 @@ def combined(
 
 def _results(model: CountModel, counts: Array) -> Array:
     effects = model.effects(counts)
-    return np.array([*effects, model.p_values(effects), model.log_folds(counts, _REFITS)])
+    return np.array([*effects, effects.p_values, model.log_folds(counts, _REFITS)])
 
 
 def _takes_part(narrow: Effects, wide: Effects, mean: Callable[[Array], Array]) -> Array:

@@ -84,11 +84,15 @@ class Conditions:
             study = study.by_donor(pd.MultiIndex.from_arrays(donors).factorize()[0])
         experiment = Experiment(study.sample, study.comparisons())
         if not all(one.plain.is_estimable for one in experiment.comparisons):
+            nested = (
+                "If it names donors, cages or litters that each gave several samples, pass it as "
+                "`donor_key` instead, which makes them the replicates. Otherwise leave"
+            )
             msg = (
                 f"The covariate {study.first_confounded()!r} is confounded with {column!r}: the "
-                "covariates alone tell a sample's condition. If it names donors, cages or litters "
-                "that each gave several samples, pass it as `donor_key` instead, which makes them "
-                "the replicates. Otherwise leave it out, and read the result as the effect of both."
+                f"{'donors and ' if donor_columns else ''}covariates alone tell a sample's "
+                f"condition. {'Leave' if donor_columns else nested} it out, and read the result as "
+                "the effect of both."
             )
             raise DesignError(msg)
         names = column, sample_columns, donor_columns, others
@@ -101,7 +105,7 @@ class Conditions:
             return
         values, repeats = np.unique(self.values, return_counts=True)
         replicate = "donor" if self.donor_columns else "sample"
-        why = f"beside the covariates, the effect rests on one of the {repeats.sum()} {replicate}s"
+        why = f"beside the covariates, the effect rests on one of the {repeats.sum()} samples"
         if not self.sample_columns:
             why = "no `sample_key` names the samples"
         elif repeats.min() == 1 and (self.levels or len(values) == 2):

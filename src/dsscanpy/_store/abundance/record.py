@@ -36,11 +36,12 @@ def write(
     results: LevelResults,
 ) -> None:
     """Replace an earlier run's columns, also those of levels that are gone."""
-    columns = {
+    columns: dict[str, Any] = {
         name: values
         for level, statistics in results.items()
         for name, values in zip(_names(key, level), statistics, strict=True)
     }
+    columns[_cluster_name(key)] = pd.Categorical(changes.cluster)
     earlier = _compared(adata.uns.get(keys.abundance(key)))
     for name in adata.obs.columns.intersection([n for one in earlier for n in _names(key, one)]):
         del adata.obs[name]
@@ -123,9 +124,19 @@ def read(adata: AnnData, key: str | None, level: Any) -> CellResults:
         raise InputError(msg)
     words = f"per unit of {record['condition_key']}"
     if levels:
-        other = level or (levels[1] if len(levels) == 2 else "the most different level")
+        other = level or (levels[1] if len(levels) == 2 else "the clearest level")
         words = f"{other} against {levels[0]}"
     return CellResults(adata.obs[names].set_axis(_STATISTICS, axis=1), words, record)
+
+
+def clusters(adata: AnnData, key: str | None, otherwise: Array) -> Array:
+    """Each cell's cluster in that run, numbered from 0, if `obs` has them."""
+    column = adata.obs.get(_cluster_name(key))
+    return otherwise if column is None else pd.factorize(column, use_na_sentinel=False)[0]
+
+
+def _cluster_name(key: str | None) -> str:
+    return f"{keys.abundance(key)}_cluster"
 
 
 def _compared(entry: Any) -> list[str]:

@@ -47,9 +47,8 @@ def tested(adata: AnnData, groupby: Any, alpha: float, level: Any, key: str | No
         if level is not None:
             experiment = experiment._replace(comparisons=[experiment.comparisons[first]])
         # Cells without a group still count in their samples' sizes.
-        tests = GroupTests(
-            experiment, np.where(group.isna(), n_groups, group.codes.astype(int)), marked
-        )
+        codes = np.where(group.isna(), n_groups, group.codes.astype(int))
+        tests = GroupTests(experiment, codes, record.clusters(adata, key, otherwise=codes), marked)
         statistics, shown = _statistics(tests, n_groups, np.log(2) * conditions.unit)
     cells, shown = saved.cells[["lfc", "qvalue"]].copy(), shown + first
     is_chosen = level is None and len(saved.levels) > 2
@@ -79,7 +78,7 @@ def _statistics(tests: GroupTests, n_groups: int, unit: float) -> tuple[dict[str
     """The columns of the table, and the comparison that each group shows."""
     folds, p_values = tests.log_folds(), tests.p_values()
     n_tested = int(np.sum(~np.isnan(p_values[:, 0])))
-    shown = np.nanargmin(p_values, axis=0) if n_tested else np.abs(folds).argmax(axis=0)
+    shown = multiplicity.clearest(p_values, folds)
     ends = np.empty((2, len(shown)))
     for k in np.unique(shown):
         ends[:, shown == k] = tests.interval(k, folds[k], n_tested)[:, shown == k]

@@ -86,9 +86,10 @@ def abundance(
     Returns
     -------
     Writes ``obs["ds_abundance_lfc"]``, the log2 fold change against the baseline or per unit of a
-    number, ``obs["ds_abundance_pvalue"]``, ``obs["ds_abundance_qvalue"]`` and
-    ``uns["ds_abundance"]``. With more than two levels, these hold the largest fold change and the
-    test of any difference, and each level gets three columns that end in its name.
+    number, ``obs["ds_abundance_pvalue"]``, ``obs["ds_abundance_qvalue"]``,
+    ``obs["ds_abundance_cluster"]`` and ``uns["ds_abundance"]``. With more than two levels, these
+    hold the fold change of the level with the smallest p-value and the test of any difference from
+    the baseline, and each level gets three columns that end in its name.
 
     Examples
     --------

@@ -16,17 +16,14 @@ if TYPE_CHECKING:
 
 
 def by_level(conditions: Conditions, changes: Changes) -> LevelResults:
-    """The largest fold change with the test of any difference; and each level's, among several."""
+    """The clearest level's fold with the test of any difference; and among several, each one's."""
     folds, p_values = changes.log_folds, changes.p_values
     folds /= np.log(2) * conditions.unit
-    tested = ~np.isnan(p_values[:, 0])
-    # A level without replicates must not give its fold to a call that another level earned.
-    rivals = folds[tested] if tested.any() else folds
-    largest = np.where(
-        -rivals.min(axis=0) > rivals.max(axis=0), rivals.min(axis=0), rivals.max(axis=0)
-    )
+    clearest = multiplicity.clearest(p_values, folds)
     p_of_any = multiplicity.of_any_level(p_values)
-    results: LevelResults = {None: (largest, p_of_any, changes.q_values(p_of_any))}
+    results: LevelResults = {
+        None: (folds[clearest, np.arange(len(clearest))], p_of_any, changes.q_values(p_of_any))
+    }
     if len(folds) > 1:
         q_values = workers.map_local(changes.q_values, p_values)
         results |= zip(
