@@ -49,7 +49,7 @@ def milo(adata: AnnData) -> pd.DataFrame:
     both = tool.load(adata)
     tool.make_nhoods(both["rna"])
     both = tool.count_nhoods(both, sample_col="sample")
-    with redirect_stdout(None), redirect_stderr(StringIO()):
+    with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
         tool.da_nhoods(both, design="~condition", solver="pydeseq2")
     found = both["milo"].var
     results = found[["logFC", "PValue", "SpatialFDR"]].set_axis(["lfc", "pvalue", "qvalue"], axis=1)
