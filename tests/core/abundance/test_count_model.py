@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dsscanpy._core.abundance import count_model, multiplicity
+from dsscanpy._core.abundance import composition, count_model, multiplicity
 from dsscanpy._core.abundance.count_model import CountModel
 from dsscanpy._core.abundance.design import Comparison, Regression
 
@@ -69,6 +69,16 @@ def test_the_fold_the_dispersion_and_the_interval_are_right():
     low, high = model.interval(counts, folds, 0.05)
     assert 0.94 < np.mean((low < np.log(4)) & (np.log(4) < high)) < 0.985
     np.testing.assert_array_equal(low > 0, model.effects(counts).p_values < 0.05)
+
+
+@pytest.mark.parametrize("slight", [0.85, 0.9, 1.1])
+def test_among_a_million_cells_a_slight_change_gets_no_unchanged_type_called(slight):
+    comparison, folds = two_groups(20, 20), np.array([slight] * 3 + [0.5] + [1] * 6)
+    counts = np.random.default_rng(0).poisson(2500 * folds ** comparison.tested[:, None]) * 1.0
+    background = composition.unchanged(comparison, counts)
+    p = background.model(comparison, counts.sum(axis=1), counts).effects(counts).p_values
+    assert p[3] < 1e-6
+    assert p[4:].min() > 0.1
 
 
 def test_the_prior_is_recovered_and_needs_many_regions():

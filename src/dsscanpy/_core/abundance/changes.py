@@ -105,13 +105,13 @@ def changes(
             background = experiment.background(own, tables[1], marked)
             columns, found = np.searchsorted(chosen, own.samples), []
             for shares, weight, size in zip(walked, sums, cells, strict=True):
-                sizes = composition.scaled(weight[columns], background)
-                found.append(widths.of_neighborhoods(own, sizes, shares, columns, size, judged))
+                model_of = partial(background.model, own, weight[columns])
+                found.append(widths.of_neighborhoods(model_of, shares, columns, size, judged))
             dispersions.append(found[-1].model.dispersion)
             shares_unchanged.append(background.share)
-            sizes = composition.scaled(totals[own.samples], background)
+            model_of = partial(background.model, own, totals[own.samples])
             for cluster, table in () if steps else zip(partitions, tables, strict=True):
-                found.append(widths.of_clusters(own, sizes, table[own.samples].toarray(), cluster))
+                found.append(widths.of_clusters(model_of, table[own.samples].toarray(), cluster))
             log_folds[k], p = widths.combined(found, len(taken), means, _WEIGHTS[: len(found)])
             p_values[k] = p if own.plain.is_replicated else np.nan
         del walked, shares

@@ -6,6 +6,7 @@ taken to mean no change, and a sample's size is its number of cells in clusters 
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from dsscanpy._core.types import Array
 _WINDOW = 1.5
 # In the natural log it is at least this. A narrower one would pick one of many unchanged types.
 _LEAST_WINDOW = 0.15
+# A slight change stays within the window, and shifts the zero of all others by about this much.
+_DOUBT = _LEAST_WINDOW / 3
 # A cluster that is two windows from the median has this weight.
 _WITHIN = np.exp(-2)
 # A smaller share of the cells than this is not a background that the others stand out from.
@@ -42,6 +45,14 @@ class Background(NamedTuple):
 
     of_sample: Array
     share: float
+    # How far off these sizes may put every change, which only counts if they were sought.
+    doubt: float = 0.0
+
+    def model(self, comparison: Comparison, totals: Array, counts: Array) -> CountModel:
+        """For regions with these `counts`, of samples with these `totals`."""
+        kept = totals * self.of_sample
+        sizes = kept * totals.sum() / kept.sum()
+        return replace(CountModel.of(comparison, sizes, counts), doubt=self.doubt)
 
 
 def unchanged(comparison: Comparison, counts: Array) -> Background:
@@ -64,13 +75,8 @@ def unchanged(comparison: Comparison, counts: Array) -> Background:
         return Background(np.ones(len(counts)), np.nan)
     # A sample with a few cells may have none in these clusters, and then keeps the usual part.
     usual = cells @ weights / cells.sum()
-    return Background((capped @ weights + usual) / (totals + 1), float(steady))
-
-
-def scaled(sizes: Array, background: Background) -> Array:
-    """The samples' sizes in the background, with the same sum as before."""
-    kept = sizes * background.of_sample
-    return kept * sizes.sum() / kept.sum()
+    doubt = _DOUBT / np.ptp(comparison.tested)
+    return Background((capped @ weights + usual) / (totals + 1), float(steady), doubt)
 
 
 def _capped(counts: Array) -> Array:

@@ -72,6 +72,8 @@ class CountModel:
     regression: Regression
     dispersion: float
     prior_df: float
+    # The standard error of the zero from which the `sizes` measure all changes.
+    doubt: float = 0.0
 
     @classmethod
     def of(cls, comparison: Comparison, sizes: Array, counts: Array) -> CountModel:
@@ -100,9 +102,8 @@ class CountModel:
         variances = np.maximum(modelled, fit.sandwich)
         # What the sandwich adds may rest on the few samples of the smaller side.
         added = 1 - modelled / variances
-        return Effects(
-            fit.effect, np.sqrt(variances), df / (1 - added + added / self.regression.evenness)
-        )
+        errors = np.sqrt(variances + self.doubt**2)
+        return Effects(fit.effect, errors, df / (1 - added + added / self.regression.evenness))
 
     def log_folds(self, counts: Array, refits: int) -> Array:
         """Start from the ratio of the two sides, and approach the change that leaves no effect."""

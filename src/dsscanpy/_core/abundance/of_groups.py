@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsscanpy._core.abundance import composition, regions
+from dsscanpy._core.abundance import regions
 from dsscanpy._core.abundance.changes import Experiment
 from dsscanpy._core.abundance.count_model import CountModel
 from dsscanpy._core.types import Array
@@ -54,8 +54,8 @@ class GroupTests:
         comparison = self._experiment.comparisons[k]
         counts = self.counts[comparison.samples].toarray()
         background = self._experiment.background(comparison, self._in_clusters, self._marked)
-        sizes = composition.scaled(counts.sum(axis=1), background)
-        return _Fitted(CountModel.of(comparison, sizes, counts[:, counts.any(axis=0)]), counts)
+        model = background.model(comparison, counts.sum(axis=1), counts[:, counts.any(axis=0)])
+        return _Fitted(model, counts)
 
 
 class _Fitted(NamedTuple):

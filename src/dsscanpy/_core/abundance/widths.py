@@ -8,12 +8,14 @@ import numpy as np
 
 from dsscanpy._core.abundance import multiplicity
 from dsscanpy._core.abundance.count_model import CountModel, Effects
-from dsscanpy._core.abundance.design import Comparison
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
+
+    # It learns a model from the counts of some regions.
+    ModelOf = Callable[[Array], CountModel]
 
 # A region's change is taken to be shared by at most this part of its cells.
 _MOST_SHARED = 0.95
@@ -37,23 +39,23 @@ class Width(NamedTuple):
 
 
 def of_neighborhoods(
-    comparison: Comparison, sizes: Array, shares: Array, columns: Array, cells: Array, judged: Array
+    model_of: ModelOf, shares: Array, columns: Array, cells: Array, judged: Array
 ) -> Width:
     """The samples have these `columns` of the `shares`, which are shares of so many `cells`."""
 
     def counts(rows: slice | Array) -> Array:
         return np.multiply(shares[rows][:, columns].T, cells[rows], dtype=float, order="C")
 
-    model = CountModel.of(comparison, sizes, counts(judged))
+    model = model_of(counts(judged))
     spans = workers.spans(len(shares), _BLOCK_COUNTS // len(columns))
     parts = workers.map_local(lambda rows: _results(model, counts(rows)), spans)
     *effects, p_values, folds = np.hstack(list(parts))
     return Width(Effects(*effects), p_values, folds, model)
 
 
-def of_clusters(comparison: Comparison, sizes: Array, counts: Array, cluster: Array) -> Width:
+def of_clusters(model_of: ModelOf, counts: Array, cluster: Array) -> Width:
     """`counts` has a row for each sample, and a column for each `cluster`."""
-    model = CountModel.of(comparison, sizes, counts[:, counts.any(axis=0)])
+    model = model_of(counts[:, counts.any(axis=0)])
     *effects, p_values, folds = _results(model, counts)[:, cluster]
     return Width(Effects(*effects), p_values, folds, model)
 
