@@ -94,6 +94,12 @@ def peak() -> float:
     return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 2**20
 
 
+def new_peak() -> float:
+    """Let the peak start again from the memory that is held now, and return that."""
+    Path("/proc/self/clear_refs").write_text("5")
+    return peak()
+
+
 def beside_peers(works: Mapping[str, Figures]) -> pd.DataFrame:
     """A row for each work, whose figures start with "ours, s" and "peer, s", with their ratio."""
     table = pd.DataFrame([{"work": work, **figures} for work, figures in works.items()])

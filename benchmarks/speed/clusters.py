@@ -5,8 +5,6 @@ Run it as `python -m benchmarks.speed.clusters`, and keep the machine otherwise 
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import pandas as pd
 import scanpy as sc
 
@@ -29,8 +27,7 @@ def both(name: str) -> Figures:
     cells = inputs.named(name)
     for adata in (cells[: inputs.WARM_UP_CELLS].copy(), cells):
         ds.pp.neighbors(adata, use_rep="X")
-        Path("/proc/self/clear_refs").write_text("5")  # The peak starts again from here.
-        before = harness.peak()
+        before = harness.new_peak()
         ours = seconds(ds.tl.clusters, adata)
     added = (harness.peak() - before) * 2**30 / cells.n_obs
     options = {"flavor": "igraph", "n_iterations": 2, "directed": False}

@@ -11,6 +11,7 @@ from support.environment import public, uses_umap
 
 FOLDER = Path(__file__).parents[2] / "tutorials"
 DATA = {
+    "antibodies": "tea",
     "knockout": "tal1",
     "one_sample": "pbmc3k",
     "pbmc_transition_error": "zheng",
@@ -18,7 +19,11 @@ DATA = {
     "study": "kang",
     "trajectory": "worm",
 }
-MARKS = {"sc.tl.umap": uses_umap, "import cellrank": pytest.mark.ecosystem}
+MARKS = {
+    "sc.tl.umap": uses_umap,
+    "import cellrank": pytest.mark.ecosystem,
+    "import muon": pytest.mark.ecosystem,
+}
 NOTEBOOKS = [
     pytest.param(
         path, id=path.stem, marks=[MARKS[use] for use in MARKS if use in path.read_text("utf-8")]

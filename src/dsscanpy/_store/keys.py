@@ -66,6 +66,11 @@ def pseudotime(prefix: str | None) -> str:
     return column("pseudotime", prefix)
 
 
+def joint(graph: str) -> str:
+    """The entry of `obsm` with the joined modalities of the graph in `uns[graph]`."""
+    return "X_ds_joint" if graph == NEIGHBORS else f"X_ds_joint_{graph}"
+
+
 def proportions_cells(layer: str) -> str:
     """The entry of `obsm` with the totals behind a layer of proportions."""
     return f"ds_{layer}_cells"

@@ -31,10 +31,7 @@ if TYPE_CHECKING:
 def slot(adata: AnnData, layer: str | None) -> tuple[Any, str]:
     """`X` or a layer, and its name for messages."""
     if hasattr(adata, "mod"):
-        msg = (
-            f"A MuData has no matrix of its own. Pass one of its modalities, {list(adata.mod)}, or "
-            "to `ds.pp.neighbors` a key of its `obsm` as `use_rep`."
-        )
+        msg = f"A MuData has no matrix of its own. Pass one of its modalities, {list(adata.mod)}."
         raise InputError(msg)
     if layer is not None:
         remedy = "`ds.pp.normalize` makes it." if layer == "proportions" else ""

@@ -14,6 +14,8 @@ from dsscanpy._store.record_kinds import Kind
 if TYPE_CHECKING:
     from anndata import AnnData
 
+    from dsscanpy._core.types import Array
+
 
 @lazy.accepted
 def noise(
@@ -56,6 +58,8 @@ def noise(
     Writes ``obs["ds_noise"]`` and, unless the graph came from ``distances=``, ``obs["ds_signal"]``.
     On ``X_ds_pca`` and on proportions also ``obs["ds_noise_ratio"]``, the noise over what Poisson
     sampling predicts. That ratio often grows with depth, and is no test for doublets or damage.
+    On a graph of several modalities, each also gets its own columns, such as
+    ``obs["ds_noise_rna"]``, in its own units and at its own automatic ε.
 
     Examples
     --------
@@ -70,14 +74,21 @@ def noise(
     arguments.check_estimator(s, bandwidth, dim)
     with execution.computing("noise", adata):
         stored = stored_graph.read(adata, neighbors_key)
-        estimates, coordinates = paper_solves.estimates(stored, s, bandwidth), stored.representation
-        beyond = cell_outputs.outer_noise(adata, coordinates, stored.origin())
-        columns = cell_outputs.noise_columns(estimates.noise(dim), coordinates, beyond)
+        estimates = paper_solves.estimates(stored, s, bandwidth)
+        columns = {"": _noise_columns(stored, estimates.noise(dim))}
+        for modality in stored.record.modalities:
+            own = stored.of_modality(modality)
+            columns[modality.name] = _noise_columns(own, paper_solves.estimates(own, s).noise(dim))
         stored.note(noise=EstimatorRun(s, estimates.bandwidth, dim, key_added))
     adata = destination.target(adata, copy=copy)
     cell_outputs.write_noise(adata, columns, key_added)
     stored.save(adata)
     return adata if copy else None
+
+
+def _noise_columns(stored: stored_graph.Graph, within: Array) -> dict[str, Array]:
+    beyond = cell_outputs.outer_noise(stored.adata, stored.representation, stored.origin())
+    return cell_outputs.noise_columns(within, stored.representation, beyond)
 
 
 @lazy.accepted

@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dsscanpy._core.batches.anchors import rows_by_group
 from dsscanpy._core.diffusion import pooling, smoothing
 from dsscanpy._core.pca.blocks import Block
 from dsscanpy._core.runtime import memory, workers
 from dsscanpy._errors import DesignError, InputError, NotCountsError
+from dsscanpy._store import keys
 from dsscanpy._store.call import arguments, execution, lazy, messages
 from dsscanpy._store.counts import checked_counts, count_search, cut_genes
-from dsscanpy._store.graph import stored_graph
+from dsscanpy._store.graph import fits, stored_graph
+from dsscanpy._store.graph.modalities import member_of
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -56,7 +57,8 @@ def smooth(
         Cells with a neighbour graph, ours or scanpy's, and counts wherever
         :func:`~dsscanpy.pp.pca` would find them.
     genes
-        The genes' names. Only these are made dense.
+        The genes' names. Only these are made dense. In a MuData they must be features of one
+        modality, which a prefix can name, as in ``"prot:CD4"``.
     layer
         The layer with the counts. By default they are looked for.
     steps
@@ -93,9 +95,14 @@ def smooth(
     arguments.check_positive("target_sum", target_sum, optional=True)
     seed = arguments.seed(random_state, rng)
     with execution.computing("smoothed expression", adata):
-        step = smoothing.sharing(_pooling_graph(adata, neighbors_key))
-        fitted = stored_graph.cell_values(adata, neighbors_key)
-        names, counts, depth = GeneCounts.read(adata, genes, layer, fitted, check=check_counts)
+        behind = fits.behind(adata, neighbors_key)
+        step = smoothing.sharing(_pooling_graph(adata, neighbors_key, behind))
+        owner, own_names = _in_one_modality(adata, names := _names(genes))
+        own = sorted(
+            (f for f in behind if f.owner is owner), key=lambda f: f.where.obsm != keys.PCA
+        )
+        fitted = own[0].values if own else None
+        _, counts, depth = GeneCounts.read(owner, own_names, layer, fitted, check=check_counts)
         steps = smoothing.best_steps(step, counts, depth, seed) if steps is None else steps
         messages.note(f"{steps} steps")
         values = smoothing.smoothed(step, counts, steps)
@@ -108,21 +115,39 @@ def smooth(
     return table
 
 
-def _pooling_graph(adata: AnnData, neighbors_key: str | None) -> Csr:
+def _in_one_modality(adata: AnnData, names: pd.Index) -> tuple[AnnData, pd.Index]:
+    """The modality of a MuData that has all these features, and their names there."""
+    if not (members := getattr(adata, "mod", {})):
+        return adata, names
+    bare = {member: names.str.removeprefix(f"{member}:") for member in members}
+    fitting = [member for member, own in bare.items() if own.isin(members[member].var_names).all()]
+    if len(fitting) != 1:
+        msg = (
+            f"`genes` must all be in one modality of {list(members)}, and {fitting or 'none'} "
+            f"have them all. Smooth one modality at a time, and name it if need be, as in "
+            f"'{(fitting or list(members))[0]}:{names[0]}'."
+        )
+        raise InputError(msg)
+    return member_of(adata, fitting[0]), bare[fitting[0]]
+
+
+def _pooling_graph(adata: AnnData, neighbors_key: str | None, behind: list[fits.Fit]) -> Csr:
     """The graph, without what joins cells whose difference `pp.pca` has corrected away."""
     weights = stored_graph.sparse_weights_of_any(adata, neighbors_key)
-    if (values := stored_graph.cell_values(adata, neighbors_key)) is None:
-        return weights
-    if np.isnan(values.batch).any():
-        columns = stored_graph.removed_effects(adata, neighbors_key).batch_columns
-        lost = [name for name in columns if name not in adata.obs]
-        msg = (
-            f"The graph was corrected for the batches in {lost}, which `obs` no longer has. Genes "
-            "are pooled only within a batch, so put that back under its name."
-        )
-        raise DesignError(msg)
-    numbers, batches = np.unique(values.batch, return_inverse=True)
-    return pooling.within_groups(weights, rows_by_group(batches)) if len(numbers) > 1 else weights
+    columns = [np.zeros(adata.n_obs)]
+    for fit in behind:
+        if (values := fit.values) is None:
+            continue
+        if np.isnan(values.batch).any():
+            lost = [name for name in fit.removed.batch_columns if name not in fit.owner.obs]
+            msg = (
+                f"The graph was corrected for the batches in {lost}, which `obs` no longer has. "
+                "Genes are pooled only within a batch, so put that back under its name."
+            )
+            raise DesignError(msg)
+        columns.append(values.batch)
+    groups = list(pd.DataFrame(index=range(adata.n_obs)).groupby(columns).indices.values())
+    return pooling.within_groups(weights, groups) if len(groups) > 1 else weights
 
 
 def _depth(own: Array, fitted: CellValues | None) -> Array | None:

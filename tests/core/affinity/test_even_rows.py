@@ -58,7 +58,7 @@ def test_no_weight_jumps_where_an_edge_is_pruned():
     values = np.log(matrix.data)
     floor = np.quantile(values, 0.2)
     solution = SimpleNamespace(
-        edges=Edges.of(matrix), log_weights=values, perplexity=15, contrast=None
+        edges=Edges.of(matrix), log_weights=values, perplexity=15, contrasts=[]
     )
     change = even.even(solution, floor) - values
     assert not change[values < floor].any()

@@ -128,4 +128,6 @@ def test_from_the_same_kernel_the_later_stages_agree_entry_by_entry(cells, evene
     graph = ds.pp.neighbors(cells, perplexity=None if evened else P, out=True).connectivities
     (own,) = solved
     w = own.edges.matrix(np.exp(own.log_weights.astype(float))).toarray()
-    np.testing.assert_allclose(graph.toarray(), finished(w, own.contrast, evened=evened), atol=1e-5)
+    np.testing.assert_allclose(
+        graph.toarray(), finished(w, *own.contrasts, evened=evened), atol=1e-5
+    )

@@ -6,7 +6,7 @@ import pytest
 import scanpy as sc
 
 import dsscanpy as ds
-from dsscanpy._store.graph import stored_graph
+from dsscanpy._store.graph import fits
 
 from support.checks import snapshot, weights
 from support.environment import needs_zarr_3
@@ -173,9 +173,9 @@ def test_scanpys_graph_on_it_knows_the_batches():
     adata = fitted(batch_key="lane", same_cells=True)
     adata.uns["neighbors"] = {"connectivities_key": "connectivities", "params": {}}
     adata.obsp["connectivities"] = ds.pp.neighbors(adata, out=True).connectivities
-    assert stored_graph.removed_effects(adata, None).batch_columns == ("lane",)
+    assert fits.behind(adata, None)[0].removed.batch_columns == ("lane",)
     sc.pp.pca(adata, 20)
-    assert not stored_graph.removed_effects(adata, None).batch_columns
+    assert not any(fit.removed.batch_columns for fit in fits.behind(adata, None))
 
 
 @pytest.mark.filterwarnings("ignore::dsscanpy.OverwriteWarning")

@@ -11,7 +11,7 @@ import numpy as np
 from dsscanpy._core.sparse.edges import Edges
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Sequence
 
     from dsscanpy._core.affinity.new_cells import Links, NewCells
     from dsscanpy._core.geometry.distinct_cells import DistinctCells
@@ -30,7 +30,8 @@ class KernelRequest:
     bandwidth: float | None
     tolerance: float
     # This is the part of log depth that a cell's position does not explain, by the solver's rows.
-    depth: Array | None = None
+    # There is one for each modality that has a depth, times that modality's weight.
+    depths: Sequence[Array] = ()
     # In coordinates that come from counts, noise may be all that ranks a cell's neighbours.
     noisy: bool = False
 

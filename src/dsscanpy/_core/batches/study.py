@@ -121,12 +121,15 @@ class Study:
         if not self.batch.any():
             return Comparison(pool, Links(sparse.csr_matrix((1, 1)), pool), genes)
         batches = evidence.anchors_of(points := self.rough_points(genes), self.batch, seed)
-        if not design.same_cells:
+        # Cells vary along every feature of a logged panel, so no shift there is foreign to them.
+        by_shift = not design.same_cells and genes.onset is None
+        if by_shift:
             pool = evidence.pools(batches, design.level, seed)
         batch = (cells := self.pooled(pool)).batch
         if pool.max() + 1 < len(pool):
             batches = evidence.anchors_of(points, batch, seed)
-        links = Links.find(batches, design.pooled(pool).level, seed, same_cells=design.same_cells)
+        level = design.pooled(pool).level
+        links = Links.find(batches, level, seed, same_cells=design.same_cells, by_shift=by_shift)
 
         def divided(by: list[Anchors]) -> Genes:
             noise = genes.sampling_variance

@@ -23,6 +23,9 @@ FEWEST_CELLS = 3
 # A cell of median depth is taken to have this many more counts of each gene, which keeps the
 # rarest genes from being blown up.
 _PRIOR_COUNTS = 0.1
+# That is at most this many times the mean feature's counts. Where nearly all are rare, as peaks
+# are, it would otherwise give all the same weight.
+_LARGEST_PRIOR = 3
 # Residuals are clipped at √(n/30), at which one cell adds 1/30 of a gene's Poisson variance.
 _CLIP_CELLS = 30
 # A clip below this many standard deviations would cut the ordinary counts of a few cells.
@@ -59,6 +62,7 @@ class Genes:
 
     `slot` numbers the genes in use and is -1 elsewhere. The clip takes a cell's depth as at most
     `clip_depth`. Counts are compressed as at `common_depth`, or not at all if that is 0.
+    With an `onset`, a share `p` becomes `log(1 + p / onset)` before it is weighted.
     """
 
     counted: Array
@@ -72,6 +76,7 @@ class Genes:
     depth_scale: float = 1.0
     # If there is a scale for each batch, the rows must be tagged with their batches.
     by_batch: BatchScale | None = None
+    onset: Array | None = None
 
     @property
     def n_used(self) -> int:
@@ -82,6 +87,8 @@ class Genes:
     def sampling_variance(self) -> Array:
         """By slot, the variance that Poisson sampling gives a coordinate, times the depth."""
         slope = compression.slope(self.share * self.common_depth)
+        if self.onset is not None:
+            slope = 1 / (self.share + self.onset)
         variance = self.by_slot(self.share * (slope * self.weight) ** 2)
         return variance if self.by_batch is None else variance * self.by_batch.mean
 
@@ -104,10 +111,16 @@ class Genes:
 
     def _mapped(self, rows: Any, weight: Array, *, variances: bool) -> tuple[Block, Array]:
         table = np.stack([self.share, self.margin, weight, self.counted], axis=1).astype(np.float32)
+        if self.onset is not None:
+            table[:, 2] = 1
         depths = (self.clip_depth, self.common_depth, self.depth_scale)
         indptr, slots, values, depth = _coordinates(
             *Block.of(rows), self.slot, table, *depths, variances
         )
+        if self.onset is not None:
+            onset = self.by_slot(self.onset)[slots]
+            logs = values / (values + onset) ** 2 if variances else np.log1p(values / onset)
+            values = (logs * self.by_slot(weight)[slots]).astype(np.float32)
         if self.by_batch is not None:
             _scale(indptr, slots, values, rows.tags, self.by_batch.scale, variances)
         return Block(indptr, slots, values), depth
@@ -117,7 +130,7 @@ def fit(summary: Summary, counted: Array, used: Array) -> Genes:
     """Choose each gene's clip and weight."""
     n, total = len(summary.depth), summary.depth.sum()
     share = summary.totals / total
-    prior = _prior_share(summary.depth)
+    prior = _prior_share(summary.depth, int(np.sum(counted & (summary.n_cells >= FEWEST_CELLS))))
     # Slots follow the genes' own statistics, so that their order in the input changes nothing.
     chosen = np.flatnonzero(used)
     keys = (summary.depth_totals[chosen], summary.n_cells[chosen], summary.totals[chosen])
@@ -152,8 +165,8 @@ def for_projection(genes: Genes, depth: Array) -> Genes:
     return replace(genes, clip_depth=float(np.quantile(depth, _SHALLOW_QUANTILE)))
 
 
-def _prior_share(depth: Array) -> float:
-    return _PRIOR_COUNTS / np.median(depth)
+def _prior_share(depth: Array, n_genes: int) -> float:
+    return min(_PRIOR_COUNTS / np.median(depth), _LARGEST_PRIOR / n_genes)
 
 
 def _squared_clip(n_cells: int) -> float:

@@ -75,7 +75,10 @@ class Model:
         present[slot[slot >= 0]] = True
         kept = old.share[np.unique(source[counted])].sum() / old.share[old.counted].sum()
         table = (old.share[source], old.margin[source], old.weight[source])
-        genes = Genes(counted, slot, *table, old.clip_depth, old.common_depth, 1 / kept)
+        onset = None if old.onset is None else old.onset[source]
+        genes = Genes(
+            counted, slot, *table, old.clip_depth, old.common_depth, 1 / kept, onset=onset
+        )
         size = genes.n_used
         return replace(
             self, genes=genes, mean=(self.mean * present)[:size], loadings=self.loadings[:size]

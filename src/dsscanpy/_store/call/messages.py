@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING
 
 import scanpy as sc
 
+from dsscanpy._errors import InputError
+
 if TYPE_CHECKING:
-    from collections.abc import Iterable
+    from collections.abc import Iterable, Iterator
 
     from dsscanpy._errors import DsscanpyWarning
 
@@ -32,6 +34,16 @@ def warn(kind: type[DsscanpyWarning], message: str) -> None:
     while frame.f_back is not None and _is_ours(frame.f_code.co_filename):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, kind, stacklevel=level)
+
+
+@contextmanager
+def naming(modality: str) -> Iterator[None]:
+    """Say in a refusal which modality it is about."""
+    try:
+        yield
+    except InputError as error:
+        msg = f"In the modality {modality!r}: {error}"
+        raise type(error)(msg) from None
 
 
 def _is_ours(filename: str) -> bool:

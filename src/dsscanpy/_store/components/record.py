@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array
     from dsscanpy._store.keys import PcaKeys
 
-_GENE_FIELDS = ("counted", "slot", "share", "margin", "weight")
+_GENE_FIELDS = ("counted", "slot", "share", "margin", "weight", "onset")
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class PcaRecord:
         if kind_of(adata.uns.get(where.uns)) is not Kind.PCA:
             return None
         saved = migration.pca_record(adata.uns[where.uns], f"`uns[{where.uns!r}]`")
-        by_gene: dict[str, Any] = {name: np.asarray(saved["genes"][name]) for name in _GENE_FIELDS}
+        by_gene: dict[str, Any] = {name: np.asarray(one) for name, one in saved["genes"].items()}
         model = Model(
             genes=Genes(
                 **by_gene,
@@ -129,6 +129,7 @@ class PcaRecord:
     def write(self, adata: AnnData, where: PcaKeys) -> None:
         """Write to `uns`."""
         model = self.model
+        by_gene = {name: getattr(model.genes, name) for name in _GENE_FIELDS}
         adata.uns[where.uns] = {
             "format": keys.FORMAT,
             "params": {
@@ -149,7 +150,7 @@ class PcaRecord:
             "noise_kept": model.noise_kept,
             "clip_depth": model.genes.clip_depth,
             "common_depth": model.genes.common_depth,
-            "genes": {name: getattr(model.genes, name) for name in _GENE_FIELDS},
+            "genes": {name: values for name, values in by_gene.items() if values is not None},
             "gene_names": self.gene_names.astype(str).to_numpy(dtype=object),
             "first_component": self.first_component,
         }

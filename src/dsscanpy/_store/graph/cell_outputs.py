@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -58,13 +59,17 @@ def noise_columns(
     return columns
 
 
-def write_noise(adata: AnnData, columns: dict[str, Array], prefix: str | None) -> None:
-    """Write these columns, and drop those of an earlier run that this one does not define."""
-    for name in ("noise", "signal", "noise_ratio"):
+def write_noise(adata: AnnData, noise: Mapping[str, dict[str, Array]], prefix: str | None) -> None:
+    """Write the columns of each modality, and under "" those of the graph's own coordinates.
+
+    Those of an earlier run are dropped if this one does not define them.
+    """
+    for (modality, columns), name in product(noise.items(), ("noise", "signal", "noise_ratio")):
+        key = keys.column(f"{name}_{modality}" if modality else name, prefix)
         if name in columns:
-            adata.obs[keys.column(name, prefix)] = columns[name]
-        elif keys.column(name, prefix) in adata.obs:
-            del adata.obs[keys.column(name, prefix)]
+            adata.obs[key] = columns[name]
+        elif key in adata.obs:
+            del adata.obs[key]
 
 
 def write_diffmap(adata: AnnData, vectors: Array, values: Array, key: str | None) -> None:

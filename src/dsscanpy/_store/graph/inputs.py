@@ -14,14 +14,16 @@ from dsscanpy._core.geometry.distinct_cells import DistinctCells
 from dsscanpy._core.plan import Plan, Task
 from dsscanpy._errors import InputError
 from dsscanpy._store import keys
+from dsscanpy._store.components.placed_cells import Components
 from dsscanpy._store.components.provenance import Origin
+from dsscanpy._store.components.record import PcaRecord
 from dsscanpy._store.counts import depth_search
 from dsscanpy._store.graph.adjustment import Adjustment, Wanted, counts_behind, depth_behind
 
 if TYPE_CHECKING:
     from dsscanpy._core.sparse.edges import Edges
     from dsscanpy._core.types import Array, Csr
-    from dsscanpy._store.components.placed_cells import Components
+    from dsscanpy._store.graph.modalities import Modality
     from dsscanpy._store.graph.representation import Representation
 
 
@@ -48,6 +50,7 @@ class Coordinates:
     adjustment: Adjustment = field(default_factory=Adjustment)
     depth: Array | None = None
     shift_unknown: bool = False  # for want of counts
+    modalities: tuple[Modality, ...] = ()  # that were joined
 
     @property
     def noisy(self) -> bool:
@@ -62,9 +65,18 @@ class Coordinates:
         if wanted is False:
             return self
         if wanted is None and self.made_by is not None:
-            return replace(self, depth=self.made_by.values.depth)
+            # A logged panel's noise hardly follows its total, which mostly tells types apart.
+            return (
+                self if self._is_logged(adata) else replace(self, depth=self.made_by.values.depth)
+            )
         found = depth_search.find(adata, wanted)
         return replace(self, depth=found.values) if found else self
+
+    def _is_logged(self, adata: AnnData) -> bool:
+        where = self.made_by and self.made_by.where
+        new = self.new_pca.record if isinstance(self.new_pca, Components) else None
+        record = new or (PcaRecord.read(adata, where) if where else None)
+        return record is not None and record.model.genes.onset is not None
 
     def _adjusted(self, adata: AnnData, wanted: Wanted) -> Coordinates:
         if (depth := depth_behind(adata, self.representation, wanted)) is None:
@@ -96,13 +108,14 @@ class Coordinates:
         check_distinct(self.representation.shape[0], owner.n_obs)
         return self.representation.cells(owner, plan, seed, known)
 
-    def unexplained_depth(self, cells: DistinctCells) -> Array | None:
+    def unexplained_depths(self, cells: DistinctCells) -> list[Array]:
         """The part of log depth that is not known to be biology, in the solver's order."""
         if self.depth is None:
-            return None
+            return []
         if self.shift_unknown:  # a direction that follows depth may be the shift
-            return cells.order.to_solver(np.log(self.depth) - np.log(self.depth).mean())
-        return cells.order.to_solver(depth_term.unexplained(self.depth, self.representation.points))
+            return [cells.order.to_solver(np.log(self.depth) - np.log(self.depth).mean())]
+        unexplained = depth_term.unexplained(self.depth, self.representation.points)
+        return [cells.order.to_solver(unexplained)]
 
     def lengths(self, edges: Edges) -> Array:
         """The distances that scanpy would give: in the coordinates as the user sees them."""
@@ -137,8 +150,9 @@ class GivenDistances:
         check_distinct(cells.n, owner.n_obs)
         return cells
 
-    def unexplained_depth(self, cells: DistinctCells) -> None:
+    def unexplained_depths(self, cells: DistinctCells) -> list[Array]:
         """Distances say nothing of depth."""
+        return []
 
     def lengths(self, edges: Edges) -> Array:
         """The given distances."""

@@ -14,6 +14,7 @@ from dsscanpy._core.depth.depth_shift import DepthShift
 from dsscanpy._errors import InputError
 from dsscanpy._store import keys, migration
 from dsscanpy._store.graph.adjustment import Adjustment, DepthCorrection
+from dsscanpy._store.graph.modalities import Modality
 from dsscanpy._store.graph.representation import Location
 from dsscanpy._store.record_kinds import Kind, kind_of
 
@@ -99,6 +100,8 @@ class GraphRecord:
     upper_triangle: Csr | None
     # The partition that the search used. It only saves later calls time, so it may be missing.
     list_of_cell: Array | None = None
+    # If there are any, the representation is their joined columns.
+    modalities: tuple[Modality, ...] = ()
     # What tools add: further one-bandwidth solves by name, and the arguments of their last runs.
     scalings: Mapping[str, Scaling] = field(default_factory=dict)
     noise: EstimatorRun | None = None
@@ -140,6 +143,7 @@ class GraphRecord:
             graph_fingerprint=str(saved["graph_fingerprint"]),
             upper_triangle=saved.get("upper_triangle"),
             list_of_cell=_read_lists(saved),
+            modalities=modalities_of(saved),
             scalings=scalings,
             noise=_read_estimator(tools["noise"]) if "noise" in tools else None,
             density=_read_estimator(tools["density"]) if "density" in tools else None,
@@ -192,6 +196,7 @@ class GraphRecord:
             "graph_fingerprint": self.graph_fingerprint,
             "upper_triangle": self.upper_triangle,
             "list_of_cell": self.list_of_cell,
+            "modalities": _modality_entries(self.modalities) or None,
         }
         if isinstance(self.affinity, Adaptive):
             entries |= _adaptive_entries(self.affinity)
@@ -209,6 +214,40 @@ class GraphRecord:
             tools["diffmap"] = asdict(self.diffmap)
         groups = {"scalings": {name: asdict(one) for name, one in scalings.items()}, "tools": tools}
         return {name: group for name, group in groups.items() if group}
+
+
+def modalities_of(saved: Mapping[str, Any]) -> tuple[Modality, ...]:
+    """Those of our part of a graph's entry, in the order of their columns, which a file loses."""
+    ordered = sorted(saved.get("modalities", {}).items(), key=lambda item: int(item[1]["place"]))
+    return tuple(
+        Modality(
+            name=name,
+            member=str(one["member"]),
+            source=keys.typed(Location, one["representation"]),
+            fingerprint=str(one["fingerprint"]),
+            origin=str(one["origin"]),
+            adjustment=_read_adjustment(one[keys.CORRECTIONS]),
+            weight=float(one["weight"]),
+            scale=float(one["scale"]),
+        )
+        for name, one in ordered
+    )
+
+
+def _modality_entries(modalities: tuple[Modality, ...]) -> dict[str, Any]:
+    return {
+        one.name: {
+            "place": place,
+            "member": one.member,
+            "representation": asdict(one.source),
+            "fingerprint": one.fingerprint,
+            "origin": one.origin,
+            keys.CORRECTIONS: _adjustment_entries(one.adjustment),
+            "weight": one.weight,
+            "scale": one.scale,
+        }
+        for place, one in enumerate(modalities)
+    }
 
 
 def _adaptive_entries(affinity: Adaptive) -> dict[str, Any]:

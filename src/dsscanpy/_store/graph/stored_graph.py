@@ -14,16 +14,15 @@ from dsscanpy._core.affinity.one_bandwidth.scaling import HeadStart
 from dsscanpy._core.sparse import csr
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._errors import InputError, StaleGraphError
-from dsscanpy._store import keys, matrices, scanpy_version
-from dsscanpy._store.call import arguments
+from dsscanpy._store import keys, matrices
+from dsscanpy._store.call import arguments, messages
 from dsscanpy._store.components import provenance
-from dsscanpy._store.components.record import CellValues, PcaRecord
-from dsscanpy._store.components.study_design import RemovedEffects
 from dsscanpy._store.graph import representation
 from dsscanpy._store.graph.inputs import Coordinates, GivenDistances
+from dsscanpy._store.graph.modalities import Modality, member_of
 from dsscanpy._store.graph.record import GraphRecord
 from dsscanpy._store.graph.representation import Location
-from dsscanpy._store.keys import GraphKeys, PcaKeys
+from dsscanpy._store.keys import GraphKeys
 from dsscanpy._store.record_kinds import Kind, records_of
 
 if TYPE_CHECKING:
@@ -106,6 +105,22 @@ class Graph:
             return None
         return provenance.of_graph(self.adata, self.representation.source, self.record.origin)
 
+    def of_modality(self, modality: Modality) -> Graph:
+        """A stand-in with that modality's own coordinates, for estimates and for placing cells."""
+        owner = member_of(self.adata, modality.member)
+        with messages.naming(modality.name):
+            found = _unchanged(owner, self.where, modality.source, modality.fingerprint)
+        record = replace(
+            self.record,
+            settings=replace(self.record.settings, kernel="adaptive"),  # so no solve is its own
+            source=modality.source,
+            origin=modality.origin,
+            list_of_cell=None,
+            modalities=(),
+            scalings={},
+        )
+        return Graph(owner, self.where, record, found)
+
     def whole_kernel(self) -> Csr:
         """Every entry of a one-bandwidth graph, whatever was stored."""
         return cast("OneBandwidth", self.affinity).whole(self.cells, self.record.n_neighbors)
@@ -170,16 +185,8 @@ def read(adata: AnnData, neighbors_key: str | None) -> Graph:
         raise StaleGraphError(
             _stale(where, f"it has {record.n_cells} cells, `adata` {adata.n_obs}")
         )
-    coordinates = None
-    if (source := record.source) is not None:
-        if source.find(adata) is None:
-            raise StaleGraphError(_stale(where, f"`{source}` is gone"))
-        try:
-            coordinates = representation.read(adata, source)
-        except InputError as error:
-            raise StaleGraphError(_stale(where, f"`{source}` has changed")) from error
-        if coordinates.fingerprint != record.fingerprint:
-            raise StaleGraphError(_stale(where, f"the cells' order or `{source}` has changed"))
+    source = record.source
+    coordinates = None if source is None else _unchanged(adata, where, source, record.fingerprint)
     graph = Graph(adata, where, record, coordinates)
     _ = graph.weights
     return graph
@@ -215,6 +222,20 @@ def points_of_any(adata: AnnData, neighbors_key: str | None) -> Array | Csr | No
     return None if key is None else representation.read(adata, Location("obsm", key)).points
 
 
+def _unchanged(
+    adata: AnnData, where: GraphKeys, source: Location, fingerprint: str | None
+) -> Representation:
+    if source.find(adata) is None:
+        raise StaleGraphError(_stale(where, f"`{source}` is gone"))
+    try:
+        coordinates = representation.read(adata, source)
+    except InputError as error:
+        raise StaleGraphError(_stale(where, f"`{source}` has changed")) from error
+    if coordinates.fingerprint != fingerprint:
+        raise StaleGraphError(_stale(where, f"the cells' order or `{source}` has changed"))
+    return coordinates
+
+
 def _stale(where: GraphKeys, reason: str) -> str:
     return f"The graph in `uns[{where.uns!r}]` is stale: {reason}. Run `ds.pp.neighbors` again."
 
@@ -227,26 +248,3 @@ def _only_pruned(stored: Csr, original: Csr) -> bool:
         and not lost.multiply(stored).count_nonzero()
         and lost.multiply(original).max() <= min(stored.data.min(), _MOST_PRUNED * original.max())
     )
-
-
-def removed_effects(adata: AnnData, neighbors_key: str | None) -> RemovedEffects:
-    """What `pp.pca` corrected, if a graph of any tool was built on its components."""
-    where = _pca_behind(adata, neighbors_key)
-    record = PcaRecord.read(adata, where) if where else None
-    return record.removed if record else RemovedEffects()
-
-
-def cell_values(adata: AnnData, neighbors_key: str | None) -> CellValues | None:
-    """What that `pp.pca` keeps for each cell. Unlike its record, this survives a join."""
-    where = _pca_behind(adata, neighbors_key)
-    return CellValues.read(adata, where) if where else None
-
-
-def _pca_behind(adata: AnnData, neighbors_key: str | None) -> PcaKeys | None:
-    entry = adata.uns[locate(adata, neighbors_key).uns]
-    source = GraphRecord.source_of(entry)
-    params = entry.get("params", {})
-    key = source.key if source else params.get("use_rep")
-    if key is None and keys.RECORD not in entry and params.get("n_pcs") != 0:  # scanpy's default
-        key = scanpy_version.default_representation(adata)
-    return provenance.by_name(adata, key) if isinstance(key, str) and key else None

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, Literal
 
+from dsscanpy._store import keys
 from dsscanpy._store.call import accessors, arguments, destination, execution, lazy
 from dsscanpy.pp._neighbors.options import NeighborsOptions, check_scanpys_own, check_surroundings
 from dsscanpy.pp._neighbors.solving import NeighborsResult, solve
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
+    from collections.abc import Mapping, Sequence
 
     from anndata import AnnData
 
@@ -23,7 +24,8 @@ def neighbors(
     n_pcs: int | None = None,
     *,
     use: Any = None,
-    use_rep: str | None = None,
+    use_rep: str | Sequence[str] | None = None,
+    modality_weights: Mapping[str, float] | Sequence[float] | None = None,
     layer: str | None = None,
     distances: Any = None,
     metric: Literal["euclidean", "cosine"] | None = "euclidean",
@@ -61,7 +63,7 @@ def neighbors(
     Parameters
     ----------
     adata
-        The cells.
+        The cells. Of a MuData, all modalities are joined into one graph.
     n_neighbors
         The size of a neighbourhood, counting the cell itself.
     n_pcs
@@ -72,6 +74,12 @@ def neighbors(
     use_rep
         A key of ``obsm``, or ``"X"``. By default ``X_ds_pca``; without it scanpy's rule, except
         that raw counts with no PCA get :func:`~dsscanpy.pp.pca`, also those of a small panel.
+        A list joins several. For a MuData it may hold modalities too, as ``"rna"`` or
+        ``"atac:X_lsi"``.
+    modality_weights
+        What each joined modality counts for, by name or in their order; 0 leaves one out. Each is
+        first scaled by its own noise. By default its weight is the share of its variance that is
+        not noise.
     layer
         A layer to use as the representation, such as ``"proportions"``.
     distances
@@ -120,7 +128,8 @@ def neighbors(
     -------
     Writes ``obsp["connectivities"]`` (``W``), ``obsp["distances"]`` (each cell's
     ``n_neighbors − 1`` heaviest neighbours before any evening, nearest first, at their distance in
-    the representation by ``metric``) and ``uns["neighbors"]``.
+    the representation by ``metric``) and ``uns["neighbors"]``. Joined modalities go to
+    ``obsm["X_ds_joint"]``, and their weights to ``uns["neighbors"]["params"]["modality_weights"]``.
 
     Examples
     --------
@@ -136,16 +145,17 @@ def neighbors(
     where, seed = accessors.graph_keys(out, key_added, copy=copy), arguments.seed(random_state, rng)
     use_rep, layer = accessors.representation(use, use_rep, layer)
     depth = accessors.column(adata, "depth", depth)
-    options = NeighborsOptions(n_neighbors, n_pcs, use_rep, layer, distances, metric, depth,
-                               bandwidth, perplexity, exact, tol, transformer, seed)  # fmt: skip
+    options = NeighborsOptions(n_neighbors, n_pcs, use_rep, modality_weights, layer, distances,
+                               metric, depth, bandwidth, perplexity, exact, tol, transformer,
+                               seed)  # fmt: skip
     check_surroundings(adata, where)
     with execution.computing("neighbors", adata):
-        given = options.read(adata)
+        given = options.read(adata, keys.joint(where.uns if where else keys.NEIGHBORS))
         cells = given.cells(adata, options.plan(given), seed)
         graph = solve(given, cells, options.request(given, cells), options.settings)
     if where is None:
         return NeighborsResult(graph.weights, graph.distances)
     adata = destination.target(adata, copy=copy)
     given.write(adata)
-    graph.write(adata, where, options.scanpy_params(graph.record.source))
+    graph.write(adata, where, options.scanpy_params(graph.record))
     return adata if copy else None

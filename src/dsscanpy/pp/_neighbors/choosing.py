@@ -67,7 +67,14 @@ def _repeats_our_components(adata: AnnData, key: str) -> bool:
 
 
 def read_coordinates(
-    adata: AnnData, use_rep: Any, layer: str | None, n_pcs: int | None, metric: str, seed: int
+    adata: AnnData,
+    use_rep: Any,
+    layer: str | None,
+    n_pcs: int | None,
+    metric: str,
+    seed: int,
+    *,
+    joined: bool,
 ) -> Coordinates:
     """Choose the representation and read it. A PCA that is missing is run, but not yet written."""
     source = choose(adata, use_rep, layer, n_pcs, metric)
@@ -75,7 +82,7 @@ def read_coordinates(
         made_by = provenance.for_new_graph(adata, source)
         found = Coordinates(representation.read(adata, source), made_by)
     elif adata.n_vars <= sc.settings.N_PCS:
-        found = _of_small_panel(adata, n_pcs, metric, seed)
+        found = (_with_our_pca if joined else _of_small_panel)(adata, n_pcs, metric, seed)
     elif checked_counts.look_like_counts(adata.X):
         found = _with_our_pca(adata, n_pcs, metric, seed)
     else:

@@ -16,18 +16,19 @@ from dsscanpy._errors import ArgumentWarning, GraphWarning, InputError, Provenan
 from dsscanpy._store import key_clashes, keys
 from dsscanpy._store.call import arguments, execution, messages
 from dsscanpy._store.graph import inputs
-from dsscanpy._store.graph.record import SolveSettings
+from dsscanpy._store.graph.record import GraphRecord, SolveSettings
 from dsscanpy._store.key_clashes import Footprint
-from dsscanpy.pp._neighbors import choosing, given_distances
+from dsscanpy.pp._neighbors import choosing, given_distances, joining
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from anndata import AnnData
 
     from dsscanpy._core.geometry.distinct_cells import DistinctCells
     from dsscanpy._core.plan import Plan
     from dsscanpy._store.graph.adjustment import Wanted
     from dsscanpy._store.graph.inputs import Coordinates, GivenDistances
-    from dsscanpy._store.graph.representation import Location
 
 # A pair takes its distance, its weight, its column, and one more float64.
 _EXACT_BYTES_PER_PAIR = 28
@@ -41,7 +42,8 @@ class NeighborsOptions:
 
     n_neighbors: int
     n_pcs: int | None
-    use_rep: str | None
+    use_rep: str | Sequence[str] | None
+    modality_weights: Any
     layer: str | None
     distances: Any
     metric: str | None
@@ -64,7 +66,7 @@ class NeighborsOptions:
         arguments.check_positive("tol", self.tol)
         if self.n_pcs is not None:
             arguments.check_integer("n_pcs", self.n_pcs, low=0)
-        replaced = ("use_rep", "layer", "n_pcs", "transformer")
+        replaced = ("use_rep", "modality_weights", "layer", "n_pcs", "transformer")
         names = ", ".join(f"`{name}`" for name in replaced if getattr(self, name) is not None)
         if self.distances is not None and names:
             msg = f"`distances` replaces the representation and the search: leave out {names}."
@@ -84,15 +86,14 @@ class NeighborsOptions:
         """Whether each cell gets its own bandwidth."""
         return self.settings.kernel == "adaptive"
 
-    def read(self, adata: AnnData) -> Coordinates | GivenDistances:
-        """What the graph is to be built on."""
+    def read(self, adata: AnnData, joint_key: str) -> Coordinates | GivenDistances:
+        """What the graph is to be built on. Joined modalities will go to `obsm[joint_key]`."""
         self._check_size(adata.n_obs)
         if self.distances is not None:
             return inputs.GivenDistances(given_distances.read(adata, self.distances))
-        found = choosing.read_coordinates(
-            adata, self.use_rep, self.layer, self.n_pcs, str(self.metric), self.seed
-        )
-        return found.discounting_depth(adata, self.depth) if self.adaptive else found
+        if asked := joining.parts_asked(adata, self.use_rep, self.modality_weights):
+            return joining.joined(adata, asked, self._of_modality, joint_key, self.seed)
+        return self._coordinates(adata, self.use_rep, self.n_pcs, joined=False)
 
     def plan(self, given: Coordinates | GivenDistances) -> Plan:
         """The path that the solver takes."""
@@ -112,23 +113,41 @@ class NeighborsOptions:
             perplexity=_capped_perplexity(self.perplexity, cells),
             bandwidth=None if isinstance(self.bandwidth, str) else float(self.bandwidth),
             tolerance=self.tol,
-            depth=given.unexplained_depth(cells),
+            depths=given.unexplained_depths(cells),
             noisy=given.noisy,
         )
 
-    def scanpy_params(self, source: Location | None) -> dict[str, Any]:
+    def scanpy_params(self, record: GraphRecord) -> dict[str, Any]:
         """What scanpy's `umap` and `ingest` read, and need to find the representation again.
 
         A default `X_pca` stays unnamed, or `sc.tl.ingest` would no longer project new cells on it.
         """
-        params = {"method": "umap", "metric": self.metric, "random_state": self.seed}
-        if self.n_pcs is not None:
+        source, joined = record.source, bool(record.modalities)
+        metric = self.metric if source is None else source.metric
+        params = {"method": "umap", "metric": metric, "random_state": self.seed}
+        # Joined modalities were cut beforehand.
+        if self.n_pcs is not None and not joined:
             params["n_pcs"] = int(self.n_pcs)
         if source is not None and (self.use_rep is not None or source.key not in keys.SCANPY_PCA):
             params["use_rep"] = source.key if source.slot == "obsm" else "X"
         if source is not None and source.slot == "layers":
             params["layer"] = source.key  # scanpy 1.13 reads this first
         return params
+
+    def _coordinates(
+        self, adata: AnnData, use_rep: Any, n_pcs: int | None, *, joined: bool
+    ) -> Coordinates:
+        metric = str(self.metric)
+        found = choosing.read_coordinates(
+            adata, use_rep, self.layer, n_pcs, metric, self.seed, joined=joined
+        )
+        return found.discounting_depth(adata, self.depth) if self.adaptive else found
+
+    def _of_modality(self, adata: AnnData, use_rep: str | None) -> Coordinates:
+        """A modality with fewer columns than `n_pcs` gives all of them."""
+        source = choosing.choose(adata, use_rep, self.layer, None, str(self.metric))
+        width = adata.n_vars if source is None else np.shape(source.find(adata))[-1]
+        return self._coordinates(adata, use_rep, self.n_pcs and min(self.n_pcs, width), joined=True)
 
     def _check_kernel(self) -> None:
         if isinstance(self.bandwidth, str):

@@ -59,6 +59,8 @@ class FinishedGraph:
         adata.obsp[where.connectivities] = self.weights
         if where.distances is not None:
             adata.obsp[where.distances] = self.distances
+        if weights := {one.name: one.weight for one in self.record.modalities}:
+            scanpy_params = {**scanpy_params, "modality_weights": weights}
         self.record.keeping_tools(adata, where).write(adata, where, scanpy_params)
 
 
@@ -103,6 +105,7 @@ def solve(
         graph_fingerprint=matrices.fingerprint(weights),
         upper_triangle=None if settings.exact else Edges.of(weights).upper_triangle(weights.data),
         list_of_cell=cells.list_of_cell,
+        modalities=given.modalities if isinstance(given, Coordinates) else (),
     )
     return FinishedGraph(weights, distances, record)
 

@@ -10,6 +10,7 @@ import numpy as np
 from dsscanpy._core.batches import missing_genes, study
 from dsscanpy._core.pca import genes as gene_model
 from dsscanpy._core.pca import model as pca
+from dsscanpy._core.pca import panels
 from dsscanpy._core.pca.blocks import summarise
 from dsscanpy._core.pca.genes import FEWEST_CELLS
 from dsscanpy._errors import (
@@ -71,6 +72,9 @@ def compute(
     used = chosen & source.counted & (source.summary.n_cells >= FEWEST_CELLS)
     n_comps = _capped(n_comps, adata.n_obs, int(used.sum()))
     genes = gene_model.fit(source.summary, source.counted, used)
+    if panels.is_logged(source.summary, genes):
+        messages.note("these vary as a panel of antibodies does, so each gets a log")
+        genes = panels.logged(source.blocks, source.summary, genes)
     if request is None or design is None:
         model = pca.fit(source.blocks, source.summary, genes, n_comps, seed)
         projection, removed = pca.project(source.blocks, model), RemovedEffects()
@@ -150,7 +154,8 @@ def _features(adata: AnnData, matrix: CountMatrix, mask: Array | None) -> tuple[
     if mask is not None:
         if not names.equals(adata.var_names):
             mask = names.isin(adata.var_names[mask])
-        return matrix.in_depth | mask, mask
+        # Antibodies or peaks that stand beside genes have a depth of their own.
+        return (matrix.in_depth | mask if (mask & genes).any() else mask), mask
     if adata.n_vars and not genes.any():
         msg = "No feature is gene expression. At least 1 gene is needed, or `mask_var` to choose."
         raise InputError(msg)
@@ -172,7 +177,7 @@ def _capped(n_comps: int | None, n_cells: int, n_genes: int) -> int:
         )
         raise InputError(msg)
     most = min(n_cells - 1, n_genes)
-    if n_comps is None:
+    if n_comps in (None, DEFAULT_COMPONENTS):
         return min(DEFAULT_COMPONENTS, most)
     if n_comps > most:
         messages.warn(

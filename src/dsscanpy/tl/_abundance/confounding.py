@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from dsscanpy._core.clusters import groups
 from dsscanpy._errors import DesignError, DesignWarning
 from dsscanpy._store.call import messages
-from dsscanpy._store.graph.stored_graph import cell_values, removed_effects
+from dsscanpy._store.graph import fits
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -25,10 +25,9 @@ _CONFOUNDED = 0.9
 
 def refuse_preserved(adata: AnnData, conditions: Conditions, neighbors_key: str | None) -> None:
     """Refuse components whose batches were matched within levels that follow the condition."""
-    values = cell_values(adata, neighbors_key)
-    if values is None or not np.ptp(values.level):
-        return
-    if _is_confounded(conditions, _of_labels(pd.DataFrame({"level": values.level}))):
+    values = (fit.values for fit in fits.behind(adata, neighbors_key))
+    levels = [one.level for one in values if one is not None and np.ptp(one.level)]
+    if any(_is_confounded(conditions, _of_labels(pd.DataFrame(one))) for one in levels):
         msg = (
             f"The graph was corrected with a `preserve` that follows {conditions.column!r}. That "
             "makes the replicates of a condition alike and keeps their mean batch effect, so the "
@@ -40,7 +39,12 @@ def refuse_preserved(adata: AnnData, conditions: Conditions, neighbors_key: str 
 
 def warn(adata: AnnData, conditions: Conditions, neighbors_key: str | None) -> None:
     """Warn if the components were corrected for something that follows the condition."""
-    removed = removed_effects(adata, neighbors_key)
+    for fit in fits.behind(adata, neighbors_key):
+        _warn_of_fit(fit, conditions)
+
+
+def _warn_of_fit(fit: fits.Fit, conditions: Conditions) -> None:
+    adata, removed = fit.owner, fit.removed
     covariates = removed.covariates.columns if removed.covariates else ()
     for what, argument, columns, basis_of in (
         ("batches", "batch_key", removed.batch_columns, _of_labels),
@@ -55,7 +59,7 @@ def warn(adata: AnnData, conditions: Conditions, neighbors_key: str | None) -> N
         elif columns and _is_confounded(conditions, basis_of(adata.obs[list(columns)])):
             _warn_of(f"the {what} in {list(columns)}", conditions, argument)
     # A join keeps each cell's batch, and loses the names of their columns.
-    values = None if removed.batch_columns else cell_values(adata, neighbors_key)
+    values = None if removed.batch_columns else fit.values
     if values is not None and _is_confounded(conditions, _of_labels(pd.DataFrame(values.batch))):
         _warn_of("batches", conditions, "batch_key")
 

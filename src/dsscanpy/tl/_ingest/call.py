@@ -13,11 +13,10 @@ from dsscanpy._errors import InputError
 from dsscanpy._store import key_clashes, keys
 from dsscanpy._store.call import arguments, destination, execution, lazy
 from dsscanpy._store.components.study_design import Batches
-from dsscanpy._store.graph import cell_outputs, paper_solves, stored_graph
+from dsscanpy._store.graph import cell_outputs, stored_graph
 from dsscanpy._store.graph.record import EstimatorRun
 from dsscanpy._store.record_kinds import Kind, records_of
-from dsscanpy.tl._ingest import label_transfer, novelty, placing
-from dsscanpy.tl._ingest.estimates import extended_diffmap, noise_and_density
+from dsscanpy.tl._ingest import estimates, joint, label_transfer, novelty, placing
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
@@ -57,6 +56,7 @@ def ingest(
     adata
         The new cells, with counts wherever :func:`~dsscanpy.pp.pca` would find them. If the
         reference was built on someone else's ``use_rep``, they need that key in ``obsm`` instead.
+        If its graph joins modalities, they need all of those.
     adata_ref
         The reference, with a graph from :func:`~dsscanpy.pp.neighbors`.
     obs
@@ -127,7 +127,7 @@ def ingest(
         if stored.representation is None:
             msg = "A reference built from `distances=` has no coordinates to map on. Use `use_rep`."
             raise InputError(msg)
-        new = placing.place(
+        new, parts = joint.place(
             adata, stored, placing.PlacingOptions(layer, check_counts, batches, align)
         )
         if batches is not None and new.mapped is None:
@@ -146,14 +146,12 @@ def ingest(
         links, rows = stored.affinity.extend(beside, stored.record.n_neighbors)
         weights = beside.to_caller(rows)
         runs = stored.record.noise or EstimatorRun(), stored.record.density or EstimatorRun()
-        if stored.record.adjustment:  # the estimators work on the coordinates as given
-            beside = NewCells.beside(
-                stored.cells, stored.representation.points, new.representation.points
-            )
-            solved = paper_solves.scaling_of(stored, runs[0].bandwidth)
-            links = beside.link(solved.potential, solved.bandwidth, int(links.edges.degree.max()))
-        within, density = noise_and_density(stored, beside, links, *runs)
-        noise = cell_outputs.noise_columns(within, new.representation, new.outside)
+        most = int(links.edges.degree.max())
+        if stored.record.adjustment:
+            beside, links = estimates.links_as_given(stored, new.representation, runs[0], most)
+        within, density = estimates.noise_and_density(stored, beside, links, *runs)
+        noise = {p.modality.name: estimates.noise_of_modality(p, runs[0], most) for p in parts}
+        noise[""] = cell_outputs.noise_columns(within, new.representation, new.outside)
         density_key = keys.column("density", key_added) if key_added else runs[1].key
         columns: dict[str, Any] = {density_key or keys.column("density"): density}
         if new.aligned is not None:
@@ -163,8 +161,9 @@ def ingest(
         columns[keys.column("novelty", key_added)] = scores
         if new.mapped is not None:
             novelty.report_batches(new.mapped, batches, scores)
-        if new.foreign:
-            novelty.warn_of_another_space(new.representation, stored.representation, scores)
+        for own, query in [(stored, new), *((p.stored, p.query) for p in parts)]:
+            if query.foreign and own.representation is not None:
+                novelty.warn_of_another_space(query.representation, own.representation, scores)
         evened = isinstance(stored.affinity, Adaptive) and stored.affinity.evened
         for name in names:
             carried = label_transfer.carry(
@@ -174,7 +173,7 @@ def ingest(
         for name in [keys.pseudotime(None), *records_of(adata_ref, Kind.PSEUDOTIME)]:
             if name in adata_ref.obs and name not in names:
                 columns[name] = transfer.average(weights, adata_ref.obs[name].to_numpy(float))
-        if (diffusion := extended_diffmap(stored, weights)) is not None:
+        if (diffusion := estimates.extended_diffmap(stored, weights)) is not None:
             key_clashes.check_diffmap(adata, diffusion[2])
         layouts = {
             key: transfer.median(weights, np.asarray(adata_ref.obsm[key])).astype(np.float32)
@@ -183,7 +182,7 @@ def ingest(
         }
 
     adata = destination.target(adata, copy=copy)
-    new.write(adata)
+    joint.write(adata, new, parts)
     cell_outputs.write_noise(adata, noise, key_added or runs[0].key)
     for name, values in columns.items():
         adata.obs[name] = values

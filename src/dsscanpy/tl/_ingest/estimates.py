@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, cast
 
 from dsscanpy._core.affinity.new_cells import NewCells
 from dsscanpy._core.affinity.one_bandwidth.estimators import Estimates, standard_density
@@ -16,6 +17,8 @@ from dsscanpy._store.graph.record import DiffmapRun, EstimatorRun
 if TYPE_CHECKING:
     from dsscanpy._core.affinity.new_cells import Links
     from dsscanpy._core.types import Array, Csr
+    from dsscanpy._store.graph.representation import Representation
+    from dsscanpy.tl._ingest.joint import PlacedModality
 
 
 def noise_and_density(
@@ -37,6 +40,24 @@ def noise_and_density(
         return first.noise(noise.dim), standard_density(new.cells, epsilon, density.dim, links)
     second = first if (density.s, epsilon) == (first.s, first.bandwidth) else estimates(density)
     return first.noise(noise.dim), second.density(density.dim)
+
+
+def links_as_given(
+    stored: stored_graph.Graph, new: Representation, run: EstimatorRun, k: int
+) -> tuple[NewCells, Links]:
+    """The new cells' `k` links in the coordinates as given, on which the estimators work."""
+    reference = cast("Representation", stored.representation).points
+    beside = NewCells.beside(stored.cells, reference, new.points)
+    solved = paper_solves.scaling_of(stored, run.bandwidth)
+    return beside, beside.link(solved.potential, solved.bandwidth, k)
+
+
+def noise_of_modality(part: PlacedModality, run: EstimatorRun, k: int) -> dict[str, Array]:
+    """The columns that `tl.noise` gives that modality of the reference."""
+    run, new = replace(run, bandwidth=None), part.query
+    beside, links = links_as_given(part.stored, new.representation, run, k)
+    found = Estimates.of_new(beside.cells, links, paper_solves.scaling_of(part.stored), run.s)
+    return cell_outputs.noise_columns(found.noise(run.dim), new.representation, new.outside)
 
 
 def extended_diffmap(

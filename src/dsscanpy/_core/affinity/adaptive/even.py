@@ -57,8 +57,8 @@ def even(solution: Solution, floor: float) -> Array:
 
     workers.run_local(move, heavy.spans)
     # Flattening took the depth term out with the rest.
-    if solution.contrast is not None:
-        values = np.maximum(depth_term.repelled(heavy, values, solution.contrast), floor)
+    for contrast in solution.contrasts:
+        values = np.maximum(depth_term.repelled(heavy, values, contrast), floor)
     out = solution.log_weights.copy()
     out[kept] = values
     return out

@@ -55,7 +55,8 @@ class Solution:
     bandwidth: Array
     perplexity: float
     depth_repulsion: float
-    contrast: Array | None
+    # There are as many as modalities with a depth. The `depth_repulsion` is that of the first.
+    contrasts: list[Array]
     edges: Edges
     log_weights: Array
     recall: float
@@ -69,10 +70,12 @@ def solve(cells: DistinctCells, request: KernelRequest) -> Solution:
     perplexity = request.perplexity or max(2, min(max(n_neighbors, 3), (cells.n - 1) / 2))
     start = initial_potential.estimate(cells.geometry)
     rows, recall, rounds = _search_and_sweep(cells, start, perplexity)
-    contrast = None
-    if request.depth is not None:
+    contrasts = []
+    if request.depths:
         weights = rows.edges.matrix(np.exp(rows.log_weights()))
-        rows.set_contrast(contrast := depth_term.local_contrast(request.depth, weights))
+        depths = depth_term.uncorrelated(request.depths)
+        contrasts = [depth_term.local_contrast(depth, weights) for depth in depths]
+        rows.set_contrast(contrasts[0])
         del weights
     rows.sweep(_FINAL_SWEEPS)
     rows.sweep(_BALANCING_SWEEPS, adapt=False)
@@ -82,14 +85,17 @@ def solve(cells: DistinctCells, request: KernelRequest) -> Solution:
         columns = search.heaviest(cells, ranking, n_neighbors, cells.plan.edge_search).columns
         edges = Edges.directed(columns, cells.n).union(rows.edges).symmetric()
         rows.move_to(edges, cells.geometry.costs(edges, rows.origin, rows.origin))
+    log_weights = rows.log_weights()
+    if len(contrasts) > 1:
+        log_weights = depth_term.each_repelled(rows.edges, log_weights, contrasts)
     return Solution(
         potential=rows.potential,
         bandwidth=rows.bandwidth,
         perplexity=float(perplexity),
         depth_repulsion=rows.repulsion,
-        contrast=contrast,
+        contrasts=contrasts,
         edges=rows.edges,
-        log_weights=rows.log_weights(),
+        log_weights=log_weights,
         recall=recall,
         sweeps=rounds * _ROUND_SWEEPS + _FINAL_SWEEPS + _BALANCING_SWEEPS,
         tied=start.tied,

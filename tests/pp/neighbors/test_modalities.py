@@ -1,0 +1,266 @@
+"""One graph from several modalities, against known types and against each modality alone."""
+
+import numpy as np
+import pytest
+import scanpy as sc
+from anndata import AnnData
+
+import dsscanpy as ds
+
+from support import makers, modalities, scores
+from support.checks import assert_doubly_stochastic, raises, refused, snapshot, weights
+from support.environment import public, uses_umap
+from support.small import cloud, graph_of, with_own_coordinates
+
+mudata = pytest.importorskip("mudata")
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning:mudata")
+
+
+def joined(parts=None, **options):
+    mdata = mudata.MuData(parts or modalities.simulated())
+    mdata.obs["label"] = mdata["rna"].obs["label"]
+    ds.pp.neighbors(mdata, **options)
+    return mdata
+
+
+def alone(adata):
+    ds.pp.neighbors(adata := adata.copy())
+    return adata
+
+
+def weights_in(adata):
+    return dict(adata.uns["neighbors"]["params"]["modality_weights"])
+
+
+def test_types_that_neither_modality_can_tell_are_found():
+    mdata = joined()
+    assert_doubly_stochastic(mdata)
+    assert min(scores.transition_error(alone(one)) for one in mdata.mod.values()) > 0.45
+    assert scores.transition_error(mdata) < 0.02
+    ds.tl.clusters(mdata)
+    assert len(mdata.obs.groupby(["label", "ds_clusters"], observed=True)) == 6
+    assert mdata.obs["ds_clusters"].nunique() == 6
+
+
+def test_a_list_gives_an_anndata_the_same_graph():
+    parts = modalities.simulated()
+    both = sc.concat(list(parts.values()), axis=1, merge="same")
+    both.var["feature_types"] = ["Gene Expression"] * 150 + ["Antibody Capture"] * 10
+    ds.pp.pca(both, mask_var=np.arange(160) < 150)
+    ds.pp.pca(both, mask_var=np.arange(160) >= 150, key_added="X_adt")
+    ds.pp.neighbors(both, use_rep=["X_ds_pca", "X_adt"])
+    np.testing.assert_allclose(weights(both), weights(joined(parts)), atol=1e-3)
+    new = AnnData(both.X[:60], both.obs[:60][[]], both.var[["feature_types"]])
+    ds.tl.ingest(new, both, obs="label", align=False)
+    np.testing.assert_allclose(new.obsm["X_ds_joint"], both.obsm["X_ds_joint"][:60], atol=1e-4)
+
+
+def test_units_do_not_matter_and_a_weight_is_a_share_of_the_noise():
+    adata = graph_of(first := cloud(400))
+    adata.obsm["other"] = 1000 * (second := cloud(400, 12, seed=1))
+    ds.pp.neighbors(adata, use_rep=["rep", "other"], modality_weights={"other": 1, "rep": 3})
+    assert weights_in(adata) == {"rep": 0.75, "other": 0.25}
+    scaled = []
+    for points, share in ((first, 0.75), (second, 0.25)):
+        squares = np.sum((points[:, None] - points) ** 2, axis=2)
+        scaled.append(points * np.sqrt(share * 400 / np.sum(weights(graph_of(points)) * squares)))
+    np.testing.assert_allclose(adata.obsm["X_ds_joint"], np.hstack(scaled), rtol=0.02)
+
+
+def test_each_cells_own_noise_in_one_modality_cancels():
+    adata = graph_of(cloud(150))
+    extra = np.random.default_rng(0).uniform(0, 5, 150)
+    adata.obsm["other"] = with_own_coordinates(cloud(150, 3, seed=1), extra)
+    ds.pp.neighbors(adata, use_rep=["rep", "other"], modality_weights=[1, 1])
+    clean = graph_of(adata.obsm["X_ds_joint"][:, :9])
+    np.testing.assert_allclose(weights(adata), weights(clean), atol=1e-3)
+
+
+@pytest.mark.parametrize("n_features", [10, 500])
+def test_sampling_noise_counts_for_little(n_features):
+    rna = ds.datasets.simulated_counts(1000, 300, median_depth=300)
+    mdata = joined({"rna": rna, "noise": modalities.sampling_noise(rna.obs, n_features)})
+    assert weights_in(mdata)["noise"] < 0.05
+    assert scores.transition_error(mdata) < 1.03 * scores.transition_error(alone(rna))
+
+
+def test_the_depth_of_each_modality_is_discounted():
+    cells = makers.pure_types([700, 700])
+    halves = enumerate((cells[:, ::2].copy(), cells[:, 1::2].copy()))
+    parts = {("rna", "other")[k]: makers.thinned(half, seed=k) for k, half in halves}
+    for depth, holds in ((None, lambda r: abs(r) < 0.1), (False, lambda r: r > 0.2)):
+        walk = scores.walk(joined(parts, depth=depth))
+        for kept in (one.obs["log_kept"] for one in parts.values()):
+            assert holds(np.corrcoef(kept, walk @ kept)[0, 1])
+
+
+def test_modalities_and_their_representations_can_be_chosen():
+    parts = modalities.simulated()
+    parts["prot"].obsm["X_clr"] = modalities.clr(parts["prot"])
+    mdata = joined(parts, use_rep=["rna", "prot:X_clr"], n_pcs=20)
+    assert mdata.obsm["X_ds_joint"].shape[1] == 30
+    assert "X_ds_pca" not in parts["prot"].obsm
+    assert scores.transition_error(mdata) < 0.02
+    ds.pp.neighbors(mdata, modality_weights={"rna": 1, "prot": 0})
+    np.testing.assert_allclose(weights(mdata), weights(alone(parts["rna"])), atol=2e-3)
+
+
+def test_each_modality_gets_the_noise_that_it_has_alone():
+    ds.tl.noise(mdata := joined())
+    for name, one in mdata.mod.items():
+        ds.tl.noise(one := alone(one))
+        for column in ("ds_noise", "ds_signal", "ds_noise_ratio"):
+            np.testing.assert_allclose(mdata.obs[f"{column}_{name}"], one.obs[column], rtol=1e-4)
+    mdata["prot"].obsm["X_ds_pca"] = 2 * mdata["prot"].obsm["X_ds_pca"]
+    with raises(ds.StaleGraphError, "'prot'"):
+        ds.tl.noise(mdata)
+
+
+def test_a_saved_graph_maps_new_cells(tmp_path):
+    ds.tl.noise(mdata := joined())
+    mdata.write(tmp_path / "both.h5mu")
+    reference = mudata.read_h5mu(tmp_path / "both.h5mu")
+    assert weights_in(reference) == weights_in(mdata)
+    new = mudata.MuData(modalities.simulated(120, seed=1))
+    ds.tl.ingest(new, reference, obs="label")
+    assert np.mean(new.obs["label"] == new["rna"].obs["label"]) > 0.97
+    assert new.obs["ds_novelty"].median() < 1.25
+    for name in mdata.mod:
+        assert new[name].obsm["X_ds_pca"].shape[1] == mdata[name].obsm["X_ds_pca"].shape[1]
+        ratio = f"ds_noise_ratio_{name}"
+        assert new.obs[ratio].median() == pytest.approx(mdata.obs[ratio].median(), rel=0.15)
+    with refused(rna := modalities.simulated(60)["rna"], ds.InputError, "'prot'", "MuData"):
+        ds.tl.ingest(rna, reference)
+
+
+def test_features_of_either_modality_are_smoothed():
+    mdata = joined()
+    mdata["prot"].var_names = ["g0", *mdata["prot"].var_names[1:]]
+    for asked, name, column in (("p3", "prot", 3), ("rna:g0", "rna", 0), ("prot:g0", "prot", 0)):
+        counts = mdata[name].X[:, column].toarray().ravel()
+        pooled = ds.tl.smooth(mdata, asked, steps=3)[asked]
+        assert pooled.sum() == pytest.approx(counts.sum(), rel=1e-4)
+        assert pooled.std() < 0.9 * counts.std()
+    for asked in ("g0", ["g1", "p1"]):
+        with raises(ds.InputError, "one modality"):
+            ds.tl.smooth(mdata, asked)
+
+
+def test_abundance_finds_a_type_of_both_modalities_and_knows_their_corrections():
+    parts, generator = modalities.simulated(2400), np.random.default_rng(0)
+    lost = (parts["rna"].obs["label"] == "0").to_numpy()
+    treated = generator.random(2400) < np.where(lost, 0.15, 0.5)
+    mdata = joined(parts)
+    mdata.obs = mdata.obs.assign(
+        treated=treated, sample=4 * treated + generator.integers(4, size=2400)
+    )
+    ds.tl.abundance(mdata, "treated", sample_key="sample")
+    called = mdata.obs["ds_abundance_qvalue"] < 0.1
+    assert called[lost].mean() > 0.9
+    assert called[~lost].mean() < 0.05
+    assert ds.tl.abundance_by(mdata, "label")["lfc"].idxmin() == "0"
+    parts["prot"].obs["lane"] = treated.astype(str)
+    ds.pp.pca(parts["prot"], batch_key="lane")
+    ds.pp.neighbors(mdata)
+    with pytest.warns(ds.DesignWarning, match="'lane'"):
+        ds.tl.abundance(mdata, "treated", sample_key="sample")
+
+
+def test_pseudotime_follows_a_path_that_each_modality_sees_half_of():
+    generator, time = np.random.default_rng(0), np.linspace(0, 1, 600)
+    halves = {"rna": np.minimum(time, 0.5), "prot": np.maximum(time, 0.5)}
+    parts = {
+        name: AnnData(20 * half[:, None] * np.eye(1, 8) + generator.normal(0, 0.3, (600, 8)))
+        for name, half in halves.items()
+    }
+    for name, part in parts.items():
+        part.var_names = name + part.var_names
+    ds.pp.neighbors(mdata := mudata.MuData(parts))
+    ds.tl.pseudotime(mdata, "0")
+    assert np.corrcoef(mdata.obs["ds_pseudotime"], time)[0, 1] > 0.98
+    ds.tl.diffmap(mdata)
+    assert abs(np.corrcoef(mdata.obsm["X_diffmap"][:, 1], time)[0, 1]) > 0.95
+
+
+@uses_umap
+def test_scanpys_umap_keeps_the_types_apart():
+    sc.tl.umap(mdata := joined())
+    layout = graph_of(mdata.obsm["X_umap"])
+    layout.obs["label"] = mdata.obs["label"].to_numpy()
+    assert scores.transition_error(layout) < 0.03
+
+
+def _without_a_cell(prot):
+    return prot[1:].copy()
+
+
+def _reversed(prot):
+    return prot[::-1].copy()
+
+
+def _with_an_empty_cell(prot):
+    prot.X.data[: prot.X.indptr[1]] = 0
+    return prot
+
+
+def _without_counts_or_components(prot):
+    return AnnData(obs=prot.obs, var=prot.var)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "fact"),
+    [
+        (_without_a_cell, "lacks 1 of the 600"),
+        (_reversed, "order"),
+        (_with_an_empty_cell, "'c0'"),
+        (_without_counts_or_components, "no PCA"),
+    ],
+)
+def test_an_unfit_modality_is_named_and_nothing_changes(spoil, fact):
+    parts = modalities.simulated()
+    mdata = mudata.MuData({"rna": parts["rna"], "prot": spoil(parts["prot"])})
+    before = [snapshot(one) for one in mdata.mod.values()]
+    with raises(ds.InputError, "'prot'", fact):
+        ds.pp.neighbors(mdata)
+    assert [snapshot(one) for one in mdata.mod.values()] == before
+    assert not [key for key in (*mdata.uns, *mdata.obsp, *mdata.obsm) if key not in mdata.mod]
+
+
+@pytest.mark.parametrize(
+    ("options", "fact"),
+    [
+        ({"use_rep": "rep", "modality_weights": [1]}, "a list"),
+        ({"use_rep": []}, "use_rep"),
+        ({"use_rep": ["rep", "rep"]}, "once"),
+        ({"use_rep": ["rep", "gone"]}, "'gone'"),
+        ({"use_rep": ["rep", "X_ds_joint"]}, "joined"),
+        ({"use_rep": ["rep"], "modality_weights": {"rap": 1}}, "'rep'"),
+        ({"use_rep": ["rep"], "modality_weights": [0]}, "above 0"),
+        ({"use_rep": ["rep"], "modality_weights": [-1]}, "-1"),
+    ],
+)
+def test_bad_arguments(options, fact):
+    with refused(adata := graph_of(cloud()), ds.InputError, fact):
+        ds.pp.neighbors(adata, **options)
+
+
+def test_a_copy_or_a_return_leaves_the_modalities_alone():
+    mdata = mudata.MuData(modalities.simulated())
+    before = [snapshot(one) for one in mdata.mod.values()]
+    copy, returned = ds.pp.neighbors(mdata, copy=True), ds.pp.neighbors(mdata, out=True)
+    assert [snapshot(one) for one in mdata.mod.values()] == before
+    np.testing.assert_array_equal(weights(copy), returned.connectivities.toarray())
+    ds.tl.noise(copy)
+    ds.pp.neighbors(view := copy[:300])
+    assert (view.obsp["connectivities"].shape[0], copy.obsp["connectivities"].shape[0]) == (
+        300,
+        600,
+    )
+
+
+@pytest.mark.parametrize("thinned", [False, True])
+def test_real_antibodies_improve_on_either_modality(thinned):
+    public("tea")
+    mdata = joined(modalities.public("tea", thinned=thinned))
+    errors = [scores.transition_error(alone(one)) for one in mdata.mod.values()]
+    assert scores.transition_error(mdata) < min(errors)

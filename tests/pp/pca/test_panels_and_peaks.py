@@ -1,0 +1,79 @@
+"""Antibodies and peaks, against their usual recipes."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import pdist
+
+import dsscanpy as ds
+
+from support import makers, modalities, scores
+from support.environment import public
+from support.small import counts, graph_of
+
+
+def error_on(points, cells):
+    (graph := graph_of(points)).obs["label"] = cells.obs["label"].to_numpy()
+    return scores.transition_error(graph)
+
+
+def ours(cells, **options):
+    ds.pp.pca(cells, **options)
+    ds.pp.neighbors(cells)
+    return cells
+
+
+def test_a_panel_is_logged_by_the_formula_of_the_manual():
+    cells = modalities.simulated()["prot"]
+    cells.var["feature_types"] = "Antibody Capture"
+    depth = cells.X.toarray().sum(axis=1)
+    usual = cells.X.toarray() / depth[:, None] * np.median(depth)
+    level = np.exp(np.average(np.log1p(usual), axis=0, weights=depth))
+    fit = ours(cells).uns["ds_pca"]
+    shrinkage = np.sqrt(np.maximum(1 - fit["noise_edge"] / fit["variance"], 0.2))
+    ratios = pdist(cells.obsm["X_ds_pca"] / shrinkage) / pdist(np.log1p(usual / (level + 10)))
+    np.testing.assert_allclose(ratios, ratios.mean(), rtol=1e-3)
+    assert cells.uns["neighbors"]["ds"]["depth_repulsion"] == 0
+
+
+def test_genes_that_vary_by_sampling_are_not_logged_however_few_they_are():
+    assert "onset" not in ours(counts(300, 40, 2000)).uns["ds_pca"]["genes"]
+
+
+def test_the_predicted_noise_of_a_panel_is_that_of_sampling():
+    ds.pp.neighbors(cells := modalities.simulated()["prot"])
+    twins = []
+    for seed in (1, 2):
+        twin = modalities.simulated()["prot"]
+        twin.X.data = np.random.default_rng(seed).poisson(twin.X.data).astype(np.float32)
+        ds.tl.ingest(twin, cells, align=False)
+        twins.append(twin)
+    gaps = np.sum((twins[0].obsm["X_ds_pca"] - twins[1].obsm["X_ds_pca"]) ** 2, axis=1)
+    assert gaps.mean() / 2 == pytest.approx(twins[0].obs["ds_poisson_noise"].mean(), rel=0.25)
+
+
+def test_batches_of_ten_antibodies_mix_and_keep_their_types():
+    cells = modalities.with_stains(modalities.simulated(1200)["prot"])
+    cells.obs["label"] = (cells.obs["label"].astype(int) % 2).astype(str)
+    assert scores.batch_mixing(ours(cells)) < 0.6
+    assert scores.batch_mixing(ours(cells, batch_key="batch")) > 0.85
+    assert scores.transition_error(cells) < 0.03
+
+
+@pytest.mark.parametrize("name", ["tea", "cite_pbmc10k"])
+def test_real_antibodies_are_as_good_as_by_clr(name):
+    public(name)
+    cells = makers.thinned(modalities.public(name)["adt"])
+    assert scores.transition_error(ours(cells)) < 1.05 * error_on(modalities.clr(cells), cells)
+    assert scores.depth_correlation(cells) < 0.2
+
+
+def test_shallow_peaks_are_as_good_as_by_lsi():
+    generator, label = np.random.default_rng(0), np.arange(2000) % 4
+    shares = np.tile(generator.lognormal(0, 1.5, 8000), (4, 1))
+    shares[:, 6000:] = np.repeat(np.eye(4), 500, axis=1) * 4  # Each type has rare peaks of its own.
+    cells = modalities.of_counts(
+        generator.poisson(60 * (shares / shares.sum(axis=1, keepdims=True))[label]),
+        modalities.simulated(2000)["rna"].obs.assign(label=label.astype(str)),
+        "peak",
+    )
+    assert scores.transition_error(ours(cells)) < error_on(modalities.lsi(cells), cells)
