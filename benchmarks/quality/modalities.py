@@ -39,18 +39,16 @@ def _ours(cells: Any) -> Any:
 
 
 def _usual(cells: AnnData, points: np.ndarray) -> AnnData:
-    cells.obsm["X_pca"] = points
-    sc.pp.neighbors(cells, use_rep="X_pca", transformer="sklearn")
-    return cells
+    """The components go to `X`, since muon 0.2 fails on a named `use_rep` with scanpy 1.13."""
+    own = AnnData(points.astype(np.float32), obs=cells.obs.copy(), obsm={"X_pca": points})
+    sc.pp.neighbors(own, transformer="sklearn")
+    return own
 
 
 def _muons(parts: dict[str, AnnData]) -> MuData:
-    mdata = _joined(parts)
-    for name, part in mdata.mod.items():
-        if name == "rna":
-            makers.scanpy_pca(part)
-        recipe = {"adt": modalities.clr, "atac": modalities.lsi}.get(name)
-        _usual(part, recipe(part) if recipe else part.obsm["X_pca"])
+    makers.scanpy_pca(rna := parts["rna"].copy())
+    recipes = {"rna": lambda _: rna.obsm["X_pca"], "adt": modalities.clr, "atac": modalities.lsi}
+    mdata = _joined({name: _usual(part, recipes[name](part)) for name, part in parts.items()})
     muon.pp.neighbors(mdata)
     return mdata
 

@@ -31,9 +31,10 @@ def _of_rna(mdata: MuData) -> None:
 def _muons(mdata: MuData) -> None:
     import muon
 
-    for part in mdata.mod.values():
-        sc.pp.neighbors(part, use_rep="X_ds_pca")
-    muon.pp.neighbors(mdata)
+    parts = {name: AnnData(part.obsm["X_ds_pca"]) for name, part in mdata.mod.items()}
+    for part in parts.values():
+        sc.pp.neighbors(part)
+    muon.pp.neighbors(MuData(parts))
 
 
 WAYS = {"RNA alone": _of_rna, "joint": _ours, "muon": _muons}

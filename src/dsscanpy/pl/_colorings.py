@@ -12,6 +12,7 @@ from matplotlib.colors import to_hex
 from dsscanpy._errors import InputError
 from dsscanpy._store import matrices
 from dsscanpy._store.call import arguments, obs_columns
+from dsscanpy._store.graph.modalities import having_features
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -29,6 +30,7 @@ def read(
         raise TypeError(msg)
     if name in adata.obs:
         return _floats_or_categories(adata.obs[name])
+    adata, (name,) = having_features(adata, pd.Index([name]))
     if use_raw and (layer is not None or adata.raw is None):
         msg = "`use_raw=True` needs an `adata.raw`, and cannot go with `layer`."
         raise InputError(msg)

@@ -17,7 +17,7 @@ from dsscanpy._store import keys
 from dsscanpy._store.call import arguments, execution, lazy, messages
 from dsscanpy._store.counts import checked_counts, count_search, cut_genes
 from dsscanpy._store.graph import fits, stored_graph
-from dsscanpy._store.graph.modalities import member_of
+from dsscanpy._store.graph.modalities import having_features
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -97,7 +97,7 @@ def smooth(
     with execution.computing("smoothed expression", adata):
         behind = fits.behind(adata, neighbors_key)
         step = smoothing.sharing(_pooling_graph(adata, neighbors_key, behind))
-        owner, own_names = _in_one_modality(adata, names := _names(genes))
+        owner, own_names = having_features(adata, names := _names(genes))
         own = sorted(
             (f for f in behind if f.owner is owner), key=lambda f: f.where.obsm != keys.PCA
         )
@@ -113,22 +113,6 @@ def smooth(
     table = pd.DataFrame(values, index=adata.obs_names, columns=names, copy=False)
     table.attrs["steps"] = steps
     return table
-
-
-def _in_one_modality(adata: AnnData, names: pd.Index) -> tuple[AnnData, pd.Index]:
-    """The modality of a MuData that has all these features, and their names there."""
-    if not (members := getattr(adata, "mod", {})):
-        return adata, names
-    bare = {member: names.str.removeprefix(f"{member}:") for member in members}
-    fitting = [member for member, own in bare.items() if own.isin(members[member].var_names).all()]
-    if len(fitting) != 1:
-        msg = (
-            f"`genes` must all be in one modality of {list(members)}, and {fitting or 'none'} "
-            f"have them all. Smooth one modality at a time, and name it if need be, as in "
-            f"'{(fitting or list(members))[0]}:{names[0]}'."
-        )
-        raise InputError(msg)
-    return member_of(adata, fitting[0]), bare[fitting[0]]
 
 
 def _pooling_graph(adata: AnnData, neighbors_key: str | None, behind: list[fits.Fit]) -> Csr:

@@ -118,6 +118,8 @@ def test_each_modality_gets_the_noise_that_it_has_alone():
 
 def test_a_saved_graph_maps_new_cells(tmp_path):
     ds.tl.noise(mdata := joined())
+    for one in mdata.mod.values():  # mudata 0.3 cannot write the `X` of the newest anndata
+        one.layers["counts"], one.X = one.X, None
     mdata.write(tmp_path / "both.h5mu")
     reference = mudata.read_h5mu(tmp_path / "both.h5mu")
     assert weights_in(reference) == weights_in(mdata)
@@ -141,6 +143,9 @@ def test_features_of_either_modality_are_smoothed():
         pooled = ds.tl.smooth(mdata, asked, steps=3)[asked]
         assert pooled.sum() == pytest.approx(counts.sum(), rel=1e-4)
         assert pooled.std() < 0.9 * counts.std()
+    mdata.obsm["X_diffmap"] = mdata.obsm["X_ds_joint"]
+    dots = ds.pl.diffmap(mdata, color="prot:g0", show=False).collections[0]
+    np.testing.assert_array_equal(np.sort(dots.get_array()), np.sort(counts))
     for asked in ("g0", ["g1", "p1"]):
         with raises(ds.InputError, "one modality"):
             ds.tl.smooth(mdata, asked)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from dsscanpy._errors import InputError
 
 if TYPE_CHECKING:
+    import pandas as pd
     from anndata import AnnData
 
     from dsscanpy._store.graph.adjustment import Adjustment
@@ -49,3 +50,19 @@ def member_of(adata: AnnData, member: str) -> AnnData:
         )
         raise InputError(msg)
     return members[member]
+
+
+def having_features(adata: AnnData, names: pd.Index) -> tuple[AnnData, pd.Index]:
+    """The modality of a MuData that has all these features, and their names there."""
+    if not (members := getattr(adata, "mod", {})):
+        return adata, names
+    bare = {member: names.str.removeprefix(f"{member}:") for member in members}
+    fitting = [member for member, own in bare.items() if own.isin(members[member].var_names).all()]
+    if len(fitting) != 1:
+        msg = (
+            f"The features must all be in one modality of {list(members)}, and {fitting or 'none'} "
+            f"have them all. Take one modality at a time, and name it if need be, as in "
+            f"'{(fitting or list(members))[0]}:{names[0]}'."
+        )
+        raise InputError(msg)
+    return member_of(adata, fitting[0]), bare[fitting[0]]
