@@ -4,6 +4,7 @@ import numpy as np
 
 import dsscanpy as ds
 
+from support import makers
 from support.abundances import by_type, sizes_with, study
 from support.small import graph_of
 
@@ -43,3 +44,14 @@ def test_a_type_that_one_side_lacks_is_no_part_of_the_background():
     table = by_type(study(sizes))
     assert table["depleted"][0] == 1
     assert table["lfc"][1:].abs().max() < 0.05  # Plain shares would rise by 0.42.
+
+
+def test_the_middle_and_the_rim_of_a_large_type_are_no_change_by_depth():
+    cells = ds.datasets.simulated_counts(16_000, 300, n_clusters=2, trajectory_share=0)
+    generator = np.random.default_rng(0)
+    sample = generator.integers(8, size=cells.n_obs)
+    cells.obs["sample"], cells.obs["shallow"] = sample, sample > 3
+    cells.X = makers.sampled(cells.X, np.where(sample > 3, 0.25, 1), generator)
+    ds.pp.neighbors(cells)
+    ds.tl.abundance(cells, "shallow", sample_key="sample")
+    assert np.mean(cells.obs["ds_abundance_qvalue"] < 0.1) < 0.01

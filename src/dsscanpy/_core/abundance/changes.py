@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from dsscanpy._core.abundance import composition, multiplicity, regions, widths
 from dsscanpy._core.abundance.composition import Background
+from dsscanpy._core.abundance.depth_sorting import Depths, DepthSorting
 from dsscanpy._core.diffusion import pooling
 from dsscanpy._core.types import Array, Csr
 
@@ -81,11 +82,17 @@ class Changes(NamedTuple):
 
 
 def changes(
-    weights: Csr, experiment: Experiment, steps: int | None, marked: Array | None, seed: int
+    weights: Csr,
+    experiment: Experiment,
+    steps: int | None,
+    marked: Array | None,
+    depths: list[Depths],
+    seed: int,
 ) -> Changes:
     """Test the regions around each cell for a change, or only the one that `steps` reach.
 
     `marked` has the number of cells that make up each sample's size. By default they are sought.
+    `depths` has the cells' depth in each modality in which it is known.
     """
     sample, walk, taken = experiment.sample, pooling.walk_on(weights), (steps,) if steps else _STEPS
     judged = np.random.default_rng(seed).permutation(len(sample))[:_JUDGED_CELLS]
@@ -94,6 +101,9 @@ def changes(
     tables = [regions.table(sample, cluster, len(totals)) for cluster in partitions]
     means = [partial(regions.walked, walk, b - a) for a, b in pairwise(taken)]
     means += [] if steps else [partial(regions.mean_in, cluster) for cluster in partitions]
+    narrow = [partial(regions.walked, walk, n_steps) for n_steps in taken]
+    narrow += [] if steps else [partial(regions.mean_in, partitions[0])]
+    sortings = [DepthSorting.of(depth, sample, partitions[1], narrow) for depth in depths]
     log_folds, p_values = np.full((2, len(experiment.comparisons), len(sample)), np.nan)
     dispersions, shares_unchanged = [], []
     for batch, chosen in _batches(experiment.comparisons):
@@ -112,6 +122,8 @@ def changes(
             model_of = partial(background.model, own, totals[own.samples])
             for cluster, table in () if steps else zip(partitions, tables, strict=True):
                 found.append(widths.of_clusters(model_of, table[own.samples].toarray(), cluster))
+            for sorting, w in product(sortings, range(len(narrow))):
+                found[w] = found[w].doubting(sorting.effects(w, found[w].model))
             log_folds[k], p = widths.combined(found, len(taken), means, _WEIGHTS[: len(found)])
             p_values[k] = p if own.plain.is_replicated else np.nan
         del walked, shares

@@ -23,6 +23,8 @@ _MOST_SHARED = 0.95
 _ODDS = 3.0
 # At least this share of a narrow effect's variance is its own, and not the wide one's too.
 _OWN_VARIANCE = 0.25
+# A further error under this share of the first changes it by less than 1%.
+_NOTICED = 0.1
 # A fold change is refitted this often. More would move a typical one by under 1%.
 _REFITS = 2
 # The arrays of a block with this many counts stay in the cache.
@@ -36,6 +38,15 @@ class Width(NamedTuple):
     p_values: Array
     log_folds: Array
     model: CountModel
+
+    def doubting(self, false_effects: Array) -> Width:
+        """Where an effect has the sign of its false one, that counts as a further error."""
+        values, errors, df = self.effects
+        at = np.flatnonzero(false_effects * np.sign(values) > _NOTICED * errors)
+        errors, p_values = errors.copy(), self.p_values.copy()
+        errors[at] = np.hypot(errors[at], false_effects[at])
+        p_values[at] = Effects(values[at], errors[at], df[at]).p_values
+        return self._replace(effects=Effects(values, errors, df), p_values=p_values)
 
 
 def of_neighborhoods(

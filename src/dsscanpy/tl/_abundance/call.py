@@ -123,7 +123,8 @@ def abundance(
         )
         conditions.warn_of_untested()
         confounding.warn(adata, conditions, neighbors_key)
-        fitted = changes(weights, experiment, steps, marked, seed)
+        depths = confounding.depths(adata, neighbors_key)
+        fitted = changes(weights, experiment, steps, marked, depths, seed)
         if np.isnan(fitted.unchanged):
             messages.warn(
                 DesignWarning,

@@ -1,4 +1,4 @@
-"""Whether `pp.pca` has removed from a graph's components what a test is to find."""
+"""What can mislead a test: the corrections of `pp.pca`, and the depth that it found."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
+from dsscanpy._core.abundance.depth_sorting import Depths
 from dsscanpy._core.clusters import groups
 from dsscanpy._errors import DesignError, DesignWarning
 from dsscanpy._store.call import messages
@@ -41,6 +42,16 @@ def warn(adata: AnnData, conditions: Conditions, neighbors_key: str | None) -> N
     """Warn if the components were corrected for something that follows the condition."""
     for fit in fits.behind(adata, neighbors_key):
         _warn_of_fit(fit, conditions)
+
+
+def depths(adata: AnnData, neighbors_key: str | None) -> list[Depths]:
+    """Those of each PCA behind the graph that still knows all of its cells."""
+    found = [(f.values, f.owner.obsm.get(f.where.obsm)) for f in fits.behind(adata, neighbors_key)]
+    return [
+        Depths(values.depth, np.asarray(components))
+        for values, components in found
+        if values is not None and components is not None and not values.mix_fits
+    ]
 
 
 def _warn_of_fit(fit: fits.Fit, conditions: Conditions) -> None:
