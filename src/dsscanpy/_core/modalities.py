@@ -13,6 +13,7 @@ import numpy as np
 from dsscanpy._core.affinity.adaptive.solve import solve
 from dsscanpy._core.affinity.interface import TOLERANCE, KernelRequest
 from dsscanpy._core.geometry import copies, edge_lengths
+from dsscanpy._core.geometry.distances import squared_norms
 from dsscanpy._core.geometry.distinct_cells import DistinctCells
 from dsscanpy._core.plan import Plan
 from dsscanpy._core.types import Array
@@ -24,26 +25,30 @@ if TYPE_CHECKING:
 _JUDGED_CELLS = 2000
 # Their graph has this many neighbours, whatever the joint one has.
 _NEIGHBORS = 15
-# No modality counts as having less structure than this, so that noise alone still gives a graph.
-_LEAST_STRUCTURE = 0.01
+# Noise and structure each count as at least this share, so that no weight is 0 or infinite.
+_LEAST_SHARE = 0.01
 
 
 class Judgement(NamedTuple):
-    """The mean squared length of a modality's edges, and the share of its variance beyond noise."""
+    """The variance of a modality's noise, and the share of its variance that is no noise."""
 
     noise: float
     structure: float
 
     @classmethod
-    def of(cls, points: Array, seed: int) -> Judgement:
-        """Set these distinct cells' edges against those of a round cloud of the same variance."""
+    def of(cls, points: Array, beyond_sampling: float, seed: int) -> Judgement:
+        """Set these distinct cells' edges against those that they have in random directions.
+
+        The structure is at most the share of the variance that is `beyond_sampling`.
+        """
         generator = np.random.default_rng(seed)
         some = points[np.sort(generator.permutation(len(points))[:_JUDGED_CELLS])].astype(float)
-        some = some[:, np.ptp(some, axis=0) > 0]
+        some = (some - some.mean(axis=0))[:, np.ptp(some, axis=0) > 0]
         cloud = generator.normal(size=some.shape)
-        cloud *= np.sqrt(some.var(axis=0).sum() / cloud.var(axis=0).sum())
-        noise = _squared_edge(some, seed)
-        return cls(noise, max(1 - noise / _squared_edge(cloud, seed), _LEAST_STRUCTURE))
+        cloud *= np.sqrt((squares := squared_norms(some)) / squared_norms(cloud))[:, None]
+        share = _squared_edge(some, seed) / _squared_edge(cloud, seed)
+        share = float(np.clip(max(share, 1 - beyond_sampling), _LEAST_SHARE, 1 - _LEAST_SHARE))
+        return cls(share * float(squares.mean()), 1 - share)
 
 
 def joined(parts: Sequence[Array], scales: Sequence[float]) -> Array:

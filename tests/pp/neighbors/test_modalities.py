@@ -56,15 +56,13 @@ def test_a_list_gives_an_anndata_the_same_graph():
 
 
 def test_units_do_not_matter_and_a_weight_is_a_share_of_the_noise():
-    adata = graph_of(first := cloud(400))
-    adata.obsm["other"] = 1000 * (second := cloud(400, 12, seed=1))
+    adata, types = graph_of(cloud(600, 12)), 10.0 * np.eye(20)[np.arange(600) % 2]
+    adata.obsm["other"] = 1000 * (types + cloud(600, 20, seed=1))
     ds.pp.neighbors(adata, use_rep=["rep", "other"], modality_weights={"other": 1, "rep": 3})
     assert weights_in(adata) == {"rep": 0.75, "other": 0.25}
-    scaled = []
-    for points, share in ((first, 0.75), (second, 0.25)):
-        squares = np.sum((points[:, None] - points) ** 2, axis=2)
-        scaled.append(points * np.sqrt(share * 400 / np.sum(weights(graph_of(points)) * squares)))
-    np.testing.assert_allclose(adata.obsm["X_ds_joint"], np.hstack(scaled), rtol=0.02)
+    within_a_type = adata.obsm["X_ds_joint"][::2].var(axis=0)
+    assert within_a_type[:12].sum() == pytest.approx(0.75, rel=0.1)
+    assert within_a_type[12:].sum() == pytest.approx(0.25, rel=0.2)
 
 
 def test_each_cells_own_noise_in_one_modality_cancels():
@@ -76,10 +74,11 @@ def test_each_cells_own_noise_in_one_modality_cancels():
     np.testing.assert_allclose(weights(adata), weights(clean), atol=1e-3)
 
 
-@pytest.mark.parametrize("n_features", [10, 500])
+@pytest.mark.parametrize("n_features", [3, 5, 10, 500])
 def test_sampling_noise_counts_for_little(n_features):
     rna = ds.datasets.simulated_counts(1000, 300, median_depth=300)
-    mdata = joined({"rna": rna, "noise": modalities.sampling_noise(rna.obs, n_features)})
+    ds.pp.pca(noise := modalities.sampling_noise(rna.obs, n_features))
+    mdata = joined({"rna": rna, "noise": noise})
     assert weights_in(mdata)["noise"] < 0.05
     assert scores.transition_error(mdata) < 1.03 * scores.transition_error(alone(rna))
 
@@ -101,8 +100,9 @@ def test_modalities_and_their_representations_can_be_chosen():
     assert mdata.obsm["X_ds_joint"].shape[1] == 30
     assert "X_ds_pca" not in parts["prot"].obsm
     assert scores.transition_error(mdata) < 0.02
-    ds.pp.neighbors(mdata, modality_weights={"rna": 1, "prot": 0})
-    np.testing.assert_allclose(weights(mdata), weights(alone(parts["rna"])), atol=2e-3)
+    for only in ({"modality_weights": {"rna": 1, "prot": 0}}, {"use_rep": "rna"}):
+        ds.pp.neighbors(mdata, **only)
+        np.testing.assert_allclose(weights(mdata), weights(alone(parts["rna"])), atol=2e-3)
 
 
 def test_each_modality_gets_the_noise_that_it_has_alone():
@@ -135,6 +135,17 @@ def test_a_saved_graph_maps_new_cells(tmp_path):
         ds.tl.ingest(rna, reference)
 
 
+def test_a_batch_effect_in_one_modality_is_no_novelty():
+    parts = modalities.simulated(600, seed=1)
+    parts["rna"] = makers.with_batches(parts["rna"], np.zeros(600, int), 0.8)
+    reference, novelty = joined(), {}
+    for align in (False, True):
+        new = ds.tl.ingest(mudata.MuData(parts), reference, obs="label", align=align, copy=True)
+        novelty[align] = new.obs["ds_novelty"].median()
+    assert np.mean(new.obs["label"] == new["rna"].obs["label"]) > 0.97
+    assert novelty[True] < 1 < novelty[False]
+
+
 def test_features_of_either_modality_are_smoothed():
     mdata = joined()
     mdata["prot"].var_names = ["g0", *mdata["prot"].var_names[1:]]
@@ -146,6 +157,8 @@ def test_features_of_either_modality_are_smoothed():
     mdata.obsm["X_diffmap"] = mdata.obsm["X_ds_joint"]
     dots = ds.pl.diffmap(mdata, color="prot:g0", show=False).collections[0]
     np.testing.assert_array_equal(np.sort(dots.get_array()), np.sort(counts))
+    with raises(ds.InputError, "'gg2'"):
+        ds.tl.smooth(mdata, ["g1", "gg2"])
     for asked in ("g0", ["g1", "p1"]):
         with raises(ds.InputError, "one modality"):
             ds.tl.smooth(mdata, asked)

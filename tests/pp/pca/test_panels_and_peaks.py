@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scanpy as sc
 from scipy.spatial.distance import pdist
 
 import dsscanpy as ds
@@ -37,6 +38,17 @@ def test_a_panel_is_logged_by_the_formula_of_the_manual():
 
 def test_genes_that_vary_by_sampling_are_not_logged_however_few_they_are():
     assert "onset" not in ours(counts(300, 40, 2000)).uns["ds_pca"]["genes"]
+
+
+def test_markers_among_all_genes_are_not_logged():
+    cells = sc.concat(
+        [
+            modalities.simulated()["prot"],
+            modalities.sampling_noise(modalities.simulated()["rna"].obs, 500),
+        ],
+        axis=1,
+    )
+    assert "onset" not in ours(cells, mask_var=np.arange(510) < 10).uns["ds_pca"]["genes"]
 
 
 def test_the_predicted_noise_of_a_panel_is_that_of_sampling():

@@ -57,6 +57,11 @@ class Model:
         """The factor on each component: the root of its share of variance above the edge."""
         return np.sqrt(_kept(self.variance, self.noise_edge, self.noise_kept))
 
+    def beyond_sampling(self, n_pcs: int) -> float:
+        """The share of the first `n_pcs` components' variance that lies above the noise edge."""
+        variance, kept = self.variance[: n_pcs or None], self.shrinkage[: n_pcs or None] ** 2
+        return float(np.maximum(variance - self.noise_edge, 0) @ kept / (variance @ kept))
+
     def sampling_share(self, n_pcs: int) -> float:
         """The share of sampling noise that falls within the first `n_pcs` components; 0 is all."""
         variances = self.genes.sampling_variance

@@ -23,9 +23,12 @@ _SAMPLED_COUNTS = 10
 
 
 def is_logged(summary: Summary, genes: Genes) -> bool:
-    """Whether they are few, and the typical one is seen in most cells and is overdispersed."""
+    """Whether they are few, and the typical one is seen in most cells and is overdispersed.
+
+    Markers that a mask picks from all genes are no panel.
+    """
     n, used = len(summary.depth), genes.slot >= 0
-    if genes.n_used > _MOST_FEATURES or np.median(summary.n_cells[used]) <= n / 2:
+    if genes.counted.sum() > _MOST_FEATURES or np.median(summary.n_cells[used]) <= n / 2:
         return False
     chi_squares = summary.squares[used] / genes.share[used] - summary.totals[used]
     return bool(np.median(chi_squares) >= _LEAST_VARIANCE * n)

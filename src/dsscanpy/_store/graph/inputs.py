@@ -21,6 +21,7 @@ from dsscanpy._store.counts import depth_search
 from dsscanpy._store.graph.adjustment import Adjustment, Wanted, counts_behind, depth_behind
 
 if TYPE_CHECKING:
+    from dsscanpy._core.pca.model import Model
     from dsscanpy._core.sparse.edges import Edges
     from dsscanpy._core.types import Array, Csr
     from dsscanpy._store.graph.modalities import Modality
@@ -66,17 +67,17 @@ class Coordinates:
             return self
         if wanted is None and self.made_by is not None:
             # A logged panel's noise hardly follows its total, which mostly tells types apart.
-            return (
-                self if self._is_logged(adata) else replace(self, depth=self.made_by.values.depth)
-            )
+            logged = (model := self.model(adata)) is not None and model.genes.onset is not None
+            return self if logged else replace(self, depth=self.made_by.values.depth)
         found = depth_search.find(adata, wanted)
         return replace(self, depth=found.values) if found else self
 
-    def _is_logged(self, adata: AnnData) -> bool:
+    def model(self, adata: AnnData) -> Model | None:
+        """That of the PCA behind them, if it is ours and still there."""
         where = self.made_by and self.made_by.where
         new = self.new_pca.record if isinstance(self.new_pca, Components) else None
         record = new or (PcaRecord.read(adata, where) if where else None)
-        return record is not None and record.model.genes.onset is not None
+        return None if record is None else record.model
 
     def _adjusted(self, adata: AnnData, wanted: Wanted) -> Coordinates:
         if (depth := depth_behind(adata, self.representation, wanted)) is None:

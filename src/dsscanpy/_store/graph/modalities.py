@@ -5,7 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from dsscanpy._errors import InputError
+from dsscanpy._store.call import messages
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,6 +61,10 @@ def having_features(adata: AnnData, names: pd.Index) -> tuple[AnnData, pd.Index]
         return adata, names
     bare = {member: names.str.removeprefix(f"{member}:") for member in members}
     fitting = [member for member, own in bare.items() if own.isin(members[member].var_names).all()]
+    known = np.any([own.isin(members[member].var_names) for member, own in bare.items()], axis=0)
+    if not known.all():
+        msg = f"{messages.listed(names[~known])} is in none of the modalities {list(members)}."
+        raise InputError(msg)
     if len(fitting) != 1:
         msg = (
             f"The features must all be in one modality of {list(members)}, and {fitting or 'none'} "

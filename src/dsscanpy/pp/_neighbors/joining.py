@@ -63,6 +63,8 @@ class JointCoordinates(Coordinates):
 def parts_asked(adata: AnnData, use_rep: Any, weights: Any) -> list[Part]:
     """The modalities that count. There are none if the graph is on one representation."""
     members = getattr(adata, "mod", {})
+    if isinstance(use_rep, str) and use_rep.partition(":")[0] in members:
+        use_rep = [use_rep]
     if not (isinstance(use_rep, list | tuple) or (use_rep is None and members)):
         if weights is not None:
             msg = "`modality_weights` needs a MuData, or a list as `use_rep`."
@@ -114,7 +116,11 @@ def _judged(
             msg = f"`{found.source}` is wide and sparse. Reduce it with `ds.pp.pca` first."
             raise InputError(msg)
         check_distinct(found.shape[0], owner.n_obs)
-    return coordinates, modalities.Judgement.of(found.distinct.to_solver(found.points), seed)
+    model = coordinates.model(owner)
+    beyond = 1 if model is None else model.beyond_sampling(found.source.n_pcs)
+    return coordinates, modalities.Judgement.of(
+        found.distinct.to_solver(found.points), beyond, seed
+    )
 
 
 def _modality(asked: Part, part: Coordinates, weight: float, scale: float) -> Modality:

@@ -27,8 +27,6 @@ _MOST_COMPONENTS = 50
 _CELLS_PER_COMPONENT = 40
 # A contrast stops at this many standard deviations, so that no cell rules its neighbours' rows.
 _LARGEST_CONTRAST = 3
-# Several terms take this many of Newton's steps each.
-_ROUNDS = 3
 
 
 def unexplained(depth: Array, points: Array | Csr) -> Array:
@@ -65,16 +63,6 @@ def local_contrast(depth: Array, weights: Csr) -> Array:
     if not spread > EVEN_DEPTH:
         return np.zeros(len(depth))
     return np.clip(contrast / spread, -_LARGEST_CONTRAST, _LARGEST_CONTRAST)
-
-
-def each_repelled(edges: Edges, log_weights: Array, contrasts: list[Array]) -> Array:
-    """Give each of several contrasts a term of its own, and keep the rows nearly balanced."""
-    for _ in range(_ROUNDS):
-        for contrast in contrasts:
-            log_weights = repelled(edges, log_weights, contrast)
-        half = -np.log(edges.row_sums(np.exp(log_weights)), dtype=np.float32) / 2
-        log_weights = edges.shifted(log_weights, half, half).astype(np.float32)
-    return log_weights
 
 
 def repelled(edges: Edges, log_weights: Array, contrast: Array) -> Array:

@@ -55,7 +55,7 @@ class Solution:
     bandwidth: Array
     perplexity: float
     depth_repulsion: float
-    # There are as many as modalities with a depth. The `depth_repulsion` is that of the first.
+    # There are as many as modalities with a depth. The solve heeds only the first.
     contrasts: list[Array]
     edges: Edges
     log_weights: Array
@@ -85,9 +85,6 @@ def solve(cells: DistinctCells, request: KernelRequest) -> Solution:
         columns = search.heaviest(cells, ranking, n_neighbors, cells.plan.edge_search).columns
         edges = Edges.directed(columns, cells.n).union(rows.edges).symmetric()
         rows.move_to(edges, cells.geometry.costs(edges, rows.origin, rows.origin))
-    log_weights = rows.log_weights()
-    if len(contrasts) > 1:
-        log_weights = depth_term.each_repelled(rows.edges, log_weights, contrasts)
     return Solution(
         potential=rows.potential,
         bandwidth=rows.bandwidth,
@@ -95,7 +92,7 @@ def solve(cells: DistinctCells, request: KernelRequest) -> Solution:
         depth_repulsion=rows.repulsion,
         contrasts=contrasts,
         edges=rows.edges,
-        log_weights=log_weights,
+        log_weights=rows.log_weights(),
         recall=recall,
         sweeps=rounds * _ROUND_SWEEPS + _FINAL_SWEEPS + _BALANCING_SWEEPS,
         tied=start.tied,
