@@ -193,6 +193,6 @@ def test_mudata():
         ds.tl.diffmap(cells, 3)
     np.testing.assert_array_equal(weights(both), weights(rna))
     np.testing.assert_array_equal(both.obs["ds_noise"], rna.obs["ds_noise"])
-    for call in (ds.pp.pca, ds.pp.normalize, ds.pp.neighbors):
-        with raises(ds.InputError, "`use_rep"):
+    for call in (ds.pp.pca, ds.pp.normalize):
+        with raises(ds.InputError, "'protein'"):
             call(both)

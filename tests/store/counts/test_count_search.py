@@ -373,7 +373,12 @@ def test_antibodies_stay_known_in_a_raw_that_a_join_has_stripped(expected):
     with one_warning(ds.CountsWarning, "4 features"):
         found = ds.pp.pca(logged(adata), 10, out=True)
     np.testing.assert_allclose(found.embedding, expected.obsm["X_ds_pca"], atol=1e-5)
-    with refused(alone := adata[:, 200:].copy(), ds.InputError, "No feature is gene"):
+    alone = adata[:, 200:].copy()
+    alone.X, alone.obs = adata.raw.X[:, 200:], alone.obs[[]]
+    ds.pp.pca(alone, 2)
+    np.testing.assert_array_equal(alone.obs["ds_total_counts"], np.ravel(alone.X.sum(axis=1)))
+    alone.var["feature_types"] = ["Antibody Capture"] * 3 + ["Multiplexing Capture"]
+    with refused(alone, ds.InputError, "No feature is gene"):
         ds.pp.pca(alone, 2)
 
 

@@ -79,8 +79,13 @@ class CountMatrix:
 
     @cached_property
     def genes(self) -> Array:
-        """Mark the features that are genes, and not antibodies, guides or controls."""
+        """Mark the features that are genes, and not antibodies, guides or controls.
+
+        If there are only antibodies, or only peaks, they take the place of genes.
+        """
         others = features.other_than_genes(self.var)
+        if others.all() and features.are_of_one_kind(self.var):
+            return others
         if self.no_genes is not None:
             # An antibody can have its gene's name.
             names = self.var.index

@@ -50,20 +50,22 @@ _LEAST_SHARE = 0.02
 
 
 def other_than_genes(var: pd.DataFrame) -> Array:
-    """Mark them, by any column that states each feature's kind, and by their names.
-
-    If all are of one kind, such as antibodies, they are what is analysed, and none is marked.
-    """
-    other, n_kinds = np.zeros(len(var), dtype=bool), 0
+    """Mark them, by any column that states each feature's kind, and by their names."""
+    other = np.zeros(len(var), dtype=bool)
     for name, column in var.items():
         if not pd.api.types.is_numeric_dtype(column):
             codes, kinds = _kinds(column)
             if _KINDS_COLUMN.fullmatch(str(name)) or _GENES & {kind.lower() for kind in kinds}:
                 other |= np.array([*(bool(_OTHER_KIND.search(k)) for k in kinds), False])[codes]
-                n_kinds = max(n_kinds, len(kinds))
-    other &= n_kinds > 1 or not other.all()
     named = other | var.index.isin(_other_names("\n".join(map(str, var.index.tolist()))))
     return named if (~named).sum() >= max(_FEWEST_GENES, _LEAST_SHARE * len(var)) else other
+
+
+def are_of_one_kind(var: pd.DataFrame) -> bool:
+    """Whether no column of kinds has several."""
+    return all(
+        len(_kinds(c)[1]) < 2 for name, c in var.items() if _KINDS_COLUMN.fullmatch(str(name))
+    )
 
 
 def are_kinds(values: Iterable[str]) -> bool:
