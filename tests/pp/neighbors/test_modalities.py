@@ -144,6 +144,9 @@ def test_a_batch_effect_in_one_modality_is_no_novelty():
         novelty[align] = new.obs["ds_novelty"].median()
     assert np.mean(new.obs["label"] == new["rna"].obs["label"]) > 0.97
     assert novelty[True] < 1 < novelty[False]
+    ds.tl.ingest(new := mudata.MuData(parts), joined(use_rep=["rna"]))
+    plain = ds.tl.ingest(parts["rna"], alone(reference["rna"]), copy=True)
+    np.testing.assert_allclose(new.obs["ds_novelty"], plain.obs["ds_novelty"], rtol=0.01)
 
 
 def test_features_of_either_modality_are_smoothed():
