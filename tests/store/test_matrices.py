@@ -85,6 +85,21 @@ def test_backed_counts_are_never_gathered(tmp_path):
     )
 
 
+def test_a_backed_file_may_keep_its_counts_in_a_layer_alone(tmp_path):
+    adata = counts()
+    layered = anndata.AnnData(obs=adata.obs, var=adata.var, layers={"counts": adata.X})
+    layered.write_h5ad(path := tmp_path / "cells.h5ad")
+    backed = anndata.read_h5ad(path, backed="r")
+    with raises(ds.InputError, "`adata.X` is empty"):
+        ds.pp.neighbors(backed)
+    for one in (adata, backed):
+        ds.pp.pca(one)
+        ds.pp.neighbors(one)
+    backed.file.close()
+    np.testing.assert_array_equal(backed.obsm["X_ds_pca"], adata.obsm["X_ds_pca"])
+    assert (backed.obsp["connectivities"] != adata.obsp["connectivities"]).nnz == 0
+
+
 @pytest.mark.parametrize(
     ("said", "expected"),
     [

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 import zlib
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +28,13 @@ if TYPE_CHECKING:
     from dsscanpy._core.types import Array, Csr
 
 
+def main(adata: AnnData) -> Any:
+    """`X`, or None. If a backed file has none, anndata raises and mudata gives it no shape."""
+    with suppress(KeyError):
+        return adata.X if getattr(adata.X, "shape", None) else None
+    return None
+
+
 def slot(adata: AnnData, layer: str | None) -> tuple[Any, str]:
     """`X` or a layer, and its name for messages."""
     if hasattr(adata, "mod"):
@@ -37,7 +44,7 @@ def slot(adata: AnnData, layer: str | None) -> tuple[Any, str]:
         remedy = "`ds.pp.normalize` makes it." if layer == "proportions" else ""
         arguments.check_present("layer", layer, "adata.layers", adata.layers, remedy)
         return adata.layers[layer], f"adata.layers[{layer!r}]"
-    if adata.X is None:
+    if main(adata) is None:
         layers = [name for name in adata.layers if name is not None]
         msg = f"`adata.X` is empty. Pass `layer=` (there are {layers}) or `use_rep=`."
         raise InputError(msg)

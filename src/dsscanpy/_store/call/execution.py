@@ -59,6 +59,6 @@ def _held(adata: AnnData) -> list[Any]:
     """The large matrices; none of a view, whose matrices would be cut out only to be looked at."""
     if not isinstance(adata, AnnData) or adata.is_view:
         return []
-    layers = [layer for name, layer in adata.layers.items() if name is not None]
+    layers = [adata.layers[name] for name in adata.layers if name is not None]
     counts = [] if adata.isbacked else [adata.X, getattr(adata.raw, "X", None)]  # may be closed
     return [*counts, *layers, *adata.obsm.values(), *adata.obsp.values()]

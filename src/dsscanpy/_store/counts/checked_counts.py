@@ -106,7 +106,7 @@ def is_embedding(sample: Csr) -> bool:
 
 def are_small_panel(adata: AnnData) -> bool:
     """Whether an `X` of few columns is counts, which depth would rule if taken as coordinates."""
-    sample = _sample(adata.X) if adata.n_vars >= _FEWEST_GENES else None
+    sample = _sample(matrices.main(adata)) if adata.n_vars >= _FEWEST_GENES else None
     return sample is not None and bool((sample.data > 0).all()) and are_whole(sample.data)
 
 
@@ -118,9 +118,9 @@ def _sample(matrix: Any) -> Csr | None:
 
 def _not_counts(adata: AnnData, source: CountMatrix, seen: Transformation, summary: Summary) -> str:
     places = [
-        (f"adata.layers[{k!r}]", f"pass `layer={k!r}`", v) for k, v in adata.layers.items() if k
+        (f"adata.layers[{k!r}]", f"pass `layer={k!r}`", adata.layers[k]) for k in adata.layers if k
     ]
-    places.append(("adata.X", "leave `layer` out to use `adata.X`", adata.X))
+    places.append(("adata.X", "leave `layer` out to use `adata.X`", matrices.main(adata)))
     if adata.raw is not None:
         places.append(("adata.raw.X", "use `adata.raw.to_adata()`", adata.raw.X))
     found = next((how for at, how, x in places if at != source.name and look_like_counts(x)), None)

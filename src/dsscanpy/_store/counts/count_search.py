@@ -90,7 +90,9 @@ class _Place(NamedTuple):
 
 
 def _usable(adata: AnnData, layer: str | None) -> CountMatrix | None:
-    return None if layer is None and adata.X is None else CountMatrix.of(adata, layer).usable()
+    if layer is None and matrices.main(adata) is None:
+        return None
+    return CountMatrix.of(adata, layer).usable()
 
 
 def _places(adata: AnnData, *, use_raw: bool) -> list[_Place]:

@@ -11,7 +11,7 @@ import pandas as pd
 from dsscanpy._core.pca import logs
 from dsscanpy._core.pca.count_detection import are_whole, is_constant
 from dsscanpy._errors import CountsWarning
-from dsscanpy._store import keys
+from dsscanpy._store import keys, matrices
 from dsscanpy._store.call import messages
 from dsscanpy._store.counts import features
 from dsscanpy._store.counts.count_matrix import SAME, CountMatrix
@@ -93,7 +93,7 @@ def _totals_of_genes(adata: AnnData, counts: CountMatrix) -> tuple[str, Array] |
 
 def _fit_x(adata: AnnData, totals: Array) -> bool:
     """Whether these are the totals that `X` was divided by, if that was before the cut."""
-    main = None if adata.X is None else CountMatrix.of(adata, None).usable()
+    main = None if matrices.main(adata) is None else CountMatrix.of(adata, None).usable()
     if main is None or main.recipe is None or _has_one_total(main):
         return True
     molecules = main.sample_totals

@@ -40,7 +40,7 @@ class ScaledCounts:
     @classmethod
     def of(cls, adata: AnnData) -> ScaledCounts | None:
         """Return None unless undoing the scaling gives normalised counts."""
-        if adata.X is None or not all(
+        if matrices.main(adata) is None or not all(
             name in adata.var and pd.api.types.is_float_dtype(adata.var[name]) for name in _SCALING
         ):
             return None

@@ -111,7 +111,7 @@ class Location:
 
     def find(self, adata: AnnData) -> Any:
         """The matrix as stored, or None."""
-        return adata.X if self.slot == "X" else getattr(adata, self.slot).get(self.key)
+        return matrices.main(adata) if self.slot == "X" else getattr(adata, self.slot).get(self.key)
 
 
 def _kept_cells(

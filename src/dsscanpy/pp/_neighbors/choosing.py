@@ -32,10 +32,10 @@ def choose(
     if use_rep is None and layer is None and n_pcs != 0:
         if keys.PCA in adata.obsm:
             use_rep = keys.PCA
-        elif adata.n_vars > sc.settings.N_PCS or adata.X is None:
+        elif adata.n_vars > sc.settings.N_PCS or matrices.main(adata) is None:
             if scanpy_pca is None:
                 remedy = f"Pass `use_rep=`; `adata.obsm` has {list(adata.obsm)}."
-                if adata.X is None:
+                if matrices.main(adata) is None:
                     raise InputError("`adata.X` is empty, and there is no PCA. " + remedy)
                 return None
             use_rep = scanpy_pca
