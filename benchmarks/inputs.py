@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scipy import sparse
 from sklearn.neighbors import NearestNeighbors
 
 import dsscanpy as ds
@@ -20,6 +21,8 @@ from support import makers
 _NEIGHBORS = 30
 # This many cells are drawn at a time.
 _BLOCK = 20_000
+# This many real cells give their molecules to one that is made up.
+_POOLED = 6
 # So many cells reach the approximate paths of both sides, which a warm-up must compile.
 WARM_UP_CELLS = 12_000
 # The treated samples of `study` lose half of this type.
@@ -77,6 +80,20 @@ def counts(n: int, n_rare: int = 0) -> AnnData:
     """Counts of 10,000 genes at a median depth of 2,000."""
     shape = harness.size(n), harness.size(10_000)
     return ds.datasets.simulated_counts(*shape, n_clusters=8, n_rare=n_rare)
+
+
+def pooled_counts(n: int) -> AnnData:
+    """Each cell keeps a sixth of the molecules of six neighbours among Kang's cells."""
+    n, real, generator = harness.size(n), makers.public("kang"), np.random.default_rng(0)
+    near = NearestNeighbors(n_neighbors=_NEIGHBORS).fit(components("kang")).kneighbors()[1]
+    values, parts = sparse.csr_matrix(real.X, dtype=np.int32), []
+    for size in map(len, np.array_split(np.arange(n), max(1, n // _BLOCK))):
+        chosen = generator.permuted(near[generator.integers(len(near), size=size)], axis=1)
+        pooled = sum(values[cells] for cells in chosen.T[:_POOLED])
+        pooled.data = generator.binomial(pooled.data, 1 / _POOLED).astype(np.float32)
+        pooled.eliminate_zeros()
+        parts.append(pooled.sorted_indices())
+    return AnnData(sparse.vstack(parts, format="csr"), var=real.var[[]])
 
 
 @cache

@@ -8,7 +8,7 @@ from unittest.mock import patch
 import numpy as np
 
 from dsscanpy._core.affinity.adaptive import prune
-from dsscanpy._core.affinity.interface import TOLERANCE, StoredWeights
+from dsscanpy._core.affinity.interface import TOLERANCE
 from dsscanpy._core.geometry.order import CellOrder
 from dsscanpy._core.pca import model
 from dsscanpy._core.sparse.balance import balanced
@@ -17,9 +17,9 @@ from dsscanpy._core.sparse.edges import Edges
 
 def _all_candidates(
     edges: Edges, log_weights: np.ndarray, order: CellOrder, n_neighbors: int, *_: float
-) -> StoredWeights:
+) -> prune._Balanced:
     weights = prune._unpruned(edges, log_weights, order, n_neighbors)
-    return StoredWeights(balanced(weights, TOLERANCE), 1.0)
+    return prune._Balanced(balanced(weights, TOLERANCE), 1.0)
 
 
 def _without_noise(fitted: model.Model) -> np.ndarray:

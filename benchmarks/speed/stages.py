@@ -22,7 +22,7 @@ SETS = ("tissue 10,000", "xenium 34,082", "tissue 100,000", "tissue 1,000,000")
 HARD = "clustered 1,000,000"
 # Between them, these two sets reach every path.
 _WARM_UP = ("tissue 6,000", "tissue 32,000")
-_STAGES = {
+STAGES = {
     "graph": lambda adata: ds.pp.neighbors(adata, use_rep="X"),
     "noise and density": lambda adata: (ds.tl.noise(adata), ds.tl.density(adata)),
     "diffusion map": ds.tl.diffmap,
@@ -71,7 +71,7 @@ def our_stages(sets: tuple[str, ...], names: tuple[str, ...]) -> list[Figures]:
     results = []
     for name in (*_WARM_UP, *sets):
         adata = inputs.named(name)
-        runs = [[seconds(_STAGES[stage], adata) for stage in names] for _ in _repeats(adata)]
+        runs = [[seconds(STAGES[stage], adata) for stage in names] for _ in _repeats(adata)]
         if name in sets:
             best = zip(names, np.min(runs, axis=0), strict=True)
             results.append({
@@ -90,7 +90,7 @@ def our_graph_with_depth(sets: tuple[str, ...]) -> list[Figures]:
     results = []
     for name in (*_WARM_UP, *sets):
         adata = inputs.with_depth(name)
-        best = min(seconds(_STAGES["graph"], adata) for _ in _repeats(adata))
+        best = min(seconds(STAGES["graph"], adata) for _ in _repeats(adata))
         results += [{"graph with depth, s": best}] if name in sets else []
         del adata
     return results
@@ -118,7 +118,7 @@ def scanpys_graph(sets: tuple[str, ...]) -> list[Figures]:
 def stages() -> None:
     """Each stage over scanpy's graph. Sizes rise, so that each has its own peak of memory."""
     sets = tuple(harness.cases(SETS))
-    ours = in_new_process(our_stages, sets, tuple(_STAGES))
+    ours = in_new_process(our_stages, sets, tuple(STAGES))
     for figures, more in zip(ours, in_new_process(our_graph_with_depth, sets), strict=True):
         figures.update(more)
     ours += in_new_process(our_stages, (HARD,), ("graph",))

@@ -58,8 +58,9 @@ def test_no_weight_jumps_where_an_edge_is_pruned():
     values = np.log(matrix.data)
     floor = np.quantile(values, 0.2)
     solution = SimpleNamespace(
-        edges=Edges.of(matrix), log_weights=values, perplexity=15, contrasts=[]
+        edges=Edges.of(matrix), log_weights=values.copy(), perplexity=15, contrasts=[]
     )
-    change = even.even(solution, floor) - values
+    even.even(solution, floor)
+    change = solution.log_weights - values
     assert not change[values < floor].any()
     assert np.abs(change[values < floor + 0.01]).max() < 0.05 < 0.5 < change.max()

@@ -3,6 +3,8 @@
 The rebuild uses nothing of the package, and solves with a plain iteration of its own.
 """
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 from anndata import AnnData
@@ -124,7 +126,9 @@ def test_the_paragraph_gives_the_graph(cells, solution, evened, least):
 @pytest.mark.parametrize("evened", [True, False])
 def test_from_the_same_kernel_the_later_stages_agree_entry_by_entry(cells, evened, monkeypatch):
     solved, real = [], first_stage.solve
-    monkeypatch.setattr(first_stage, "solve", lambda *args: solved.append(real(*args)) or solved[0])
+    monkeypatch.setattr(
+        first_stage, "solve", lambda *args: solved.append(real(*args)) or deepcopy(solved[0])
+    )
     graph = ds.pp.neighbors(cells, perplexity=None if evened else P, out=True).connectivities
     (own,) = solved
     w = own.edges.matrix(np.exp(own.log_weights.astype(float))).toarray()

@@ -16,6 +16,7 @@ from dsscanpy._core.geometry import partition
 from dsscanpy._core.geometry.distinct_cells import DistinctCells
 from dsscanpy._core.geometry.order import CellOrder
 from dsscanpy._core.plan import Plan
+from dsscanpy._core.search import probes
 from dsscanpy._core.sparse import balance
 from dsscanpy._core.sparse.edges import Edges
 
@@ -52,10 +53,12 @@ def test_tails_over_all_lists_are_the_dense_ones(rows, s):
     np.testing.assert_allclose(found, expected, atol=2e-4)
 
 
+@pytest.mark.parametrize("n_near", [256, 1], ids=["all lists near", "most lists far"])
 @pytest.mark.parametrize("rough", [False, True])
-def test_a_sample_makes_up_for_the_lists_left_out(rough):
+def test_a_sample_makes_up_for_the_lists_left_out(rough, n_near):
     cells, kernel, logs = problem(LISTS, bandwidth=30)  # so wide that most of a row is far
-    found = sampled_tail.of_rows(cells, kernel, RING, 2, rough=rough).moments
+    with patch.object(probes, "_FEWEST_CONSIDERED", n_near), patch.object(probes, "_CHOICE", 2):
+        found = sampled_tail.of_rows(cells, kernel, RING, 2, rough=rough).moments
     error = found.log_sum - logsumexp(logs, axis=1)
     assert abs(error.mean()) < 0.01
     assert 1e-3 < error.std() < 0.05

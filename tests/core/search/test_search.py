@@ -1,10 +1,13 @@
 """The parts of the search, against sorting and plain distances."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
 from dsscanpy._core import plan, search
+from dsscanpy._core.geometry import near_centres
 from dsscanpy._core.geometry.distances import DistanceMatrix
 from dsscanpy._core.geometry.distinct_cells import DistinctCells
 from dsscanpy._core.geometry.order import CellOrder
@@ -59,12 +62,30 @@ def test_all_lists_give_the_plain_scores_far_from_the_origin(width, dtype):
 
 def test_a_row_probes_its_own_list_and_the_nearest():
     geometry, rows = partitioned(cloud(800, 6)).geometry, np.arange(3, 800, 7)
-    chosen = probes.nearest(geometry, probes.Homes.of(geometry, rows, 5), 5)[0]
+    homes = probes.Homes.of(geometry, rows, probes.around(geometry, 5))
+    chosen = homes.known[probes.nearest(geometry, homes, geometry.points[rows], 5)[0]]
     own = np.repeat(np.arange(len(geometry.lists)), np.diff(geometry.lists.offsets))[rows]
     distances = cdist(geometry.points[rows], geometry.lists.centres)
     distances[np.arange(len(rows)), own] = -1
     np.testing.assert_array_equal(chosen[:, 0], own)
     np.testing.assert_array_equal(np.sort(chosen), np.sort(np.argsort(distances)[:, :5]))
+
+
+@pytest.mark.parametrize(("n", "least"), [(900, 1), (12_000, 0.99)])
+def test_each_list_knows_the_lists_around_it(n, least):
+    centres = cloud(n, 6)
+    near, truth = near_centres.table(centres, 20), np.argsort(cdist(centres[::9], centres))[:, :20]
+    np.testing.assert_array_equal(near[:, 0], np.arange(n))
+    assert np.mean([np.isin(*both) for both in zip(truth, near[::9], strict=True)]) >= least
+
+
+def test_four_times_the_lists_take_about_four_times_the_comparisons():
+    def compared(n):
+        with patch.object(near_centres, "cdist", wraps=cdist) as calls:
+            near_centres.table(cloud(n, 3), 20)
+        return sum(len(call.args[0]) * len(call.args[1]) for call in calls.call_args_list)
+
+    assert compared(24_000) < 5 * compared(6_000)
 
 
 def test_a_partition_is_restored_from_each_cells_list():

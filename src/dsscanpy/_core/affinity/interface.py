@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
     from dsscanpy._core.affinity.new_cells import Links, NewCells
     from dsscanpy._core.geometry.distinct_cells import DistinctCells
+    from dsscanpy._core.geometry.order import CellOrder
     from dsscanpy._core.types import Array, Csr
 
 # A stored row's sum is this close to 1, which is about what float32 weights can hold.
@@ -40,14 +41,18 @@ class KernelRequest:
 class StoredWeights:
     """The weights between cells, and how much of each row's mass pruning kept, on average.
 
-    `unpruned` makes the weights on all candidate edges, for the rare lists that need more.
-    Even weights no longer say which neighbours are nearest, so `ranked` then has the kernel's own.
+    `listed` has a row for each cell, with the neighbours that its list holds.
     """
 
     weights: Csr
     kept_mass: float
-    unpruned: Callable[[], Csr] | None = None
-    ranked: StoredWeights | None = None
+    listed: Array
+
+    def to_caller(self, order: CellOrder) -> StoredWeights:
+        """Renumber them from the solver's rows, among which are no copies."""
+        cells = order.cell_of_row.astype(self.listed.dtype)
+        listed = order.to_caller(cells[self.listed])
+        return StoredWeights(order.pairs_to_caller(self.weights), self.kept_mass, listed)
 
     @property
     def residual(self) -> float:

@@ -13,7 +13,6 @@ from dsscanpy._core.sparse.edges import Edges
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from dsscanpy._core.affinity.interface import StoredWeights
     from dsscanpy._core.types import Array, Csr
 
 # A hub is listed over this many times `n_neighbors`. Ordinary cells reach about half of that.
@@ -27,23 +26,23 @@ _MOST_DEMOTIONS = 10
 _LEAST_DISTANCE = 1e-18
 
 
-def neighbor_distances(
-    stored: StoredWeights, lengths: Callable[[Edges], Array], n_neighbors: int
-) -> Csr:
-    """Each row's heaviest neighbours, nearest first, at the `lengths` of those edges."""
-    stored = stored.ranked or stored
-    weights, k, most = stored.weights, n_neighbors - 1, HUB * n_neighbors
+def heaviest(weights: Csr, n_neighbors: int, unpruned: Callable[[], Csr] | None = None) -> Array:
+    """Each row's neighbours. `unpruned` makes all candidate edges, for lists that need more."""
+    k, most = n_neighbors - 1, HUB * n_neighbors
     places = Edges.of(weights).largest(weights.data, k)
     if places.min() < 0 or _listings(weights, places).max() > most:
-        if stored.unpruned:  # What pruning dropped ranks below all that it kept.
-            dropped = stored.unpruned()
+        if unpruned:  # What pruning dropped ranks below all that it kept.
+            dropped = unpruned()
             dropped.data = np.minimum(dropped.data, weights.data.min())
             weights = dropped.maximum(weights)
         places = _without_hubs(weights, k, most)
-    listed = np.sort(weights.indices[places], axis=1).ravel()
-    starts = np.arange(len(places) + 1, dtype=weights.indptr.dtype) * k
-    edges = Edges(starts, listed, len(places))
-    del places
+    return weights.indices[places]
+
+
+def with_distances(listed: Array, lengths: Callable[[Edges], Array]) -> Csr:
+    """The `listed` neighbours, nearest first, at the `lengths` of those edges."""
+    n, k = listed.shape
+    edges = Edges.directed(listed, n)
     values = lengths(edges)
     table, columns = values.reshape(-1, k), edges.indices.reshape(-1, k)
 
@@ -53,11 +52,14 @@ def neighbor_distances(
         table[rows] = np.maximum(np.take_along_axis(table[rows], order, axis=1), _LEAST_DISTANCE)
 
     workers.run_local(sort, workers.spans(edges.n, workers.BLOCK_ROWS))
-    return sparse.csr_matrix((values, edges.indices, edges.indptr), weights.shape)
+    return sparse.csr_matrix((values, edges.indices, edges.indptr), (n, n))
 
 
 def _listings(weights: Csr, places: Array) -> Array:
-    return np.bincount(weights.indices[places].ravel(), minlength=len(places))
+    listings = np.zeros(len(places), np.int64)
+    for column in places.T:  # All at once would be copied to 64 bits.
+        listings += np.bincount(weights.indices[column], minlength=len(places))
+    return listings
 
 
 def _without_hubs(weights: Csr, k: int, most: int) -> Array:

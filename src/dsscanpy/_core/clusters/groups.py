@@ -12,6 +12,8 @@ from dsscanpy._core.types import Array, Csr
 
 # A thread sums about this many weights at a time.
 _TASK_ENTRIES = 500_000
+# Each task clears a row of all groups, so there are at most this many.
+_MOST_TASKS = 128
 
 
 def renumbered(group: Array) -> Array:
@@ -43,7 +45,8 @@ def between(weights: Csr, group: Array, of_rows: Array | None = None) -> Csr:
     The rows are summed by groups of their own, if those are given.
     """
     rows, group = indicator(group if of_rows is None else of_rows).tocsc(), group.astype(np.int32)
-    width, n_tasks = group.max() + 1, min(rows.shape[1], 1 + weights.nnz // _TASK_ENTRIES)
+    width = group.max() + 1
+    n_tasks = min(rows.shape[1], 1 + weights.nnz // _TASK_ENTRIES, _MOST_TASKS)
 
     def block(chosen: Array) -> Csr:
         starts = rows.indptr[chosen[0] : chosen[-1] + 2]

@@ -50,16 +50,17 @@ def spectrum(
     weights = order.pairs_to_solver(weights)
     factors = np.ones(n) if factors is None else order.to_solver(factors)
     degree = factors * Edges.of(weights).times(weights.data, factors)
-    matrix = _normalised(weights, factors / np.sqrt(degree), plan.precision)
     loose = _loose_pieces(weights)
     piece = _pieces(weights) if len(loose) > 1 else np.zeros(n, np.int32)
     vectors = _piece_vectors(piece, degree, n_comps)
+    matrix = _normalised(weights, factors / np.sqrt(degree), plan.precision)
     del weights
     n_constant = vectors.shape[1]
     values, residual = np.ones(n_constant), 0.0
     if (missing := n_comps - len(values)) > 0:
         tolerance = TOLERANCE / 100 if plan.precision == np.float64 else TOLERANCE
         rest, more, residual = eigensolver.top(matrix, vectors, missing, tolerance, seed, plan)
+        del matrix
         values, vectors = np.append(values, np.minimum(rest, 1)), np.hstack([vectors, more])
     vectors /= np.sqrt(degree)[:, None]
     sign = np.where(vectors.max(axis=0) >= -vectors.min(axis=0), 1, -1)

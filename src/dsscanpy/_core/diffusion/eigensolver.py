@@ -31,6 +31,8 @@ _GROWTH = 300.0
 _RANDOM_SHARE = 0.02
 # Neighbours move together if their edge has this share of the row's heaviest (empirical).
 _STRONG = 0.15
+# A graph is coarsened in at most about this many products, since each clears a row of all cells.
+_COARSE_TASKS = 64
 
 
 def top(
@@ -40,7 +42,7 @@ def top(
     values, vectors, residual = _solve(
         matrix, known, k, block_width(k), tolerance, np.random.default_rng(seed), plan
     )
-    return values[:k], vectors[:, :k], residual
+    return values[:k], vectors[:, :k].copy(), residual
 
 
 def block_width(k: int) -> int:
@@ -61,12 +63,12 @@ def _solve(
     if n <= max(plan.dense_cells, 3 * (width + known.shape[1])):
         return _dense(matrix, known, k, width)
 
+    coarse = _coarse_vectors(matrix, known, k, width, tolerance, generator, plan)
     # The start is random in a few directions, so that what coarsening lost can still grow.
     block = block_product.zeros(n, width, matrix.dtype)
     generator.random(dtype=matrix.dtype, out=block)
     block -= 0.5
     block *= (12 / n) ** 0.5
-    coarse = _coarse_vectors(matrix, known, k, width, tolerance, generator, plan)
     block[:, : coarse.shape[1]] *= _RANDOM_SHARE
     block[:, : coarse.shape[1]] += coarse
     del coarse
@@ -120,7 +122,7 @@ def _coarse_vectors(
     if not 2 * width + known.shape[1] < lift.shape[1] < n / 1.5:
         return np.empty((n, 0))
     gather = lift.T.tocsr()
-    spans = workers.spans(gather.shape[0], workers.BLOCK_ROWS // 4)
+    spans = workers.spans(m := gather.shape[0], max(workers.BLOCK_ROWS // 4, m // _COARSE_TASKS))
     parts = workers.map_local(lambda rows: gather[rows] @ matrix @ lift, spans)
     coarse = sparse.vstack(list(parts), format="csr")
     vectors = _solve(coarse, gather @ known, k, width, 100 * tolerance, generator, plan)[1]

@@ -7,7 +7,7 @@ They come from coordinates (`PointCloud`), a full matrix (`DistanceMatrix`) or a
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
+from dsscanpy._core.geometry import near_centres
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import compiled, vectorised
 from dsscanpy._core.runtime.dask_client import Resident
@@ -201,6 +202,13 @@ class PartitionedCloud(PointCloud):
 
     lists: Lists
     row_lists: Lists
+    _tables: dict[int, Array] = field(default_factory=dict)
+
+    def near_lists(self, count: int) -> Array:
+        """For each list, itself and then the nearest others, up to `count` in all."""
+        if (count := min(count, len(self.lists))) not in self._tables:
+            self._tables[count] = near_centres.table(self.lists.centres, count)
+        return self._tables[count]
 
     def resolving(self, potential: Array, largest_term: Array | float) -> PartitionedCloud:
         """Change to float64 if a cell's potential or `from_centre` is over its `largest_term`."""
@@ -216,6 +224,7 @@ class PartitionedCloud(PointCloud):
             None if self.queries is None else self.queries.astype(np.float64, copy=False),
             lists=lists,
             row_lists=replace(self.row_lists, centres=lists.centres),
+            _tables=self._tables,
         )
 
 

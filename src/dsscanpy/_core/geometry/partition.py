@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist, pdist, squareform
+from scipy.spatial.distance import pdist, squareform
 
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
@@ -53,14 +53,6 @@ class Lists:
     def holding(self, points: Array) -> Array:
         """The list of each of these points."""
         return np.searchsorted(self.offsets, points, side="right") - 1
-
-    def nearest(self, homes: Array, count: int) -> Array:
-        """For each list in `homes`, itself and then others by their centres' distance."""
-        distance = cdist(self.centres[homes], self.centres, "sqeuclidean")
-        distance[np.arange(len(homes)), homes] = -1
-        near = np.argpartition(distance, min(count, len(self)) - 1)[:, :count]
-        order = np.argsort(np.take_along_axis(distance, near, axis=1))
-        return np.take_along_axis(near, order, axis=1).astype(np.int32)
 
 
 def partition(

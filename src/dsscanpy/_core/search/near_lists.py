@@ -46,9 +46,9 @@ def _calibrate(
     n_rows, lists = cloud.shape[0], cloud.lists
     rows = np.unique(np.linspace(0, n_rows - 1, _CALIBRATION_ROWS).astype(np.int64))
     truth = brute_force.some_rows(cloud, ranking, max(1, k // 3), rows)[0]
-    considered = min(len(lists), probes.LISTS_CONSIDERED)
-    near, scores = probes.nearest(cloud, Homes.of(cloud, rows, considered), considered)
-    near = np.take_along_axis(near, np.argsort(scores), axis=1)
+    homes = Homes.of(cloud, rows, probes.around(cloud, 1))
+    near, scores = probes.nearest(cloud, homes, cloud.row_points[rows], homes.near.shape[1])
+    near = homes.known[np.take_along_axis(near, np.argsort(scores), axis=1)]
     holds = lists.holding(truth)[:, :, None] == near[:, None]
     needed = np.where(holds.any(axis=2), holds.argmax(axis=2) + 1, len(lists) + 1)
     size = cloud.n / len(lists)
@@ -61,18 +61,18 @@ def _calibrate(
 
 
 def _scan_rows(
-    rows: Array, cloud: PartitionedCloud, ranking: Ranking, k: int, count: int
+    homes: Homes, cloud: PartitionedCloud, ranking: Ranking, k: int, count: int
 ) -> tuple[Array, Array]:
     """Search for the rows of a few lists, with one panel for each list that they probe."""
-    homes, lists = Homes.of(cloud, rows, count), cloud.lists
+    rows, sources, lists = homes.rows, cloud.row_points[homes.rows], cloud.lists
     shortlists = Shortlists.empty(len(rows), k, cloud.precision)
-    chosen = probes.nearest(cloud, homes, count)[0]
+    chosen = probes.nearest(cloud, homes, sources, count)[0]
     own = rows if cloud.square else np.full(len(rows), -1)
     panel = Panel.with_room(lists.longest, cloud.points, cloud.precision)
     # A row's own list goes first: the bar that it sets spares the row most later entries.
     for wave in (chosen[:, :1], chosen[:, 1:]):
         _scan(
-            shortlists, panel, Visits.of(wave, len(lists)), homes.points,
+            shortlists, panel, Visits.of(wave, homes.known), sources,
             ranking.row_potential[rows], ranking.row_bandwidth[rows].astype(cloud.precision), own,
             cloud.points, ranking.potential, ranking.bandwidth, lists.offsets, lists.centres,
             np.empty(lists.longest, np.int32), np.ones_like(panel.column_term),

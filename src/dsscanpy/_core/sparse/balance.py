@@ -96,10 +96,11 @@ def balance(
 ) -> tuple[Array, float]:
     """Return `u` such that `W_ij exp(u_i + u_j)` has unit row sums, and the largest error left.
 
+    The weights are as precise as their logs.
     A `rough` solve stops after a few steps, for a problem that is about to change.
     """
     log_tail = np.full(edges.n, -np.inf) if log_tail is None else log_tail
-    problem = _Problem(edges, log_weights, log_tail, tail_power, np.empty(len(edges)))
+    problem = _Problem(edges, log_weights, log_tail, tail_power, np.empty_like(log_weights))
     u, residual = _newton(
         problem, np.zeros(edges.n), tolerance, _ROUGH_STEPS if rough else _FIRST_STEPS
     )
@@ -131,7 +132,8 @@ def _newton(
         if np.abs(log_total).max() < 1:
             break
         if np.abs(log_total).max() > _CLIPPED:  # Each row's largest entry is a better guide.
-            largest = problem.edges.row_maxima(problem.edges.shifted(problem.log_weights, u, u))
+            shifted = problem.edges.shifted(problem.log_weights, u, u, out=weights)
+            largest = problem.edges.row_maxima(shifted)
             largest = np.maximum(largest, problem.log_tail + problem.tail_power * u)
             log_total = np.where(np.abs(log_total) > _CLIPPED, largest, log_total)
         u = u - log_total / 2

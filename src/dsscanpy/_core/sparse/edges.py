@@ -15,6 +15,8 @@ from dsscanpy._core.types import Array, Csr
 
 # Not far below this, `exp` is slow or gives zero.
 LOG_TINY = -600.0
+# The same holds for this in float32.
+_LOG_TINY_SINGLE = -80.0
 # This is far above any balanced log weight, yet sums and squares of such weights stay finite.
 LOG_HUGE = 50.0
 # A run of rows with this many entries is worth handing to a thread.
@@ -134,12 +136,6 @@ class Edges:
         indptr = np.append(0, np.cumsum(degree)).astype(degree.dtype)
         return Edges(indptr, self.of_rows(rows).indices, self.n_columns)
 
-    def upper_triangle(self, values: Array) -> Csr:
-        """The entries above the diagonal."""
-        above = self.indices > self.rows
-        edges, kept = self.with_values(above, values)
-        return edges.matrix(kept)
-
     def renumbered(self, values: Array, new: Array) -> Csr:
         """The matrix with row and column `i` moved to `new[i]`, and its rows sorted again."""
         degree = np.empty_like(self.degree)
@@ -175,9 +171,16 @@ class Edges:
         out[filled] = np.maximum.reduceat(values, self.indptr[:-1][filled])
         return out
 
-    def shifted(self, values: Array, by_row: Array, by_column: Array, scale: float = 1) -> Array:
-        """`scale * values_ij + (by_row_i + by_column_j)`, in float64."""
-        out = np.empty(len(self))
+    def shifted(
+        self,
+        values: Array,
+        by_row: Array,
+        by_column: Array,
+        scale: float = 1,
+        out: Array | None = None,
+    ) -> Array:
+        """`scale * values_ij + (by_row_i + by_column_j)`, in float64 unless `out` is given."""
+        out = np.empty(len(self)) if out is None else out
 
         def fill(rows: slice) -> None:
             _shift(rows.start, rows.stop, self.indptr, self.indices, values, float(scale),
@@ -230,7 +233,8 @@ class Edges:
 
 
 def _bounded_exp(values: Array) -> None:
-    np.exp(np.clip(values, LOG_TINY, LOG_HUGE, out=values), out=values)
+    lowest = LOG_TINY if values.dtype == np.float64 else _LOG_TINY_SINGLE
+    np.exp(np.clip(values, lowest, LOG_HUGE, out=values), out=values)
 
 
 @in_place

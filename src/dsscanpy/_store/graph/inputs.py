@@ -122,9 +122,10 @@ class Coordinates:
         """The distances that scanpy would give: in the coordinates as the user sees them."""
         seen = self.representation.original or self.representation
         squared = edge_lengths.among_points(seen.points, edges)
+        lengths = np.empty(len(squared), seen.points.dtype)
         if seen.source.metric == "cosine":  # between unit vectors, this is 1 - cos
-            return np.divide(squared, 2, out=squared)
-        return np.sqrt(squared, out=squared)
+            return np.divide(squared, 2, out=lengths)
+        return np.sqrt(squared, out=lengths)
 
     def write(self, adata: AnnData) -> None:
         """Write the PCA, if one was run."""

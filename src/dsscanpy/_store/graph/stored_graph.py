@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, cast
 
 from scipy import sparse
@@ -17,7 +17,7 @@ from dsscanpy._errors import InputError, StaleGraphError
 from dsscanpy._store import keys, matrices
 from dsscanpy._store.call import arguments, messages
 from dsscanpy._store.components import provenance
-from dsscanpy._store.graph import representation
+from dsscanpy._store.graph import representation, spare_copy
 from dsscanpy._store.graph.inputs import Coordinates, GivenDistances
 from dsscanpy._store.graph.modalities import Modality, member_of
 from dsscanpy._store.graph.record import GraphRecord
@@ -32,11 +32,6 @@ if TYPE_CHECKING:
     from dsscanpy._core.geometry.distinct_cells import DistinctCells
     from dsscanpy._core.types import Array, Csr
     from dsscanpy._store.graph.representation import Representation
-
-# Rounding to float32, or rebuilding an exact graph, can change a weight by this share.
-_SAME_WEIGHT = 1e-5
-# UMAP drops edges above this share of the heaviest weight only at 5 epochs or fewer.
-_MOST_PRUNED = 1 / 5
 
 
 @dataclass
@@ -84,8 +79,10 @@ class Graph:
             stored = csr.canonical(stored)
         if matrices.fingerprint(stored) == self.record.graph_fingerprint:
             return stored
-        original = self._rebuilt()
-        if not _only_pruned(csr.canonical(stored), original):
+        stored, spare = csr.canonical(stored), self.record.upper_triangle
+        original = self.whole_kernel() if spare is None else spare_copy.restored(stored, spare)
+        is_whole = spare is None or matrices.fingerprint(original) == self.record.graph_fingerprint
+        if not (is_whole and spare_copy.only_pruned(stored, original)):
             reason = f"`obsp[{self.where.connectivities!r}]` was changed"
             raise StaleGraphError(_stale(self.where, reason))
         return original
@@ -96,7 +93,7 @@ class Graph:
             return None
         if not isinstance(own := self.affinity, Adaptive) or own.tied:  # ties have no own scale
             return None
-        edges = self.cells.order.edges_to_solver(Edges.of(self.weights))
+        edges = partial(self.cells.order.edges_to_solver, Edges.of(self.weights))
         return HeadStart(edges, own.potential, own.bandwidth, own.perplexity)
 
     def origin(self) -> provenance.Origin | None:
@@ -148,12 +145,6 @@ class Graph:
             else self.record.list_of_cell
         )
         return given.cells(self.adata, plan, settings.seed, known)
-
-    def _rebuilt(self) -> Csr:
-        if self.record.upper_triangle is None:
-            return self.whole_kernel()
-        upper = sparse.csr_matrix(self.record.upper_triangle)
-        return csr.canonical(upper + upper.T)
 
 
 def locate(adata: AnnData, neighbors_key: str | None) -> GraphKeys:
@@ -238,13 +229,3 @@ def _unchanged(
 
 def _stale(where: GraphKeys, reason: str) -> str:
     return f"The graph in `uns[{where.uns!r}]` is stale: {reason}. Run `ds.pp.neighbors` again."
-
-
-def _only_pruned(stored: Csr, original: Csr) -> bool:
-    """UMAP only ever removes the lightest edges; any other change is someone else's graph."""
-    lost = abs(original - stored.astype(original.dtype)) > _SAME_WEIGHT * original
-    return not lost.nnz or (
-        stored.nnz > 0
-        and not lost.multiply(stored).count_nonzero()
-        and lost.multiply(original).max() <= min(stored.data.min(), _MOST_PRUNED * original.max())
-    )

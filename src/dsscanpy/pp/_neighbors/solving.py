@@ -9,14 +9,13 @@ import numpy as np
 
 from dsscanpy._core.affinity import audit
 from dsscanpy._core.affinity.adaptive.affinity import Adaptive
-from dsscanpy._core.affinity.neighbor_lists import HUB, neighbor_distances
+from dsscanpy._core.affinity.neighbor_lists import HUB, with_distances
 from dsscanpy._core.affinity.one_bandwidth.affinity import OneBandwidth
 from dsscanpy._core.geometry.distances import GivenEdges
-from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._errors import ConvergenceWarning, GraphWarning
 from dsscanpy._store import matrices
 from dsscanpy._store.call import messages
-from dsscanpy._store.graph import solve_report
+from dsscanpy._store.graph import solve_report, spare_copy
 from dsscanpy._store.graph.adjustment import Adjustment
 from dsscanpy._store.graph.inputs import Coordinates, GivenDistances
 from dsscanpy._store.graph.record import GraphRecord, Outcome, SolveSettings
@@ -75,7 +74,7 @@ def solve(
     affinity, stored, recall = kernel.build(cells, request)
     weights, perplexities = stored.weights, affinity.perplexities(stored, cells)
     affinity = affinity.converted(cells.order.to_caller)
-    distances = neighbor_distances(stored, given.lengths, request.n_neighbors)
+    distances = with_distances(stored.listed, given.lengths)
     outcome = Outcome(
         approximate=cells.plan.approximate,
         recall=recall,
@@ -103,7 +102,7 @@ def solve(
         given_distances=given.squared if isinstance(given, GivenDistances) else None,
         n_cells=cells.order.n_cells,
         graph_fingerprint=matrices.fingerprint(weights),
-        upper_triangle=None if settings.exact else Edges.of(weights).upper_triangle(weights.data),
+        upper_triangle=None if settings.exact else spare_copy.of(weights),
         list_of_cell=cells.list_of_cell,
         modalities=given.modalities if isinstance(given, Coordinates) else (),
     )

@@ -49,9 +49,16 @@ class Adaptive(Affinity):
         """Solve the kernel, even out the rows that noise ranks, and prune."""
         solution = solve.solve(cells, request)
         floor, evens = prune.log_floor(solution), even.applies(request, solution.perplexity)
-        evened = even.even(solution, floor) if evens else None
-        stored = prune.prune(solution, evened, floor, cells.order, request.n_neighbors)
-        return cls._of(solution, evened=evens), stored, solution.recall
+        order, n_neighbors = cells.order, request.n_neighbors
+        if evens:  # Even weights no longer say which neighbours are nearest.
+            kernels_own = prune.mass_and_lists(solution, floor, order, n_neighbors)
+            even.even(solution, floor)
+            stored = prune.prune(solution, floor, order, n_neighbors, kernels_own)
+        else:
+            stored = prune.prune(solution, floor, order, n_neighbors)
+        kernel, recall = cls._of(solution, evened=evens), solution.recall
+        del solution
+        return kernel, stored if order.n_copied else stored.to_caller(order), recall
 
     @classmethod
     def _of(cls, solution: solve.Solution, *, evened: bool) -> Adaptive:

@@ -74,4 +74,8 @@ def repelled(edges: Edges, log_weights: Array, contrast: Array) -> Array:
     if not slope > 0:
         return log_weights
     kappa = np.float32(np.clip(attraction / slope, -MOST_REPULSION, MOST_REPULSION))
-    return log_weights - kappa * (np.repeat(r, edges.degree) * r[edges.indices])
+    term = np.repeat(r, edges.degree)
+    for rows in edges.spans:  # All at once would copy the columns to 64 bits.
+        term[edges.entries(rows)] *= r[edges.indices[edges.entries(rows)]]
+    term *= kappa
+    return np.subtract(log_weights, term, out=term)

@@ -39,13 +39,21 @@ def applies(request: KernelRequest, perplexity: float) -> bool:
     return request.noisy and request.perplexity is None and perplexity <= _WIDEST
 
 
-def even(solution: Solution, floor: float) -> Array:
-    """Flatten the log weights above `floor` where rows are open, and sharpen them elsewhere."""
+def even(solution: Solution, floor: float) -> None:
+    """In place, flatten the log weights above `floor` in open rows, and sharpen them elsewhere."""
     kept = solution.log_weights >= floor
     heavy, values = solution.edges.with_values(kept, solution.log_weights)
+    _move(heavy, values, 1 / (_EDGES_PER_PERPLEXITY * solution.perplexity), floor)
+    # Flattening took the depth term out with the rest.
+    for contrast in solution.contrasts:
+        np.maximum(depth_term.repelled(heavy, values, contrast), floor, out=values)
+    solution.log_weights[kept] = values
+
+
+def _move(heavy: Edges, values: Array, usual: float, floor: float) -> None:
     closed, two_steps = closure(heavy, np.exp(values))
     openness = np.clip((_CLOSED - closed) / (_CLOSED - _OPEN), 0, 1).astype(np.float32)
-    usual, degree = 1 / (_EDGES_PER_PERPLEXITY * solution.perplexity), heavy.degree
+    degree = heavy.degree
 
     def move(rows: slice) -> None:
         at = heavy.entries(rows)
@@ -56,12 +64,6 @@ def even(solution: Solution, floor: float) -> Array:
         values[at] = np.maximum(values[at] + _taper(values[at], floor) * change, floor)
 
     workers.run_local(move, heavy.spans)
-    # Flattening took the depth term out with the rest.
-    for contrast in solution.contrasts:
-        values = np.maximum(depth_term.repelled(heavy, values, contrast), floor)
-    out = solution.log_weights.copy()
-    out[kept] = values
-    return out
 
 
 def _flattening(log_weights: Array, usual: float) -> Array:
@@ -83,11 +85,16 @@ def closure(edges: Edges, weights: Array) -> tuple[Array, Array]:
     two_steps = np.empty_like(weights)
 
     def fill(rows: slice) -> None:
-        _closed_walks(rows.start, rows.stop, edges.indptr, edges.indices, weights, two_steps)
+        row = np.zeros(edges.n, np.float32)  # NumPy's zeros cost time only where they are touched.
+        _closed_walks(rows.start, rows.stop, edges.indptr, edges.indices, weights, row, two_steps)
+
+    def back(rows: slice) -> Array:
+        at = edges.entries(rows)
+        return edges.part(rows).row_sums(two_steps[at] + weights[at] ** 2).astype(np.float32)
 
     workers.run_local(fill, edges.spans)
     steps = edges.matrix(weights)
-    closed = edges.row_sums(two_steps + weights**2).astype(np.float32)
+    closed = np.concatenate(list(workers.map_local(back, edges.spans)))
     walks = steps @ (steps @ np.ones_like(closed))
     for _ in range(_HOPS):
         closed, walks = steps @ closed, steps @ walks
@@ -96,10 +103,9 @@ def closure(edges: Edges, weights: Array) -> tuple[Array, Array]:
 
 @vectorised
 def _closed_walks(
-    start: int, stop: int, indptr: Array, indices: Array, weights: Array, out: Array
+    start: int, stop: int, indptr: Array, indices: Array, weights: Array, row: Array, out: Array
 ) -> None:
     """Fill the entries of these rows on and above the diagonal, and their mirror images."""
-    row = np.zeros(len(indptr) - 1, dtype=np.float32)
     for i in range(start, stop):
         own = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1]))
         for at in own:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from dsscanpy._core.affinity import neighbor_lists
 from dsscanpy._core.affinity.adaptive.solve import Solution
 from dsscanpy._core.affinity.interface import TOLERANCE, StoredWeights
 from dsscanpy._core.geometry import copies
@@ -43,6 +44,11 @@ _MOST_SWEEPS = 600
 _MOST_WIDENINGS = 3
 
 
+class _Balanced(NamedTuple):
+    weights: Csr
+    kept_mass: float
+
+
 def log_floor(solution: Solution) -> float:
     """The lightest log weight of the kernel that UMAP would keep."""
     heaviest = float(np.exp(min(0, solution.log_weights.max())))
@@ -51,18 +57,38 @@ def log_floor(solution: Solution) -> float:
 
 
 def prune(
-    solution: Solution, evened: Array | None, floor: float, order: CellOrder, n_neighbors: int
+    solution: Solution,
+    floor: float,
+    order: CellOrder,
+    n_neighbors: int,
+    kernels_own: tuple[float, Array] | None = None,
 ) -> StoredWeights:
-    """Store the `evened` log weights from `floor` up, or the kernel's own if there are none."""
+    """Store the log weights from `floor` up: between rows, or between cells if there are copies.
+
+    The mass that was kept and the lists follow from those, unless `kernels_own` gives them.
+    """
+    edges, log_weights = solution.edges, solution.log_weights
+    weights, mass = _for_umap(edges, log_weights, order, n_neighbors, solution.perplexity, floor)
+    if kernels_own:
+        return StoredWeights(weights, *kernels_own)
+    unpruned = partial(_unpruned, edges, log_weights, order, n_neighbors)
+    return StoredWeights(weights, mass, neighbor_lists.heaviest(weights, n_neighbors, unpruned))
+
+
+def mass_and_lists(
+    solution: Solution, floor: float, order: CellOrder, n_neighbors: int
+) -> tuple[float, Array]:
+    """The kernel's mass from `floor` up, and each row's neighbours by its weights."""
     edges, own = solution.edges, solution.log_weights
-    to_store = own if evened is None else evened
-    stored = _for_umap(edges, to_store, order, n_neighbors, solution.perplexity, floor)
-    if evened is None:
-        return stored
-    # The mass that was kept and the lists of neighbours are still those of the kernel.
-    mass = float(np.exp(own[own >= floor]).sum(dtype=float)) / edges.n
-    ranked = _heaviest(edges, own, order, n_neighbors)
-    return StoredWeights(stored.weights, min(1, mass), ranked=ranked)
+    mass = min(1, float(np.exp(own[own >= floor]).sum(dtype=float)) / edges.n)
+    unpruned = partial(_unpruned, edges, own, order, n_neighbors)
+    if order.n_copied:
+        return mass, neighbor_lists.heaviest(unpruned(), n_neighbors)
+    places, keep = edges.largest(own, n_neighbors - 1), np.zeros(len(edges), dtype=bool)
+    keep[places[places >= 0]] = True
+    edges, kept = edges.with_values(keep, own)
+    weights = edges.matrix(np.exp(np.clip(kept, _LOG_NEGLIGIBLE, 0, out=kept), out=kept))
+    return mass, neighbor_lists.heaviest(weights, n_neighbors, unpruned)
 
 
 def _cap(perplexity: float) -> float:
@@ -81,46 +107,29 @@ def _for_umap(
     n_neighbors: int,
     perplexity: float,
     floor: float,
-) -> StoredWeights:
+) -> _Balanced:
     """Keep the log weights from `floor` up, and raise each row's heaviest few to it."""
     k, cap = _fewest_edges(n_neighbors, perplexity), _cap(perplexity)
     high = _UMAP_RANGE * float(np.exp(floor))
-    unpruned = partial(_unpruned, edges, log_weights, order, n_neighbors)
     if order.n_copied:
-        stored = _settled(unpruned(), high, cap, k)
-        return replace(stored, unpruned=unpruned)
-    stored = _pruned(edges, log_weights, high, k) or _loosened(
+        return _settled(_unpruned(edges, log_weights, order, n_neighbors), high, cap, k)
+    return _pruned(edges, log_weights, high, k) or _loosened(
         edges.matrix(np.exp(np.clip(log_weights, _LOG_NEGLIGIBLE, 0, dtype=np.float64))), cap, k
     )
-    return StoredWeights(order.pairs_to_caller(stored.weights), stored.kept_mass, unpruned)
-
-
-def _heaviest(
-    edges: Edges, log_weights: Array, order: CellOrder, n_neighbors: int
-) -> StoredWeights:
-    """Keep only what the lists of neighbours need, and do not balance it."""
-    unpruned = partial(_unpruned, edges, log_weights, order, n_neighbors)
-    if order.n_copied:
-        return StoredWeights(unpruned(), 1.0)
-    places, keep = edges.largest(log_weights, n_neighbors - 1), np.zeros(len(edges), dtype=bool)
-    keep[places[places >= 0]] = True
-    edges, kept = edges.with_values(keep, log_weights)
-    weights = edges.matrix(np.exp(np.clip(kept, _LOG_NEGLIGIBLE, 0)))
-    return StoredWeights(order.pairs_to_caller(weights), 1.0, unpruned)
 
 
 def _unpruned(edges: Edges, log_weights: Array, order: CellOrder, n_neighbors: int) -> Csr:
-    weights = np.exp(np.clip(log_weights, LOG_TINY, 0, dtype=np.float64))
-    return copies.spread(edges.matrix(weights), order, n_neighbors)
+    weights = edges.matrix(np.exp(np.clip(log_weights, LOG_TINY, 0, dtype=np.float64)))
+    return copies.spread(weights, order, n_neighbors) if order.n_copied else weights
 
 
-def _settled(weights: Csr, high: float, cap: float, k: int) -> StoredWeights:
+def _settled(weights: Csr, high: float, cap: float, k: int) -> _Balanced:
     weights.data = np.maximum(weights.data, np.exp(_LOG_NEGLIGIBLE))
     log_weights = np.log(weights.data).astype(np.float32)
     return _pruned(Edges.of(weights), log_weights, high, k) or _loosened(weights, cap, k)
 
 
-def _loosened(weights: Csr, cap: float, k: int) -> StoredWeights:
+def _loosened(weights: Csr, cap: float, k: int) -> _Balanced:
     """Store rows that do not settle, as in nearly closed sets or around shared hubs."""
     # New edges reach this far on both sides, so that they alone could fill a row.
     reach = max(2, (k + 2) // 2)
@@ -133,10 +142,10 @@ def _loosened(weights: Csr, cap: float, k: int) -> StoredWeights:
         high = min(cap, _HEADROOM * float(free.data.max()))
         if stored := _pruned(Edges.of(free), np.log(free.data), high, k):
             return stored
-    return StoredWeights(free, 1.0)
+    return _Balanced(free, 1.0)
 
 
-def _pruned(edges: Edges, log_weights: Array, high: float, k: int) -> StoredWeights | None:
+def _pruned(edges: Edges, log_weights: Array, high: float, k: int) -> _Balanced | None:
     """Prune, then rebalance with the weights held within UMAP's range; None if that fails."""
     low = high / _UMAP_RANGE
     threshold = np.full(edges.n, np.log(low), dtype=np.float32)
@@ -144,14 +153,16 @@ def _pruned(edges: Edges, log_weights: Array, high: float, k: int) -> StoredWeig
     rows = edges.matrix(log_weights)[short]
     places = Edges.of(rows).largest(rows.data, k)
     threshold[short] = np.min(rows.data[places], axis=1, where=places >= 0, initial=np.inf)
-    keep = edges.reaching(log_weights, threshold)
-    edges, kept = edges.with_values(keep, log_weights)
+    edges, kept = edges.with_values(edges.reaching(log_weights, threshold), log_weights)
     weights = np.exp(np.clip(kept, _LOG_NEGLIGIBLE, 0, out=kept), out=kept)
-    out, sums, scale = np.empty_like(weights), np.empty(edges.n), np.ones(edges.n)
+    sums, scale = np.empty(edges.n), np.ones(edges.n)
 
-    def advance(rows: slice, least_free: float) -> float:
+    def clamp(rows: slice, out: Array) -> None:
         _clamped(rows.start, rows.stop, edges.indptr, edges.indices, weights, scale, low, high,
                  out, sums, free)  # fmt: skip
+
+    def advance(rows: slice, least_free: float) -> float:
+        clamp(rows, weights[:0])
         return _rescale(
             scale[rows], step[rows], sums[rows], free[rows], least_free, following[rows]
         )
@@ -161,7 +172,8 @@ def _pruned(edges: Edges, log_weights: Array, high: float, k: int) -> StoredWeig
         least_free = _LEAST_FREE if sweep < _BOLD_SWEEPS else 1.0
         if max(workers.map_local(advance, edges.long_spans, least_free)) <= TOLERANCE:
             kept_mass = min(1, float(weights.sum(dtype=np.float64)) / edges.n)
-            return StoredWeights(edges.matrix(out), kept_mass)
+            workers.run_local(clamp, edges.long_spans, weights)
+            return _Balanced(edges.matrix(weights), kept_mass)
         scale, following = following, scale
     return None
 
@@ -201,6 +213,7 @@ def _clamped(
             weight = weights[at] * (scale[i] * scale[np.uint64(indices[at])])
             unclamped += weight * ((low < weight) & (weight < high))
             weight = min(max(weight, low), high)
-            out[at] = weight
+            if len(out):
+                out[at] = weight
             total += weight
         sums[i], free[i] = total, unclamped

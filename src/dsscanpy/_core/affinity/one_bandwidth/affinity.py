@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dsscanpy._core import search
-from dsscanpy._core.affinity import audit
+from dsscanpy._core.affinity import audit, neighbor_lists
 from dsscanpy._core.affinity.interface import TOLERANCE, Affinity, KernelRequest, StoredWeights
 from dsscanpy._core.affinity.one_bandwidth import scaling
 from dsscanpy._core.affinity.one_bandwidth.kernel import Kernel, log_entries
@@ -68,11 +68,12 @@ class OneBandwidth(Affinity):
     def _store(self, entries: _Entries, cells: DistinctCells, n_neighbors: int) -> StoredWeights:
         weights = entries.edges.matrix(entries.edges.exp(entries.log_weights))
         if cells.plan.stores_all_pairs:
-            return StoredWeights(_between_all_cells(weights, cells, n_neighbors), 1.0)
-        kept_mass = min(1, float(weights.data.sum()) / cells.n)
-        matrix = balanced(copies.spread(weights, cells.order, n_neighbors), TOLERANCE / 2)
-        matrix.data = np.maximum(matrix.data, np.finfo(np.float32).tiny).astype(np.float32)
-        return StoredWeights(matrix, kept_mass)
+            matrix, kept_mass = _between_all_cells(weights, cells, n_neighbors), 1.0
+        else:
+            kept_mass = min(1, float(weights.data.sum()) / cells.n)
+            matrix = balanced(copies.spread(weights, cells.order, n_neighbors), TOLERANCE / 2)
+            matrix.data = np.maximum(matrix.data, np.finfo(np.float32).tiny).astype(np.float32)
+        return StoredWeights(matrix, kept_mass, neighbor_lists.heaviest(matrix, n_neighbors))
 
     def whole(self, cells: DistinctCells, n_neighbors: int) -> Csr:
         """Every entry, in float64 and in the caller's order."""

@@ -39,7 +39,8 @@ def solve(
     tuner = Tuner(perplexity, _PERPLEXITY_TOLERANCE, _MOST_PASSES // 2)
     distances, mixer = cells.geometry.on(edges), _Anderson()
     for passes in range(1, _MOST_PASSES + 1):
-        split = SplitRows(kernel, edges, distances, row_sums.of_tail(cells, kernel, edges, 2))
+        tail = row_sums.of_tail(cells, kernel, edges, 2)
+        split = SplitRows(kernel, edges, kernel.on(edges, distances), tail)
         factor = tuner.factor(split.rows)
         if (split.residual <= tolerance and factor == 1) or passes == _MOST_PASSES:
             break

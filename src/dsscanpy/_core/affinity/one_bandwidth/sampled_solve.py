@@ -6,7 +6,7 @@ row is summed again only when the cells around it have moved too far for that.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from dsscanpy._core.sparse.edges import Edges
 
 if TYPE_CHECKING:
     from dsscanpy._core.affinity.one_bandwidth.kernel import Kernel
+    from dsscanpy._core.geometry.distances import PartitionedCloud
     from dsscanpy._core.geometry.distinct_cells import DistinctCells
     from dsscanpy._core.types import Array
 
@@ -75,6 +76,7 @@ _WILD = 3
 def solve(cells: DistinctCells, kernel: Kernel, edges: Edges, perplexity: float | None) -> LastPass:
     """Start from `kernel` and its heavy `edges`. With a `perplexity`, the bandwidth is tuned."""
     model, rows, passes = _Model(cells, kernel, edges), np.arange(cells.n), 0
+    del edges  # The model may replace them.
     tuner = Tuner(perplexity, _ROUGH_PERPLEXITY, _MOST_TUNINGS, _FLAT)
     while passes < _MOST_ROUGH_PASSES and np.median(model.doubt) > _ROUGH_DOUBT:
         model.sum_again(rows, rough=True)
@@ -114,9 +116,22 @@ class _Model:
 
     def __init__(self, cells: DistinctCells, kernel: Kernel, edges: Edges) -> None:
         self.cells, self.kernel, self.edges = cells, kernel, edges
-        self.distances = cells.geometry.on(edges)
+        self._weigh()
         self.tail = Moments(*np.zeros((len(Moments._fields), cells.n)))
         self.doubt = np.full(cells.n, np.inf)
+
+    def _is_single(self) -> bool:
+        """Whether the passes are in float32, which then also suffices for the heavy entries."""
+        cloud = self.cells.resolving(self.kernel.potential, self.kernel.bandwidth)
+        return cast("PartitionedCloud", cloud).precision == np.float32
+
+    def _weigh(self) -> None:
+        geometry, (_, potential, bandwidth) = self.cells.geometry, self.kernel
+        if self._is_single():
+            self.log_weights = geometry.costs(self.edges, potential, potential)
+            self.log_weights /= -bandwidth
+        else:
+            self.log_weights = self.kernel.on(self.edges, geometry.on(self.edges))
 
     def sum_again(self, rows: Array, *, rough: bool) -> None:
         """Pass over `rows`. What is found heavy joins the edges, and leaves both rows' tails."""
@@ -148,14 +163,15 @@ class _Model:
         return tails
 
     def _join(self, extra: Edges) -> None:
-        joined = self.edges.matrix(self.distances) + extra.matrix(self.cells.geometry.on(extra))
-        self.edges, self.distances = Edges.of(joined), joined.data
+        del self.log_weights
+        self.edges = self.edges.union(extra)
+        self._weigh()
         self._summed(np.flatnonzero(extra.degree), rough=False)
 
     def settle(self, tuner: Tuner, *, rough: bool) -> tuple[SplitRows, bool]:
         """Take a few steps on the model, and say whether they solved it."""
         for steps in range(_MOST_STEPS + 1):
-            split = SplitRows(self.kernel, self.edges, self.distances, self.tail)
+            split = SplitRows(self.kernel, self.edges, self.log_weights, self.tail)
             factor, leeway = tuner.factor(split.rows), _ROUGH_LEEWAY if rough else _leeway(split)
             settled = (
                 factor == 1
@@ -168,7 +184,6 @@ class _Model:
                 TOLERANCE * min(leeway / 3, 1), _TAIL_SLOPE, rough=rough or factor != 1
             )
             self._move(split, step, factor)
-        del split.log_weights
         # An entry that was light at its row's pass may have grown since, and must be fetched.
         if not rough:
             grown = self.tail.log_largest - split.rows.log_sum > np.log(_GROWN)
@@ -178,6 +193,10 @@ class _Model:
     def _move(self, split: SplitRows, step: Array, factor: float) -> None:
         old, self.kernel = self.kernel, split.moved(step, factor)
         change = (self.kernel.potential - old.potential) / self.kernel.bandwidth
+        if self.log_weights.dtype == np.float64 or self._is_single():
+            self.edges.shifted(self.log_weights, change, change, 1 / factor, out=self.log_weights)
+        else:
+            self._weigh()
         usual = np.median(change)
         odd = np.clip(change - usual, -_WILD, _WILD)
         ones = np.broadcast_to(1.0, len(self.edges))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -36,7 +37,8 @@ _WIDENING = 0.3
 class HeadStart(NamedTuple):
     """What a graph of the same cells has found, and a solve need not find again."""
 
-    edges: Edges
+    # These are made when they are needed, so that a solve can drop them for better ones.
+    edges: Callable[[], Edges]
     potential: Array
     bandwidth: Array
     perplexity: float
@@ -97,9 +99,9 @@ def solve(
         perplexity = None
     kernel, edges, tied = _start(cells, bandwidth, perplexity, graph)
     if all_pairs := cells.plan.row_sums == "all pairs":
-        solved = exact_solve.solve(cells, kernel, edges, perplexity, tolerance)
+        solved = exact_solve.solve(cells, kernel, edges(), perplexity, tolerance)
     else:
-        solved = sampled_solve.solve(cells, kernel, edges, perplexity)
+        solved = sampled_solve.solve(cells, kernel, edges(), perplexity)
         tolerance = max(tolerance, sampled_solve.TOLERANCE)
     return Scaling(
         bandwidth=solved.kernel.bandwidth,
@@ -119,8 +121,8 @@ def _start(
     bandwidth: float | None,
     perplexity: float | None,
     graph: HeadStart | None,
-) -> tuple[Kernel, Edges, bool]:
-    """A first kernel, its heavy edges, and whether most rows are tied."""
+) -> tuple[Kernel, Callable[[], Edges], bool]:
+    """A first kernel, what makes its heavy edges, and whether most rows are tied."""
     if graph is None:
         potential, spread, tied = initial_potential.estimate(cells.geometry)
     else:
@@ -129,7 +131,7 @@ def _start(
         _refuse_unresolved(bandwidth, potential, spread)
     if graph is None:
         kernel = Kernel(potential, potential, bandwidth or float(np.median(spread)))
-        return kernel, row_sums.heavy_edges(cells, kernel), tied
+        return kernel, partial(row_sums.heavy_edges, cells, kernel), tied
     wider = ((perplexity or 0) / graph.perplexity) ** _WIDENING
     bandwidth = bandwidth or float(np.median(spread)) * wider
     # A potential falls with the bandwidth at half the entropy's rate, and that rises on the way.

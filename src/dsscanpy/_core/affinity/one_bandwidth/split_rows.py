@@ -37,28 +37,28 @@ class LastPass(NamedTuple):
 class SplitRows:
     """Under `kernel`, the entries along `edges`, and the moments of whole rows."""
 
-    def __init__(self, kernel: Kernel, edges: Edges, distances: Array, tail: Moments) -> None:
+    def __init__(self, kernel: Kernel, edges: Edges, log_weights: Array, tail: Moments) -> None:
         self.kernel, self.edges, self.tail = kernel, edges, tail
-        self.log_weights = kernel.on(edges, distances)
+        self.log_weights = log_weights
         self.rows = moments.of_edges(edges, self.log_weights, 2).plus(tail)
         self.errors = np.abs(np.expm1(np.minimum(self.rows.log_sum, LOG_HUGE)))
         self.residual = float(self.errors.max())
 
     def step(self, tolerance: float, slope: float, *, rough: bool) -> Array:
-        """The change of the potentials, in bandwidths, by Newton's method. Call it once.
+        """The change of the potentials, in bandwidths, by Newton's method.
 
         `slope` is the power of a row's factor by which its tail grows: 1 if the row moves alone,
         and 2 if all move alike.
         """
         level = float(np.median(self.rows.log_sum))  # A common factor is known exactly.
-        log_weights = self.log_weights
-        del self.log_weights
-        log_weights -= level
         # Far from the answer, power 2 is safe: it bounds the tail from above.
         power = 2.0 if np.median(np.abs(self.rows.log_sum - level)) > 0.5 else slope
         wanted = max(_INNER_TOLERANCE * min(self.residual, 1), tolerance)
         log_tail = self.tail.log_sum - level
-        return balance(self.edges, log_weights, wanted, log_tail, power, rough=rough)[0] - level / 2
+        self.log_weights -= level  # A copy would add to the peak of memory.
+        step = balance(self.edges, self.log_weights, wanted, log_tail, power, rough=rough)[0]
+        self.log_weights += level
+        return step - level / 2
 
     def moved(self, step: Array, factor: float) -> Kernel:
         """Take `step`, and scale the bandwidth by `factor`, for which the potentials make up."""
