@@ -266,8 +266,8 @@ def _around(points: Array, chosen: Array, origin: Array, potential: Array) -> tu
 @_plain
 def _scan_with_blas(
     best: Any, panel: Any, visits: Any, sources: Array, row_potential: Array, row_width: Array,
-    own: Array, points: Array, potential: Array, bandwidth: Array, offsets: Array, centres: Array,
-    room: Array, widths: Array,
+    own: Array, points: Array, _start: int, potential: Array, bandwidth: Array, offsets: Array,
+    centres: Array, room: Array, widths: Array,
 ) -> None:  # fmt: skip
     """Like `near_lists._scan`, with one product of BLAS for up to 256 of a list's visitors."""
     line = panel.column_term

@@ -55,6 +55,8 @@ class Limits:
     near_sample: int = 500
     # It also draws this many from all cells, so that a wide kernel's far mass is seen too.
     farthest_sample: int = 256
+    # Those are drawn among at least this many, which every worker of a cluster gets.
+    spread_cells: int = 50_000
     # A one-bandwidth graph may choose this many entries in all, which is some hundred MB.
     stored_entries: int = 20_000_000
 
@@ -87,6 +89,8 @@ class Limits:
     loaded_proportions: int = 16_000_000
     # Up to here cells in memory are done sooner than they are sent to a Dask cluster.
     local_cells: int = 10_000
+    # Workers get coordinates in pieces of this many lists, which are some MB.
+    piece_lists: int = 128
 
 
 _limits: ContextVar[Limits] = ContextVar("dsscanpy_limits", default=Limits())  # noqa: B039

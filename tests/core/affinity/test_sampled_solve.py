@@ -104,6 +104,7 @@ def test_only_rows_in_doubt_are_summed_again():
     cells, kernel, _ = problem(WHOLE)
     edges = Edges.of(sparse.csr_matrix(cells.order.pairs_to_solver(W) > 0.01))
     with (
+        patch.object(sampled_solve, "_MOST_ROUGH_PASSES", 0),  # or one whole pass may suffice
         patch.object(sampled_solve, "_leeway", return_value=1),
         patch.object(sampled_solve, "_DOUBTFUL", 0.3),
         patch.object(sampled_tail, "of_rows", wraps=sampled_tail.of_rows) as passes,

@@ -7,6 +7,7 @@ import threading
 import time
 from contextlib import contextmanager
 from itertools import count
+from unittest.mock import patch
 
 import anndata
 import dask
@@ -22,10 +23,12 @@ import dsscanpy as ds
 from dsscanpy._cli import main
 from dsscanpy._core import plan
 from dsscanpy._core.runtime import dask_client, workers
+from dsscanpy._core.search import probes
+from dsscanpy._store import matrices
 
 from support import makers
 from support.environment import needs_zarr_3
-from support.small import LISTS, analysed, counts
+from support.small import LISTS, analysed, counts, graph_of
 
 pytestmark = pytest.mark.xdist_group("dask")  # One process then starts the cluster once.
 
@@ -54,7 +57,7 @@ def client(cluster):
 
 
 STEPS = (ds.pp.pca, ds.pp.neighbors, ds.tl.noise)
-as_if_large = plan.forced(**LISTS, local_cells=1000)
+as_if_large = plan.forced(**LISTS, local_cells=1000, piece_lists=5, spread_cells=700, block_entries=20_000)
 
 
 @pytest.fixture(scope="module")
@@ -90,22 +93,62 @@ def test_each_step_runs_on_the_cluster_and_gives_the_local_result(client, on_dis
 
 
 @as_if_large
-def test_a_worker_that_dies_in_the_middle_of_a_pass_changes_nothing(client, on_disk, monkeypatch):
+def test_a_task_gets_only_the_coordinates_around_its_rows(client, monkeypatch):
+    monkeypatch.setattr(probes, "_FEWEST_CONSIDERED", 8)
+    points, sizes = np.random.default_rng(0).random((20_000, 2)), []
+    graph_of(points[:2000])
+    submit, scattered = client.submit, {}
+
+    def scatter(sealed, **options):
+        future = Client.scatter(client, sealed, **options)
+        is_points = isinstance(sealed.value, np.ndarray)
+        scattered[future.key] = len(sealed.value) if is_points else 0
+        return future
+
+    def submitting(function, *arguments, **options):
+        sizes.append(sum(scattered[a.key] for a in arguments if hasattr(a, "key")))
+        return submit(function, *arguments, **options)
+
+    monkeypatch.setattr(client, "scatter", scatter)
+    monkeypatch.setattr(client, "submit", submitting)
+    graph_of(points)
+    assert sum(scattered.values()) == len(points)
+    assert 0 < min(sizes) < max(sizes) < len(points) / 4
+
+
+@pytest.mark.parametrize(("share", "fewest", "most"), [(0.3, 2, 2), (0, 8, 30)])
+@as_if_large
+def test_workers_keep_the_counts_if_they_have_room(client, monkeypatch, share, fewest, most):
+    monkeypatch.setattr(dask_client, "_KEPT_SHARE", share)
+    with patch.object(matrices, "_views", wraps=matrices._views) as reads:
+        ds.pp.pca(counts(3000, 200))
+    assert fewest <= reads.call_count <= most
+
+
+@pytest.mark.parametrize(("lazy", "after"), [(True, 40), (False, 30), (False, "graph")])
+@as_if_large
+def test_a_worker_that_dies_in_the_middle_of_a_pass_changes_nothing(
+    client, on_disk, monkeypatch, lazy, after
+):
+    opened = on_disk if lazy else lambda: counts(3000, 200)
+    adata, steps = opened(), STEPS
+    if after == "graph":  # Its coordinates then die with it.
+        ds.pp.pca(adata)
+        steps, after = STEPS[1:], 4
     victim, *_ = client.run(os.getpid).values()
     result, fetched = dask_client._Sent.result, count()
 
     def killing(sent):
-        if next(fetched) == 40:
+        if next(fetched) == after:
             os.kill(victim, signal.SIGKILL)
         return result(sent)
 
     monkeypatch.setattr(dask_client._Sent, "result", killing)
-    adata = on_disk()
-    for step in STEPS:
+    for step in steps:
         step(adata)
-    assert next(fetched) > 60
+    assert next(fetched) > after + 20
     assert victim not in client.run(os.getpid).values()
-    assert_as_on_threads(adata, on_disk(), monkeypatch)
+    assert_as_on_threads(adata, opened(), monkeypatch)
 
 
 def test_the_command_line_sends_even_a_small_job_to_its_scheduler(client, tmp_path):

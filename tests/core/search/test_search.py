@@ -63,7 +63,7 @@ def test_all_lists_give_the_plain_scores_far_from_the_origin(width, dtype):
 def test_a_row_probes_its_own_list_and_the_nearest():
     geometry, rows = partitioned(cloud(800, 6)).geometry, np.arange(3, 800, 7)
     homes = probes.Homes.of(geometry, rows, probes.around(geometry, 5))
-    chosen = homes.known[probes.nearest(geometry, homes, geometry.points[rows], 5)[0]]
+    chosen = homes.known[probes.nearest(geometry.outline, homes, geometry.points[rows], 5)[0]]
     own = np.repeat(np.arange(len(geometry.lists)), np.diff(geometry.lists.offsets))[rows]
     distances = cdist(geometry.points[rows], geometry.lists.centres)
     distances[np.arange(len(rows)), own] = -1

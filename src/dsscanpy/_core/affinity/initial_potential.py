@@ -8,11 +8,13 @@ cell then cannot pass an error of its own size on to the others.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from dsscanpy._core.geometry.distances import Geometry, PartitionedCloud, PointCloud
+from dsscanpy._core.geometry.held import Held, Outline
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import compiled, inner, vectorised
 from dsscanpy._core.search import brute_force
@@ -42,8 +44,8 @@ _ALIKE = 4
 # Costs are clipped at this many times the range of their upper half below their middle. Ordinary
 # costs reach about 3.
 _CLIP = 10
-# This many lists are some milliseconds of work.
-_LISTS_PER_TASK = 32
+# A task has this many lists, which are some milliseconds of work.
+_PER_TASK = 32
 
 
 class Start(NamedTuple):
@@ -57,11 +59,13 @@ class Start(NamedTuple):
 def estimate(geometry: Geometry) -> Start:
     """Estimate each row's potential and spread from its smallest costs."""
     if isinstance(geometry, PartitionedCloud) and len(geometry.lists) > 1:
-        tasks = workers.spans(len(geometry.lists), _LISTS_PER_TASK)
+        runs = np.split(every := np.arange(len(geometry.lists)), every[_PER_TASK::_PER_TASK])
+        tasks, outline = [(homes, geometry.held(homes)) for homes in runs], geometry.outline
         # The few rounds of `_in_lists` leave an error that hides ties, and would pass for signal.
         probed = np.unique(np.linspace(0, len(geometry.lists) - 1, _PROBED_LISTS, dtype=int))
-        tied = all(_on_all_pairs(PointCloud(_members(geometry, home))).tied for home in probed)
-        blocks = workers.map_blocks(_in_tied_lists if tied else _in_lists, tasks, geometry)
+        members = _members((probed, Held.whole(geometry.points)), outline)
+        tied = all(_on_all_pairs(PointCloud(points)).tied for points in members)
+        blocks = workers.map_blocks(_in_tied_lists if tied else _in_lists, tasks, outline)
         potential, spread = np.concatenate(list(blocks), axis=1)
         terms = np.abs(potential) + geometry.lists.from_centre
         tied = tied or _tied(spread, terms)
@@ -97,22 +101,23 @@ def _tied(spread: Array, terms: Array) -> bool:
     return bool(np.median(spread) <= _TIED * np.median(terms))
 
 
-def _members(geometry: PartitionedCloud, home: int) -> Array:
-    lists = geometry.lists
-    return geometry.points[lists.span(home)].astype(np.float64) - lists.centres[home]
+def _members(task: tuple[Array, Held], cloud: Outline) -> Iterator[Array]:
+    """The cells of each of the task's lists, around its centre."""
+    (homes, held), lists = task, cloud.lists
+    for home in homes:
+        yield held.take(np.r_[lists.span(home)]).astype(np.float64) - lists.centres[home]
 
 
-def _in_tied_lists(homes: slice, geometry: PartitionedCloud) -> Array:
+def _in_tied_lists(task: tuple[Array, Held], cloud: Outline) -> Array:
     """Estimate within each list alone, with as many rounds as it takes."""
-    clouds = (PointCloud(_members(geometry, home)) for home in range(homes.start, homes.stop))
-    return np.concatenate([_on_all_pairs(cloud)[:2] for cloud in clouds], axis=1)
+    starts = [_on_all_pairs(PointCloud(members))[:2] for members in _members(task, cloud)]
+    return np.concatenate(starts, axis=1)
 
 
-def _in_lists(homes: slice, geometry: PartitionedCloud) -> Array:
+def _in_lists(task: tuple[Array, Held], cloud: Outline) -> Array:
     """Estimate within each list alone. The minima of a few groups stand in for the least costs."""
     parts = []
-    for home in range(homes.start, homes.stop):
-        members = _members(geometry, home)
+    for members in _members(task, cloud):
         m = len(members)
         potential, spread = estimates = np.zeros((2, m))
         _rounds(

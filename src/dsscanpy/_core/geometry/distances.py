@@ -16,9 +16,11 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from dsscanpy._core.geometry import near_centres
+from dsscanpy._core.geometry.held import Held, Outline
+from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import compiled, vectorised
-from dsscanpy._core.runtime.dask_client import Resident
+from dsscanpy._core.runtime.pieces import Piece, Resident
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
@@ -209,6 +211,26 @@ class PartitionedCloud(PointCloud):
         if (count := min(count, len(self.lists))) not in self._tables:
             self._tables[count] = near_centres.table(self.lists.centres, count)
         return self._tables[count]
+
+    @cached_property
+    def outline(self) -> Outline:
+        """What every task needs, which is little beside the coordinates."""
+        lists = replace(self.lists, from_centre=self.lists.from_centre[:0])
+        stride = max(1, self.n // limits().spread_cells)
+        return Outline(lists, self.precision, self.square, self.points[::stride], stride)
+
+    def held(self, lists: Array) -> Held:
+        """The coordinates for a task that reads these lists: on a cluster, only nearby ones."""
+        if not workers.on_cluster():
+            return Held.whole(self.points)
+        starts, pieces = self._pieces
+        needed = np.unique(np.searchsorted(starts, self.lists.offsets[lists], side="right") - 1)
+        return Held(starts[needed], tuple(pieces[k] for k in needed))
+
+    @cached_property
+    def _pieces(self) -> tuple[Array, list[Piece]]:
+        starts = self.lists.offsets[: -1 : limits().piece_lists]
+        return starts, [Piece.of(part) for part in np.split(self.points, starts[1:])]
 
     def resolving(self, potential: Array, largest_term: Array | float) -> PartitionedCloud:
         """Change to float64 if a cell's potential or `from_centre` is over its `largest_term`."""

@@ -14,7 +14,7 @@ import numpy as np
 from dsscanpy._core.runtime import simd
 from dsscanpy._core.runtime.compilation import inner
 from dsscanpy._core.runtime.simd import LANES, item, load, store
-from dsscanpy._core.types import Array
+from dsscanpy._core.types import Array, Index
 
 # The sums of this many rows fill the registers of the processors that have fewest.
 ROWS = 6
@@ -39,15 +39,20 @@ class Panel(NamedTuple):
 
 
 @inner
-def pack(panel: Panel, points: Array, chosen: Array, origin: Array, potential: Array) -> None:
-    """Fill the panel with the `chosen` points. The places left over cost infinitely much."""
+def pack(
+    panel: Panel, points: Array, start: Index, chosen: Array, origin: Array, potential: Array
+) -> None:
+    """Fill the panel with the `chosen` cells. The places left over cost infinitely much.
+
+    `points` has the coordinates of the cells from `start` on.
+    """
     packed, term, width = panel.packed, panel.column_term, len(origin)
     room = -(-len(chosen) // LANES) * LANES
     for j in range(room):
         point = np.int64(item(chosen, min(j, len(chosen) - 1)))
         base, norm = j // LANES * LANES * width + j % LANES, packed.dtype.type(0)
         for c in range(width):
-            gap = packed.dtype.type(item(points, point * width + c) - item(origin, c))
+            gap = packed.dtype.type(item(points, (point - start) * width + c) - item(origin, c))
             packed[np.uint64(base + c * LANES)], norm = gap, norm + gap * gap
         term[j] = norm - item(potential, point) if j < len(chosen) else np.inf
 

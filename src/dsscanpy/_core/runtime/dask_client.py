@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import math
+import pickle
 import sys
 import threading
 import time
+from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
+from dsscanpy._core.runtime import pieces
+from dsscanpy._core.runtime.pieces import Piece, Resident
 from dsscanpy._errors import InputError
 
 if TYPE_CHECKING:
@@ -21,6 +26,10 @@ _TASKS_PER_THREAD = 3
 _LOOK_SECONDS = 1.0
 # A client's own thread answers in a millisecond, so one that takes this long is not there.
 _ANSWER_SECONDS = 3.0
+# Pieces are kept in up to this share of the workers' memory. Dask starts to spill at twice that.
+_KEPT_SHARE = 0.3
+# Dask warns of tasks over 10 MB, which a block of counts is. It may do so from this size on.
+_LARGE_TASK = "100 MB"
 
 
 def current() -> Any:
@@ -70,28 +79,33 @@ def _has_its_thread(client: Any) -> bool:
     return answered.wait(_ANSWER_SECONDS)
 
 
-class Resident:
-    """A large value that never changes, which workers may keep from one pass to the next."""
-
-
 class _Sealed:
-    """Hides a value from Dask, which would otherwise search it for tasks."""
+    """Hides a value from Dask, which would otherwise search it for tasks, and tells its size."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
+    def __sizeof__(self) -> int:
+        buffers: list[pickle.PickleBuffer] = []
+        rest = pickle.dumps(self.value, protocol=5, buffer_callback=buffers.append)
+        return len(rest) + sum(memoryview(buffer).nbytes for buffer in buffers)
 
-def _keep(sealed: _Sealed) -> _Sealed:
-    return sealed
+
+@dataclass(frozen=True)
+class _Place:
+    """Where a task has a value that comes to its worker by another way."""
+
+    number: int
 
 
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*(a.value if isinstance(a, _Sealed) else a for a in arguments))
+def _call(function: Callable[..., Any], task: Any, arguments: _Sealed, *sent: _Sealed) -> Any:
+    given = task.value if isinstance(task, _Sealed) else task, *arguments.value
+    return function(*pieces.replaced(given, _Place, lambda place: sent[place.number].value))
 
 
 @dataclass(frozen=True)
 class _Sent:
-    """A task on the cluster, which is done here after all if the last worker goes."""
+    """A task on the cluster, which is done here after all if its data or the last worker goes."""
 
     future: Any
     cluster: DaskWorkers
@@ -100,31 +114,35 @@ class _Sent:
     def result(self) -> Any:
         from distributed import wait
 
-        while not self.future.done():
-            if not self.cluster.threads:
-                self.cancel()
-                return self.here().result()
-            with suppress(TimeoutError):
-                wait(self.future, timeout=_LOOK_SECONDS)
-        return self.future.result()
+        with suppress(CancelledError):
+            while not self.future.done() and self.cluster.threads:
+                with suppress(TimeoutError):
+                    wait(self.future, timeout=_LOOK_SECONDS)
+            if self.future.done():
+                return self.future.result()
+        self.cancel()
+        return self.here().result()
 
     def cancel(self) -> None:
         self.future.cancel()
 
 
 class DaskWorkers:
-    """Submits blocks so that the scheduler can redo whatever a lost worker held."""
+    """Submits blocks, and sends again whatever a lost worker held."""
 
     def __init__(self, client: Any) -> None:
         self._client = client
-        self._sent: WeakKeyDictionary[Resident, Any] = WeakKeyDictionary()
-        self._threads, self._looked = 0, -float("inf")
+        self._kept: WeakKeyDictionary[Piece | Resident, tuple[Any, int]] = WeakKeyDictionary()
+        self._threads, self._room, self._looked = 0, 0.0, -float("inf")
 
     @property
     def threads(self) -> int:
         """How many threads the workers that are there now have."""
         if time.monotonic() - self._looked > _LOOK_SECONDS:
-            self._threads, self._looked = sum(self._client.nthreads().values()), time.monotonic()
+            threads, some = self._client.nthreads(), self._client.scheduler_info()["workers"]
+            limits = [worker["memory_limit"] or math.inf for worker in some.values()]
+            self._room = _KEPT_SHARE * len(threads) * min(limits, default=0)
+            self._threads, self._looked = sum(threads.values()), time.monotonic()
         return self._threads
 
     @property
@@ -138,30 +156,39 @@ class DaskWorkers:
         """A function that submits one task, or hands it to `here` while there is no worker."""
         import dask
 
-        futures: list[Any] = []
+        arguments = tuple(v if isinstance(v, Resident) else Piece.of(v) for v in shared)
 
         def submit(task: Any) -> Any:
             if not self.threads:
                 return here(task)
-            futures[:] = futures or [self._share(value) for value in shared]
+            places: dict[Piece | Resident, _Place] = {}
+            placed, *rest = pieces.replaced(
+                (task, *arguments),
+                Piece | Resident,
+                lambda value: places.setdefault(value, _Place(len(places))),
+            )
+            try:
+                sent = [self._on_workers(value, always=value in arguments) for value in places]
+            except OSError:  # The worker that was to get it has just gone.
+                return here(task)
             if dask.is_dask_collection(task):
-                future = self._client.compute(dask.delayed(_call)(function, task, *futures))
-            else:
-                future = self._submit(_call, function, _Sealed(task), *futures)
+                delayed = dask.delayed(_call)(function, task, _Sealed(rest), *sent)
+                return _Sent(self._client.compute(delayed), self, lambda: here(task))
+            with dask.config.set({"distributed.admin.large-graph-warning-threshold": _LARGE_TASK}):
+                sealed = _Sealed(placed), _Sealed(rest)
+                future = self._client.submit(_call, function, *sealed, *sent, pure=False)
             return _Sent(future, self, lambda: here(task))
 
         return submit
 
-    def _share(self, value: Any) -> Any:
-        # A task's result can be recomputed after a worker dies; scattered data cannot.
-        if not isinstance(value, Resident):
-            return self._submit(_keep, _Sealed(value))
-        if value not in self._sent:
-            self._sent[value] = self._submit(_keep, _Sealed(value))
-        return self._sent[value]
-
-    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        import dask
-
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
-            return self._client.submit(function, *arguments, pure=False)
+    def _on_workers(self, value: Piece | Resident, *, always: bool) -> Any:
+        """The scheduler keeps no copy. Workers keep theirs `always`, or while they have room."""
+        future, _ = self._kept.get(value, (None, 0))
+        if future is not None and future.status == "finished":
+            return future
+        self._kept.pop(value, None)
+        sealed = _Sealed(value.load() if isinstance(value, Piece) else value)
+        future, size = self._client.scatter(sealed, hash=False), sys.getsizeof(sealed)
+        if always or size + sum(size for _, size in self._kept.values()) <= self._room:
+            self._kept[value] = future, size
+        return future

@@ -11,10 +11,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from operator import length_hint
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from dsscanpy._core.runtime import blas, progress
+from dsscanpy._core.runtime import blas, pieces, progress
 from dsscanpy._core.runtime.dask_client import DaskWorkers, computed_here
 
 if TYPE_CHECKING:
@@ -78,6 +79,16 @@ def computed(lazy: Any) -> Any:
     return lazy.compute() if cluster and cluster.threads else computed_here(lazy)
 
 
+def on_cluster() -> bool:
+    """Whether `map_blocks` sends its tasks away."""
+    return (_context.get() or _Context()).cluster is not None
+
+
+def kept(blocks: Callable[[], Iterable[Any]], length: int) -> Callable[[], Iterable[Any]]:
+    """The same `length` tasks for `map_blocks`, which a cluster's workers keep between passes."""
+    return partial(list, pieces.of_stream(blocks, length)) if on_cluster() else blocks
+
+
 def spans(n: int, size: int) -> list[slice]:
     """Cut `range(n)` into consecutive slices of at most `size`."""
     size = max(1, int(size))
@@ -85,14 +96,19 @@ def spans(n: int, size: int) -> list[slice]:
 
 
 def map_blocks(function: Callable[..., _T], tasks: Iterable[Any], *shared: Any) -> Iterator[_T]:
-    """Yield `function(task, *shared)` in order. A task may be a Dask delayed value."""
+    """Yield `function(task, *shared)` in order.
+
+    A task may be a Dask delayed value. If `on_cluster`, it may hold pieces.
+    """
     context = _context.get() or _Context()
     if (cluster := context.cluster) is None:
         results = _on_threads(_on_loaded, tasks, function, *shared)
     else:
-        submit = cluster.submitter(
-            function, shared, lambda task: context.submit(_on_loaded, task, function, *shared)
-        )
+
+        def here(task: Any) -> Future[_T]:
+            return context.submit(_on_loaded, pieces.loaded(task), function, *shared)
+
+        submit = cluster.submitter(function, shared, here)
         results = _in_order(submit, tasks, lambda: cluster.window or context.window)
     return progress.counted(results, length_hint(tasks))
 

@@ -11,13 +11,14 @@ from dsscanpy._core.geometry.panels import ROWS, Panel
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import in_place
 from dsscanpy._core.search import brute_force, probes
-from dsscanpy._core.search.probes import Homes, Visits
+from dsscanpy._core.search.probes import Homes, Task, Visits
 from dsscanpy._core.search.ranking import BestColumns, Ranking
 from dsscanpy._core.search.shortlists import Shortlists, offer, stacked
 from dsscanpy._core.types import Array
 
 if TYPE_CHECKING:
     from dsscanpy._core.geometry.distances import PartitionedCloud
+    from dsscanpy._core.geometry.held import Outline
     from dsscanpy._core.plan import Limits
 
 # This many rows measure the recall to about 1%.
@@ -32,7 +33,7 @@ def heaviest(
     """The `k` best columns of each row in the nearest lists, or if `exhaustive` in all."""
     count, recall = (len(cloud.lists), 1.0) if exhaustive else _calibrate(cloud, ranking, k, limits)
     tasks = probes.tasks(cloud, np.arange(cloud.shape[0]), count)
-    blocks = workers.map_blocks(_scan_rows, tasks, cloud, ranking, k, count)
+    blocks = workers.map_blocks(_scan_rows, tasks, cloud.outline, ranking, k, count)
     columns, scores = stacked(blocks, cloud.shape[0], k, cloud.precision)
     short = np.flatnonzero(columns[:, -1] < 0)
     columns[short], scores[short], _ = brute_force.some_rows(cloud, ranking, k, short)
@@ -47,7 +48,7 @@ def _calibrate(
     rows = np.unique(np.linspace(0, n_rows - 1, _CALIBRATION_ROWS).astype(np.int64))
     truth = brute_force.some_rows(cloud, ranking, max(1, k // 3), rows)[0]
     homes = Homes.of(cloud, rows, probes.around(cloud, 1))
-    near, scores = probes.nearest(cloud, homes, cloud.row_points[rows], homes.near.shape[1])
+    near, scores = probes.nearest(cloud.outline, homes, cloud.row_points[rows], homes.near.shape[1])
     near = homes.known[np.take_along_axis(near, np.argsort(scores), axis=1)]
     holds = lists.holding(truth)[:, :, None] == near[:, None]
     needed = np.where(holds.any(axis=2), holds.argmax(axis=2) + 1, len(lists) + 1)
@@ -61,22 +62,26 @@ def _calibrate(
 
 
 def _scan_rows(
-    homes: Homes, cloud: PartitionedCloud, ranking: Ranking, k: int, count: int
+    task: Task, cloud: Outline, ranking: Ranking, k: int, count: int
 ) -> tuple[Array, Array]:
     """Search for the rows of a few lists, with one panel for each list that they probe."""
-    rows, sources, lists = homes.rows, cloud.row_points[homes.rows], cloud.lists
+    rows, sources, lists = task.homes.rows, task.sources, cloud.lists
     shortlists = Shortlists.empty(len(rows), k, cloud.precision)
-    chosen = probes.nearest(cloud, homes, sources, count)[0]
+    chosen = probes.nearest(cloud, task.homes, sources, count)[0]
     own = rows if cloud.square else np.full(len(rows), -1)
-    panel = Panel.with_room(lists.longest, cloud.points, cloud.precision)
+    potential, width = ranking.row_potential[rows], ranking.row_bandwidth[rows]
+    width = width.astype(cloud.precision)
+    panel = Panel.with_room(lists.longest, sources, cloud.precision)
     # A row's own list goes first: the bar that it sets spares the row most later entries.
     for wave in (chosen[:, :1], chosen[:, 1:]):
-        _scan(
-            shortlists, panel, Visits.of(wave, homes.known), sources,
-            ranking.row_potential[rows], ranking.row_bandwidth[rows].astype(cloud.precision), own,
-            cloud.points, ranking.potential, ranking.bandwidth, lists.offsets, lists.centres,
-            np.empty(lists.longest, np.int32), np.ones_like(panel.column_term),
-        )  # fmt: skip
+        for visits, part, start in Visits.of(wave, task.homes.known).by_part(
+            task.held, lists.offsets
+        ):
+            _scan(
+                shortlists, panel, visits, sources, potential, width, own, part, start,
+                ranking.potential, ranking.bandwidth, lists.offsets, lists.centres,
+                np.empty(lists.longest, np.int32), np.ones_like(panel.column_term),
+            )  # fmt: skip
     return shortlists.best()
 
 
@@ -90,6 +95,7 @@ def _scan(
     row_width: Array,
     own: Array,
     points: Array,
+    start: int,
     potential: Array,
     bandwidth: Array,
     offsets: Array,
@@ -102,7 +108,7 @@ def _scan(
         members, origin = room[: offsets[probed + 1] - offsets[probed]], centres[probed]
         for j in range(len(members)):
             members[j], widths[j] = offsets[probed] + j, bandwidth[offsets[probed] + j]
-        panels.pack(panel, points, members, origin, potential)
+        panels.pack(panel, points, start, members, origin, potential)
         for first in range(visits.starts[k], visits.starts[k + 1], ROWS):
             few = visits.rows[first : min(first + ROWS, visits.starts[k + 1])]
             panels.multiply(panel, len(members), sources, few, origin, row_potential)

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from dsscanpy._core.geometry import panels
+from dsscanpy._core.geometry.held import Held, Outline
 from dsscanpy._core.geometry.panels import ROWS, Panel
 from dsscanpy._core.runtime.compilation import in_place
 from dsscanpy._core.search.shortlists import Shortlists, offer
 from dsscanpy._core.types import Array
 
 if TYPE_CHECKING:
+    from collections.abc import Iterator
+
     from dsscanpy._core.geometry.distances import PartitionedCloud
 
 # A row chooses among at least this many lists around its own. At a million cells they hold 99.8%
@@ -29,7 +33,7 @@ _PROBES_PER_TASK = 1_000
 
 
 class Homes(NamedTuple):
-    """A task: some sorted `rows`, of which those in `starts[k]:starts[k + 1]` share a list.
+    """Some sorted `rows`, of which those in `starts[k]:starts[k + 1]` share a list.
 
     `near[k]` are that list and then those around it, nearest first. They are places in `known`,
     so that nothing in a task grows with the number of all lists.
@@ -66,22 +70,50 @@ class Visits(NamedTuple):
         starts = np.append(by_list.indptr[probed], probes.size).astype(np.int64)
         return cls(known[probed], starts, by_list.indices.astype(np.int32, copy=False))
 
+    def by_part(self, held: Held, offsets: Array) -> Iterator[tuple[Visits, Array, int]]:
+        """The visits to each part of the coordinates, that part, and the first cell of it."""
+        cuts = np.append(np.searchsorted(offsets[self.probed], held.starts), len(self.probed))
+        for (low, high), part, start in zip(pairwise(cuts), held.parts, held.starts, strict=True):
+            if low < high:
+                yield (
+                    Visits(self.probed[low:high], self.starts[low : high + 1], self.rows),
+                    part,
+                    start,
+                )
+
+
+class Task(NamedTuple):
+    """Some rows, the coordinates of the lists that they may probe, and their own."""
+
+    homes: Homes
+    held: Held
+    own: Held
+
+    @property
+    def sources(self) -> Array:
+        """The coordinates of the rows."""
+        return self.own.take(self.homes.rows)
+
 
 def around(cloud: PartitionedCloud, count: int) -> Array:
     """For each list, those among which its rows choose the `count` that they probe."""
     return cloud.near_lists(max(_FEWEST_CONSIDERED, _CHOICE * count))
 
 
-def tasks(cloud: PartitionedCloud, rows: Array, count: int) -> list[Homes]:
+def tasks(cloud: PartitionedCloud, rows: Array, count: int) -> list[Task]:
     """The sorted `rows` in runs, each a fair share of a pass in which a row probes `count`."""
     size = np.clip(_PROBES_PER_TASK // count, 1, _LISTS_PER_TASK)
     cuts, near = np.searchsorted(rows, cloud.row_lists.offsets[size::size]), around(cloud, count)
-    return [Homes.of(cloud, run, near) for run in np.split(rows, cuts) if len(run)]
+    return [_task(cloud, Homes.of(cloud, run, near)) for run in np.split(rows, cuts) if len(run)]
 
 
-def nearest(
-    cloud: PartitionedCloud, homes: Homes, sources: Array, count: int
-) -> tuple[Array, Array]:
+def _task(cloud: PartitionedCloud, homes: Homes) -> Task:
+    held, rows = cloud.held(homes.known), homes.rows
+    own = Held(rows[:1], (cloud.row_points[rows[0] : rows[-1] + 1],))
+    return Task(homes, held, held if cloud.square else own)
+
+
+def nearest(cloud: Outline, homes: Homes, sources: Array, count: int) -> tuple[Array, Array]:
     """Each row's own list, then in no order those with the nearest centres; and their scores.
 
     The rows are at `sources`, and the lists are given as places in `homes.known`.
@@ -112,7 +144,7 @@ def _offer_centres(
 ) -> None:
     for k in range(len(homes.near)):
         others, origin = homes.near[k][1:], centres[homes.near[k, 0]]
-        panels.pack(panel, centres, others, origin, zeros)
+        panels.pack(panel, centres, np.int64(0), others, origin, zeros)
         for first in range(homes.starts[k], homes.starts[k + 1], ROWS):
             few = places[first : min(first + ROWS, homes.starts[k + 1])]
             panels.multiply(panel, len(others), sources, few, origin, zeros)

@@ -13,6 +13,7 @@ from dsscanpy._core.pca import model as pca
 from dsscanpy._core.pca import panels
 from dsscanpy._core.pca.blocks import summarise
 from dsscanpy._core.pca.genes import FEWEST_CELLS
+from dsscanpy._core.runtime import workers
 from dsscanpy._errors import (
     ArgumentWarning,
     ConvergenceWarning,
@@ -20,7 +21,7 @@ from dsscanpy._errors import (
     DesignWarning,
     InputError,
 )
-from dsscanpy._store import keys
+from dsscanpy._store import keys, matrices
 from dsscanpy._store.call import arguments, messages
 from dsscanpy._store.components.placed_cells import Components
 from dsscanpy._store.components.record import PcaRecord
@@ -65,6 +66,10 @@ def compute(
     messages.note(f"using the counts in {matrix}")
     if check_counts:
         cut_genes.warn_if_cut(adata, matrix)
+    if not matrices.is_lazy(matrix.matrix):
+        source = replace(
+            source, blocks=workers.kept(source.blocks, len(source.summary.block_sizes))
+        )
     whole_depth = source.summary.depth
     design = None if request is None else request.design(adata)
     if design is not None and design.batch.any():

@@ -19,7 +19,7 @@ from dsscanpy._core.geometry.panels import ROWS, Panel
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import in_place, inner
 from dsscanpy._core.search import probes
-from dsscanpy._core.search.probes import Homes, Visits
+from dsscanpy._core.search.probes import Homes, Task, Visits
 from dsscanpy._core.search.shortlists import Shortlists, offer
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Index
@@ -27,6 +27,7 @@ from dsscanpy._core.types import Array, Index
 if TYPE_CHECKING:
     from dsscanpy._core.geometry.distances import PartitionedCloud
     from dsscanpy._core.geometry.distinct_cells import DistinctCells
+    from dsscanpy._core.geometry.held import Outline
     from dsscanpy._core.plan import Limits
 
 # One pass notices up to this many heavy entries of a tail.
@@ -76,44 +77,38 @@ def of_rows(
         1 if rough else int(np.clip(limits.unsampled_cells * len(lists) / cloud.n, 1, len(lists)))
     )
     runs = probes.tasks(cloud, np.arange(edges.n) if rows is None else rows, count)
-    tasks = [(homes, edges.of_rows(homes.rows)) for homes in runs]
-    blocks = workers.map_blocks(_of_task, tasks, cloud, kernel, float(s), count, limits)
+    tasks = [(task, edges.of_rows(task.homes.rows)) for task in runs]
+    blocks = workers.map_blocks(_of_task, tasks, cloud.outline, kernel, float(s), count, limits)
     sums, columns, scores = map(np.concatenate, zip(*blocks, strict=True))
     return Tails(moments.of_sums(sums, s), columns, -2 * scores)
 
 
 def _of_task(
-    task: tuple[Homes, Edges],
-    cloud: PartitionedCloud,
-    kernel: Kernel,
-    s: float,
-    count: int,
-    limits: Limits,
+    both: tuple[Task, Edges], cloud: Outline, kernel: Kernel, s: float, count: int, limits: Limits
 ) -> tuple[Array, Array, Array]:
-    (homes, edges), lists, dtype = task, cloud.lists, cloud.precision
-    rows, heavy = homes.rows, Shortlists.empty(edges.n, _NOTICED, dtype)
+    (task, edges), lists, dtype = both, cloud.lists, cloud.precision
+    homes, rows, heavy = task.homes, task.homes.rows, Shortlists.empty(edges.n, _NOTICED, dtype)
     heavy.bar[:] = -np.log(_LIGHTEST) / 2
     summing = _Summing(
-        cloud.row_points[rows], kernel.row_potential[rows],
+        task.sources, kernel.row_potential[rows],
         rows.astype(np.int64) if cloud.square else np.full(len(rows), -1),
         edges.indptr.astype(np.int64), edges.indices.astype(np.int32, copy=False),
         float(kernel.bandwidth), s, moments.no_sums(len(rows)), heavy,
     )  # fmt: skip
     chosen = probes.nearest(cloud, homes, summing.points, count)[0]
-    sample = Sample.of(lists, homes, limits)
-    room = int(sample.taken.sum(axis=1).max())
-    panel = Panel.with_room(room, cloud.points, dtype)
+    sample = Sample.of(task, cloud, limits)
+    panel = Panel.with_room(int(np.diff(sample.starts).max()), summing.points, dtype)
     _sum_samples(
-        summing, panel, homes, chosen, sample, cloud.points, kernel.potential, lists.centres,
-        np.arange(len(rows), dtype=np.int32), np.empty(room, np.int32),
-        np.zeros((len(homes.known) + 1, 2), np.int64), np.zeros_like(panel.column_term),
-        np.full_like(panel.column_term, kernel.bandwidth),
+        summing, panel, homes, chosen, sample, kernel.potential[sample.cells], lists.centres,
+        np.arange(max(len(rows), len(sample.cells)), dtype=np.int32),
+        np.zeros_like(panel.column_term), np.full_like(panel.column_term, kernel.bandwidth),
     )  # fmt: skip
-    panel = Panel.with_room(lists.longest, cloud.points, dtype)
-    ones = np.ones_like(panel.column_term)
-    _sum_lists(summing, panel, Visits.of(chosen, homes.known), cloud.points, kernel.potential,
-               lists.offsets, lists.centres, np.empty(lists.longest, np.int32),
-               summing.indptr.copy(), ones, np.full_like(ones, kernel.bandwidth))  # fmt: skip
+    panel, cursor = Panel.with_room(lists.longest, summing.points, dtype), summing.indptr.copy()
+    ones, room = np.ones_like(panel.column_term), np.empty(lists.longest, np.int32)
+    widths = np.full_like(ones, kernel.bandwidth)
+    for visits, part, start in Visits.of(chosen, homes.known).by_part(task.held, lists.offsets):
+        _sum_lists(summing, panel, visits, part, start, kernel.potential, lists.offsets,
+                   lists.centres, room, cursor, ones, widths)  # fmt: skip
     return summing.sums, *heavy.best()
 
 
@@ -124,25 +119,18 @@ def _sum_samples(
     homes: Homes,
     chosen: Array,
     sample: Sample,
-    points: Array,
     potential: Array,
     centres: Array,
     places: Array,
-    room: Array,
-    spans: Array,
     stands_for: Array,
     widths: Array,
 ) -> None:
     for k in range(len(homes.near)):
-        filled = 0
-        for run in range(sample.first.shape[1]):
-            spans[sample.of_list[k, run], 0] = filled
-            for cell in range(sample.first[k, run], sample.first[k, run] + sample.taken[k, run]):
-                room[filled], stands_for[filled] = cell, sample.stands_for[k, run]
-                filled += 1
-            spans[sample.of_list[k, run], 1] = filled
-        columns, origin = room[:filled], centres[homes.known[homes.near[k, 0]]]
-        panels.pack(panel, points, columns, origin, potential)
+        begin, end, spans = sample.starts[k], sample.starts[k + 1], sample.spans[k]
+        for at in range(begin, end):
+            stands_for[at - begin] = sample.stands_for[at]
+        columns, origin = sample.cells[begin:end], centres[homes.known[homes.near[k, 0]]]
+        panels.pack(panel, sample.points, np.int64(0), places[begin:end], origin, potential)
         for first in range(homes.starts[k], homes.starts[k + 1], ROWS):
             few = places[first : min(first + ROWS, homes.starts[k + 1])]
             panels.multiply(panel, len(columns), summing.points, few, origin, summing.potential)
@@ -162,6 +150,7 @@ def _sum_lists(
     panel: Panel,
     visits: Visits,
     points: Array,
+    start: int,
     potential: Array,
     offsets: Array,
     centres: Array,
@@ -176,7 +165,7 @@ def _sum_lists(
         members, origin = room[: end - begin], centres[visits.probed[k]]
         for j in range(len(members)):
             members[j] = begin + j
-        panels.pack(panel, points, members, origin, potential)
+        panels.pack(panel, points, start, members, origin, potential)
         for first in range(visits.starts[k], visits.starts[k + 1], ROWS):
             few = visits.rows[first : min(first + ROWS, visits.starts[k + 1])]
             panels.multiply(panel, len(members), summing.points, few, origin, summing.potential)

@@ -9,9 +9,10 @@ import numpy as np
 from dsscanpy._core.types import Array
 
 if TYPE_CHECKING:
+    from dsscanpy._core.geometry.held import Outline
     from dsscanpy._core.geometry.partition import Lists
     from dsscanpy._core.plan import Limits
-    from dsscanpy._core.search.probes import Homes
+    from dsscanpy._core.search.probes import Task
 
 # The sample is even out to this many times the cells that are summed whole, since any list that
 # near holds some row's mass.
@@ -21,30 +22,39 @@ _DECAY = 1.7
 
 
 class Sample(NamedTuple):
-    """For each home, runs of cells in order: from which on, how many, and for how many each.
+    """Home `k` has the sorted `cells[starts[k]:starts[k + 1]]`, each for so many others.
 
-    `of_list` is a run's place in `Homes.known`, or -1 if its list is not near the home.
+    Among those, `spans[k, j]` are the bounds of the ones from the list `Homes.known[j]`.
     """
 
-    first: Array
-    taken: Array
+    cells: Array
+    points: Array
     stands_for: Array
-    of_list: Array
+    starts: Array
+    spans: Array
 
     @classmethod
-    def of(cls, lists: Lists, homes: Homes, limits: Limits) -> Sample:
+    def of(cls, task: Task, cloud: Outline, limits: Limits) -> Sample:
         """Draw the same in every pass."""
-        near, n_far = homes.known[homes.near], min(limits.farthest_sample, lists.offsets[-1])
-        width = near.shape[1]
+        homes, n_far = task.homes, min(limits.farthest_sample, len(cloud.spread))
+        near, width = homes.known[homes.near], homes.near.shape[1]
         draws = np.stack([np.random.default_rng(k).random(2 * width + n_far) for k in near[:, 0]])
         rounding, place, far = np.split(draws, [width, 2 * width], axis=1)
-        parts = (
-            (*_of_near_lists(lists, near, rounding, place, limits), homes.near),
-            (*_of_the_rest(lists, near, far), np.full(far.shape, -1)),
+        runs = (
+            (*_of_near_lists(cloud.lists, near, rounding, place, limits), homes.near),
+            (*_of_the_rest(cloud, near, far), np.full(far.shape, -1)),
         )
-        joined = [np.hstack(both) for both in zip(*parts, strict=True)]
-        order = np.argsort(joined[0], axis=1)
-        return cls(*(np.take_along_axis(field, order, axis=1) for field in joined))
+        fields = [np.hstack(both) for both in zip(*runs, strict=True)]
+        order = np.argsort(fields[0], axis=1)
+        first, taken, stands_for, of_list = (np.take_along_axis(f, order, axis=1) for f in fields)
+        ends, spans = taken.cumsum(axis=1), np.zeros((len(near), len(homes.known) + 1, 2), np.int64)
+        spans[np.arange(len(near))[:, None], of_list] = np.stack([ends - taken, ends], axis=2)
+        starts, taken = np.append(0, ends[:, -1].cumsum()), taken.ravel()
+        cells = np.repeat(first.ravel() - taken.cumsum() + taken, taken) + np.arange(starts[-1])
+        is_far = np.repeat(of_list < 0, taken)
+        points = task.held.take(np.where(is_far, task.held.starts[0], cells))
+        points[is_far] = cloud.spread[cells[is_far] // cloud.stride]
+        return cls(cells.astype(np.int32), points, np.repeat(stands_for, taken), starts, spans)
 
 
 def _of_near_lists(
@@ -62,10 +72,10 @@ def _of_near_lists(
     return first, taken, np.where(rate * sizes >= 1, sizes / taken.clip(1), 1 / rate)
 
 
-def _of_the_rest(lists: Lists, near: Array, draws: Array) -> tuple[Array, Array, Array]:
+def _of_the_rest(cloud: Outline, near: Array, draws: Array) -> tuple[Array, Array, Array]:
     """One cell of each equal stretch. Cells are in the tree's order, so each branch has some."""
-    bounds = np.arange(draws.shape[1] + 1) * lists.offsets[-1] // draws.shape[1]
-    cells = bounds[:-1] + (draws * np.diff(bounds)).astype(np.int64)
-    of_home = len(lists) * np.arange(len(near))[:, None]
-    is_far = ~np.isin(lists.holding(cells) + of_home, near + of_home, kind="sort")
-    return cells, is_far.astype(np.int64), np.broadcast_to(np.diff(bounds), cells.shape)
+    bounds = np.arange(draws.shape[1] + 1) * len(cloud.spread) // draws.shape[1]
+    cells = (bounds[:-1] + (draws * np.diff(bounds)).astype(np.int64)) * cloud.stride
+    of_home = len(cloud.lists) * np.arange(len(near))[:, None]
+    is_far = ~np.isin(cloud.lists.holding(cells) + of_home, near + of_home, kind="sort")
+    return cells, is_far.astype(np.int64), np.tile(np.diff(bounds) * cloud.stride, (len(near), 1))
