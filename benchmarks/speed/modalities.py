@@ -10,6 +10,7 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 from mudata import MuData
+from scipy import sparse
 
 import dsscanpy as ds
 
@@ -34,13 +35,14 @@ def _muons(mdata: MuData) -> None:
     parts = {name: AnnData(part.obsm["X_ds_pca"]) for name, part in mdata.mod.items()}
     for part in parts.values():
         sc.pp.neighbors(part)
+        part.obsp["distances"] = sparse.csr_matrix(part.obsp["distances"])  # as muon 0.2 needs
     muon.pp.neighbors(MuData(parts))
 
 
 WAYS = {"RNA alone": _of_rna, "joint": _ours, "muon": _muons}
 
 
-def _filled_in(name: str, n: int) -> MuData:
+def _filled_in(name: str, n: int) -> dict[str, AnnData]:
     """Both modalities are filled in together. Each cell takes its other values from a real one."""
     parts = modalities.public(name)
     for part in parts.values():
@@ -51,13 +53,13 @@ def _filled_in(name: str, n: int) -> MuData:
     for (key, part), own in zip(parts.items(), points, strict=True):
         obsm = {"X_ds_pca": own.copy(), "ds_pca_cells": part.obsm["ds_pca_cells"][rows]}
         made[key] = AnnData(shape=(n, 0), obsm=obsm, uns=part.uns)
-    return MuData(made)
+    return made
 
 
-def _measured(way: str, small: MuData, large: MuData) -> Figures:
-    WAYS[way](small)
-    before = harness.new_peak()
-    return {"seconds": seconds(WAYS[way], large), "added GiB": peak() - before}
+def _measured(way: str, small: dict[str, AnnData], large: dict[str, AnnData]) -> Figures:
+    WAYS[way](MuData(small))
+    mdata, before = MuData(large), harness.new_peak()
+    return {"seconds": seconds(WAYS[way], mdata), "added GiB": peak() - before}
 
 
 def joint() -> None:
