@@ -155,6 +155,14 @@ class Plan:
                 search="near lists",
                 edge_search="near lists" if transformer is None else "all lists",
             )
+        elif task == "estimators" and n > bounds.all_pairs_search_cells and not exact:
+            plan = replace(
+                plan,
+                partitioned=True,
+                precision=np.float32,
+                search="all lists",
+                edge_search="all lists",
+            )
         if own_search:
             return plan
         return replace(plan, edge_search="transformer", transformer=transformer)

@@ -45,6 +45,15 @@ def tabulate(kept: float, out: Array) -> None:
 
 
 @compiled
+def tabulate_variances(kept: float, out: Array) -> None:
+    """Fill `out[x]` with `variance(x, kept)`."""
+    out[0], power, partial = 0, 1.0, 0.0
+    for k in range(1, TABLE + 1):
+        partial, power = partial + power, power * (1 - kept)
+        out[k] = partial * partial / k
+
+
+@compiled
 def compressed(count: float, kept: float, table: Array) -> float:
     """The sum for any count, fractional ones too."""
     if count < TABLE:

@@ -15,6 +15,7 @@ from dsscanpy._core.pca import compression
 from dsscanpy._core.pca.blocks import Block, Blocks, Summary
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import vectorised
+from dsscanpy._core.runtime.simd import item
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array
 
@@ -115,7 +116,7 @@ class Genes:
             table[:, 2] = 1
         depths = (self.clip_depth, self.common_depth, self.depth_scale)
         indptr, slots, values, depth = _coordinates(
-            *Block.of(rows), self.slot, table, *depths, variances
+            *Block.of(rows), self.slot, table, *depths, bool(self.counted.all()), variances
         )
         if self.onset is not None:
             onset = self.by_slot(self.onset)[slots]
@@ -210,32 +211,41 @@ def _coordinates(
     clip_depth: float,
     common_depth: float,
     depth_scale: float,
+    all_counted: bool,  # noqa: FBT001
     variances: bool,  # noqa: FBT001
 ) -> tuple[Array, Array, Array, Array]:
     depth, bounds = np.empty(len(indptr) - 1), np.zeros(len(indptr), dtype=np.int64)
     slots, values = np.empty(len(data) + 1, np.int32), np.empty(len(data) + 1, np.float32)
     filled, small = 0, np.empty(compression.TABLE + 1, dtype=np.float32)
     for i in range(len(depth)):
-        entries, total = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])), 0.0
-        for at in entries:
-            total += data[at] * table[np.uint64(indices[at]), 3]
+        entries, total = range(indptr[i], indptr[i + 1]), 0.0
+        if all_counted:
+            for at in entries:
+                total += item(data, at)
+        else:
+            for at in entries:
+                total += item(data, at) * item(table, 4 * np.int64(item(indices, at)) + 3)
         depth[i] = total
         inverse = np.float32(1 / (total * depth_scale))
         noise = np.float32(1 / np.sqrt(min(total, clip_depth)))
         kept = min(max(common_depth / (total * depth_scale), 1e-12), compression.MOST_KEPT)
-        compression.tabulate(kept, small)
+        if variances:
+            compression.tabulate_variances(kept, small)
+        else:
+            compression.tabulate(kept, small)
         for at in entries:
-            g, count = np.uint64(indices[at]), data[at]
-            whole = np.int32(min(count, np.float32(compression.TABLE)))
-            if variances:
+            g, count = np.int64(item(indices, at)), item(data, at)
+            whole = np.int32(count if count < compression.TABLE else np.float32(0))
+            if np.float32(whole) == count:
+                count = item(small, whole)
+            elif variances:
                 count = np.float32(compression.variance(count, kept))
-            elif np.float32(whole) == count:
-                count = small[np.uint32(whole)]
             elif common_depth:
                 count = np.float32(compression.compressed(count, kept, small))
-            clipped = min(count * inverse, table[g, 0] + table[g, 1] * noise)
-            slots[np.uint64(filled)], values[np.uint64(filled)] = slot[g], clipped * table[g, 2]
-            filled += slot[g] >= 0
+            share, clip = count * inverse, item(table, 4 * g) + item(table, 4 * g + 1) * noise
+            value, place = (clip if clip < share else share) * item(table, 4 * g + 2), item(slot, g)
+            slots[np.uint64(filled)], values[np.uint64(filled)] = place, value
+            filled += place >= 0
         bounds[i + 1] = filled
     return bounds, slots[:filled], values[:filled], depth
 

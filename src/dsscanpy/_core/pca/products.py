@@ -5,14 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from dsscanpy._core.runtime import simd
-from dsscanpy._core.runtime.compilation import in_place
-from dsscanpy._core.runtime.simd import item, load
+from dsscanpy._core.runtime.compilation import in_place, inner
+from dsscanpy._core.runtime.simd import item, load, store
 from dsscanpy._core.sparse import block_product
-from dsscanpy._core.sparse.block_product import AHEAD, WIDTH
-from dsscanpy._core.types import Array
+from dsscanpy._core.types import Array, Index
 
-# One pass over the counts multiplies this many vectors.
-LANES = 2 * WIDTH
+_RUN = simd.LANES
+# One pass over the counts multiplies this many vectors. A row's sums for all stay in registers.
+LANES = 4 * _RUN
+# Memory is asked for this many entries before it is read (empirical).
+_AHEAD = 12
 
 
 def padded(vectors: Array) -> Array:
@@ -29,22 +31,43 @@ def zeros(n: int) -> Array:
 
 def times(indptr: Array, slots: Array, values: Array, lanes: Array) -> Array:
     """Multiply the block by `lanes`."""
-    out = zeros(len(indptr) - 1)
-    block_product.of_rows(0, len(out), indptr, slots, values, lanes, out, 1.0, 0.0)
+    _times(indptr, slots, values, lanes, out := zeros(len(indptr) - 1))
     return out
+
+
+@in_place
+def _times(indptr: Array, slots: Array, values: Array, lanes: Array, out: Array) -> None:
+    for i in range(len(out)):
+        a = b = c = d = simd.filled(lanes, 0)
+        for at in range(np.int64(indptr[i]), np.int64(indptr[i + 1])):
+            gene, value = _gene(slots, at, lanes), item(values, at)
+            a, b = a + load(lanes, gene) * value, b + load(lanes, gene + _RUN) * value
+            c += load(lanes, gene + 2 * _RUN) * value
+            d += load(lanes, gene + 3 * _RUN) * value
+        store(out, i * LANES, a)
+        store(out, i * LANES + _RUN, b)
+        store(out, i * LANES + 2 * _RUN, c)
+        store(out, i * LANES + 3 * _RUN, d)
 
 
 @in_place
 def add_transposed(indptr: Array, slots: Array, values: Array, scores: Array, out: Array) -> None:
     """Add the transposed block times `scores` to `out`."""
-    last, half = len(slots) - 1, simd.LANES
-    for part in range(0, LANES, WIDTH):
-        for i in range(len(scores)):
-            left, right = load(scores, i * LANES + part), load(scores, i * LANES + part + half)
-            for at in range(np.int64(indptr[i]), np.int64(indptr[i + 1])):
-                soon = item(slots, min(at + AHEAD, last)) * LANES + part
-                simd.prefetch(out, soon)
-                simd.prefetch(out, soon + half)
-                gene, value = item(slots, at) * LANES + part, item(values, at)
-                simd.store(out, gene, load(out, gene) + left * value)
-                simd.store(out, gene + half, load(out, gene + half) + right * value)
+    for i in range(len(scores)):
+        a, b = load(scores, i * LANES), load(scores, i * LANES + _RUN)
+        c, d = load(scores, i * LANES + 2 * _RUN), load(scores, i * LANES + 3 * _RUN)
+        for at in range(np.int64(indptr[i]), np.int64(indptr[i + 1])):
+            gene, value = _gene(slots, at, out), item(values, at)
+            store(out, gene, load(out, gene) + a * value)
+            store(out, gene + _RUN, load(out, gene + _RUN) + b * value)
+            store(out, gene + 2 * _RUN, load(out, gene + 2 * _RUN) + c * value)
+            store(out, gene + 3 * _RUN, load(out, gene + 3 * _RUN) + d * value)
+
+
+@inner
+def _gene(slots: Array, at: Index, lanes: Array) -> int:
+    """Where the lanes of this entry's gene begin. Those of a later entry are asked for."""
+    soon = item(slots, min(at + _AHEAD, len(slots) - 1)) * LANES
+    for run in range(0, LANES, _RUN):
+        simd.prefetch(lanes, soon + run)
+    return item(slots, at) * LANES

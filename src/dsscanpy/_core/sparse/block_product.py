@@ -1,4 +1,4 @@
-"""The product of a sparse matrix with a block of vectors, for the PCA, pooling and eigenvectors.
+"""The product of a sparse matrix with a block of vectors, for pooling and eigenvectors.
 
 A row's sums stay in registers, and the block's rows are asked for before they are needed.
 `docs/hand_written.md` times this against plain loops. For one vector, use `Edges.times`.

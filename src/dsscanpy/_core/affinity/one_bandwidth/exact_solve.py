@@ -28,6 +28,8 @@ _PERPLEXITY_TOLERANCE = 2e-3
 _TAIL_SLOPE = 1.5
 # Under this residual, steps are linear enough to extrapolate (empirical).
 _LINEAR_BELOW = 0.3
+# Passes are in float32, which is twice as fast, while they gain and leave a residual over this.
+_HASTY_ABOVE = 5e-5
 # The extrapolation uses this many steps. More gained nothing.
 _REMEMBERED_STEPS = 5
 
@@ -38,12 +40,15 @@ def solve(
     """Start from `kernel` and its heavy `edges`. With a `perplexity`, the bandwidth is tuned."""
     tuner = Tuner(perplexity, _PERPLEXITY_TOLERANCE, _MOST_PASSES // 2)
     distances, mixer = cells.geometry.on(edges), _Anderson()
+    hasty, last = cells.plan.partitioned, np.inf
     for passes in range(1, _MOST_PASSES + 1):
-        tail = row_sums.of_tail(cells, kernel, edges, 2)
+        tail = row_sums.of_tail(cells, kernel, edges, 2, hasty=hasty)
         split = SplitRows(kernel, edges, kernel.on(edges, distances), tail)
         factor = tuner.factor(split.rows)
-        if (split.residual <= tolerance and factor == 1) or passes == _MOST_PASSES:
+        if (split.residual <= tolerance and factor == 1 and not hasty) or passes == _MOST_PASSES:
             break
+        gains = max(_HASTY_ABOVE, tolerance) < split.residual < last
+        hasty, last = hasty and (gains or factor != 1), split.residual
         step = split.step(tolerance / 10, _TAIL_SLOPE, rough=factor != 1)
         if factor == 1 and split.residual < _LINEAR_BELOW:
             step = mixer.mix(kernel.potential / kernel.bandwidth, step, split.residual)

@@ -1,6 +1,6 @@
 """Whole rows of the one-bandwidth kernel: the heaviest entries exactly, and the tail by tiles.
 
-The tail covers every pair, unless the plan leaves it to `sampled_tail.py`.
+Cells that are partitioned leave their tails to `sampled_tail.py`.
 """
 
 from __future__ import annotations
@@ -47,10 +47,16 @@ def of_rows(
     return heavy.plus(of_tail(cells, kernel, edges, s))
 
 
-def of_tail(cells: DistinctCells, kernel: Kernel, edges: Edges, s: float) -> Moments:
-    """The moments of the entries outside the pattern and off the diagonal."""
-    if cells.plan.row_sums == "sampled":
-        return sampled_tail.of_rows(cells, kernel, edges, s).moments
+def of_tail(
+    cells: DistinctCells, kernel: Kernel, edges: Edges, s: float, *, hasty: bool = False
+) -> Moments:
+    """The moments of the entries outside the pattern and off the diagonal.
+
+    Sums over all pairs are in float64, unless they may be `hasty`.
+    """
+    if cells.plan.partitioned:
+        double = cells.plan.row_sums == "all pairs" and not hasty
+        return sampled_tail.of_rows(cells, kernel, edges, s, double=double).moments
     parts = ((rows, edges.part(rows)) for rows in cells.geometry.tasks())
     blocks = workers.map_blocks(_whole_tail, parts, cells.geometry, kernel, float(s))
     return moments.of_sums(np.concatenate(list(blocks)), s)

@@ -69,13 +69,17 @@ def of_rows(
     rows: Array | None = None,
     *,
     rough: bool = False,
+    double: bool = False,
 ) -> Tails:
-    """Sum the tails of these sorted `rows`, or all. If `rough`, only a row's own list is whole."""
+    """Sum the tails of these sorted `rows`, or all. If `rough`, only a row's own list is whole.
+
+    If the plan sums all pairs, all lists are. They are then summed in float64 if `double` is set.
+    """
     cloud = cast("PartitionedCloud", cells.resolving(kernel.potential, kernel.bandwidth))
+    cloud = cast("PartitionedCloud", cells.geometry).in_float64 if double else cloud
     limits, lists = cells.plan.limits, cloud.lists
-    count = (
-        1 if rough else int(np.clip(limits.unsampled_cells * len(lists) / cloud.n, 1, len(lists)))
-    )
+    whole = cloud.n if cells.plan.row_sums == "all pairs" else limits.unsampled_cells
+    count = 1 if rough else int(np.clip(whole * len(lists) / cloud.n, 1, len(lists)))
     runs = probes.tasks(cloud, np.arange(edges.n) if rows is None else rows, count)
     tasks = [(task, edges.of_rows(task.homes.rows)) for task in runs]
     blocks = workers.map_blocks(_of_task, tasks, cloud.outline, kernel, float(s), count, limits)
@@ -96,13 +100,14 @@ def _of_task(
         float(kernel.bandwidth), s, moments.no_sums(len(rows)), heavy,
     )  # fmt: skip
     chosen = probes.nearest(cloud, homes, summing.points, count)[0]
-    sample = Sample.of(task, cloud, limits)
-    panel = Panel.with_room(int(np.diff(sample.starts).max()), summing.points, dtype)
-    _sum_samples(
-        summing, panel, homes, chosen, sample, kernel.potential[sample.cells], lists.centres,
-        np.arange(max(len(rows), len(sample.cells)), dtype=np.int32),
-        np.zeros_like(panel.column_term), np.full_like(panel.column_term, kernel.bandwidth),
-    )  # fmt: skip
+    if count < len(lists):
+        sample = Sample.of(task, cloud, limits)
+        panel = Panel.with_room(int(np.diff(sample.starts).max()), summing.points, dtype)
+        _sum_samples(
+            summing, panel, homes, chosen, sample, kernel.potential[sample.cells], lists.centres,
+            np.arange(max(len(rows), len(sample.cells)), dtype=np.int32),
+            np.zeros_like(panel.column_term), np.full_like(panel.column_term, kernel.bandwidth),
+        )  # fmt: skip
     panel, cursor = Panel.with_room(lists.longest, summing.points, dtype), summing.indptr.copy()
     ones, room = np.ones_like(panel.column_term), np.empty(lists.longest, np.int32)
     widths = np.full_like(ones, kernel.bandwidth)
