@@ -38,6 +38,8 @@ class Limits:
     fewest_scanned: int = 2_500
     # It scans at most this many, since more would make it slower than scanpy's.
     most_scanned: int = 8_000
+    # Where that finds too little, as in a large cloud of noise, it scans again, up to so many.
+    widest_scan: int = 64_000
     # A search of this many pairs takes a second or two. Within it, a row of smaller data may scan
     # more than `most_scanned` cells.
     affordable_pairs: int = 500_000_000

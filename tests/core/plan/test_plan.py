@@ -22,6 +22,7 @@ W, D = dense.scaled(POINTS, EPSILON)
 PATHS = {
     "plain": ({}, 1e-6),
     "kept distances": ({"wide_columns": 1}, 1e-6),
+    "all pairs, in lists": ({**LISTS, "all_pairs_sum_cells": 1000}, 1e-6),
     "lists, all summed": ({**LISTS, "unsampled_cells": 1000}, 0.02),
     "lists, sampled": (LISTS, 0.04),
 }
@@ -34,7 +35,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::dsscanpy.GraphWarning")
     [
         ((5000, 50), "adaptive graph", {}, ("from coordinates", "all pairs", "all pairs")),
         ((5001, 50), "adaptive graph", {}, ("from coordinates", "near lists", "sampled")),
-        ((10_000, 50), "estimators", {}, ("from coordinates", "all pairs", "all pairs")),
+        ((5000, 50), "estimators", {}, ("from coordinates", "all pairs", "all pairs")),
+        ((10_000, 50), "estimators", {}, ("from coordinates", "all lists", "all pairs")),
         ((10_001, 50), "estimators", {}, ("from coordinates", "near lists", "sampled")),
         ((10_000, 257), "adaptive graph", {}, ("kept", "all pairs", "all pairs")),
         ((10_001, 257), "adaptive graph", {}, ("from coordinates", "near lists", "sampled")),

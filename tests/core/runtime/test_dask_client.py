@@ -57,7 +57,9 @@ def client(cluster):
 
 
 STEPS = (ds.pp.pca, ds.pp.neighbors, ds.tl.noise)
-as_if_large = plan.forced(**LISTS, local_cells=1000, piece_lists=5, spread_cells=700, block_entries=20_000)
+as_if_large = plan.forced(
+    **LISTS, local_cells=1000, piece_lists=5, spread_cells=700, block_entries=20_000
+)
 
 
 @pytest.fixture(scope="module")

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+import dsscanpy as ds
 from dsscanpy._core import plan, search
 from dsscanpy._core.geometry import near_centres
 from dsscanpy._core.geometry.distances import DistanceMatrix
@@ -15,7 +16,8 @@ from dsscanpy._core.plan import Plan
 from dsscanpy._core.search import brute_force, probes
 from dsscanpy._core.search.ranking import Ranking
 
-from support.small import LISTS, cloud
+from support.checks import one_warning
+from support.small import LISTS, cloud, graph_of
 
 DRAWS = {
     "plain": lambda generator, shape: generator.normal(size=shape),
@@ -86,6 +88,19 @@ def test_four_times_the_lists_take_about_four_times_the_comparisons():
         return sum(len(call.args[0]) * len(call.args[1]) for call in calls.call_args_list)
 
     assert compared(24_000) < 5 * compared(6_000)
+
+
+def test_a_cloud_of_noise_is_searched_more_widely():
+    points = np.random.default_rng(0).normal(size=(5000, 40))
+    exact = graph_of(points).obsp["distances"] > 0
+
+    def found(**limits):
+        with plan.forced(**LISTS, **limits):
+            return exact.multiply(graph_of(points).obsp["distances"] > 0).sum() / exact.sum()
+
+    with one_warning(ds.ConvergenceWarning, "exact search"):
+        assert found(widest_scan=0) < 0.7
+    assert found() > 0.88
 
 
 def test_a_partition_is_restored_from_each_cells_list():

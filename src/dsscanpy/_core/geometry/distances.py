@@ -164,7 +164,7 @@ class PointCloud(Geometry):
 
     def tiles_of(self, chosen: Array) -> Iterator[Tile]:
         # No one origin is near all of these rows, so their products are in float64.
-        sources, width = self.row_points[chosen], _TILE_ENTRIES // len(chosen)
+        sources, width = self.row_points[chosen], _TILE_ENTRIES // max(len(chosen), 64)
         for block in workers.spans(self.n, width):
             origin = np.median(self.points[block][:_ORIGIN_SAMPLE], axis=0).astype(np.float64)
             left, right = sources - origin, self.points[block] - origin

@@ -15,9 +15,12 @@ if TYPE_CHECKING:
 
 
 def heaviest(
-    cells: DistinctCells, ranking: Ranking, k: int, how: Search | None = None
+    cells: DistinctCells, ranking: Ranking, k: int, how: Search | None = None, *, wide: bool = False
 ) -> BestColumns:
-    """The `k` best columns of each row, by the plan's search for solvers unless `how` is given."""
+    """The `k` best columns of each row, by the plan's search for solvers unless `how` is given.
+
+    A `wide` search of near lists takes several times as long where it must, to find most of them.
+    """
     geometry, plan = cells.resolving(ranking.potential, ranking.bandwidth), cells.plan
     how, k = how or plan.search, min(k, geometry.n - geometry.square)
     if how == "all pairs":
@@ -25,7 +28,10 @@ def heaviest(
     if how == "transformer":
         return transformer.heaviest(plan.transformer, cast("PointCloud", geometry), ranking, k)
     cloud = cast("PartitionedCloud", geometry)
-    return near_lists.heaviest(cloud, ranking, k, plan.limits, exhaustive=how == "all lists")
+    if how == "all lists":
+        return near_lists.heaviest(cloud, ranking, k, len(cloud.lists))
+    count, recall = near_lists.calibrated(cloud, ranking, k, plan.limits, wide=wide)
+    return near_lists.heaviest(cloud, ranking, k, count)._replace(recall=recall)
 
 
 def exactly(cells: DistinctCells, ranking: Ranking, k: int, rows: Array) -> BestColumns:

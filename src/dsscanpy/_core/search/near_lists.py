@@ -25,40 +25,45 @@ if TYPE_CHECKING:
 _CALIBRATION_ROWS = 256
 # Scanpy's search reaches about this recall at 100,000 cells.
 _WANTED_RECALL = 0.985
+# A wide search aims at this. The edges that other rows find then add to it.
+_WIDE_RECALL = 0.88
 
 
-def heaviest(
-    cloud: PartitionedCloud, ranking: Ranking, k: int, limits: Limits, *, exhaustive: bool
-) -> BestColumns:
-    """The `k` best columns of each row in the nearest lists, or if `exhaustive` in all."""
-    count, recall = (len(cloud.lists), 1.0) if exhaustive else _calibrate(cloud, ranking, k, limits)
+def heaviest(cloud: PartitionedCloud, ranking: Ranking, k: int, count: int) -> BestColumns:
+    """The `k` best columns of each row in the `count` lists that are nearest to it."""
     tasks = probes.tasks(cloud, np.arange(cloud.shape[0]), count)
     blocks = workers.map_blocks(_scan_rows, tasks, cloud.outline, ranking, k, count)
     columns, scores = stacked(blocks, cloud.shape[0], k, cloud.precision)
     short = np.flatnonzero(columns[:, -1] < 0)
     columns[short], scores[short], _ = brute_force.some_rows(cloud, ranking, k, short)
-    return BestColumns(columns, scores, recall)
+    return BestColumns(columns, scores)
 
 
-def _calibrate(
-    cloud: PartitionedCloud, ranking: Ranking, k: int, limits: Limits
+def calibrated(
+    cloud: PartitionedCloud, ranking: Ranking, k: int, limits: Limits, *, wide: bool
 ) -> tuple[int, float]:
     """How many lists to scan, and the recall that gives, from an exact search of a few rows."""
     n_rows, lists = cloud.shape[0], cloud.lists
-    rows = np.unique(np.linspace(0, n_rows - 1, _CALIBRATION_ROWS).astype(np.int64))
-    truth = brute_force.some_rows(cloud, ranking, max(1, k // 3), rows)[0]
-    homes = Homes.of(cloud, rows, probes.around(cloud, 1))
-    near, scores = probes.nearest(cloud.outline, homes, cloud.row_points[rows], homes.near.shape[1])
-    near = homes.known[np.take_along_axis(near, np.argsort(scores), axis=1)]
-    holds = lists.holding(truth)[:, :, None] == near[:, None]
-    needed = np.where(holds.any(axis=2), holds.argmax(axis=2) + 1, len(lists) + 1)
     size = cloud.n / len(lists)
     fewest = max(limits.fewest_scanned, 4 * k) / size
     most = max(
         fewest, limits.most_scanned / size, limits.affordable_pairs / max(n_rows, cloud.n) / size
     )
-    count = int(min(np.clip(np.quantile(needed, _WANTED_RECALL), fewest, most), len(lists)))
+    widest = max(most, limits.widest_scan / size) if wide else most
+    needed = _needed(cloud, ranking, max(1, k // 3), probes.around(cloud, int(widest)))
+    wanted, least = np.quantile(needed, [_WANTED_RECALL, _WIDE_RECALL])
+    count = int(min(max(np.clip(wanted, fewest, most), min(least, widest)), len(lists)))
     return max(1, count), float((needed <= count).mean())
+
+
+def _needed(cloud: PartitionedCloud, ranking: Ranking, k: int, around: Array) -> Array:
+    """For the `k` best entries of a few rows, how many lists a row scans until it finds each."""
+    rows = np.unique(np.linspace(0, cloud.shape[0] - 1, _CALIBRATION_ROWS).astype(np.int64))
+    truth, homes = brute_force.some_rows(cloud, ranking, k, rows)[0], Homes.of(cloud, rows, around)
+    near, scores = probes.nearest(cloud.outline, homes, cloud.row_points[rows], around.shape[1])
+    near = homes.known[np.take_along_axis(near, np.argsort(scores), axis=1)]
+    holds = cloud.lists.holding(truth)[:, :, None] == near[:, None]
+    return np.where(holds.any(axis=2), holds.argmax(axis=2) + 1, len(cloud.lists) + 1)
 
 
 def _scan_rows(

@@ -29,7 +29,7 @@ _CHOICE = 4
 # rows, and more would not keep their rows in the cache.
 _LISTS_PER_TASK = 16
 # A task's lists make at most this many probes, or it would run for seconds.
-_PROBES_PER_TASK = 1_000
+_PROBES_PER_TASK = 3_000
 # Few lists still make this many tasks, so that threads end together.
 _FEWEST_TASKS = 12
 
@@ -104,7 +104,9 @@ def around(cloud: PartitionedCloud, count: int) -> Array:
 
 def tasks(cloud: PartitionedCloud, rows: Array, count: int) -> list[Task]:
     """The sorted `rows` in runs, each a fair share of a pass in which a row probes `count`."""
-    size = max(1, min(_PROBES_PER_TASK // count, _LISTS_PER_TASK, len(cloud.lists) // _FEWEST_TASKS))
+    size = max(
+        1, min(_PROBES_PER_TASK // count, _LISTS_PER_TASK, len(cloud.lists) // _FEWEST_TASKS)
+    )
     cuts, near = np.searchsorted(rows, cloud.row_lists.offsets[size::size]), around(cloud, count)
     return [_task(cloud, Homes.of(cloud, run, near)) for run in np.split(rows, cuts) if len(run)]
 

@@ -35,6 +35,8 @@ _MOST_LIST_ROUNDS = 3
 _SETTLED = 0.5
 # A search is sound from this recall on. One search of ordinary data gives over 0.98 (empirical).
 _SOUND_RECALL = 0.96
+# Under this recall the lists are searched again, more widely.
+_LEAST_RECALL = 0.9
 # On the right edges, the sweeps would have mended a log row sum of this size.
 _ASTRAY = 0.3
 # This share of the rows may be left for the final sweeps to mend.
@@ -111,9 +113,10 @@ def _search_and_sweep(
     bandwidth = start.spread * np.sqrt(perplexity / _START_PERPLEXITY)
     first = ranking = Ranking.of(start.potential - bandwidth * np.log(perplexity) / 2, bandwidth)
     lowest, k, heavy = bandwidth / NARROWING, n_candidates(perplexity), None
+    wide = False
     for rounds in range(1, _MOST_ROUNDS + 1):
         potential = ranking.potential
-        columns, _, expected = search.heaviest(cells, ranking, k, cells.plan.edge_search)
+        columns, _, expected = search.heaviest(cells, ranking, k, cells.plan.edge_search, wide=wide)
         edges = Edges.directed(columns, cells.n)
         del columns, _
         # Tied rows would all move to the same new columns, so the last round's heavy edges stay.
@@ -125,10 +128,13 @@ def _search_and_sweep(
         # Only the start shows ties as ties. The sweeps break them by which edges were chosen.
         recall = audit.recall(cells, first if start.tied else ranking, edges, int(perplexity))
         sound = bool(recall >= np.fmin(_SOUND_RECALL, expected) and astray.mean() < _FEW)
+        if recall < _LEAST_RECALL and cells.plan.edge_search == "near lists" and not wide:
+            wide, sound = True, False
         moved = np.abs(ranking.potential - potential) / ranking.bandwidth
-        if _is_last_round(cells, rounds, moved, sound=sound):
+        if rounds == _MOST_ROUNDS or _is_last_round(cells, rounds, moved, sound=sound):
             break
         heavy = edges.where(rows.log_weights() > -np.log(4 * perplexity))
+        del rows, edges, costs
     return rows, recall, rounds
 
 
