@@ -177,7 +177,8 @@ def _capped(n_comps: int | None, n_cells: int, n_genes: int) -> int:
         )
         raise InputError(msg)
     most = min(n_cells - 1, n_genes)
-    if n_comps in (None, DEFAULT_COMPONENTS):
+    # A small panel is nothing to warn of, unless more of it was asked for by name.
+    if n_comps is None or (n_comps == DEFAULT_COMPONENTS and n_genes < n_cells):
         return min(DEFAULT_COMPONENTS, most)
     if n_comps > most:
         messages.warn(
