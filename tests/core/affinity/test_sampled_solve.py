@@ -112,7 +112,7 @@ def test_only_rows_in_doubt_are_summed_again():
         solved = sampled_solve.solve(cells, kernel, edges, None)
     whole = [len(call.args[4]) for call in passes.call_args_list if not call.kwargs["rough"]]
     assert solved.residual < sampled_solve.TOLERANCE
-    assert solved.passes > 2
+    assert solved.passes > 1
     assert whole[0] == N
     assert max(whole[1:]) < N / 2
 

@@ -78,7 +78,7 @@ def test_the_adaptive_graph(forced, error, transformer):
 
 def test_a_short_search_reports_its_recall():
     points = cloud(800, 30)
-    with plan.forced(**{**LISTS, "most_scanned": 200}):
+    with plan.forced(**{**LISTS, "most_scanned": 200, "widest_scan": 200}):
         whole = graph_of(points, transformer="sklearn")
         with one_warning(ds.ConvergenceWarning, "%", "transformer='sklearn'"):
             short = graph_of(points)
@@ -153,7 +153,9 @@ def test_new_cells(forced, error, bandwidth):
     rows = np.exp(-dense.distances(NEW, POINTS) / EPSILON) * D
     density = 1 / (dense.stochastic(rows) ** 2).sum(axis=1) / 799
     assert np.median(np.abs(found["ds_density"] / density - 1)) < error
-    assert np.median(np.abs(found["x"] - mapped()["x"])) < error
+    # The graph is searched in lists, even where its estimators are exact.
+    in_lists = "list_size" in forced and bandwidth == "adaptive"
+    assert np.median(np.abs(found["x"] - mapped()["x"])) < max(error, 0.01 * in_lists)
     assert np.corrcoef(found["x"], NEW[:, 0])[0, 1] > 0.95
 
 

@@ -113,9 +113,9 @@ def _search_and_sweep(
     bandwidth = start.spread * np.sqrt(perplexity / _START_PERPLEXITY)
     first = ranking = Ranking.of(start.potential - bandwidth * np.log(perplexity) / 2, bandwidth)
     lowest, k, heavy = bandwidth / NARROWING, n_candidates(perplexity), None
-    wide = False
-    for rounds in range(1, _MOST_ROUNDS + 1):
-        potential = ranking.potential
+    rounds, wide = 0, False
+    while True:
+        rounds, potential = rounds + 1, ranking.potential
         columns, _, expected = search.heaviest(cells, ranking, k, cells.plan.edge_search, wide=wide)
         edges = Edges.directed(columns, cells.n)
         del columns, _
@@ -132,10 +132,9 @@ def _search_and_sweep(
             wide, sound = True, False
         moved = np.abs(ranking.potential - potential) / ranking.bandwidth
         if rounds == _MOST_ROUNDS or _is_last_round(cells, rounds, moved, sound=sound):
-            break
+            return rows, recall, rounds
         heavy = edges.where(rows.log_weights() > -np.log(4 * perplexity))
         del rows, edges, costs
-    return rows, recall, rounds
 
 
 def _is_last_round(cells: DistinctCells, rounds: int, moved: Array, *, sound: bool) -> bool:
