@@ -10,6 +10,7 @@ import time
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import count
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
@@ -133,7 +134,8 @@ class DaskWorkers:
     def __init__(self, client: Any) -> None:
         self._client = client
         self._kept: WeakKeyDictionary[Piece | Resident, tuple[Any, int]] = WeakKeyDictionary()
-        self._threads, self._room, self._looked = 0, 0.0, -float("inf")
+        self._of_threads: list[str] = []  # For each thread, its worker.
+        self._room, self._looked = 0.0, -math.inf
 
     @property
     def threads(self) -> int:
@@ -142,8 +144,9 @@ class DaskWorkers:
             threads, some = self._client.nthreads(), self._client.scheduler_info()["workers"]
             limits = [worker["memory_limit"] or math.inf for worker in some.values()]
             self._room = _KEPT_SHARE * len(threads) * min(limits, default=0)
-            self._threads, self._looked = sum(threads.values()), time.monotonic()
-        return self._threads
+            self._of_threads = [name for name in sorted(threads) for _ in range(threads[name])]
+            self._looked = time.monotonic()
+        return len(self._of_threads)
 
     @property
     def window(self) -> int:
@@ -157,10 +160,13 @@ class DaskWorkers:
         import dask
 
         arguments = tuple(v if isinstance(v, Resident) else Piece.of(v) for v in shared)
+        turns = count()
 
         def submit(task: Any) -> Any:
             if not self.threads:
                 return here(task)
+            # Left to itself, Dask would pile the tasks on the first worker that got their data.
+            worker = self._of_threads[next(turns) % len(self._of_threads)]
             places: dict[Piece | Resident, _Place] = {}
             placed, *rest = pieces.replaced(
                 (task, *arguments),
@@ -168,27 +174,29 @@ class DaskWorkers:
                 lambda value: places.setdefault(value, _Place(len(places))),
             )
             try:
-                sent = [self._on_workers(value, always=value in arguments) for value in places]
-            except OSError:  # The worker that was to get it has just gone.
+                sent = [self._given(value, worker, always=value in arguments) for value in places]
+            except (OSError, KeyError):  # The worker that was to get it has just gone.
                 return here(task)
             if dask.is_dask_collection(task):
                 delayed = dask.delayed(_call)(function, task, _Sealed(rest), *sent)
                 return _Sent(self._client.compute(delayed), self, lambda: here(task))
             with dask.config.set({"distributed.admin.large-graph-warning-threshold": _LARGE_TASK}):
                 sealed = _Sealed(placed), _Sealed(rest)
-                future = self._client.submit(_call, function, *sealed, *sent, pure=False)
+                where = {"workers": [worker], "allow_other_workers": True}
+                future = self._client.submit(_call, function, *sealed, *sent, pure=False, **where)
             return _Sent(future, self, lambda: here(task))
 
         return submit
 
-    def _on_workers(self, value: Piece | Resident, *, always: bool) -> Any:
+    def _given(self, value: Piece | Resident, worker: str, *, always: bool) -> Any:
         """The scheduler keeps no copy. Workers keep theirs `always`, or while they have room."""
         future, _ = self._kept.get(value, (None, 0))
         if future is not None and future.status == "finished":
             return future
         self._kept.pop(value, None)
         sealed = _Sealed(value.load() if isinstance(value, Piece) else value)
-        future, size = self._client.scatter(sealed, hash=False), sys.getsizeof(sealed)
+        future = self._client.scatter(sealed, workers=[worker], hash=False, timeout=_LOOK_SECONDS)
+        size = sys.getsizeof(sealed)
         if always or size + sum(size for _, size in self._kept.values()) <= self._room:
             self._kept[value] = future, size
         return future

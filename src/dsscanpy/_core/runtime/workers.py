@@ -12,6 +12,7 @@ from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from operator import length_hint
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 _T = TypeVar("_T")
 # This many rows of coordinates are a few MB, which stay in the cache and are worth a thread's time.
 BLOCK_ROWS = 8192
+# Sending a task to a cluster takes some 10 ms, so up to this many travel as one.
+_MOST_JOINED = 8
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,7 @@ def on_cluster() -> bool:
 
 def kept(blocks: Callable[[], Iterable[Any]], length: int) -> Callable[[], Iterable[Any]]:
     """The same `length` tasks for `map_blocks`, which a cluster's workers keep between passes."""
-    return partial(list, pieces.of_stream(blocks, length)) if on_cluster() else blocks
+    return partial(iter, pieces.of_stream(blocks, length)) if on_cluster() else blocks
 
 
 def spans(n: int, size: int) -> list[slice]:
@@ -103,13 +106,12 @@ def map_blocks(function: Callable[..., _T], tasks: Iterable[Any], *shared: Any) 
     context = _context.get() or _Context()
     if (cluster := context.cluster) is None:
         results = _on_threads(_on_loaded, tasks, function, *shared)
+    elif isinstance(tasks, list) and not any(hasattr(task, "dask") for task in tasks):
+        size = min(_MOST_JOINED, len(tasks) // (2 * (cluster.window or context.window)))
+        runs = [tuple(tasks[run]) for run in spans(len(tasks), size)]
+        results = chain.from_iterable(_on_cluster(cluster, partial(_each, function), runs, shared))
     else:
-
-        def here(task: Any) -> Future[_T]:
-            return context.submit(_on_loaded, pieces.loaded(task), function, *shared)
-
-        submit = cluster.submitter(function, shared, here)
-        results = _in_order(submit, tasks, lambda: cluster.window or context.window)
+        results = _on_cluster(cluster, function, tasks, shared)
     return progress.counted(results, length_hint(tasks))
 
 
@@ -121,6 +123,22 @@ def map_local(function: Callable[..., _T], tasks: Iterable[Any], *shared: Any) -
 def run_local(function: Callable[..., object], tasks: Iterable[Any], *shared: Any) -> None:
     """Run `function` on every task for what it writes into `shared`."""
     deque(map_local(function, tasks, *shared), maxlen=0)
+
+
+def _on_cluster(
+    cluster: DaskWorkers, function: Callable[..., _T], tasks: Iterable[Any], shared: tuple[Any, ...]
+) -> Iterator[_T]:
+    context = _context.get() or _Context()
+
+    def here(task: Any) -> Future[_T]:
+        return context.submit(_on_loaded, pieces.loaded(task), function, *shared)
+
+    submit = cluster.submitter(function, shared, here)
+    return _in_order(submit, tasks, lambda: cluster.window or context.window)
+
+
+def _each(function: Callable[..., _T], tasks: Iterable[Any], *shared: Any) -> list[_T]:
+    return [function(task, *shared) for task in tasks]
 
 
 def _on_loaded(task: Any, function: Callable[..., _T], *shared: Any) -> _T:
