@@ -70,7 +70,7 @@ def bytes_held() -> pd.DataFrame:
         "The caller keeps the components, the graph and the results.": _pickled_bytes(kept),
         "The caller needs this in all while it builds the graph.": in_graph,
         "The caller needs this in all for noise, density and the diffusion map.": in_estimators,
-        "Each worker and the scheduler are sent this at once.": max(sent),
+        "Each worker is sent this for a pass, besides its tasks' coordinates.": max(sent),
     }
     each = np.array(list(sizes.values())) / adata.n_obs
     figures = {"bytes per cell": each, "GB for 100 million cells": each * _PROJECTED_CELLS / 1e9}
