@@ -12,9 +12,11 @@ from dsscanpy._core.geometry import near_centres
 from dsscanpy._core.geometry.distances import DistanceMatrix
 from dsscanpy._core.geometry.distinct_cells import DistinctCells
 from dsscanpy._core.geometry.order import CellOrder
+from dsscanpy._core.geometry.panels import Panel
 from dsscanpy._core.plan import Plan
 from dsscanpy._core.search import brute_force, probes
 from dsscanpy._core.search.ranking import Ranking
+from dsscanpy._core.search.shortlists import Shortlists
 
 from support.checks import one_warning
 from support.small import LISTS, cloud, graph_of
@@ -101,6 +103,22 @@ def test_a_cloud_of_noise_is_searched_more_widely():
     with one_warning(ds.ConvergenceWarning, "exact search"):
         assert found(widest_scan=0) < 0.7
     assert found() > 0.88
+
+
+def test_costs_do_not_depend_on_where_the_arrays_lie():
+    points, centres = (cloud(n, 50, seed=n).astype(np.float32) for n in (60, 2))
+    homes = probes.Homes(np.arange(60), np.array([0, 60]), np.array([[1, 0]], "i4"), np.arange(2))
+
+    def costs(gap):
+        room, best = np.zeros(5000, np.float32), Shortlists.empty(60, 1, np.float32)
+        room[:100], sources = centres.ravel(), room[100 + gap : 400 + gap].reshape(6, 50)
+        panel = Panel.with_room(2, points, np.float32)._replace(sources=sources)
+        arrays = points, homes.rows.astype("i4"), room[:100].reshape(2, 50), np.zeros(60)
+        probes._offer_centres(best, panel, homes, *arrays, np.ones_like(panel.column_term))
+        return best.best()[1].ravel()
+
+    np.testing.assert_allclose(2 * costs(0), cdist(points, centres)[:, 0] ** 2, rtol=1e-5)
+    np.testing.assert_array_equal(costs(0), costs(4000))
 
 
 def test_a_partition_is_restored_from_each_cells_list():

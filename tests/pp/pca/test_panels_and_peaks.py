@@ -89,3 +89,16 @@ def test_shallow_peaks_are_as_good_as_by_lsi():
         "peak",
     )
     assert scores.transition_error(ours(cells)) < error_on(modalities.lsi(cells), cells)
+
+
+@pytest.mark.parametrize("kind_in_raw", [True, False])
+def test_antibodies_alone_find_their_counts_in_raw(kind_in_raw):
+    panel = modalities.simulated()["prot"]
+    expected = ds.pp.pca(panel, copy=True).obsm["X_ds_pca"]
+    panel.raw = panel.copy()
+    panel.var["feature_types"] = "Antibody Capture"
+    if kind_in_raw:
+        panel.raw = panel.copy()
+    panel.X = np.random.default_rng(0).normal(size=panel.shape)
+    ds.pp.pca(panel)
+    np.testing.assert_array_equal(panel.obsm["X_ds_pca"], expected)

@@ -46,6 +46,18 @@ def test_a_type_that_one_side_lacks_is_no_part_of_the_background():
     assert table["lfc"][1:].abs().max() < 0.05  # Plain shares would rise by 0.42.
 
 
+def test_the_doubt_of_depth_lowers_no_p_value(monkeypatch):
+    cells = ds.datasets.simulated_counts(3000, 300)
+    cells = makers.with_conditions(cells, ("cluster_0", "cluster_1"), kept=0.25)
+    ds.pp.neighbors(cells)
+    doubted = ds.tl.abundance(cells, "condition", sample_key="sample", copy=True)
+    monkeypatch.setattr("dsscanpy._core.abundance.widths._NOTICED", np.inf)
+    ds.tl.abundance(cells, "condition", sample_key="sample")
+    ratio = doubted.obs["ds_abundance_pvalue"] / cells.obs["ds_abundance_pvalue"]
+    assert ratio.min() > 1 - 1e-6
+    assert ratio.max() > 2
+
+
 def test_the_middle_and_the_rim_of_a_large_type_are_no_change_by_depth():
     cells = ds.datasets.simulated_counts(16_000, 300, n_clusters=2, trajectory_share=0)
     generator = np.random.default_rng(0)

@@ -40,13 +40,15 @@ class Width(NamedTuple):
     model: CountModel
 
     def doubting(self, false_effects: Array) -> Width:
-        """Where an effect has the sign of its false one, that counts as a further error."""
+        """Where an effect has the sign of its false one, that counts as a further error.
+
+        The effects keep their errors of sampling, since those decide for whom a region speaks.
+        """
         values, errors, df = self.effects
         at = np.flatnonzero(false_effects * np.sign(values) > _NOTICED * errors)
-        errors, p_values = errors.copy(), self.p_values.copy()
-        errors[at] = np.hypot(errors[at], false_effects[at])
-        p_values[at] = Effects(values[at], errors[at], df[at]).p_values
-        return self._replace(effects=Effects(values, errors, df), p_values=p_values)
+        p_values = self.p_values.copy()
+        p_values[at] = Effects(values[at], np.hypot(errors[at], false_effects[at]), df[at]).p_values
+        return self._replace(p_values=p_values)
 
 
 def of_neighborhoods(

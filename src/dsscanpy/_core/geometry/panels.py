@@ -50,11 +50,18 @@ def pack(
     room = -(-len(chosen) // LANES) * LANES
     for j in range(room):
         point = np.int64(item(chosen, min(j, len(chosen) - 1)))
-        base, norm = j // LANES * LANES * width + j % LANES, packed.dtype.type(0)
+        base = j // LANES * LANES * width + j % LANES
         for c in range(width):
-            gap = packed.dtype.type(item(points, (point - start) * width + c) - item(origin, c))
-            packed[np.uint64(base + c * LANES)], norm = gap, norm + gap * gap
-        term[j] = norm - item(potential, point) if j < len(chosen) else np.inf
+            gap = item(points, (point - start) * width + c) - item(origin, c)
+            packed[np.uint64(base + c * LANES)] = gap
+    for first in range(0, room, LANES):
+        norms = simd.filled(packed, 0)
+        for c in range(width):
+            gaps = load(packed, first * width + c * LANES)
+            norms += gaps * gaps
+        store(term, first, norms)
+    for j in range(room):
+        term[j] = term[j] - item(potential, item(chosen, j)) if j < len(chosen) else np.inf
 
 
 @inner
@@ -67,8 +74,11 @@ def multiply(
         start, norm = np.int64(rows[r]) * width, sources.dtype.type(0)
         for c in range(width):
             gap = sources.dtype.type(item(points, start + c) - origin[c])
-            sources[r, c], norm = -(gap + gap), norm + gap * gap
-        panel.row_term[r] = norm - potential[rows[r]]
+            sources[r, c] = -(gap + gap)
+        # In a loop that also writes, the order of this sum would depend on where the arrays lie.
+        for c in range(width):
+            norm += sources[r, c] * sources[r, c]
+        panel.row_term[r] = norm / 4 - potential[rows[r]]
     room = lines.shape[1]
     for first in range(0, n_columns, LANES):
         s0 = s1 = s2 = s3 = s4 = s5 = load(panel.column_term, first)

@@ -84,13 +84,11 @@ class CountMatrix:
         If there are only antibodies, or only peaks, they take the place of genes.
         """
         others = features.other_than_genes(self.var)
-        if others.all() and features.are_of_one_kind(self.var):
-            return others
         if self.no_genes is not None:
             # An antibody can have its gene's name.
             names = self.var.index
             others = others | (names.isin(self.no_genes) & ~names.duplicated(keep="last"))
-        return ~others
+        return others if others.all() and features.are_of_one_kind(self.var) else ~others
 
     @property
     def expressed(self) -> Array:

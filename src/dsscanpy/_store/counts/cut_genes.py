@@ -45,7 +45,7 @@ def of_raw(adata: AnnData) -> CountMatrix | None:
     raw = CountMatrix.of_raw(adata).usable()
     if raw is None or not (raw.recipe or (raw.sample.nnz and are_whole(raw.sample.data))):
         return None
-    if adata.n_vars and adata.var_names.isin(raw.no_genes).all():
+    if adata.n_vars and adata.var_names.isin(raw.no_genes).all() and not raw.genes.all():
         return None  # The genes were removed on purpose.
     if is_flagged(adata.var) or len(raw.var) <= adata.n_vars:
         return raw

@@ -12,7 +12,7 @@ from scipy import sparse
 from dsscanpy._core.pca.recovery import Recipe
 from dsscanpy._core.runtime import workers
 from dsscanpy._store import matrices
-from dsscanpy._store.counts import features
+from dsscanpy._store.counts.count_matrix import CountMatrix
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -45,7 +45,7 @@ class ScaledCounts:
         ):
             return None
         mean, std = (adata.var[name].to_numpy(float, na_value=np.nan) for name in _SCALING)
-        sample, genes = matrices.sample(adata.X), ~features.other_than_genes(adata.var)
+        sample, genes = matrices.sample(adata.X), CountMatrix.of(adata, None).genes
         mean = mean * (sample.data.min(initial=0) < 0)  # with `zero_center=False` it was left in
         recipe = Recipe.of(_unscaled(sample.toarray(), mean, std, genes)[0], _SCALED_BACK)
         return recipe and cls(adata.X, adata.var, mean, std, genes, recipe)
