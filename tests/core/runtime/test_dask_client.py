@@ -97,6 +97,7 @@ def test_each_step_runs_on_the_cluster_and_gives_the_local_result(client, on_dis
 @as_if_large
 def test_a_task_gets_only_the_coordinates_around_its_rows(client, monkeypatch):
     monkeypatch.setattr(probes, "_FEWEST_CONSIDERED", 8)
+    monkeypatch.setattr(workers, "_MOST_JOINED", 1)  # so that each task is seen alone
     points, sizes = np.random.default_rng(0).random((20_000, 2)), []
     graph_of(points[:2000])
     submit, scattered = client.submit, {}
