@@ -103,6 +103,13 @@ def test_backed(clean, tmp_path, form):
     assert path.read_bytes() == before
 
 
+def test_a_backed_file_without_x_is_not_copied(tmp_path):
+    (adata := counts()).layers["counts"], adata.X = adata.X, None
+    adata.write_h5ad(path := tmp_path / "cells.h5ad")
+    with pytest.raises(ds.InputError, match="backed"):
+        ds.pp.pca(anndata.read_h5ad(path, backed="r"), copy=True)
+
+
 def test_a_layer_and_raw_that_share_the_buffer(clean):
     adata = counts()
     adata.layers["counts"], adata.raw = adata.X, adata

@@ -7,7 +7,7 @@ from anndata import AnnData
 
 import dsscanpy as ds
 
-from support import makers, modalities, scores
+from support import designs, makers, modalities, scores
 from support.checks import assert_doubly_stochastic, raises, refused, snapshot, weights
 from support.environment import public, uses_umap
 from support.small import cloud, graph_of, with_own_coordinates
@@ -81,6 +81,51 @@ def test_sampling_noise_counts_for_little(n_features):
     mdata = joined({"rna": rna, "noise": noise})
     assert weights_in(mdata)["noise"] < 0.05
     assert scores.transition_error(mdata) < 1.03 * scores.transition_error(alone(rna))
+
+
+def _background(generator, obs):
+    """Ten antibodies that bind nothing. Some stick to a sticky cell more than others do."""
+    sticky = generator.normal(size=(len(obs), 1)) * generator.normal(0, 0.3, 10)
+    levels = np.exp(generator.normal(2.5, 1, 10) + sticky + generator.normal(0, 0.4, sticky.shape))
+    ds.pp.pca(panel := modalities.of_counts(generator.poisson(levels), obs, "p"))
+    return panel
+
+
+@pytest.mark.parametrize("spreads", [[1], [3, 1, 0.3], np.arange(1, 51) ** -0.7, None])
+def test_noise_of_any_shape_counts_for_little(spreads):
+    rna, draw = ds.datasets.simulated_counts(2000, 300, median_depth=300), np.random.default_rng(0)
+    if spreads is None:
+        noise = _background(draw, rna.obs)
+    else:
+        noise = AnnData(draw.normal(0, spreads, (2000, len(spreads))), rna.obs)
+        noise.var_names = "n" + noise.var_names
+    mdata = joined({"rna": rna, "noise": noise})
+    # Counts are skewed even when logged, and a skew is a slight sign of structure.
+    bound = 1.03 if spreads is not None else 1.1
+    assert scores.transition_error(mdata) < bound * scores.transition_error(alone(rna))
+
+
+def test_whitened_components_hold_their_own_beside_shallow_counts():
+    cells = designs.by_column(public("kang"), "label", 3000)
+    rna, other = cells[:, ::2].copy(), cells[:, 1::2].copy()
+    rna.X = makers.sampled(rna.X, np.full(3000, 0.1), np.random.default_rng(0))
+    ds.pp.pca(rna)
+    rna.obsm["X_lsi"] = modalities.lsi(other)
+    ds.pp.neighbors(rna, use_rep="X_lsi", depth=False)
+    least = scores.transition_error(rna)
+    ds.pp.neighbors(rna, use_rep=["X_ds_pca", "X_lsi"], depth=False)
+    assert scores.transition_error(rna) < 1.25 * least
+
+
+@pytest.mark.parametrize("gap", [8, 800])
+def test_a_gradient_in_one_modality_is_kept_beside_types_in_the_other(gap):
+    draw, label = np.random.default_rng(0), np.arange(2000) % 4
+    types, time = draw.normal(size=(2000, 20)) + gap * np.eye(20)[label], draw.random(2000)
+    gradient = draw.normal(size=(2000, 10)) + 20 * time[:, None] * np.eye(1, 10)
+    adata = AnnData(obs={"label": label.astype(str)}, obsm={"types": types, "gradient": gradient})
+    ds.pp.neighbors(adata, use_rep=["types", "gradient"])
+    assert np.corrcoef(time, scores.walk(adata) @ time)[0, 1] > 0.95
+    assert scores.transition_error(adata) < 0.01
 
 
 def test_the_depth_of_each_modality_is_discounted():

@@ -6,8 +6,9 @@ import scanpy as sc
 from scipy.spatial.distance import pdist
 
 import dsscanpy as ds
+from dsscanpy._core.pca import panels
 
-from support import makers, modalities, scores
+from support import designs, makers, modalities, scores
 from support.environment import public
 from support.small import counts, graph_of
 
@@ -33,7 +34,35 @@ def test_a_panel_is_logged_by_the_formula_of_the_manual():
     shrinkage = np.sqrt(np.maximum(1 - fit["noise_edge"] / fit["variance"], 0.2))
     ratios = pdist(cells.obsm["X_ds_pca"] / shrinkage) / pdist(np.log1p(usual / (level + 10)))
     np.testing.assert_allclose(ratios, ratios.mean(), rtol=1e-3)
-    assert cells.uns["neighbors"]["ds"]["depth_repulsion"] == 0
+
+
+@pytest.fixture
+def all_logged(monkeypatch):
+    """A few hundred abundant genes can vary as antibodies do."""
+    monkeypatch.setattr(panels, "is_logged", lambda *_: True)
+
+
+def _commonest(cells):
+    return cells[:, np.argsort(-np.ravel(cells.X.sum(axis=0)))[:200]].copy()
+
+
+@pytest.mark.usefixtures("all_logged")
+def test_logged_genes_keep_the_depth_term():
+    cells = ours(makers.thinned(_commonest(makers.pure_types([700, 700]))))
+    assert abs(scores.depth_correlation(cells)) < 0.2
+
+
+def test_a_deep_panel_has_no_depth_term():
+    cells = modalities.simulated()["prot"]
+    cells.X = cells.X * 100
+    assert ours(cells).uns["neighbors"]["ds"]["depth_repulsion"] == 0
+
+
+@pytest.mark.usefixtures("all_logged")
+@pytest.mark.filterwarnings("ignore::dsscanpy.DesignWarning")
+def test_days_of_logged_genes_are_not_laid_on_each_other():
+    plain = scores.transition_error(cells := ours(_commonest(designs.cycling_time_course())))
+    assert scores.transition_error(ours(cells, batch_key="batch")) < 1.05 * plain
 
 
 def test_genes_that_vary_by_sampling_are_not_logged_however_few_they_are():

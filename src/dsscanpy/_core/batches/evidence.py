@@ -71,7 +71,7 @@ def _is_their_own(ours: Anchors, theirs: Anchors) -> bool:
         return False
     both_ways = ((ours, theirs), (theirs, ours))
     foreign = np.array([foreign_shift.between(*two, _LEAST_VARIETY * size) for two in both_ways])
-    return bool(np.sum(foreign**2) / 2 < _LEAST_FOREIGN * size)
+    return bool(np.sum(foreign**2) / 2 < _LEAST_FOREIGN * size * foreign_shift.room(ours))
 
 
 def _continue_each_other(ours: Anchors, theirs: Anchors) -> bool:
@@ -104,19 +104,8 @@ class Links(NamedTuple):
     family: Array
 
     @classmethod
-    def find(
-        cls,
-        batches: list[Anchors],
-        level: Array,
-        seed: int,
-        *,
-        same_cells: bool,
-        by_shift: bool = True,
-    ) -> Links:
-        """Only batches of one `level` are linked; with `same_cells`, whatever the evidence.
-
-        With `by_shift`, their shift must also point where neither varies.
-        """
+    def find(cls, batches: list[Anchors], level: Array, seed: int, *, same_cells: bool) -> Links:
+        """Only batches of one `level` are linked; with `same_cells`, whatever the evidence."""
         first, second = _compared(batches, level, seed, chained=same_cells)
         pairs = list(zip(first, second, strict=True))
         scores = np.array([evidence(batches[a], batches[b]) for a, b in pairs])
@@ -127,8 +116,8 @@ class Links(NamedTuple):
             sparse.csr_matrix((rank, (first[linked], second[linked])), shape)
         ).tocoo()
         # A link that is cut is not replaced, or days far apart would be linked in its stead.
-        ends, trusted = zip(tree.row, tree.col, strict=True), same_cells or not by_shift
-        tree.data *= [trusted or not _is_their_own(batches[a], batches[b]) for a, b in ends]
+        ends = zip(tree.row, tree.col, strict=True)
+        tree.data *= [same_cells or not _is_their_own(batches[a], batches[b]) for a, b in ends]
         tree = sparse.csr_matrix(tree + tree.T)
         tree.eliminate_zeros()
         return cls(tree, connected_components(tree, directed=False)[1])

@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import betaincinv
 
 from dsscanpy._core.batches import anchors
 from dsscanpy._core.batches.anchors import Anchors
@@ -26,6 +27,8 @@ _LEAST_VARIANCE = 0.005
 _ROUNDS = 2
 # The choice of anchors alone gives a squared shift of up to this many spacings (empirical).
 _BY_CHANCE = 0.02
+# The thresholds on foreign shifts hold for this many coordinates.
+_USUAL_WIDTH = 50
 
 
 def between(own: Anchors, target: Anchors, least_variance: float = 0) -> Array:
@@ -65,7 +68,19 @@ def is_slight(ours: Anchors, theirs: Anchors) -> bool:
     for own, paired, other in ((ours, pairs.ours, theirs), (theirs, pairs.theirs, ours)):
         shift = np.average(gaps(own.centres[paired], other), axis=0, weights=own.cells[paired])
         squares.append(shift @ shift)
-    return bool(np.mean(squares) < 2 * _BY_CHANCE * min(ours.usual_spacing, theirs.usual_spacing))
+    by_chance = _BY_CHANCE * min(ours.usual_spacing, theirs.usual_spacing) * room(ours)
+    return bool(np.mean(squares) < 2 * by_chance)
+
+
+def room(own: Anchors) -> float:
+    """The foreign share that three in four random shifts reach, over that at the usual width.
+
+    The variety at a place spans about half as many directions as it has anchors. Among the few
+    coordinates of a small panel, that leaves little or no room for a shift to show in.
+    """
+    spanned, widths = _AROUND / 2, np.array([own.centres.shape[1], _USUAL_WIDTH])
+    here, usually = betaincinv(np.maximum(widths - spanned, 1e-9) / 2, spanned / 2, 0.25)
+    return float(here / usually)
 
 
 def gaps(

@@ -121,15 +121,13 @@ class Study:
         if not self.batch.any():
             return Comparison(pool, Links(sparse.csr_matrix((1, 1)), pool), genes)
         batches = evidence.anchors_of(points := self.rough_points(genes), self.batch, seed)
-        # Cells vary along every feature of a logged panel, so no shift there is foreign to them.
-        by_shift = not design.same_cells and genes.onset is None
-        if by_shift:
+        if not design.same_cells:
             pool = evidence.pools(batches, design.level, seed)
         batch = (cells := self.pooled(pool)).batch
         if pool.max() + 1 < len(pool):
             batches = evidence.anchors_of(points, batch, seed)
         level = design.pooled(pool).level
-        links = Links.find(batches, level, seed, same_cells=design.same_cells, by_shift=by_shift)
+        links = Links.find(batches, level, seed, same_cells=design.same_cells)
 
         def divided(by: list[Anchors]) -> Genes:
             noise = genes.sampling_variance

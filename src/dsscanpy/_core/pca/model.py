@@ -31,6 +31,8 @@ _NEW_PASSES = 3
 # A component that is noise keeps this share of its variance. That blurs which neighbour is nearest,
 # so that the graph does not resolve the noise along the other components (empirical).
 _NOISE_KEPT = 0.2
+# Sampling matters in a logged panel from this share of its median component's variance on.
+_LEAST_SAMPLED = 0.2
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,12 @@ class Model:
     def shrinkage(self) -> Array:
         """The factor on each component: the root of its share of variance above the edge."""
         return np.sqrt(_kept(self.variance, self.noise_edge, self.noise_kept))
+
+    @property
+    def follows_depth(self) -> bool:
+        """Whether depth tells of a cell's noise. In a deep panel it only tells types apart."""
+        sampled = self.noise_edge >= _LEAST_SAMPLED * np.median(self.variance)
+        return bool(self.genes.onset is None or sampled)
 
     def beyond_sampling(self, n_pcs: int) -> float:
         """The share of the first `n_pcs` components' variance that lies above the noise edge."""

@@ -15,6 +15,9 @@ def check_writable(adata: AnnData, *, copy: bool, key_added: str | None) -> None
     if adata.is_view and adata.isbacked and not copy:
         msg = "A view of a backed AnnData cannot be written to. Call `adata.to_memory()` first."
         raise InputError(msg)
+    if copy and adata.isbacked and "X" not in adata.file:
+        msg = "Anndata cannot copy a backed file that has no `X`. Read it without `backed`."
+        raise InputError(msg)
 
 
 def target(adata: AnnData, *, copy: bool) -> AnnData:

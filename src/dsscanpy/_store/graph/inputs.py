@@ -66,9 +66,8 @@ class Coordinates:
         if wanted is False:
             return self
         if wanted is None and self.made_by is not None:
-            # A logged panel's noise hardly follows its total, which mostly tells types apart.
-            logged = (model := self.model(adata)) is not None and model.genes.onset is not None
-            return self if logged else replace(self, depth=self.made_by.values.depth)
+            heeded = (model := self.model(adata)) is None or model.follows_depth
+            return replace(self, depth=self.made_by.values.depth) if heeded else self
         found = depth_search.find(adata, wanted)
         return replace(self, depth=found.values) if found else self
 
