@@ -104,7 +104,8 @@ def test_backed(clean, tmp_path, form):
 
 
 def test_a_backed_file_without_x_is_not_copied(tmp_path):
-    (adata := counts()).layers["counts"], adata.X = adata.X, None
+    adata = counts()
+    adata.layers["counts"], adata.X = adata.X, None
     adata.write_h5ad(path := tmp_path / "cells.h5ad")
     with pytest.raises(ds.InputError, match="backed"):
         ds.pp.pca(anndata.read_h5ad(path, backed="r"), copy=True)

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import in_place
+from dsscanpy._core.runtime.simd import item
 from dsscanpy._core.types import Array, Csr
 
 # Not far below this, `exp` is slow or gives zero.
@@ -23,6 +24,8 @@ LOG_HUGE = 50.0
 _SPAN_ENTRIES = 262_144
 # For the lightest loops, up to this many such runs are joined.
 _JOINED_SPANS = 4
+# No column has this number.
+_BEYOND = 2**62
 
 
 @dataclass(frozen=True)
@@ -111,12 +114,20 @@ class Edges:
 
     def symmetric(self) -> Edges:
         """Add the reverse of every edge."""
-        pattern = self.matrix()
-        return Edges.of(pattern + pattern.T.tocsr())
+        return self.union(Edges.of(self.matrix().tocsc()))
 
     def union(self, other: Edges) -> Edges:
-        """Add the edges of `other`."""
-        return Edges.of(self.matrix() + other.matrix())
+        """Add the edges of `other`. SciPy's sum would take twice the memory, and one thread."""
+        indptr = np.zeros(self.n + 1, np.int64)
+
+        def merge(rows: slice, indices: Array) -> None:
+            _merge(rows.start, rows.stop, self.indptr, self.indices, other.indptr, other.indices,
+                   indptr, indices)  # fmt: skip
+
+        workers.run_local(merge, self.spans, np.empty(0, np.int32))
+        dtype = np.int32 if np.cumsum(indptr, out=indptr)[-1] < 2**31 else np.int64
+        workers.run_local(merge, self.spans, indices := np.empty(indptr[-1], dtype))
+        return Edges(indptr.astype(dtype), indices, self.n_columns)
 
     def where(self, keep: Array) -> Edges:
         """Select the entries that `keep` marks."""
@@ -235,6 +246,32 @@ class Edges:
 def _bounded_exp(values: Array) -> None:
     lowest = LOG_TINY if values.dtype == np.float64 else _LOG_TINY_SINGLE
     np.exp(np.clip(values, lowest, LOG_HUGE, out=values), out=values)
+
+
+@in_place
+def _merge(
+    start: int,
+    stop: int,
+    first_indptr: Array,
+    first: Array,
+    second_indptr: Array,
+    second: Array,
+    indptr: Array,
+    out: Array,
+) -> None:
+    """Merge sorted rows into `out`. If that is empty, write only their lengths to `indptr`."""
+    for i in range(start, stop):
+        left = first[first_indptr[i] : first_indptr[i + 1]]
+        right = second[second_indptr[i] : second_indptr[i + 1]]
+        a, b, size = 0, 0, 0
+        while a < len(left) or b < len(right):
+            x = np.int64(item(left, a)) if a < len(left) else _BEYOND
+            y = np.int64(item(right, b)) if b < len(right) else _BEYOND
+            if len(out):
+                out[np.uint64(indptr[i] + size)] = min(x, y)
+            a, b, size = a + (x <= y), b + (y <= x), size + 1
+        if not len(out):
+            indptr[i + 1] = size
 
 
 @in_place

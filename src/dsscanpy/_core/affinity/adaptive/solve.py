@@ -15,6 +15,7 @@ from dsscanpy._core import search
 from dsscanpy._core.affinity import audit, initial_potential
 from dsscanpy._core.affinity.adaptive import depth_term
 from dsscanpy._core.affinity.adaptive.sweeps import Rows
+from dsscanpy._core.search import shared_neighbors
 from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._core.sparse.edges import Edges
 
@@ -116,11 +117,9 @@ def _search_and_sweep(
     rounds, wide = 0, False
     while True:
         rounds, potential = rounds + 1, ranking.potential
-        columns, _, expected = search.heaviest(cells, ranking, k, cells.plan.edge_search, wide=wide)
-        edges = Edges.directed(columns, cells.n)
-        del columns, _
+        edges, expected = _found(cells, ranking, k, wide=wide)
         # Tied rows would all move to the same new columns, so the last round's heavy edges stay.
-        edges = (edges if heavy is None else edges.union(heavy)).symmetric()
+        edges = edges if heavy is None else edges.union(heavy)
         costs = cells.geometry.costs(edges, potential, potential)
         rows = Rows(edges, costs, ranking, perplexity, lowest)
         astray = np.abs(rows.sweep(_ROUND_SWEEPS)) > _ASTRAY
@@ -135,6 +134,18 @@ def _search_and_sweep(
             return rows, recall, rounds
         heavy = edges.where(rows.log_weights() > -np.log(4 * perplexity))
         del rows, edges, costs
+
+
+def _found(cells: DistinctCells, ranking: Ranking, k: int, *, wide: bool) -> tuple[Edges, float]:
+    """Symmetric edges with each row's `k` heaviest, and the recall that the search expects."""
+    best = search.heaviest(cells, ranking, k, cells.plan.edge_search, wide=wide)
+    close = shared_neighbors.Close.of(best) if best.recall < _SOUND_RECALL else None
+    edges, expected = Edges.directed(best.columns, cells.n), best.recall
+    del best
+    edges = edges.symmetric()
+    if close is not None:
+        edges = edges.union(shared_neighbors.missing(cells, ranking, close, edges))
+    return edges, expected
 
 
 def _is_last_round(cells: DistinctCells, rounds: int, moved: Array, *, sound: bool) -> bool:
