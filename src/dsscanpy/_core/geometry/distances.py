@@ -17,10 +17,12 @@ from scipy.sparse.linalg import cg
 
 from dsscanpy._core.geometry import near_centres
 from dsscanpy._core.geometry.held import Held, Outline
+from dsscanpy._core.geometry.panels import prefetch_point
 from dsscanpy._core.plan import limits
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import compiled, vectorised
 from dsscanpy._core.runtime.pieces import Piece, Resident
+from dsscanpy._core.runtime.simd import item
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Csr
 
@@ -35,6 +37,8 @@ _TILE_ENTRIES = 524_288
 _TASK_ENTRIES = 8_000_000
 # An origin is the median of this many rows, which a few outliers cannot move.
 _ORIGIN_SAMPLE = 15
+# A cell's coordinates are asked for this many edges before they are read (empirical).
+_AHEAD = 12
 
 
 class Tile(NamedTuple):
@@ -326,13 +330,15 @@ def _pair_costs(
     potential: Array,
     out: Array,
 ) -> None:
+    last = len(indices) - 1
     for i in range(start, stop):
-        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            j, total = np.uint64(indices[at]), 0.0
+        for at in range(np.int64(indptr[i]), np.int64(indptr[i + 1])):
+            prefetch_point(targets, potential, item(indices, min(at + _AHEAD, last)))
+            j, total = np.uint64(item(indices, at)), 0.0
             for c in range(sources.shape[1]):
                 gap = np.float64(sources[i, c]) - np.float64(targets[j, c])
                 total += gap * gap
-            out[at] = _less(total, row_potential[i], potential[j])
+            out[np.uint64(at)] = _less(total, row_potential[i], potential[j])
 
 
 @compiled

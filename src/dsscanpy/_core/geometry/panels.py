@@ -39,6 +39,15 @@ class Panel(NamedTuple):
 
 
 @inner
+def prefetch_point(points: Array, potential: Array, cell: Index) -> None:
+    """Ask for a cell's coordinates and potential. Among millions, they are seldom in the cache."""
+    start, width = np.int64(cell) * points.shape[1], points.shape[1]
+    for c in range(0, width + LANES - 1, LANES):
+        simd.prefetch(points, start + min(c, width - 1))
+    simd.prefetch(potential, np.int64(cell))
+
+
+@inner
 def pack(
     panel: Panel, points: Array, start: Index, chosen: Array, origin: Array, potential: Array
 ) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.spatial.distance import pdist, squareform
 
 from dsscanpy._core.runtime import workers
@@ -17,6 +18,8 @@ _OVERSIZE = 1.5
 _SMALLEST = 32
 # A split has at most this many branches, so that a million cells take three levels.
 _BRANCHES = 32
+# Up to this many branches fit the cache together, in any order.
+_UNORDERED = 16
 # Lists need only be compact, so k-means sees a sample of this many cells a centre (empirical).
 _SAMPLE_PER_CENTRE = 128
 # For the same reason it takes only this many steps (empirical).
@@ -144,7 +147,9 @@ def _k_means(sample: Array, k: int) -> Array:
     # Rounding would cut a tight, far group at random. It stays whole, for a split of its own.
     gaps = squareform(pdist(centres, "sqeuclidean"))
     blurred = gaps <= _RESOLVED * np.einsum("ij,ij->i", centres, centres)
-    return centres[~np.triu(blurred, 1).any(axis=0)]
+    # Near groups follow each other, so that a list's neighbours are still in the cache.
+    order = leaves_list(linkage(squareform(gaps), "average")) if len(gaps) > _UNORDERED else ...
+    return centres[order][~np.triu(blurred, 1).any(axis=0)[order]]
 
 
 def _split(group: Array, points: Array, list_size: int) -> list[Array]:

@@ -91,13 +91,18 @@ def _join(
         most = count + _MOST_PAIRS
         for j in range(len(members)):
             widths[j], bars[j] = bandwidth[members[j]], bar[members[j]]
-            for c in range(0, points.shape[1], LANES):
-                prefetch(points, np.int64(members[j]) * points.shape[1] + c)
+            for at in range(known_indptr[members[j]], known_indptr[members[j] + 1], LANES):
+                prefetch(known, np.int64(at))
         panels.pack(panel, points, np.int64(0), members, points[cell], potential)
         for first in range(0, len(members), ROWS):
             few = members[first : first + ROWS]
             panels.multiply(panel, first + len(few), points, few, points[cell], potential)
             for r in range(len(few)):
+                soon = np.int64(item(indices, min(indptr[cell + 1] + first + r, len(indices) - 1)))
+                panels.prefetch_point(points, potential, soon)
+                prefetch(known_indptr, soon)
+                prefetch(bandwidth, soon)
+                prefetch(bar, soon)
                 own = known[known_indptr[few[r]] : known_indptr[few[r] + 1]]
                 bits = _under_a_bar(panel.lines[r], panel.row_term[r], widths, bars, first + r)
                 while bits and count < most:

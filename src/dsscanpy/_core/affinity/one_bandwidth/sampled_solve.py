@@ -140,13 +140,13 @@ class _Model:
             return
         heavy = tails.log_weights > np.log(HEAVY_SHARE)  # The rows' sums are near 1 by now.
         extra = Edges.between(rows[np.nonzero(heavy)[0]], tails.columns[heavy], self.cells.n)
-        if len(extra := extra.union(self._missed_by_far_cells())):
+        if len(extra := extra.union(self._missed_by_far_cells(rows))):
             self._join(extra.symmetric())
 
-    def _missed_by_far_cells(self) -> Edges:
-        """Heavy entries outside the pattern, by an exact search for the farthest cells."""
+    def _missed_by_far_cells(self, rows: Array) -> Edges:
+        """Heavy entries outside the pattern, by an exact search for the farthest `rows`."""
         (_, potential, bandwidth), n = self.kernel, self.cells.n
-        far = np.flatnonzero(potential > np.median(potential) + _FAR * bandwidth)
+        far = rows[potential[rows] > np.median(potential) + _FAR * bandwidth]
         far = far[np.argsort(potential[far])[-_MOST_FAR:]]
         ranking = Ranking.of(potential, bandwidth)
         columns, scores, _ = brute_force.some_rows(self.cells.geometry, ranking, _PARTNERS, far)
