@@ -5,7 +5,9 @@ Run it as `python -m benchmarks.speed.whole_job`, and keep the machine otherwise
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
+from unittest import mock
 
 import anndata
 import numpy as np
@@ -47,7 +49,10 @@ def _on_dask_workers(folder: Path) -> Figures:
     from distributed import Client
 
     options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
-    with Client(n_workers=2, **options) as client:
+    # Dask sets its workers' options for `malloc` in this process, where the caller would get them.
+    with mock.patch.dict(os.environ):
+        client = Client(n_workers=2, **options)
+    with client:
         figures = _after_a_warm_up(folder, client.scheduler.address)
         return {**figures, "a worker, GiB": max(client.run(peak).values())}
 

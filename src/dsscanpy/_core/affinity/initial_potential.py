@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dsscanpy._core.geometry.distances import Geometry, PartitionedCloud, PointCloud
-from dsscanpy._core.geometry.held import Held, Outline
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import compiled, inner, vectorised
 from dsscanpy._core.search import brute_force
@@ -60,12 +59,10 @@ def estimate(geometry: Geometry) -> Start:
     """Estimate each row's potential and spread from its smallest costs."""
     if isinstance(geometry, PartitionedCloud) and len(geometry.lists) > 1:
         runs = np.split(every := np.arange(len(geometry.lists)), every[_PER_TASK::_PER_TASK])
-        tasks, outline = [(homes, geometry.held(homes)) for homes in runs], geometry.outline
         # The few rounds of `_in_lists` leave an error that hides ties, and would pass for signal.
         probed = np.unique(np.linspace(0, len(geometry.lists) - 1, _PROBED_LISTS, dtype=int))
-        members = _members((probed, Held.whole(geometry.points)), outline)
-        tied = all(_on_all_pairs(PointCloud(points)).tied for points in members)
-        blocks = workers.map_blocks(_in_tied_lists if tied else _in_lists, tasks, outline)
+        tied = all(_on_all_pairs(PointCloud(points)).tied for points in _members(probed, geometry))
+        blocks = workers.map_local(_in_tied_lists if tied else _in_lists, runs, geometry)
         potential, spread = np.concatenate(list(blocks), axis=1)
         terms = np.abs(potential) + geometry.lists.from_centre
         tied = tied or _tied(spread, terms)
@@ -101,23 +98,22 @@ def _tied(spread: Array, terms: Array) -> bool:
     return bool(np.median(spread) <= _TIED * np.median(terms))
 
 
-def _members(task: tuple[Array, Held], cloud: Outline) -> Iterator[Array]:
-    """The cells of each of the task's lists, around its centre."""
-    (homes, held), lists = task, cloud.lists
+def _members(homes: Array, cloud: PartitionedCloud) -> Iterator[Array]:
+    """The cells of each of these lists, around its centre."""
     for home in homes:
-        yield held.take(np.r_[lists.span(home)]).astype(np.float64) - lists.centres[home]
+        yield cloud.points[cloud.lists.span(home)].astype(np.float64) - cloud.lists.centres[home]
 
 
-def _in_tied_lists(task: tuple[Array, Held], cloud: Outline) -> Array:
+def _in_tied_lists(homes: Array, cloud: PartitionedCloud) -> Array:
     """Estimate within each list alone, with as many rounds as it takes."""
-    starts = [_on_all_pairs(PointCloud(members))[:2] for members in _members(task, cloud)]
+    starts = [_on_all_pairs(PointCloud(members))[:2] for members in _members(homes, cloud)]
     return np.concatenate(starts, axis=1)
 
 
-def _in_lists(task: tuple[Array, Held], cloud: Outline) -> Array:
+def _in_lists(homes: Array, cloud: PartitionedCloud) -> Array:
     """Estimate within each list alone. The minima of a few groups stand in for the least costs."""
     parts = []
-    for members in _members(task, cloud):
+    for members in _members(homes, cloud):
         m = len(members)
         potential, spread = estimates = np.zeros((2, m))
         _rounds(

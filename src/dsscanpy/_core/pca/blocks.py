@@ -128,7 +128,11 @@ def tagged(blocks: Blocks, summary: Summary, tags: Array) -> Blocks:
 
         return delayed(Tagged)(rows, part)
 
-    return lambda: map(tag, blocks(), parts)
+    def all_tagged() -> Iterable[Any]:
+        given = blocks()  # A list stays one, since a cluster gets several of its blocks at once.
+        return list(map(tag, given, parts)) if isinstance(given, list) else map(tag, given, parts)
+
+    return all_tagged
 
 
 def proportions(rows: Any, n_genes: int) -> Csr:

@@ -89,7 +89,7 @@ def on_cluster() -> bool:
 
 def kept(blocks: Callable[[], Iterable[Any]], length: int) -> Callable[[], Iterable[Any]]:
     """The same `length` tasks for `map_blocks`, which a cluster's workers keep between passes."""
-    return partial(iter, pieces.of_stream(blocks, length)) if on_cluster() else blocks
+    return pieces.of_stream(blocks, length).copy if on_cluster() else blocks
 
 
 def spans(n: int, size: int) -> list[slice]:
