@@ -6,7 +6,6 @@ Run it as `python -m benchmarks.speed.footprint`. It needs Linux with glibc.
 from __future__ import annotations
 
 import ctypes
-import pickle
 from collections.abc import Callable
 from pathlib import Path
 from unittest import mock
@@ -18,6 +17,7 @@ from anndata import AnnData
 
 import dsscanpy as ds
 from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime.dask_client import pickled_bytes
 
 from benchmarks import harness, inputs
 
@@ -37,13 +37,6 @@ def _estimators(adata: AnnData) -> None:
         step(adata)
 
 
-def _pickled_bytes(value: object) -> int:
-    """Arrays are counted where they lie, since a copy would add to the peak."""
-    buffers: list[pickle.PickleBuffer] = []
-    rest = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
-    return len(rest) + sum(buffer.raw().nbytes for buffer in buffers)
-
-
 def _peak_bytes(step: Callable[[AnnData], None], adata: AnnData) -> float:
     Path("/proc/self/clear_refs").write_text(_RESET_PEAK)
     step(adata)
@@ -60,14 +53,14 @@ def bytes_held() -> pd.DataFrame:
     empty = psutil.Process().memory_info().rss - adata.X.nbytes
 
     def counting(function: Callable[..., object], tasks: object, *shared: object) -> object:
-        sent.append(_pickled_bytes(shared))
+        sent.append(pickled_bytes(shared))
         return map_blocks(function, tasks, *shared)
 
     with mock.patch.object(workers, "map_blocks", counting):
         in_graph, in_estimators = (_peak_bytes(s, adata) - empty for s in (_graph, _estimators))
     kept = [adata.X, adata.obs, adata.uns, dict(adata.obsm), dict(adata.obsp)]
     sizes = {
-        "The caller keeps the components, the graph and the results.": _pickled_bytes(kept),
+        "The caller keeps the components, the graph and the results.": pickled_bytes(kept),
         "The caller needs this in all while it builds the graph.": in_graph,
         "The caller needs this in all for noise, density and the diffusion map.": in_estimators,
         "Each worker is sent this for a pass, besides its tasks' coordinates.": max(sent),

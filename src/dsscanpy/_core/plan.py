@@ -146,24 +146,16 @@ class Plan:
             keep = width > bounds.wide_columns and n <= bounds.all_pairs_sum_cells and own_search
         if keep:
             return replace(plan, distances="kept")
-        adaptive = task == "adaptive graph"
-        most = bounds.all_pairs_search_cells if adaptive else bounds.all_pairs_sum_cells
-        if n > most and not exact:
+        sampled = task == "adaptive graph" or n > bounds.all_pairs_sum_cells
+        if n > bounds.all_pairs_search_cells and not exact and (sampled or task == "estimators"):
+            search: Search = "near lists" if sampled else "all lists"
             plan = replace(
                 plan,
                 partitioned=True,
                 precision=np.float32,
-                row_sums="sampled",
-                search="near lists",
-                edge_search="near lists" if transformer is None else "all lists",
-            )
-        elif task == "estimators" and n > bounds.all_pairs_search_cells and not exact:
-            plan = replace(
-                plan,
-                partitioned=True,
-                precision=np.float32,
-                search="all lists",
-                edge_search="all lists",
+                row_sums="sampled" if sampled else "all pairs",
+                search=search,
+                edge_search=search if transformer is None else "all lists",
             )
         if own_search:
             return plan

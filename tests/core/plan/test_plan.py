@@ -76,8 +76,9 @@ def test_the_adaptive_graph(forced, error, transformer):
         assert np.corrcoef(found, expected)[0, 1] > 0.95
 
 
-def test_a_short_search_reports_its_recall():
-    points = cloud(800, 30)
+def test_a_short_search_reports_its_recall(monkeypatch):
+    monkeypatch.setattr("dsscanpy._core.search.shared_neighbors._MOST_PAIRS", 0)
+    points = cloud(1200, 30)
     with plan.forced(**{**LISTS, "most_scanned": 200, "widest_scan": 200}):
         whole = graph_of(points, transformer="sklearn")
         with one_warning(ds.ConvergenceWarning, "%", "transformer='sklearn'"):

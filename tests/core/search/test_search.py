@@ -14,9 +14,10 @@ from dsscanpy._core.geometry.distinct_cells import DistinctCells
 from dsscanpy._core.geometry.order import CellOrder
 from dsscanpy._core.geometry.panels import Panel
 from dsscanpy._core.plan import Plan
-from dsscanpy._core.search import brute_force, probes
-from dsscanpy._core.search.ranking import Ranking
+from dsscanpy._core.search import brute_force, probes, shared_neighbors
+from dsscanpy._core.search.ranking import BestColumns, Ranking
 from dsscanpy._core.search.shortlists import Shortlists
+from dsscanpy._core.sparse.edges import Edges
 
 from support.checks import one_warning
 from support.small import LISTS, cloud, graph_of
@@ -83,6 +84,40 @@ def test_each_list_knows_the_lists_around_it(n, least):
     assert np.mean([np.isin(*both) for both in zip(truth, near[::9], strict=True)]) >= least
 
 
+def test_new_cells_find_their_list_without_trying_all():
+    points, centres = cloud(3000, 6, seed=1), cloud(24_000, 6)
+    with patch.object(near_centres, "nearest_centre", wraps=near_centres.nearest_centre) as calls:
+        homes = near_centres.homes(points, centres)
+    assert max(len(call.args[1]) for call in calls.call_args_list) < 6000
+    assert np.mean(homes == cdist(points, centres).argmin(axis=1)) > 0.95
+
+
+@pytest.mark.parametrize("shift", [0, 300])
+def test_pairs_that_share_a_neighbour_are_found_as_by_dense_matrices(shift, monkeypatch):
+    monkeypatch.setattr(shared_neighbors, "_MOST_PAIRS", 1000)
+    generator, cells = np.random.default_rng(0), partitioned(cloud(700, 20) + shift)
+    points, f, e = cells.geometry.points, generator.random(700), 1 + generator.random(700)
+    scores = (cdist(points, points, "sqeuclidean") - f - f[:, None]) / (e + e[:, None])
+    columns = (np.arange(700)[:, None] + generator.permutation(699)[:12] + 1) % 700
+    best = BestColumns(columns.astype(np.int32), np.take_along_axis(scores, columns, 1))
+    known = Edges.directed(best.columns, 700).symmetric()
+    found = shared_neighbors.missing(
+        cells, Ranking.of(f, e), shared_neighbors.Close.of(best), known
+    )
+    bar, listed = np.sort(best.scores)[:, [5]], np.zeros((700, 700), bool)
+    np.put_along_axis(listed, columns, best.scores <= bar, axis=1)
+    close = (listed | listed.T).astype(float)
+    expected = (close @ close > 0) & (scores < np.maximum(bar, bar.T)) & ~np.eye(700, dtype=bool)
+    np.testing.assert_array_equal(found.matrix().toarray(), expected & ~known.matrix().toarray())
+
+
+def test_a_short_search_is_completed_from_shared_neighbours():
+    points = np.random.default_rng(0).normal(size=(5000, 40))
+    exact = graph_of(points).obsp["distances"] > 0
+    with plan.forced(**LISTS, widest_scan=0):  # The lists alone find under 0.7.
+        assert exact.multiply(graph_of(points).obsp["distances"] > 0).sum() > 0.9 * exact.sum()
+
+
 def test_four_times_the_lists_take_about_four_times_the_comparisons():
     def compared(n):
         with patch.object(near_centres, "cdist", wraps=cdist) as calls:
@@ -92,7 +127,8 @@ def test_four_times_the_lists_take_about_four_times_the_comparisons():
     assert compared(24_000) < 5 * compared(6_000)
 
 
-def test_a_cloud_of_noise_is_searched_more_widely():
+def test_a_cloud_of_noise_is_searched_more_widely(monkeypatch):
+    monkeypatch.setattr(shared_neighbors, "_MOST_PAIRS", 0)  # In so few cells, those would suffice.
     points = np.random.default_rng(0).normal(size=(5000, 40))
     exact = graph_of(points).obsp["distances"] > 0
 

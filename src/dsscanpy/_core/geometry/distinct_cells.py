@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dsscanpy._core.geometry import coordinates, copies
+from dsscanpy._core.geometry import coordinates, copies, near_centres
 from dsscanpy._core.geometry.distances import (
     DistanceMatrix,
     Geometry,
@@ -15,9 +15,8 @@ from dsscanpy._core.geometry.distances import (
     PointCloud,
 )
 from dsscanpy._core.geometry.order import CellOrder
-from dsscanpy._core.geometry.partition import nearest_centre, partition
+from dsscanpy._core.geometry.partition import partition
 from dsscanpy._core.plan import Plan
-from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array, Csr
 
 
@@ -103,8 +102,7 @@ class DistinctCells:
             geometry.lists,
             coordinates.as_given(new).astype(geometry.points.dtype, copy=False),
         )
-        blocks = (queries[rows] for rows in workers.spans(len(queries), workers.BLOCK_ROWS))
-        home = np.concatenate(list(workers.map_local(nearest_centre, blocks, lists.centres)))
+        home = near_centres.homes(queries, lists.centres)
         order = order.reordered(np.argsort(home, kind="stable"))
         offsets = np.searchsorted(order.to_solver(home), np.arange(len(lists) + 1))
         geometry = replace(

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dsscanpy._core.geometry.partition import partition
+from dsscanpy._core.geometry.partition import nearest_centre, partition
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
@@ -52,3 +52,21 @@ def table(centres: Array, count: int) -> Array:
 
     workers.run_local(fill_group, table(groups.centres, _CHOICE * n_chosen))
     return near
+
+
+def homes(points: Array, centres: Array) -> Array:
+    """The nearest centre of each point. Of many, only those around its group are candidates."""
+    if len(centres) <= _FEWEST_CANDIDATES:
+        blocks = (points[rows] for rows in workers.spans(len(points), workers.BLOCK_ROWS))
+        return np.concatenate(list(workers.map_local(nearest_centre, blocks, centres)))
+    order, _, groups = partition(centres, _GROUP, seed=0)
+    home = homes(points, groups.centres)
+    around = table(groups.centres, _FEWEST_CANDIDATES // _GROUP)
+    by_group = np.argsort(home, kind="stable")
+
+    def fill(rows: Array) -> None:
+        candidates = np.concatenate([order[groups.span(k)] for k in around[home[rows[0]]]])
+        home[rows] = candidates[nearest_centre(points[rows], centres[candidates])]
+
+    workers.run_local(fill, np.split(by_group, np.flatnonzero(np.diff(home[by_group])) + 1))
+    return home

@@ -80,6 +80,13 @@ def _has_its_thread(client: Any) -> bool:
     return answered.wait(_ANSWER_SECONDS)
 
 
+def pickled_bytes(value: Any) -> int:
+    """What it takes to send a value. Arrays are counted where they lie, and are not copied."""
+    buffers: list[pickle.PickleBuffer] = []
+    rest = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+    return len(rest) + sum(memoryview(buffer).nbytes for buffer in buffers)
+
+
 class _Sealed:
     """Hides a value from Dask, which would otherwise search it for tasks, and tells its size."""
 
@@ -87,9 +94,7 @@ class _Sealed:
         self.value = value
 
     def __sizeof__(self) -> int:
-        buffers: list[pickle.PickleBuffer] = []
-        rest = pickle.dumps(self.value, protocol=5, buffer_callback=buffers.append)
-        return len(rest) + sum(memoryview(buffer).nbytes for buffer in buffers)
+        return pickled_bytes(self.value)
 
 
 @dataclass(frozen=True)

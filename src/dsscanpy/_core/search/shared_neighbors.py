@@ -88,7 +88,7 @@ def _join(
     count = 0
     for cell in range(start, stop):
         members = indices[indptr[cell] : min(indptr[cell + 1], indptr[cell] + _MOST_MEMBERS)]
-        most = count + _MOST_PAIRS
+        most = count + len(pairs) // (stop - start)
         for j in range(len(members)):
             widths[j], bars[j] = bandwidth[members[j]], bar[members[j]]
             for at in range(known_indptr[members[j]], known_indptr[members[j] + 1], LANES):
@@ -121,7 +121,7 @@ def _under_a_bar(line: Array, term: float, widths: Array, bars: Array, own: Inde
     for at in range(0, own, LANES):
         costs, both = load(line, at) + term, load(widths, at) + widths[own]
         bits |= (below(costs, both * bars[own]) | below(costs, both * load(bars, at))) << at
-    return bits & ((1 << own) - 1)
+    return bits & ((1 << int(own)) - 1)
 
 
 @inner

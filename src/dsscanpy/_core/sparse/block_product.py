@@ -17,7 +17,7 @@ from dsscanpy._core.types import Array
 # One walk along the rows multiplies this many vectors, so a block's width is a multiple of it.
 WIDTH = 2 * LANES
 # Memory is asked for this many entries before it is read (empirical).
-AHEAD = 24
+_AHEAD = 24
 
 
 def zeros(n: int, n_vectors: int, dtype: type | np.dtype = np.float32) -> Array:
@@ -28,17 +28,20 @@ def zeros(n: int, n_vectors: int, dtype: type | np.dtype = np.float32) -> Array:
 def of_graph(
     edges: Edges, values: Array, block: Array, out: Array, scale: float = 1, shift: float = 0
 ) -> None:
-    """Run `of_rows` for all the rows of a graph, on all threads."""
+    """Set `out` to `scale (A - shift I) block - out`, on all threads.
+
+    That is a step of Chebyshev's recurrence. A plain product starts from `zeros`.
+    """
 
     def fill(rows: slice) -> None:
-        of_rows(rows.start, rows.stop, edges.indptr, edges.indices, values, block, out,
-                float(scale), float(shift))  # fmt: skip
+        _of_rows(rows.start, rows.stop, edges.indptr, edges.indices, values, block, out,
+                 float(scale), float(shift))  # fmt: skip
 
     workers.run_local(fill, edges.spans)
 
 
 @in_place
-def of_rows(
+def _of_rows(
     start: int,
     stop: int,
     indptr: Array,
@@ -49,11 +52,6 @@ def of_rows(
     scale: float,
     shift: float,
 ) -> None:
-    """Set these rows of `out` to `scale (A - shift I) block - out`.
-
-    That is a step of Chebyshev's recurrence. A plain product starts from `zeros`. Without a shift,
-    `A` need not be square.
-    """
     width, last = block.shape[1], len(indices) - 1
     for part in range(0, width, WIDTH):
         for i in range(start, stop):
@@ -62,7 +60,7 @@ def of_rows(
             if shift:
                 left, right = load(block, own) * -shift, load(block, own + LANES) * -shift
             for at in range(np.int64(indptr[i]), np.int64(indptr[i + 1])):
-                soon = item(indices, min(at + AHEAD, last)) * width + part
+                soon = item(indices, min(at + _AHEAD, last)) * width + part
                 simd.prefetch(block, soon)
                 simd.prefetch(block, soon + LANES)
                 j, value = item(indices, at) * width + part, item(values, at)

@@ -269,7 +269,7 @@ def _merge(
             y = np.int64(item(right, b)) if b < len(right) else _BEYOND
             if len(out):
                 out[np.uint64(indptr[i] + size)] = min(x, y)
-            a, b, size = a + (x <= y), b + (y <= x), size + 1
+            a, b, size = a + int(x <= y), b + int(y <= x), size + 1
         if not len(out):
             indptr[i + 1] = size
 

@@ -49,13 +49,11 @@ class Adaptive(Affinity):
         """Solve the kernel, even out the rows that noise ranks, and prune."""
         solution = solve.solve(cells, request)
         floor, evens = prune.log_floor(solution), even.applies(request, solution.perplexity)
-        order, n_neighbors = cells.order, request.n_neighbors
+        order, n_neighbors, kernels_own = cells.order, request.n_neighbors, None
         if evens:  # Even weights no longer say which neighbours are nearest.
             kernels_own = prune.mass_and_lists(solution, floor, order, n_neighbors)
             even.even(solution, floor)
-            stored = prune.prune(solution, floor, order, n_neighbors, kernels_own)
-        else:
-            stored = prune.prune(solution, floor, order, n_neighbors)
+        stored = prune.prune(solution, floor, order, n_neighbors, kernels_own)
         kernel, recall = cls._of(solution, evened=evens), solution.recall
         del solution
         return kernel, stored if order.n_copied else stored.to_caller(order), recall

@@ -61,7 +61,7 @@ def prune(
     floor: float,
     order: CellOrder,
     n_neighbors: int,
-    kernels_own: tuple[float, Array] | None = None,
+    kernels_own: tuple[float, Array] | None,
 ) -> StoredWeights:
     """Store the log weights from `floor` up: between rows, or between cells if there are copies.
 
