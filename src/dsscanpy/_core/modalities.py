@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dsscanpy._core.geometry.distances import squared_norms
+from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
 if TYPE_CHECKING:
@@ -24,6 +25,16 @@ _NEIGHBORS = 15
 _LEAST_SHARE = 0.01
 # A smooth lineage differs less from a cloud than types do. At this power, both count nearly fully.
 _STEEPNESS = 4
+# This share of the cells may be strays.
+_STRAYS = 0.01
+# So many of the outermost cells can show a rare type.
+_RARE = 10
+# They must do so by this many standard errors.
+_CHANCE = 4
+# Skewed noise shortens their edges too, by up to about this factor (empirical).
+_SKEW = 1.25
+# An axis with under this share of the median spread hides no rare type, only what sums leave over.
+_THIN = 0.5
 # A spread under this share of the usual one is rounding.
 _FLAT = 1e-5
 
@@ -39,16 +50,26 @@ class Judgement(NamedTuple):
         """Set these distinct cells against two clouds, in which each keeps its way from the mean.
 
         A round one tells how much of the variance is noise. In one of the cells' own shape, only
-        structure is missing, which shortens the edges or crowds the cells along an axis.
+        structure is missing, which shortens all edges, crowds the cells along an axis, or gathers
+        the outermost.
         """
         generator = np.random.default_rng(seed)
-        some = points[np.sort(generator.permutation(len(points))[:_JUDGED_CELLS])].astype(float)
-        whitened, spread, _ = np.linalg.svd(some - some.mean(axis=0), full_matrices=False)
-        whitened, spread = (both[..., spread > _FLAT * spread[0]] for both in (whitened, spread))
-        edge, cloud = _squared_edge(some := whitened * spread), _turned(whitened, generator)
-        noise = max(edge / _squared_edge(_turned(some, generator)), 1 - beyond_sampling)
-        along_axes = np.average(_squared_gap(whitened) / _squared_gap(cloud), weights=spread**2)
-        likeness = min(edge / _squared_edge(cloud * spread), along_axes)
+        some = _without_strays(points[np.sort(generator.permutation(len(points))[:_JUDGED_CELLS])])
+        mean = some.mean(axis=0)
+        whitened, spread, axes = np.linalg.svd(some - mean, full_matrices=False)
+        telling = spread > _FLAT * spread[0]
+        whitened, spread, axes = whitened[:, telling], spread[telling], axes[telling]
+        edge, cloud = (
+            _typical(_squared_edges(some := whitened * spread)),
+            _turned(whitened, generator),
+        )
+        noise = max(edge / _typical(_squared_edges(_turned(some, generator))), 1 - beyond_sampling)
+        wide = spread >= _THIN * np.median(spread)
+        likeness = min(
+            edge / _typical(_squared_edges(cloud * spread)),
+            np.average(_squared_gap(whitened) / _squared_gap(cloud), weights=spread**2),
+            _on_the_rim(points, mean, axes[wide].T / spread[wide], generator),
+        )
         structure = min(1 - likeness**_STEEPNESS, beyond_sampling)
         noise, structure = np.clip([noise, structure], _LEAST_SHARE, 1).tolist()
         return cls(noise * float(squared_norms(some).mean()), structure)
@@ -69,11 +90,32 @@ def _turned(points: Array, generator: np.random.Generator) -> Array:
     return cloud * np.sqrt(squared_norms(points) / squared_norms(cloud))[:, None]
 
 
-def _squared_edge(points: Array) -> float:
-    """From a cell to its nearest neighbours."""
-    norms, k = squared_norms(points), min(_NEIGHBORS, len(points) // 2)
-    squares = np.maximum(norms + norms[:, None] - 2 * points @ points.T, 0)
-    return float(_typical(np.partition(squares, k, axis=1)[:, : k + 1].mean(axis=1)))
+def _without_strays(points: Array) -> Array:
+    """One far cell would set all spreads."""
+    lengths = squared_norms(points - np.median(points, axis=0))
+    return points[lengths <= np.quantile(lengths, 1 - _STRAYS, method="lower")].astype(float)
+
+
+def _on_the_rim(
+    points: Array, mean: Array, whitening: Array, generator: np.random.Generator
+) -> float:
+    """The edges of the outermost of all cells over those in a cloud, allowing for chance.
+
+    A rare type is too few cells to move a mean over all, or to be in a sample.
+    """
+    blocks = workers.spans(len(points), workers.BLOCK_ROWS)
+    lengths = np.concatenate([squared_norms((points[rows] - mean) @ whitening) for rows in blocks])
+    outer = (points[np.argsort(-lengths)[:_JUDGED_CELLS]] - mean) @ whitening
+    real, turned = (_squared_edges(one, _RARE // 2) for one in (outer, _turned(outer, generator)))
+    logs = np.log(real / turned)
+    return _SKEW * float(np.exp(logs[:_RARE].mean() + _CHANCE * logs.std() / np.sqrt(_RARE)))
+
+
+def _squared_edges(points: Array, k: int = _NEIGHBORS) -> Array:
+    """From each cell to its `k` nearest, on average."""
+    norms, k = squared_norms(points), min(k, len(points) // 2)
+    squares = np.maximum(norms + norms[:, None] - 2 * points @ points.T, _FLAT**2 * norms.mean())
+    return np.partition(squares, k, axis=1)[:, : k + 1].mean(axis=1)
 
 
 def _squared_gap(points: Array) -> Array:

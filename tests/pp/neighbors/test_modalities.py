@@ -128,6 +128,28 @@ def test_a_gradient_in_one_modality_is_kept_beside_types_in_the_other(gap):
     assert scores.transition_error(adata) < 0.01
 
 
+def _types_and_noise(n):
+    draw, label = np.random.default_rng(0), np.arange(n) % 4
+    types, other = draw.normal(size=(n, 20)) + 4 * np.eye(20)[label], draw.normal(size=(n, 20))
+    return AnnData(obs={"label": label.astype(str)}, obsm={"types": types, "other": other})
+
+
+def test_a_rare_type_that_only_one_modality_sees_is_kept():
+    adata, rare = _types_and_noise(12_000), np.isin(np.arange(12_000), 4 * np.arange(25))
+    adata.obsm["other"][rare, 0] += 9
+    ds.pp.neighbors(adata, use_rep=["types", "other"])
+    assert (scores.walk(adata) @ rare)[rare].mean() > 0.9
+
+
+@pytest.mark.parametrize("spoilt", ["types", "other"])
+def test_a_far_cell_does_not_sway_the_join(spoilt):
+    ds.pp.neighbors(adata := _types_and_noise(1500), use_rep=["types", "other"])
+    plain = scores.transition_error(adata)
+    adata.obsm[spoilt][0, 10] += 10_000
+    ds.pp.neighbors(adata, use_rep=["types", "other"])
+    assert scores.transition_error(adata) < 1.1 * plain
+
+
 def test_the_depth_of_each_modality_is_discounted():
     cells = makers.pure_types([700, 700])
     halves = enumerate((cells[:, ::2].copy(), cells[:, 1::2].copy()))

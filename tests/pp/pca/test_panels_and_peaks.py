@@ -65,6 +65,15 @@ def test_days_of_logged_genes_are_not_laid_on_each_other():
     assert scores.transition_error(ours(cells, batch_key="batch")) < 1.05 * plain
 
 
+@pytest.mark.filterwarnings("ignore::dsscanpy.DesignWarning")
+def test_days_of_a_dozen_genes_that_are_not_logged_stay_apart():
+    counts = (cells := designs.cycling_time_course(2)).X.toarray()
+    logs = np.log1p(counts / counts.sum(axis=1, keepdims=True) * np.median(counts.sum(axis=1)))
+    cells = cells[:, np.argsort(-logs.var(axis=0) * (counts.mean(axis=0) < 2))[:12]]
+    plain = scores.transition_error(cells := ours(cells[cells.X.getnnz(axis=1) > 0].copy()))
+    assert scores.transition_error(ours(cells, batch_key="batch")) < 1.05 * plain
+
+
 def test_genes_that_vary_by_sampling_are_not_logged_however_few_they_are():
     assert "onset" not in ours(counts(300, 40, 2000)).uns["ds_pca"]["genes"]
 

@@ -61,7 +61,7 @@ def evidence(ours: Anchors, theirs: Anchors) -> float:
     return float(shared / apart * np.sqrt(covered))
 
 
-def _is_their_own(ours: Anchors, theirs: Anchors) -> bool:
+def _is_their_own(ours: Anchors, theirs: Anchors, room: float) -> bool:
     """Whether two batches are shifted, and their own variety accounts for most of that.
 
     So it is with neighbouring days of a time course, whatever else they share, such as a cycle.
@@ -71,26 +71,27 @@ def _is_their_own(ours: Anchors, theirs: Anchors) -> bool:
         return False
     both_ways = ((ours, theirs), (theirs, ours))
     foreign = np.array([foreign_shift.between(*two, _LEAST_VARIETY * size) for two in both_ways])
-    return bool(np.sum(foreign**2) / 2 < _LEAST_FOREIGN * size * foreign_shift.room(ours))
+    return bool(np.sum(foreign**2) / 2 < _LEAST_FOREIGN * size * room)
 
 
-def _continue_each_other(ours: Anchors, theirs: Anchors) -> bool:
+def _continue_each_other(ours: Anchors, theirs: Anchors, room: float) -> bool:
     """Whether two batches meet without a shift, and each goes on beyond the other."""
     return (
         max(Pairs.of(ours, theirs).coverage(ours, theirs)) < _MOSTLY_COVERED
         and evidence(ours, theirs) >= _LEAST_EVIDENCE
-        and foreign_shift.is_slight(ours, theirs)
+        and foreign_shift.is_slight(ours, theirs, room)
     )
 
 
-def pools(batches: list[Anchors], level: Array, seed: int) -> Array:
+def pools(batches: list[Anchors], level: Array, seed: int, room: float) -> Array:
     """Number the batches so that those which continue each other share a number.
 
     They show no batch effect, and aligning would only slide them along their lineage.
     """
     first, second = _compared(batches, level, seed, chained=False)
     alike = [
-        _continue_each_other(batches[a], batches[b]) for a, b in zip(first, second, strict=True)
+        _continue_each_other(batches[a], batches[b], room)
+        for a, b in zip(first, second, strict=True)
     ]
     joins = sparse.csr_matrix((np.array(alike, bool), (first, second)), (len(batches),) * 2)
     joins.eliminate_zeros()
@@ -104,7 +105,9 @@ class Links(NamedTuple):
     family: Array
 
     @classmethod
-    def find(cls, batches: list[Anchors], level: Array, seed: int, *, same_cells: bool) -> Links:
+    def find(
+        cls, batches: list[Anchors], level: Array, seed: int, *, same_cells: bool, room: float = 1
+    ) -> Links:
         """Only batches of one `level` are linked; with `same_cells`, whatever the evidence."""
         first, second = _compared(batches, level, seed, chained=same_cells)
         pairs = list(zip(first, second, strict=True))
@@ -117,7 +120,9 @@ class Links(NamedTuple):
         ).tocoo()
         # A link that is cut is not replaced, or days far apart would be linked in its stead.
         ends = zip(tree.row, tree.col, strict=True)
-        tree.data *= [same_cells or not _is_their_own(batches[a], batches[b]) for a, b in ends]
+        tree.data *= [
+            same_cells or not _is_their_own(batches[a], batches[b], room) for a, b in ends
+        ]
         tree = sparse.csr_matrix(tree + tree.T)
         tree.eliminate_zeros()
         return cls(tree, connected_components(tree, directed=False)[1])

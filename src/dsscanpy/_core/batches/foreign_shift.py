@@ -62,23 +62,23 @@ def remaining(own: Anchors, target: Anchors, shift: Array) -> Array:
     return -share * gaps(moved.centres, target, n_around=_CLOSE_BY)[:, : len(shift)]
 
 
-def is_slight(ours: Anchors, theirs: Anchors) -> bool:
+def is_slight(ours: Anchors, theirs: Anchors, room: float) -> bool:
     """Whether the closest cells of two batches are hardly more shifted than chance gives."""
     pairs, squares = Pairs.of(ours, theirs, 1), []
     for own, paired, other in ((ours, pairs.ours, theirs), (theirs, pairs.theirs, ours)):
         shift = np.average(gaps(own.centres[paired], other), axis=0, weights=own.cells[paired])
         squares.append(shift @ shift)
-    by_chance = _BY_CHANCE * min(ours.usual_spacing, theirs.usual_spacing) * room(ours)
+    by_chance = _BY_CHANCE * min(ours.usual_spacing, theirs.usual_spacing) * room
     return bool(np.mean(squares) < 2 * by_chance)
 
 
-def room(own: Anchors) -> float:
+def room_among(width: int) -> float:
     """The foreign share that three in four random shifts reach, over that at the usual width.
 
-    The variety at a place spans about half as many directions as it has anchors. Among the few
-    coordinates of a small panel, that leaves little or no room for a shift to show in.
+    If cells vary along all coordinates, the variety at a place spans about half as many as it has
+    anchors. In a small panel, that leaves little or no room for a shift to show in.
     """
-    spanned, widths = _AROUND / 2, np.array([own.centres.shape[1], _USUAL_WIDTH])
+    spanned, widths = _AROUND / 2, np.array([width, _USUAL_WIDTH])
     here, usually = betaincinv(np.maximum(widths - spanned, 1e-9) / 2, spanned / 2, 0.25)
     return float(here / usually)
 

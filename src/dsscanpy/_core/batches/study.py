@@ -13,6 +13,7 @@ from dsscanpy._core.batches import (
     anchors,
     covariates,
     evidence,
+    foreign_shift,
     gene_factors,
     gene_weights,
     left_apart,
@@ -121,13 +122,15 @@ class Study:
         if not self.batch.any():
             return Comparison(pool, Links(sparse.csr_matrix((1, 1)), pool), genes)
         batches = evidence.anchors_of(points := self.rough_points(genes), self.batch, seed)
+        # Logged features all vary by more than sampling, so a few leave a shift less room to show.
+        room = 1 if genes.onset is None else foreign_shift.room_among(points.shape[1])
         if not design.same_cells:
-            pool = evidence.pools(batches, design.level, seed)
+            pool = evidence.pools(batches, design.level, seed, room)
         batch = (cells := self.pooled(pool)).batch
         if pool.max() + 1 < len(pool):
             batches = evidence.anchors_of(points, batch, seed)
         level = design.pooled(pool).level
-        links = Links.find(batches, level, seed, same_cells=design.same_cells)
+        links = Links.find(batches, level, seed, same_cells=design.same_cells, room=room)
 
         def divided(by: list[Anchors]) -> Genes:
             noise = genes.sampling_variance
