@@ -27,13 +27,15 @@ _LEAST_SHARE = 0.01
 _STEEPNESS = 4
 # This share of the cells may be strays.
 _STRAYS = 0.01
+# They are if their squared distance from the middle is this many times that of any other cell.
+_BEYOND = 4
 # So many of the outermost cells can show a rare type.
 _RARE = 10
 # They must do so by this many standard errors.
 _CHANCE = 4
 # Skewed noise shortens their edges too, by up to about this factor (empirical).
 _SKEW = 1.25
-# An axis with under this share of the median spread hides no rare type, only what sums leave over.
+# On the rim a spread counts as at least this share of the median. Thinner axes have long tails.
 _THIN = 0.5
 # A spread under this share of the usual one is rounding.
 _FLAT = 1e-5
@@ -58,17 +60,16 @@ class Judgement(NamedTuple):
         mean = some.mean(axis=0)
         whitened, spread, axes = np.linalg.svd(some - mean, full_matrices=False)
         telling = spread > _FLAT * spread[0]
-        whitened, spread, axes = whitened[:, telling], spread[telling], axes[telling]
-        edge, cloud = (
-            _typical(_squared_edges(some := whitened * spread)),
-            _turned(whitened, generator),
-        )
+        floored = np.maximum(spread, _THIN * np.median(spread[telling]))
+        rim = _on_the_rim(points, mean, axes.T / floored, spread / floored, generator)
+        whitened, spread = whitened[:, telling], spread[telling]
+        some, cloud = whitened * spread, _turned(whitened, generator)
+        edge = _typical(_squared_edges(some))
         noise = max(edge / _typical(_squared_edges(_turned(some, generator))), 1 - beyond_sampling)
-        wide = spread >= _THIN * np.median(spread)
         likeness = min(
             edge / _typical(_squared_edges(cloud * spread)),
             np.average(_squared_gap(whitened) / _squared_gap(cloud), weights=spread**2),
-            _on_the_rim(points, mean, axes[wide].T / spread[wide], generator),
+            rim,
         )
         structure = min(1 - likeness**_STEEPNESS, beyond_sampling)
         noise, structure = np.clip([noise, structure], _LEAST_SHARE, 1).tolist()
@@ -84,20 +85,21 @@ def joined(parts: Sequence[Array], scales: Sequence[float]) -> Array:
     return points
 
 
-def _turned(points: Array, generator: np.random.Generator) -> Array:
-    """Each point in a random direction from the origin."""
-    cloud = generator.normal(size=points.shape)
+def _turned(points: Array, generator: np.random.Generator, shape: Array | float = 1) -> Array:
+    """Each point in a random direction from the origin, drawn with this `shape` by axis."""
+    cloud = generator.normal(size=points.shape) * shape
     return cloud * np.sqrt(squared_norms(points) / squared_norms(cloud))[:, None]
 
 
 def _without_strays(points: Array) -> Array:
     """One far cell would set all spreads."""
     lengths = squared_norms(points - np.median(points, axis=0))
-    return points[lengths <= np.quantile(lengths, 1 - _STRAYS, method="lower")].astype(float)
+    rim = np.sort(lengths)[max(2, int((1 - _STRAYS) * (len(lengths) - 1)))]
+    return points[lengths <= _BEYOND * rim].astype(float)
 
 
 def _on_the_rim(
-    points: Array, mean: Array, whitening: Array, generator: np.random.Generator
+    points: Array, mean: Array, whitening: Array, shape: Array, generator: np.random.Generator
 ) -> float:
     """The edges of the outermost of all cells over those in a cloud, allowing for chance.
 
@@ -106,7 +108,9 @@ def _on_the_rim(
     blocks = workers.spans(len(points), workers.BLOCK_ROWS)
     lengths = np.concatenate([squared_norms((points[rows] - mean) @ whitening) for rows in blocks])
     outer = (points[np.argsort(-lengths)[:_JUDGED_CELLS]] - mean) @ whitening
-    real, turned = (_squared_edges(one, _RARE // 2) for one in (outer, _turned(outer, generator)))
+    real, turned = (
+        _squared_edges(one, _RARE // 2) for one in (outer, _turned(outer, generator, shape))
+    )
     logs = np.log(real / turned)
     return _SKEW * float(np.exp(logs[:_RARE].mean() + _CHANCE * logs.std() / np.sqrt(_RARE)))
 

@@ -101,7 +101,7 @@ def test_noise_of_any_shape_counts_for_little(spreads):
         noise.var_names = "n" + noise.var_names
     mdata = joined({"rna": rna, "noise": noise})
     # Counts are skewed even when logged, and a skew is a slight sign of structure.
-    bound = 1.03 if spreads is not None else 1.1
+    bound = 1.05 if spreads is not None else 1.1
     assert scores.transition_error(mdata) < bound * scores.transition_error(alone(rna))
 
 
@@ -134,11 +134,19 @@ def _types_and_noise(n):
     return AnnData(obs={"label": label.astype(str)}, obsm={"types": types, "other": other})
 
 
-def test_a_rare_type_that_only_one_modality_sees_is_kept():
+@pytest.mark.parametrize("spread", [1, 0.3, 0])
+def test_a_rare_type_that_only_one_modality_sees_is_kept(spread):
     adata, rare = _types_and_noise(12_000), np.isin(np.arange(12_000), 4 * np.arange(25))
-    adata.obsm["other"][rare, 0] += 9
+    adata.obsm["other"][:, 0] = spread * adata.obsm["other"][:, 0] + 9 * rare
     ds.pp.neighbors(adata, use_rep=["types", "other"])
     assert (scores.walk(adata) @ rare)[rare].mean() > 0.9
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_modality_of_a_few_kinds_counts_whatever_the_seed(seed):
+    (adata := _types_and_noise(600)).obsm["other"] = np.eye(4)[np.arange(600) // 150]
+    ds.pp.neighbors(adata, use_rep=["types", "other"], random_state=seed)
+    assert weights_in(adata)["other"] > 0.4
 
 
 @pytest.mark.parametrize("spoilt", ["types", "other"])

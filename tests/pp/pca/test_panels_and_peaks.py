@@ -65,7 +65,7 @@ def test_days_of_logged_genes_are_not_laid_on_each_other():
     assert scores.transition_error(ours(cells, batch_key="batch")) < 1.05 * plain
 
 
-@pytest.mark.filterwarnings("ignore::dsscanpy.DesignWarning")
+@pytest.mark.filterwarnings("ignore::dsscanpy.DesignWarning", "ignore::dsscanpy.GraphWarning")
 def test_days_of_a_dozen_genes_that_are_not_logged_stay_apart():
     counts = (cells := designs.cycling_time_course(2)).X.toarray()
     logs = np.log1p(counts / counts.sum(axis=1, keepdims=True) * np.median(counts.sum(axis=1)))

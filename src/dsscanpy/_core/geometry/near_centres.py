@@ -55,7 +55,7 @@ def table(centres: Array, count: int) -> Array:
 
 
 def homes(points: Array, centres: Array) -> Array:
-    """The nearest centre of each point. Of many, only those around its group are candidates."""
+    """A centre for each point: the nearest of few, or else the nearest around its group."""
     if len(centres) <= _FEWEST_CANDIDATES:
         blocks = (points[rows] for rows in workers.spans(len(points), workers.BLOCK_ROWS))
         return np.concatenate(list(workers.map_local(nearest_centre, blocks, centres)))

@@ -118,9 +118,9 @@ def _judged(
         check_distinct(found.shape[0], owner.n_obs)
     model = coordinates.model(owner)
     beyond = 1 if model is None else model.beyond_sampling(found.source.n_pcs)
-    return coordinates, modalities.Judgement.of(
-        found.distinct.to_solver(found.points), beyond, seed
-    )
+    judged = modalities.Judgement.of(found.distinct.to_solver(found.points), beyond, seed)
+    copies = min(1 - found.shape[0] / owner.n_obs, beyond)  # No cloud has cells that agree.
+    return coordinates, judged._replace(structure=max(judged.structure, copies))
 
 
 def _modality(asked: Part, part: Coordinates, weight: float, scale: float) -> Modality:
