@@ -67,8 +67,8 @@ class Judgement(NamedTuple):
         edge = _typical(_squared_edges(some))
         noise = max(edge / _typical(_squared_edges(_turned(some, generator))), 1 - beyond_sampling)
         likeness = min(
-            edge / _typical(_squared_edges(cloud * spread)),
-            np.average(_squared_gap(whitened) / _squared_gap(cloud), weights=spread**2),
+            float(edge / _typical(_squared_edges(cloud * spread))),
+            float(np.average(_squared_gap(whitened) / _squared_gap(cloud), weights=spread**2)),
             rim,
         )
         structure = min(1 - likeness**_STEEPNESS, beyond_sampling)
