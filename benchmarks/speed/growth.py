@@ -13,7 +13,7 @@ from benchmarks import harness, inputs
 from benchmarks.harness import Figures, in_new_process, peak, seconds
 from benchmarks.speed.stages import STAGES, recall_of_graph
 
-_SETS = ("tissue 1,000,000", "tissue 4,000,000", "tissue 10,000,000")
+_SETS = ("tissue 1,000,000", "tissue 4,000,000")
 
 
 def _measured(name: str) -> Figures:
