@@ -55,7 +55,8 @@ def test_logged_genes_keep_the_depth_term():
 def test_a_deep_panel_has_no_depth_term():
     cells = modalities.simulated()["prot"]
     cells.X = cells.X * 100
-    assert ours(cells).uns["neighbors"]["ds"]["depth_repulsion"] == 0
+    without = ds.pp.neighbors(ours(cells), depth=False, out=True).connectivities
+    assert (cells.obsp["connectivities"] != without).nnz == 0
 
 
 @pytest.mark.usefixtures("all_logged")

@@ -78,8 +78,8 @@ def neighbors(
         ``"atac:X_lsi"``.
     modality_weights
         What each joined modality counts for, by name or in their order; 0 leaves one out. Each is
-        first scaled by its own noise. By default its weight is the share of its variance that is
-        not noise.
+        first scaled by its own noise. By default it counts by how clearly it holds more than
+        noise.
     layer
         A layer to use as the representation, such as ``"proportions"``.
     distances
