@@ -27,8 +27,6 @@ _LEAST_VARIANCE = 0.005
 _ROUNDS = 2
 # The choice of anchors alone gives a squared shift of up to this many spacings (empirical).
 _BY_CHANCE = 0.02
-# The thresholds on foreign shifts hold for this many coordinates.
-_USUAL_WIDTH = 50
 
 
 def between(own: Anchors, target: Anchors, least_variance: float = 0) -> Array:
@@ -72,13 +70,13 @@ def is_slight(ours: Anchors, theirs: Anchors, room: float) -> bool:
     return bool(np.mean(squares) < 2 * by_chance)
 
 
-def room_among(width: int) -> float:
-    """The foreign share that three in four random shifts reach, over that at the usual width.
+def room_among(width: int, usual: int) -> float:
+    """The foreign share that three in four random shifts reach, over that at the `usual` width.
 
     If cells vary along all coordinates, the variety at a place spans about half as many as it has
     anchors. In a small panel, that leaves little or no room for a shift to show in.
     """
-    spanned, widths = _AROUND / 2, np.array([width, _USUAL_WIDTH])
+    spanned, widths = _AROUND / 2, np.array([width, usual])
     here, usually = betaincinv(np.maximum(widths - spanned, 1e-9) / 2, spanned / 2, 0.25)
     return float(here / usually)
 
