@@ -48,12 +48,12 @@ class Judgement(NamedTuple):
     structure: float
 
     @classmethod
-    def of(cls, points: Array, beyond_sampling: float, seed: int) -> Judgement:
+    def of(cls, points: Array, copies: float, beyond_sampling: float, seed: int) -> Judgement:
         """Set these distinct cells against two clouds, in which each keeps its way from the mean.
 
         A round one tells how much of the variance is noise. In one of the cells' own shape, only
         structure is missing, which shortens all edges, crowds the cells along an axis, or gathers
-        the outermost.
+        the outermost. Nor has a cloud any `copies`, the share of all cells that repeat one of these.
         """
         generator = np.random.default_rng(seed)
         some = _without_strays(points[np.sort(generator.permutation(len(points))[:_JUDGED_CELLS])])
@@ -71,7 +71,7 @@ class Judgement(NamedTuple):
             float(np.average(_squared_gap(whitened) / _squared_gap(cloud), weights=spread**2)),
             rim,
         )
-        structure = min(1 - likeness**_STEEPNESS, beyond_sampling)
+        structure = min(max(1 - likeness**_STEEPNESS, copies), beyond_sampling)
         noise, structure = np.clip([noise, structure], _LEAST_SHARE, 1).tolist()
         return cls(noise * float(squared_norms(some).mean()), structure)
 

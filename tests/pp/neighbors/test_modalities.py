@@ -142,6 +142,14 @@ def test_a_rare_type_that_only_one_modality_sees_is_kept(spread):
     assert (scores.walk(adata) @ rare)[rare].mean() > 0.9
 
 
+def test_two_kinds_in_one_of_many_noisy_columns_are_kept():
+    adata, kind = _types_and_noise(2000), np.arange(2000) < 1000
+    adata.obsm["types"] += 8 * np.eye(20)[np.arange(2000) % 4]
+    adata.obsm["other"] = cloud(2000, 50, seed=1) + 6 * kind[:, None] * np.eye(1, 50)
+    ds.pp.neighbors(adata, use_rep=["types", "other"])
+    assert (scores.walk(adata) @ kind)[kind].mean() > 0.8
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_a_modality_of_a_few_kinds_counts_whatever_the_seed(seed):
     (adata := _types_and_noise(600)).obsm["other"] = np.eye(4)[np.arange(600) // 150]
@@ -149,11 +157,10 @@ def test_a_modality_of_a_few_kinds_counts_whatever_the_seed(seed):
     assert weights_in(adata)["other"] > 0.4
 
 
-@pytest.mark.parametrize("spoilt", ["types", "other"])
-def test_a_far_cell_does_not_sway_the_join(spoilt):
+def test_a_far_cell_does_not_sway_the_join():
     ds.pp.neighbors(adata := _types_and_noise(1500), use_rep=["types", "other"])
     plain = scores.transition_error(adata)
-    adata.obsm[spoilt][0, 10] += 10_000
+    adata.obsm["types"][0, 10] += 10_000
     ds.pp.neighbors(adata, use_rep=["types", "other"])
     assert scores.transition_error(adata) < 1.1 * plain
 

@@ -42,8 +42,8 @@ def all_logged(monkeypatch):
     monkeypatch.setattr(panels, "is_logged", lambda *_: True)
 
 
-def _commonest(cells):
-    return cells[:, np.argsort(-np.ravel(cells.X.sum(axis=0)))[:200]].copy()
+def _commonest(cells, n_genes=200):
+    return cells[:, np.argsort(-np.ravel(cells.X.sum(axis=0)))[:n_genes]].copy()
 
 
 @pytest.mark.usefixtures("all_logged")
@@ -61,8 +61,10 @@ def test_a_deep_panel_has_no_depth_term():
 
 @pytest.mark.usefixtures("all_logged")
 @pytest.mark.filterwarnings("ignore::dsscanpy.DesignWarning")
-def test_days_of_logged_genes_are_not_laid_on_each_other():
-    plain = scores.transition_error(cells := ours(_commonest(designs.cycling_time_course())))
+@pytest.mark.parametrize(("seed", "n_genes"), [(1, 200), (1, 20), (6, 30), (7, 10)])
+def test_days_of_logged_genes_are_not_laid_on_each_other(seed, n_genes):
+    cells = ours(_commonest(designs.cycling_time_course(seed), n_genes))
+    plain = scores.transition_error(cells)
     assert scores.transition_error(ours(cells, batch_key="batch")) < 1.05 * plain
 
 

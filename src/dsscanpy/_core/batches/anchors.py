@@ -93,7 +93,16 @@ class Anchors:
         factor = sinkhorn(kernel * share, _SCALING_STEPS)
         walk = stochastic(kernel * (factor * share))
         smoothing = stochastic(kernel ** (_MATCHING / _SMOOTHING) * share)
-        return cls(centres, label, cells, spacing, factor, walk, smoothing, np.atleast_2d(np.cov(points.T, bias=True)))
+        return cls(
+            centres,
+            label,
+            cells,
+            spacing,
+            factor,
+            walk,
+            smoothing,
+            np.atleast_2d(np.cov(points.T, bias=True)),
+        )
 
     @property
     def share(self) -> Array:

@@ -121,7 +121,13 @@ class Links(NamedTuple):
 
     @classmethod
     def find(
-        cls, batches: list[Anchors], level: Array, seed: int, *, same_cells: bool, logged: bool = False
+        cls,
+        batches: list[Anchors],
+        level: Array,
+        seed: int,
+        *,
+        same_cells: bool,
+        logged: bool = False,
     ) -> Links:
         """Only batches of one `level` are linked; with `same_cells`, whatever the evidence."""
         first, second = _compared(batches, level, seed, chained=same_cells)

@@ -118,9 +118,8 @@ def _judged(
         check_distinct(found.shape[0], owner.n_obs)
     model = coordinates.model(owner)
     beyond = 1 if model is None else model.beyond_sampling(found.source.n_pcs)
-    judged = modalities.Judgement.of(found.distinct.to_solver(found.points), beyond, seed)
-    copies = min(1 - found.shape[0] / owner.n_obs, beyond)  # No cloud has cells that agree.
-    return coordinates, judged._replace(structure=max(judged.structure, copies))
+    distinct, copies = found.distinct.to_solver(found.points), 1 - found.shape[0] / owner.n_obs
+    return coordinates, modalities.Judgement.of(distinct, copies, beyond, seed)
 
 
 def _modality(asked: Part, part: Coordinates, weight: float, scale: float) -> Modality:
