@@ -53,7 +53,7 @@ class Judgement(NamedTuple):
 
         A round one tells how much of the variance is noise. In one of the cells' own shape, only
         structure is missing, which shortens all edges, crowds the cells along an axis, or gathers
-        the outermost. Nor has a cloud any `copies`, the share of all cells that repeat one of these.
+        the outermost. Nor has a cloud `copies`, the share of all cells that repeat another.
         """
         generator = np.random.default_rng(seed)
         some = _without_strays(points[np.sort(generator.permutation(len(points))[:_JUDGED_CELLS])])

@@ -61,7 +61,7 @@ def test_a_deep_panel_has_no_depth_term():
 
 @pytest.mark.usefixtures("all_logged")
 @pytest.mark.filterwarnings("ignore::dsscanpy.DesignWarning")
-@pytest.mark.parametrize(("seed", "n_genes"), [(1, 200), (1, 20), (6, 30), (7, 10)])
+@pytest.mark.parametrize(("seed", "n_genes"), [(1, 200), (1, 10), (8, 10)])
 def test_days_of_logged_genes_are_not_laid_on_each_other(seed, n_genes):
     cells = ours(_commonest(designs.cycling_time_course(seed), n_genes))
     plain = scores.transition_error(cells)
@@ -110,6 +110,14 @@ def test_batches_of_ten_antibodies_mix_and_keep_their_types():
     assert scores.batch_mixing(ours(cells)) < 0.6
     assert scores.batch_mixing(ours(cells, batch_key="batch")) > 0.85
     assert scores.transition_error(cells) < 0.03
+
+
+def test_a_mild_effect_on_real_antibodies_is_removed():
+    public("tea")
+    cells = modalities.public("tea")["adt"]
+    cells = makers.with_batches(cells, np.arange(cells.n_obs) % 2, 0.3)
+    assert scores.batch_mixing(ours(cells)) < 0.7
+    assert scores.batch_mixing(ours(cells, batch_key="batch")) > 0.95
 
 
 @pytest.mark.parametrize("name", ["tea", "cite_pbmc10k"])

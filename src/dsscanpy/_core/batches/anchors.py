@@ -73,7 +73,6 @@ class Anchors:
     factor: Array
     walk: Array
     smoothing: Array
-    covariance: Array
 
     @classmethod
     def of(cls, points: Array, seed: int, study: Anchors | None = None) -> Anchors:
@@ -93,16 +92,7 @@ class Anchors:
         factor = sinkhorn(kernel * share, _SCALING_STEPS)
         walk = stochastic(kernel * (factor * share))
         smoothing = stochastic(kernel ** (_MATCHING / _SMOOTHING) * share)
-        return cls(
-            centres,
-            label,
-            cells,
-            spacing,
-            factor,
-            walk,
-            smoothing,
-            np.atleast_2d(np.cov(points.T, bias=True)),
-        )
+        return cls(centres, label, cells, spacing, factor, walk, smoothing)
 
     @property
     def share(self) -> Array:

@@ -33,10 +33,6 @@ _LEAST_FOREIGN = 1 / 3
 _LEAST_SHIFT = 0.05
 # Variety accounts for a shift only if its variance is about this share of its square, or more.
 _LEAST_VARIETY = 0.005
-# A stretch that is 0.6 times as long as a shift has this share of its square as variance.
-_LEAST_STRETCH = 0.03
-# Along a shift that is no stretch, logged cells vary up to this many times as usual (empirical).
-_BY_DIRECTION = 2.5
 # Pairs cover at least this share of one of two replicates, and less of two days (empirical).
 _MOSTLY_COVERED = 0.8
 # A batch is compared with this many that are nearest to it, and as many at random.
@@ -65,28 +61,17 @@ def evidence(ours: Anchors, theirs: Anchors) -> float:
     return float(shared / apart * np.sqrt(covered))
 
 
-def _is_their_own(ours: Anchors, theirs: Anchors, *, logged: bool) -> bool:
+def _is_their_own(ours: Anchors, theirs: Anchors, room: float) -> bool:
     """Whether two batches are shifted, and their own variety accounts for most of that.
 
     So it is with neighbouring days of a time course, whatever else they share, such as a cycle.
     """
-    shift = Pairs.of(ours, theirs).shift(ours, theirs)
-    if (size := float(shift @ shift)) < _LEAST_SHIFT * theirs.usual_spacing:
+    size = float(np.sum(Pairs.of(ours, theirs).shift(ours, theirs) ** 2))
+    if size < _LEAST_SHIFT * theirs.usual_spacing:
         return False
-    if logged:  # No direction is foreign to such cells, so the amount of variety must tell.
-        return _stretch(shift, (ours.covariance + theirs.covariance) / 2) > _LEAST_STRETCH * size
     both_ways = ((ours, theirs), (theirs, ours))
     foreign = np.array([foreign_shift.between(*two, _LEAST_VARIETY * size) for two in both_ways])
-    return bool(np.sum(foreign**2) / 2 < _LEAST_FOREIGN * size)
-
-
-def _stretch(shift: Array, covariance: Array) -> float:
-    """The cells' variance along a shift that no other direction explains, beyond the usual."""
-    variances, axes = np.linalg.eigh(covariance)
-    # Scaling to one depth leaves a direction without variance, and so do few cells.
-    variances = np.maximum(variances, max(np.quantile(variances, 0.25), 1e-6 * shift @ shift))
-    along = shift @ shift / np.sum((shift @ axes) ** 2 / variances)
-    return float(along - _BY_DIRECTION / np.mean(1 / variances))
+    return bool(np.sum(foreign**2) / 2 < _LEAST_FOREIGN * size * room)
 
 
 def _continue_each_other(ours: Anchors, theirs: Anchors, room: float) -> bool:
@@ -121,13 +106,7 @@ class Links(NamedTuple):
 
     @classmethod
     def find(
-        cls,
-        batches: list[Anchors],
-        level: Array,
-        seed: int,
-        *,
-        same_cells: bool,
-        logged: bool = False,
+        cls, batches: list[Anchors], level: Array, seed: int, *, same_cells: bool, room: float = 1
     ) -> Links:
         """Only batches of one `level` are linked; with `same_cells`, whatever the evidence."""
         first, second = _compared(batches, level, seed, chained=same_cells)
@@ -142,7 +121,7 @@ class Links(NamedTuple):
         # A link that is cut is not replaced, or days far apart would be linked in its stead.
         ends = zip(tree.row, tree.col, strict=True)
         tree.data *= [
-            same_cells or not _is_their_own(batches[a], batches[b], logged=logged) for a, b in ends
+            same_cells or not _is_their_own(batches[a], batches[b], room) for a, b in ends
         ]
         tree = sparse.csr_matrix(tree + tree.T)
         tree.eliminate_zeros()

@@ -71,13 +71,13 @@ def is_slight(ours: Anchors, theirs: Anchors, room: float) -> bool:
 
 
 def room_among(width: int, usual: int) -> float:
-    """The foreign share that three in four random shifts reach, over that at the `usual` width.
+    """The foreign share of the median random shift, over that at the `usual` width.
 
     If cells vary along all coordinates, the variety at a place spans about half as many as it has
     anchors. In a small panel, that leaves little or no room for a shift to show in.
     """
     spanned, widths = _AROUND / 2, np.array([width, usual])
-    here, usually = betaincinv(np.maximum(widths - spanned, 1e-9) / 2, spanned / 2, 0.25)
+    here, usually = betaincinv(np.maximum(widths - spanned, 1e-9) / 2, spanned / 2, 0.5)
     return float(here / usually)
 
 

@@ -123,15 +123,15 @@ class Study:
             return Comparison(pool, Links(sparse.csr_matrix((1, 1)), pool), genes)
         batches = evidence.anchors_of(points := self.rough_points(genes), self.batch, seed)
         # Logged features all vary by more than sampling, so a few leave a shift less room to show.
-        logged = genes.onset is not None
-        room = foreign_shift.room_among(points.shape[1], _ROUGH_COMPONENTS) if logged else 1
+        width = points.shape[1]
+        room = 1 if genes.onset is None else foreign_shift.room_among(width, _ROUGH_COMPONENTS)
         if not design.same_cells:
             pool = evidence.pools(batches, design.level, seed, room)
         batch = (cells := self.pooled(pool)).batch
         if pool.max() + 1 < len(pool):
             batches = evidence.anchors_of(points, batch, seed)
         level = design.pooled(pool).level
-        links = Links.find(batches, level, seed, same_cells=design.same_cells, logged=logged)
+        links = Links.find(batches, level, seed, same_cells=design.same_cells, room=room)
 
         def divided(by: list[Anchors]) -> Genes:
             noise = genes.sampling_variance
