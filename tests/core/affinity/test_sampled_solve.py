@@ -67,14 +67,11 @@ def test_a_sample_makes_up_for_the_lists_left_out(rough, n_near):
 def test_a_pass_notices_the_heaviest_entries_of_a_tail():
     cells, kernel, logs = problem(WHOLE)
     found = sampled_tail.of_rows(cells, kernel, RING, 2)
-    heaviest = np.sort(logs)[:, -4:]
-    np.testing.assert_allclose(
-        np.sort(found.log_weights), np.where(heaviest > np.log(0.01), heaviest, -np.inf), atol=1e-4
+    heaviest = (logs >= np.sort(logs)[:, [-4]]) & (logs > np.log(0.05))
+    assert sorted(zip(found.rows, found.columns, strict=True)) == list(
+        map(tuple, np.argwhere(heaviest))
     )
-    listed = np.take_along_axis(logs, found.columns, axis=1)
-    np.testing.assert_allclose(
-        listed[found.columns >= 0], found.log_weights[found.columns >= 0], atol=1e-4
-    )
+    np.testing.assert_allclose(found.log_weights, logs[found.rows, found.columns], atol=1e-4)
 
 
 @pytest.mark.parametrize("factor", [0.9, 1, 1.1])

@@ -68,7 +68,10 @@ class Affinity(ABC):
     def build(
         cls, cells: DistinctCells, request: KernelRequest
     ) -> tuple[Self, StoredWeights, float]:
-        """Return the kernel, its weights in the caller's order, and the recall of its search."""
+        """Return the kernel, its weights in the caller's order, and the recall of its search.
+
+        The `cells` may lose their coordinates.
+        """
 
     @abstractmethod
     def extend(self, new: NewCells, n_neighbors: int) -> tuple[Links, Csr]:

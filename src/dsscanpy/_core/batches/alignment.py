@@ -14,6 +14,7 @@ import numpy as np
 
 from dsscanpy._core.batches import anchors
 from dsscanpy._core.batches.anchors import Anchors
+from dsscanpy._core.geometry.partition import rows_by_group
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
@@ -127,7 +128,7 @@ class MovedAnchors:
 
 def aligned(points: Array, batch: Array, seed: int) -> tuple[Array, Array]:
     """Move all batches towards each other; also return how far each cell has counterparts."""
-    rows, study = anchors.rows_by_group(batch), Anchors.of(points, seed)
+    rows, study = rows_by_group(batch), Anchors.of(points, seed)
     sizes, generator = np.bincount(batch), np.random.default_rng(seed)
     own_anchors = workers.map_local(lambda own: Anchors.of(points[own], seed, study), rows)
     placed = [MovedAnchors.unmoved(own) for own in own_anchors]

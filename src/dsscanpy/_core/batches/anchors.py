@@ -145,8 +145,3 @@ def members(label: Array, weights: Array | None = None) -> Csr:
     n = len(label)
     values = np.ones(n) if weights is None else weights
     return sparse.csr_matrix((values, (label, np.arange(n))), (label.max() + 1, n))
-
-
-def rows_by_group(label: Array) -> list[Array]:
-    """The cells of each of the groups, which are numbered from 0."""
-    return np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label))[:-1])

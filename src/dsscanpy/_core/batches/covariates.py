@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from dsscanpy._core.batches.anchors import Groups, members, rows_by_group
+from dsscanpy._core.batches.anchors import Groups, members
+from dsscanpy._core.geometry.partition import rows_by_group
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 

@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, mini
 from dsscanpy._core.batches import anchors, foreign_shift, gene_factors
 from dsscanpy._core.batches.anchors import Anchors
 from dsscanpy._core.batches.pairs import Pairs
+from dsscanpy._core.geometry.partition import rows_by_group
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array, Csr
 
@@ -141,7 +142,7 @@ class Links(NamedTuple):
         one cell into its molecules. Within a family the factors average to 1, by `depth`.
         """
         factors = np.ones((len(batches), len(molecules)))
-        for members in anchors.rows_by_group(self.family):
+        for members in rows_by_group(self.family):
             order, parent = breadth_first_order(self.tree, members[0])
             for own in order[1:]:
                 pairs = Pairs.of(batches[own], batches[other := parent[own]], _WIDER)
@@ -157,7 +158,7 @@ class Links(NamedTuple):
 
 def anchors_of(points: Array, batch: Array, seed: int) -> list[Anchors]:
     """The anchors of each batch."""
-    rows = anchors.rows_by_group(batch)
+    rows = rows_by_group(batch)
     return list(workers.map_local(lambda own: Anchors.of(points[own], seed), rows))
 
 
@@ -168,7 +169,7 @@ def paired_factors(
     means = [
         anchors.members(own.label, depth[rows] / np.bincount(own.label, depth[rows])[own.label])
         @ values[rows]
-        for own, rows in zip(batches, anchors.rows_by_group(batch), strict=True)
+        for own, rows in zip(batches, rows_by_group(batch), strict=True)
     ]
     molecules = gene_factors.molecules((depth @ values) / len(depth), noise)
     factors = links.factors(batches, means, molecules, np.bincount(batch, depth))
@@ -179,7 +180,7 @@ def _compared(batches: list[Anchors], level: Array, seed: int, *, chained: bool)
     """The pairs of batches to compare, as two rows. Their number is linear in the batches."""
     means = np.array([own.share @ own.centres for own in batches])
     generator, pairs = np.random.default_rng(seed), []
-    for members in anchors.rows_by_group(level):
+    for members in rows_by_group(level):
         for place, own in enumerate(members):
             others = np.delete(members, place)
             others = others[np.argsort(np.sum((means[others] - means[own]) ** 2, axis=1))]

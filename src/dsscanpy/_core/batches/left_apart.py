@@ -6,6 +6,7 @@ import numpy as np
 
 from dsscanpy._core.batches import anchors
 from dsscanpy._core.batches.anchors import Anchors
+from dsscanpy._core.geometry.partition import rows_by_group
 from dsscanpy._core.types import Array
 
 # This share of the cells is nearly all.
@@ -21,7 +22,7 @@ def joined(points: Array, batch: Array, family: Array, level: Array, seed: int) 
     """
     marked = np.zeros(family.max() + 1, dtype=bool)
     n_batches = np.bincount(family)
-    for rows in anchors.rows_by_group(level[batch]):
+    for rows in rows_by_group(level[batch]):
         families, own, cells = np.unique(
             family[batch[rows]], return_inverse=True, return_counts=True
         )

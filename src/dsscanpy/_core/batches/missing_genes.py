@@ -9,9 +9,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from dsscanpy._core.batches import anchors, evidence, group_sums
+from dsscanpy._core.batches import evidence, group_sums
 from dsscanpy._core.batches.evidence import Links
 from dsscanpy._core.batches.study import Design, Study
+from dsscanpy._core.geometry.partition import rows_by_group
 from dsscanpy._core.pca import genes as gene_model
 from dsscanpy._core.pca import model as pca
 from dsscanpy._core.pca.blocks import summarise
@@ -65,7 +66,7 @@ def _lacked_by_like_cells(
     # Levels are compared too, since a join's zeros would pass for a difference between them.
     one_level, trusted = np.zeros_like(design.level), design.same_cells and not design.level.any()
     links = Links.find(batches, one_level, study.seed, same_cells=trusted)
-    rows, shown = anchors.rows_by_group(sample.batch), counts.astype(bool)
+    rows, shown = rows_by_group(sample.batch), counts.astype(bool)
     whole = np.bincount(study.batch) / np.bincount(sample.batch)
     for own, other, pairs in links.pairs(batches):
         theirs = batches[other]

@@ -10,7 +10,6 @@ from scipy import sparse
 
 from dsscanpy._core.batches import (
     alignment,
-    anchors,
     covariates,
     evidence,
     foreign_shift,
@@ -21,6 +20,7 @@ from dsscanpy._core.batches import (
 from dsscanpy._core.batches.anchors import Anchors
 from dsscanpy._core.batches.covariates import Slopes
 from dsscanpy._core.batches.evidence import Links
+from dsscanpy._core.geometry.partition import rows_by_group
 from dsscanpy._core.pca import genes as gene_model
 from dsscanpy._core.pca import model as pca
 from dsscanpy._core.pca.blocks import Block, Blocks, Summary, Tagged, summarise, tagged
@@ -150,7 +150,7 @@ class Study:
         """Project the cells and align each family; also return how far each has counterparts."""
         projection, matched = pca.project(self.by_batch, model), np.ones(len(self.batch))
         points = projection.components
-        for rows in anchors.rows_by_group(links.family[self.batch]):
+        for rows in rows_by_group(links.family[self.batch]):
             if (batch := np.unique(self.batch[rows], return_inverse=True)[1]).any():
                 points[rows], matched[rows] = alignment.aligned(points[rows], batch, self.seed)
         return projection, matched
@@ -192,7 +192,7 @@ def fit(
 def _regions(points: Array, family: Array, seed: int) -> Array:
     """Groups of like cells, none of which spans two families."""
     region, n_regions = np.empty(len(points), int), 0
-    for rows in anchors.rows_by_group(family):
+    for rows in rows_by_group(family):
         centres, label = covariates.regions(points[rows], seed)
         region[rows], n_regions = n_regions + label, n_regions + len(centres)
     return region

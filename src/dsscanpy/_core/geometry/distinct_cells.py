@@ -20,7 +20,7 @@ from dsscanpy._core.plan import Plan
 from dsscanpy._core.types import Array, Csr
 
 
-@dataclass(frozen=True)
+@dataclass
 class DistinctCells:
     """The rows of a problem: their distances, their place among the caller's cells, and the plan.
 
@@ -79,6 +79,11 @@ class DistinctCells:
             return None
         sizes = np.diff(self.geometry.lists.offsets)
         return self.order.to_caller(np.repeat(np.arange(len(sizes), dtype=np.int32), sizes))
+
+    def drop_coordinates(self) -> None:
+        """Free the reordered copy of them, once no more distances are needed."""
+        if isinstance(self.geometry, PartitionedCloud):
+            self.geometry = replace(self.geometry, points=np.empty((self.n, 0)))
 
     def resolving(self, potential: Array, bandwidth: Array | float) -> Geometry:
         """The geometry, precise enough for a kernel with these values on its columns."""

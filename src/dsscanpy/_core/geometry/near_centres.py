@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dsscanpy._core.geometry.partition import nearest_centre, partition
+from dsscanpy._core.geometry.partition import nearest_centre, partition, rows_by_group
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.types import Array
 
@@ -62,11 +62,10 @@ def homes(points: Array, centres: Array) -> Array:
     order, _, groups = partition(centres, _GROUP, seed=0)
     home = homes(points, groups.centres)
     around = table(groups.centres, _FEWEST_CANDIDATES // _GROUP)
-    by_group = np.argsort(home, kind="stable")
 
     def fill(rows: Array) -> None:
         candidates = np.concatenate([order[groups.span(k)] for k in around[home[rows[0]]]])
         home[rows] = candidates[nearest_centre(points[rows], centres[candidates])]
 
-    workers.run_local(fill, np.split(by_group, np.flatnonzero(np.diff(home[by_group])) + 1))
+    workers.run_local(fill, filter(len, rows_by_group(home)))
     return home

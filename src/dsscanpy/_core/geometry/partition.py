@@ -100,6 +100,11 @@ def _groups(points: Array, shuffled: Array, list_size: int) -> list[Array]:
     return groups
 
 
+def rows_by_group(label: Array) -> list[Array]:
+    """The cells of each of the groups, which are numbered from 0."""
+    return np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label))[:-1])
+
+
 def nearest_centre(points: Array, centres: Array) -> Array:
     """The index of the centre nearest to each point."""
     origin = _pilot(centres[:: 1 + len(centres) // _PILOT])

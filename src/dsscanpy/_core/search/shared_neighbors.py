@@ -13,7 +13,7 @@ from dsscanpy._core.geometry import panels
 from dsscanpy._core.geometry.panels import ROWS, Panel
 from dsscanpy._core.runtime import workers
 from dsscanpy._core.runtime.compilation import in_place, inner
-from dsscanpy._core.runtime.simd import LANES, below, item, load, lowest_bit, prefetch
+from dsscanpy._core.runtime.simd import LANES, below, item, load, lowest_bit
 from dsscanpy._core.search.ranking import FAR_WIDER, BestColumns, Ranking
 from dsscanpy._core.sparse.edges import Edges
 from dsscanpy._core.types import Array, Index
@@ -91,18 +91,11 @@ def _join(
         most = count + len(pairs) // (stop - start)
         for j in range(len(members)):
             widths[j], bars[j] = bandwidth[members[j]], bar[members[j]]
-            for at in range(known_indptr[members[j]], known_indptr[members[j] + 1], LANES):
-                prefetch(known, np.int64(at))
         panels.pack(panel, points, np.int64(0), members, points[cell], potential)
         for first in range(0, len(members), ROWS):
             few = members[first : first + ROWS]
             panels.multiply(panel, first + len(few), points, few, points[cell], potential)
             for r in range(len(few)):
-                soon = np.int64(item(indices, min(indptr[cell + 1] + first + r, len(indices) - 1)))
-                panels.prefetch_point(points, potential, soon)
-                prefetch(known_indptr, soon)
-                prefetch(bandwidth, soon)
-                prefetch(bar, soon)
                 own = known[known_indptr[few[r]] : known_indptr[few[r] + 1]]
                 bits = _under_a_bar(panel.lines[r], panel.row_term[r], widths, bars, first + r)
                 while bits and count < most:

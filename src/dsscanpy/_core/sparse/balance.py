@@ -39,8 +39,10 @@ _COOLING = 4
 _FEW_ROWS = 0.1
 # A partner is heavy if its weight is above this.
 _PARTNER = 0.1
-# That is tried in so many first steps only, since a nearly closed group would pass its error round.
-_STEPS_BY_ROWS = 6
+# Only so many first steps are cheap ones, since a nearly closed group would pass its error round.
+_CHEAP_STEPS = 6
+# If tails hold this share of the mass, a step that ignores the edges leaves under half of an error.
+_HEAVY_TAILS = 0.3
 # A log row sum beyond this may have been cut off by `LOG_HUGE` or `LOG_TINY`.
 _CLIPPED = 40
 
@@ -72,14 +74,19 @@ class _Problem:
     log_weights: Array
     log_tail: Array
     tail_power: float | Array
-    # Each evaluation overwrites this room.
-    weights: Array
 
-    def evaluate(self, u: Array) -> tuple[Array, Array, Array]:
-        """The weights, their row sums and the tails."""
-        sums = self.edges.scaled(self.log_weights, u, self.weights)
-        tail = np.exp(np.clip(self.log_tail + self.tail_power * u, LOG_TINY, LOG_HUGE))
-        return self.weights, sums, tail
+    def evaluate(self, u: Array) -> tuple[Array, Array]:
+        """The row sums of the weights, and the tails."""
+        tail = self.tail_power * u
+        tail += self.log_tail
+        np.exp(np.clip(tail, LOG_TINY, LOG_HUGE, out=tail), out=tail)
+        return self.edges.scaled_sums(self.log_weights, u), tail
+
+    def of_rows(self, rows: Array, u: Array) -> tuple[Edges, Array]:
+        """The entries of a few rows, and their weights."""
+        logs = self.edges.matrix(self.log_weights)[rows]
+        edges = Edges.of(logs)
+        return edges, edges.exp(edges.shifted(logs.data, u[rows], u))
 
     def objective(self, u: Array, sums: Array, tail: Array) -> float:
         return float(sums.sum() / 2 + (tail / self.tail_power).sum() - u.sum())
@@ -93,6 +100,7 @@ def balance(
     tail_power: float = 2.0,
     *,
     rough: bool = False,
+    start: float = 0,
 ) -> tuple[Array, float]:
     """Return `u` such that `W_ij exp(u_i + u_j)` has unit row sums, and the largest error left.
 
@@ -100,9 +108,9 @@ def balance(
     A `rough` solve stops after a few steps, for a problem that is about to change.
     """
     log_tail = np.full(edges.n, -np.inf) if log_tail is None else log_tail
-    problem = _Problem(edges, log_weights, log_tail, tail_power, np.empty_like(log_weights))
+    problem = _Problem(edges, log_weights, log_tail, tail_power)
     u, residual = _newton(
-        problem, np.zeros(edges.n), tolerance, _ROUGH_STEPS if rough else _FIRST_STEPS
+        problem, np.full(edges.n, float(start)), tolerance, _ROUGH_STEPS if rough else _FIRST_STEPS
     )
     if rough or residual <= max(tolerance, _NEARLY_SOLVED):
         return u, residual
@@ -124,67 +132,81 @@ def _newton(
     tolerance: float,
     steps: int = _COOLED_STEPS,
     *,
-    by_rows: bool = True,
+    cheap: bool = True,
 ) -> tuple[Array, float]:
-    weights, sums, tail = problem.evaluate(u)
+    sums, tail = problem.evaluate(u)
     for _ in range(_MOST_SINKHORN_SWEEPS):  # Far from the answer, Sinkhorn's sweeps move faster.
-        log_total = np.log(sums + tail)
-        if np.abs(log_total).max() < 1:
+        if (step := _sinkhorn_step(problem, u, np.log(sums + tail))) is None:
             break
-        if np.abs(log_total).max() > _CLIPPED:  # Each row's largest entry is a better guide.
-            shifted = problem.edges.shifted(problem.log_weights, u, u, out=weights)
-            largest = problem.edges.row_maxima(shifted)
-            largest = np.maximum(largest, problem.log_tail + problem.tail_power * u)
-            log_total = np.where(np.abs(log_total) > _CLIPPED, largest, log_total)
-        u = u - log_total / 2
-        weights, sums, tail = problem.evaluate(u)
+        u += step
+        sums, tail = problem.evaluate(u)
 
+    residual = _largest_error(sums, tail)
     for taken in range(steps):
-        gradient = sums + tail - 1
-        residual = float(np.abs(gradient).max())
         if residual <= tolerance:
             break
-        step = (
-            _of_few_rows(problem, gradient, tail, tolerance)
-            if by_rows and taken < _STEPS_BY_ROWS
-            else None
-        )
-        if step is None:
-            # Damping in proportion to the error bounds a step, and vanishes at the answer.
-            damping = 0.1 * np.abs(gradient) + 1e-3 * residual
-            diagonal = sums + problem.tail_power * tail + damping
-            step = _direction(problem.edges, weights, diagonal, gradient)
-        before = problem.objective(u, sums, tail)
+        step = _step(problem, u, sums, tail, tolerance, cheap=cheap and taken < _CHEAP_STEPS)
+        before, last = problem.objective(u, sums, tail), residual
+        del sums, tail
+        u += step
         for _ in range(_MOST_HALVINGS):
-            weights, sums, tail = problem.evaluate(trial := u + step)
+            sums, tail = problem.evaluate(u)
+            residual = _largest_error(sums, tail)
             # Near the answer, rounding hides the objective's fall, but not the gradient's.
-            shrunk = residual < 1e-3 and np.abs(sums + tail - 1).max() < residual
-            if shrunk or problem.objective(trial, sums, tail) <= before:
+            if residual < last < 1e-3 or problem.objective(u, sums, tail) <= before:
                 break
-            step = step / 2
-        u = trial
-    return u, float(np.abs(sums + tail - 1).max())
+            step /= 2
+            u -= step
+    return u, residual
 
 
-def _of_few_rows(problem: _Problem, gradient: Array, tail: Array, tolerance: float) -> Array | None:
-    """If few rows are left to mend, the step that solves them while all others stand still."""
-    edges, weights, n = problem.edges, problem.weights, len(gradient)
-    moving = np.abs(gradient) > tolerance / 2
-    if moving.mean() > _FEW_ROWS:
+def _largest_error(sums: Array, tail: Array) -> float:
+    total = sums + tail
+    return float(max(total.max() - 1, 1 - total.min()))
+
+
+def _sinkhorn_step(problem: _Problem, u: Array, log_total: Array) -> Array | None:
+    """There is none once all sums are near enough for Newton's model."""
+    if (worst := max(log_total.max(), -log_total.min())) < 1:
         return None
-    theirs = edges.matrix(weights)[np.flatnonzero(moving)]
-    moving[theirs.indices[theirs.data > _PARTNER]] = True
-    rows = np.flatnonzero(moving)
-    theirs, place = edges.matrix(weights)[rows], np.cumsum(moving, dtype=edges.indices.dtype) - 1
-    among = moving[theirs.indices]
-    inner, kept = Edges.of(theirs).with_values(among, theirs.data)
-    still = Edges.of(theirs).row_sums(theirs.data * ~among)
+    if worst > _CLIPPED:  # Each row's largest entry is a better guide.
+        largest = problem.edges.row_maxima(problem.edges.shifted(problem.log_weights, u, u))
+        largest = np.maximum(largest, problem.log_tail + problem.tail_power * u)
+        log_total = np.where(np.abs(log_total) > _CLIPPED, largest, log_total)
+    return log_total / -2
+
+
+def _step(
+    problem: _Problem, u: Array, sums: Array, tail: Array, tolerance: float, *, cheap: bool
+) -> Array:
+    """Newton's step. A `cheap` one may stand in for it, which holds no weights of all edges."""
+    gradient = sums + tail - 1
+    if cheap and (moving := np.abs(gradient) > tolerance / 2).mean() <= _FEW_ROWS:
+        return _of_few_rows(problem, u, moving, tail, tolerance)
+    if cheap and np.median(tail) > _HEAVY_TAILS:  # The neighbours are taken to move half as far.
+        gradient /= -1.5 * sums - problem.tail_power * tail
+        return gradient
+    # Damping in proportion to the error bounds a step, and vanishes at the answer.
+    damping = 0.1 * np.abs(gradient) + 1e-3 * np.abs(gradient).max()
+    problem.edges.scaled_sums(problem.log_weights, u, weights := np.empty_like(problem.log_weights))
+    return _direction(problem.edges, weights, sums + problem.tail_power * tail + damping, gradient)
+
+
+def _of_few_rows(
+    problem: _Problem, u: Array, moving: Array, tail: Array, tolerance: float
+) -> Array:
+    """The step that solves the `moving` rows and their partners while all others stand still."""
+    theirs, weights = problem.of_rows(np.flatnonzero(moving), u)
+    moving[theirs.indices[weights > _PARTNER]] = True
+    theirs, weights = problem.of_rows(rows := np.flatnonzero(moving), u)
+    among, place = moving[theirs.indices], np.cumsum(moving, dtype=theirs.indices.dtype) - 1
+    inner, kept = theirs.with_values(among, weights)
+    still = theirs.row_sums(weights * ~among)
     outside = still + tail[rows]
-    power = (still + (problem.tail_power * tail)[rows]) / outside
+    power = (still + problem.tail_power * tail[rows]) / outside
     inner = Edges(inner.indptr, place[inner.indices], len(rows))
-    small = _Problem(inner, np.log(kept), np.log(outside), power, kept)
-    step = np.zeros(n)
-    step[rows] = _newton(small, np.zeros(len(rows)), tolerance / 4, by_rows=False)[0]
+    small, step = _Problem(inner, np.log(kept), np.log(outside), power), np.zeros(len(u))
+    step[rows] = _newton(small, np.zeros(len(rows)), tolerance / 4, cheap=False)[0]
     return step
 
 

@@ -164,7 +164,8 @@ class Edges:
 
     def row_sums(self, values: Array) -> Array:
         """Sum `values` along each row, in float64."""
-        return _row_sums(self.indptr, values)
+        _sum_rows(self.indptr, values, out := np.empty(self.n))
+        return out
 
     def times(self, values: Array, vector: Array) -> Array:
         """Multiply the matrix of `values` by one `vector`, in float64 and on all threads."""
@@ -200,15 +201,19 @@ class Edges:
         workers.run_local(fill, self.spans)
         return out
 
-    def scaled(self, log_weights: Array, u: Array, out: Array) -> Array:
-        """Write `exp(log_weights_ij + u_i + u_j)` to `out`, as `exp` would; return the row sums."""
+    def scaled_sums(self, log_weights: Array, u: Array, out: Array | None = None) -> Array:
+        """The row sums of `exp(log_weights_ij + u_i + u_j)`, which only `out` would keep."""
+        sums = np.empty(self.n)
 
-        def fill(rows: slice) -> Array:
-            _shift(rows.start, rows.stop, self.indptr, self.indices, log_weights, 1.0, u, u, out)
-            _bounded_exp(out[self.entries(rows)])
-            return _row_sums(self.indptr[rows.start : rows.stop + 1], out)
+        def fill(rows: slice) -> None:
+            part, logs = self.part(rows), log_weights[self.entries(rows)]
+            weights = np.empty_like(logs) if out is None else out[self.entries(rows)]
+            _shift(0, part.n, part.indptr, part.indices, logs, 1.0, u[rows], u, weights)
+            _bounded_exp(weights)
+            _sum_rows(part.indptr, weights, sums[rows])
 
-        return np.concatenate(list(workers.map_local(fill, self.spans)))
+        workers.run_local(fill, self.spans)
+        return sums
 
     def reaching(self, values: Array, threshold: Array) -> Array:
         """Mark the values that reach the threshold of their row or of their column."""
@@ -328,11 +333,6 @@ def _renumber(
                 rank = np.int32(rank + (labels[other] < label))
             at = new_indptr[new[i]] + rank
             new_indices[at], new_values[at] = label, values[indptr[i] + k]
-
-
-def _row_sums(indptr: Array, values: Array) -> Array:
-    _sum_rows(indptr, values, out := np.empty(len(indptr) - 1))
-    return out
 
 
 @in_place

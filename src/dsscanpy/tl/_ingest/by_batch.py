@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dsscanpy._core.batches.anchors import rows_by_group
 from dsscanpy._core.batches.new_batches import Mapped, NewBatch, Reference, Verdict
+from dsscanpy._core.geometry.partition import rows_by_group
 from dsscanpy._core.mapping import lacking_genes
 from dsscanpy._core.pca import model as pca
 from dsscanpy._core.pca.blocks import summarise

@@ -48,6 +48,7 @@ class Adaptive(Affinity):
     ) -> tuple[Adaptive, StoredWeights, float]:
         """Solve the kernel, even out the rows that noise ranks, and prune."""
         solution = solve.solve(cells, request)
+        cells.drop_coordinates()
         floor, evens = prune.log_floor(solution), even.applies(request, solution.perplexity)
         order, n_neighbors, kernels_own = cells.order, request.n_neighbors, None
         if evens:  # Even weights no longer say which neighbours are nearest.

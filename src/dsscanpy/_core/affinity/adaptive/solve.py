@@ -75,7 +75,8 @@ def solve(cells: DistinctCells, request: KernelRequest) -> Solution:
     rows, recall, rounds = _search_and_sweep(cells, start, perplexity)
     contrasts = []
     if request.depths:
-        weights = rows.edges.matrix(np.exp(rows.log_weights()))
+        weights = rows.edges.matrix(rows.log_weights())
+        np.exp(weights.data, out=weights.data)
         depths = depth_term.uncorrelated(request.depths)
         contrasts = [depth_term.local_contrast(depth, weights) for depth in depths]
         rows.set_contrast(contrasts[0])
@@ -95,7 +96,7 @@ def solve(cells: DistinctCells, request: KernelRequest) -> Solution:
         depth_repulsion=rows.repulsion,
         contrasts=contrasts,
         edges=rows.edges,
-        log_weights=rows.log_weights(),
+        log_weights=rows.log_weights(last=True),
         recall=recall,
         sweeps=rounds * _ROUND_SWEEPS + _FINAL_SWEEPS + _BALANCING_SWEEPS,
         tied=start.tied,
@@ -132,7 +133,7 @@ def _search_and_sweep(
         moved = np.abs(ranking.potential - potential) / ranking.bandwidth
         if rounds == _MOST_ROUNDS or _is_last_round(cells, rounds, moved, sound=sound):
             return rows, recall, rounds
-        heavy = edges.where(rows.log_weights() > -np.log(4 * perplexity))
+        heavy = edges.where(rows.log_weights(last=True) > -np.log(4 * perplexity))
         del rows, edges, costs
 
 

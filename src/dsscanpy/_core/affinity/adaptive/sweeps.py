@@ -82,9 +82,9 @@ class Rows:
         """Keep the solution, and read it on other edges."""
         self.edges, self.costs = edges, costs
 
-    def log_weights(self) -> Array:
-        """`log W` along the edges."""
-        out, edges = np.empty(len(self.edges), dtype=np.float32), self.edges
+    def log_weights(self, *, last: bool = False) -> Array:
+        """`log W` along the edges. The `last` time, they take the place of the costs."""
+        out, edges = self.costs if last else np.empty_like(self.costs), self.edges
 
         def fill(rows: slice) -> None:
             _exponents(rows.start, rows.stop, edges.indptr, edges.indices, self.costs, self.cells,

@@ -26,6 +26,20 @@ class Moments(NamedTuple):
     log_power_sum: Array
     log_largest: Array
 
+    @classmethod
+    def empty(cls, n: int) -> Moments:
+        """Make room for `n` rows."""
+        return cls(*(np.zeros(n) for _ in cls._fields))
+
+    def part(self, rows: slice) -> Moments:
+        """Cut out a run of rows."""
+        return Moments(*(field[rows] for field in self))
+
+    def put(self, rows: slice | Array, new: Moments) -> None:
+        """Overwrite these rows."""
+        for field, values in zip(self, new, strict=True):
+            field[rows] = values
+
     @property
     def entropy(self) -> Array:
         """The log of the row's perplexity."""
@@ -66,16 +80,18 @@ class Moments(NamedTuple):
         )
 
 
-def of_edges(edges: Edges, log_weights: Array, s: float) -> Moments:
-    """The moments of the entries in the pattern."""
-    sums, room = no_sums(edges.n), simd.padded(int(edges.degree.max()))
+def of_edges(edges: Edges, log_weights: Array, s: float, rest: Moments | None = None) -> Moments:
+    """The moments of the entries in the pattern, together with those of the `rest`."""
+    out, room = Moments.empty(edges.n), simd.padded(int(edges.degree.max()))
 
     def fill(rows: slice) -> None:
-        indptr = edges.indptr[rows.start : rows.stop + 1]
-        _add_edges(indptr, log_weights, float(s), sums[rows], np.empty(room), np.ones(room))
+        indptr, sums = edges.indptr[rows.start : rows.stop + 1], no_sums(rows.stop - rows.start)
+        _add_edges(indptr, log_weights, float(s), sums, np.empty(room), np.ones(room))
+        own = of_sums(sums, s)
+        out.put(rows, own if rest is None else own.plus(rest.part(rows)))
 
-    workers.run_local(fill, edges.spans)
-    return of_sums(sums, s)
+    workers.run_local(fill, edges.long_spans)
+    return out
 
 
 def no_sums(n: int) -> Array:

@@ -43,8 +43,8 @@ def of_rows(
     cells: DistinctCells, kernel: Kernel, edges: Edges, distances: Array, s: float
 ) -> Moments:
     """The moments of whole rows, given their heaviest entries."""
-    heavy = moments.of_edges(edges, kernel.on(edges, distances), s)
-    return heavy.plus(of_tail(cells, kernel, edges, s))
+    tail = of_tail(cells, kernel, edges, s)
+    return moments.of_edges(edges, kernel.on(edges, distances), s, tail)
 
 
 def of_tail(

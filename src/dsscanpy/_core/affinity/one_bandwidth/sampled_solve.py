@@ -13,6 +13,8 @@ import numpy as np
 from dsscanpy._core.affinity.one_bandwidth import sampled_tail
 from dsscanpy._core.affinity.one_bandwidth.moments import Moments
 from dsscanpy._core.affinity.one_bandwidth.split_rows import HEAVY_SHARE, LastPass, SplitRows, Tuner
+from dsscanpy._core.runtime import workers
+from dsscanpy._core.runtime.compilation import in_place
 from dsscanpy._core.search import brute_force
 from dsscanpy._core.search.ranking import Ranking
 from dsscanpy._core.sparse.edges import Edges
@@ -117,7 +119,7 @@ class _Model:
     def __init__(self, cells: DistinctCells, kernel: Kernel, edges: Edges) -> None:
         self.cells, self.kernel, self.edges = cells, kernel, edges
         self._weigh()
-        self.tail = Moments(*np.zeros((len(Moments._fields), cells.n)))
+        self.tail = Moments.empty(cells.n)
         self.doubt = np.full(cells.n, np.inf)
 
     def _is_single(self) -> bool:
@@ -138,8 +140,7 @@ class _Model:
         tails = self._summed(rows, rough=rough)
         if rough:
             return
-        heavy = tails.log_weights > np.log(HEAVY_SHARE)  # The rows' sums are near 1 by now.
-        extra = Edges.between(rows[np.nonzero(heavy)[0]], tails.columns[heavy], self.cells.n)
+        extra = Edges.between(tails.rows, tails.columns, self.cells.n)
         if len(extra := extra.union(self._missed_by_far_cells(rows))):
             self._join(extra.symmetric())
 
@@ -156,11 +157,9 @@ class _Model:
         return Edges.between(far[np.nonzero(heavy)[0]], columns[heavy], n)
 
     def _summed(self, rows: Array, *, rough: bool) -> sampled_tail.Tails:
-        tails = sampled_tail.of_rows(self.cells, self.kernel, self.edges, 2, rows, rough=rough)
-        for known, new in zip(self.tail, tails.moments, strict=True):
-            known[rows] = new
         self.doubt[rows] = 0
-        return tails
+        problem = self.cells, self.kernel, self.edges, 2, rows
+        return sampled_tail.of_rows(*problem, rough=rough, into=self.tail)
 
     def _join(self, extra: Edges) -> None:
         del self.log_weights
@@ -170,39 +169,64 @@ class _Model:
 
     def settle(self, tuner: Tuner, *, rough: bool) -> tuple[SplitRows, bool]:
         """Take a few steps on the model, and say whether they solved it."""
-        for steps in range(_MOST_STEPS + 1):
+        steps = 0
+        while True:
             split = SplitRows(self.kernel, self.edges, self.log_weights, self.tail)
             factor, leeway = tuner.factor(split.rows), _ROUGH_LEEWAY if rough else _leeway(split)
             settled = (
                 factor == 1
                 and (rough or split.residual <= TOLERANCE)
-                and np.median(split.errors) < _USUAL_ERROR * leeway
+                and np.median(np.abs(split.rows.log_sum)) < _USUAL_ERROR * leeway
             )
-            if settled or steps == _MOST_STEPS:
-                break
-            step = split.step(
-                TOLERANCE * min(leeway / 3, 1), _TAIL_SLOPE, rough=rough or factor != 1
-            )
-            self._move(split, step, factor)
-        # An entry that was light at its row's pass may have grown since, and must be fetched.
-        if not rough:
-            grown = self.tail.log_largest - split.rows.log_sum > np.log(_GROWN)
-            self.doubt[grown] += 2 * _DOUBTFUL
-        return split, settled
+            if settled or (steps := steps + 1) > _MOST_STEPS:
+                # An entry that was light at its row's pass may have grown, and must be fetched.
+                if not rough:
+                    grown = self.tail.log_largest - split.rows.log_sum > np.log(_GROWN)
+                    self.doubt[grown] += 2 * _DOUBTFUL
+                return split, settled
+            wanted, hasty = TOLERANCE * min(leeway / 3, 1), rough or factor != 1
+            self._move(split, split.step(wanted, _TAIL_SLOPE, rough=hasty), factor)
+            del split
 
     def _move(self, split: SplitRows, step: Array, factor: float) -> None:
         old, self.kernel = self.kernel, split.moved(step, factor)
         change = (self.kernel.potential - old.potential) / self.kernel.bandwidth
-        if self.log_weights.dtype == np.float64 or self._is_single():
-            self.edges.shifted(self.log_weights, change, change, 1 / factor, out=self.log_weights)
-        else:
+        edges, usual = self.edges, float(np.median(change))
+
+        def follow(rows: slice) -> None:
+            mean, square = around = np.empty((2, rows.stop - rows.start))
+            _carry(rows.start, rows.stop, edges.indptr, edges.indices, self.log_weights, 1 / factor,
+                   change, usual, around)  # fmt: skip
+            tail, spread = self.tail.part(rows), np.sqrt(np.maximum(square - mean**2, 0))
+            share = np.exp(tail.log_sum - split.rows.log_sum[rows])
+            self.tail.put(rows, tail.rescaled(1 / factor, change[rows] + usual + mean))
+            self.doubt[rows] += share * (spread + 2 * abs(np.log(factor)))
+            self.doubt[rows] += _OWN_DOUBT * np.abs(step[rows])
+
+        workers.run_local(follow, edges.long_spans)
+        if self.log_weights.dtype != np.float64 and not self._is_single():
             self._weigh()
-        usual = np.median(change)
-        odd = np.clip(change - usual, -_WILD, _WILD)
-        ones = np.broadcast_to(1.0, len(self.edges))
-        count = self.edges.degree + _UNMOVED
-        mean, square = (self.edges.times(ones, odd**power) / count for power in (1, 2))
-        share = np.exp(self.tail.log_sum - split.rows.log_sum)
-        self.tail = self.tail.rescaled(1 / factor, change + usual + mean)
-        spread = np.sqrt(np.maximum(square - mean**2, 0))
-        self.doubt += share * (spread + 2 * abs(np.log(factor))) + _OWN_DOUBT * np.abs(step)
+
+
+@in_place
+def _carry(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    log_weights: Array,
+    scale: float,
+    change: Array,
+    usual: float,
+    around: Array,
+) -> None:
+    """Move the weights. `around` gets the neighbours' mean unusual change, and its square's."""
+    for i in range(start, stop):
+        total, square = 0.0, 0.0
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            other = change[np.uint64(indices[at])]
+            log_weights[at] = scale * log_weights[at] + (change[i] + other)
+            odd = min(max(other - usual, -_WILD), _WILD)
+            total, square = total + odd, square + odd * odd
+        count = indptr[i + 1] - indptr[i] + _UNMOVED
+        around[0, i - start], around[1, i - start] = total / count, square / count

@@ -13,6 +13,7 @@ import numpy as np
 from dsscanpy._core.affinity.one_bandwidth import moments
 from dsscanpy._core.affinity.one_bandwidth.kernel import Kernel
 from dsscanpy._core.affinity.one_bandwidth.moments import Moments, add, leave_out
+from dsscanpy._core.affinity.one_bandwidth.split_rows import HEAVY_SHARE
 from dsscanpy._core.affinity.one_bandwidth.tail_sample import Sample
 from dsscanpy._core.geometry import panels
 from dsscanpy._core.geometry.panels import ROWS, Panel
@@ -32,14 +33,13 @@ if TYPE_CHECKING:
 
 # One pass notices up to this many heavy entries of a tail.
 _NOTICED = 4
-# It notices none that is lighter than this.
-_LIGHTEST = 0.01
 
 
 class Tails(NamedTuple):
-    """The moments of some rows' tails, and their heaviest entries, padded with -1."""
+    """The moments of some rows' tails, and a list of their heavy entries."""
 
     moments: Moments
+    rows: Array
     columns: Array
     log_weights: Array
 
@@ -70,10 +70,12 @@ def of_rows(
     *,
     rough: bool = False,
     double: bool = False,
+    into: Moments | None = None,
 ) -> Tails:
     """Sum the tails of these sorted `rows`, or all. If `rough`, only a row's own list is whole.
 
     If the plan sums all pairs, all lists are. They are then summed in float64 if `double` is set.
+    `into` has all rows, and these are overwritten in it.
     """
     cloud = cast("PartitionedCloud", cells.resolving(kernel.potential, kernel.bandwidth))
     cloud = cast("PartitionedCloud", cells.geometry).in_float64 if double else cloud
@@ -83,16 +85,22 @@ def of_rows(
     runs = probes.tasks(cloud, np.arange(edges.n) if rows is None else rows, count)
     tasks = [(task, edges.of_rows(task.homes.rows)) for task in runs]
     blocks = workers.map_blocks(_of_task, tasks, cloud.outline, kernel, float(s), count, limits)
-    sums, columns, scores = map(np.concatenate, zip(*blocks, strict=True))
-    return Tails(moments.of_sums(sums, s), columns, -2 * scores)
+    n, done = edges.n if rows is None else len(rows), 0
+    out = Moments.empty(n) if into is None else into
+    noticed = []
+    for task, (found, columns, scores) in zip(runs, blocks, strict=True):
+        out.put(task.homes.rows if into else slice(done, done := done + len(columns)), found)
+        place, rank = np.nonzero(columns >= 0)
+        noticed.append((task.homes.rows[place], columns[place, rank], -2 * scores[place, rank]))
+    return Tails(out, *map(np.concatenate, zip(*noticed, strict=True)))
 
 
 def _of_task(
     both: tuple[Task, Edges], cloud: Outline, kernel: Kernel, s: float, count: int, limits: Limits
-) -> tuple[Array, Array, Array]:
+) -> tuple[Moments, Array, Array]:
     (task, edges), lists, dtype = both, cloud.lists, cloud.precision
     homes, rows, heavy = task.homes, task.homes.rows, Shortlists.empty(edges.n, _NOTICED, dtype)
-    heavy.bar[:] = -np.log(_LIGHTEST) / 2
+    heavy.bar[:] = -np.log(HEAVY_SHARE) / 2  # The rows' sums are near 1 when this counts.
     summing = _Summing(
         task.sources, kernel.row_potential[rows],
         rows.astype(np.int64) if cloud.square else np.full(len(rows), -1),
@@ -114,7 +122,7 @@ def _of_task(
     for visits, part, start in Visits.of(chosen, homes.known).by_part(task.held, lists.offsets):
         _sum_lists(summing, panel, visits, part, start, kernel.potential, lists.offsets,
                    lists.centres, room, cursor, ones, widths)  # fmt: skip
-    return summing.sums, *heavy.best()
+    return moments.of_sums(summing.sums, s), *heavy.best()
 
 
 @in_place

@@ -40,9 +40,9 @@ class SplitRows:
     def __init__(self, kernel: Kernel, edges: Edges, log_weights: Array, tail: Moments) -> None:
         self.kernel, self.edges, self.tail = kernel, edges, tail
         self.log_weights = log_weights
-        self.rows = moments.of_edges(edges, self.log_weights, 2).plus(tail)
-        self.errors = np.abs(np.expm1(np.minimum(self.rows.log_sum, LOG_HUGE)))
-        self.residual = float(self.errors.max())
+        self.rows = moments.of_edges(edges, self.log_weights, 2, tail)
+        extremes = np.array([self.rows.log_sum.min(), self.rows.log_sum.max()])
+        self.residual = float(np.abs(np.expm1(np.minimum(extremes, LOG_HUGE))).max())
 
     def step(self, tolerance: float, slope: float, *, rough: bool) -> Array:
         """The change of the potentials, in bandwidths, by Newton's method.
@@ -54,11 +54,9 @@ class SplitRows:
         # Far from the answer, power 2 is safe: it bounds the tail from above.
         power = 2.0 if np.median(np.abs(self.rows.log_sum - level)) > 0.5 else slope
         wanted = max(_INNER_TOLERANCE * min(self.residual, 1), tolerance)
-        log_tail = self.tail.log_sum - level
-        self.log_weights -= level  # A copy would add to the peak of memory.
-        step = balance(self.edges, self.log_weights, wanted, log_tail, power, rough=rough)[0]
-        self.log_weights += level
-        return step - level / 2
+        log_tail = self.tail.log_sum + level * (power / 2 - 1)
+        problem = self.edges, self.log_weights, wanted, log_tail, power
+        return balance(*problem, rough=rough, start=-level / 2)[0]
 
     def moved(self, step: Array, factor: float) -> Kernel:
         """Take `step`, and scale the bandwidth by `factor`, for which the potentials make up."""
