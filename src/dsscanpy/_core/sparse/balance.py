@@ -42,7 +42,7 @@ _PARTNER = 0.1
 # Only so many first steps are cheap ones, since a nearly closed group would pass its error round.
 _CHEAP_STEPS = 6
 # If tails hold this share of the mass, a step that ignores the edges leaves under half of an error.
-_HEAVY_TAILS = 0.3
+_HEAVY_TAILS = 0.1
 # A log row sum beyond this may have been cut off by `LOG_HUGE` or `LOG_TINY`.
 _CLIPPED = 40
 
