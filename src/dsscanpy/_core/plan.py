@@ -38,7 +38,7 @@ class Limits:
     fewest_scanned: int = 2_500
     # It scans at most this many, since more would make it slower than scanpy's.
     most_scanned: int = 8_000
-    # Where that finds too little, as in a large cloud of noise, it scans again, up to so many.
+    # Where that finds too little, as in a large cloud of noise, the graph's scans up to so many.
     widest_scan: int = 64_000
     # A search of this many pairs takes a second or two. Within it, a row of smaller data may scan
     # more than `most_scanned` cells.
@@ -70,6 +70,8 @@ class Limits:
     double_eigen_cells: int = 5_000
     # Above, the vectors leave the cache, and putting neighbours close in memory pays.
     reorder_cells: int = 30_000
+    # Above, the search's lists are a fine enough start for the eigenvectors.
+    coarse_list_cells: int = 50_000
     # Rows that are longer than this reach across the memory anyway, and are not reordered.
     reorder_degree: int = 500
 
@@ -186,6 +188,7 @@ class SpectrumPlan:
     """How the eigenvectors of a stored graph are found."""
 
     reordered: bool
+    coarse_lists: bool
     precision: type[np.floating]
     dense_cells: int
     dense_fallback_cells: int
@@ -196,6 +199,7 @@ class SpectrumPlan:
         bounds = limits()
         return cls(
             reordered=n > bounds.reorder_cells and n_edges < bounds.reorder_degree * n,
+            coarse_lists=n > bounds.coarse_list_cells,
             precision=np.float64 if n <= bounds.double_eigen_cells else np.float32,
             dense_cells=bounds.dense_eigen_cells,
             dense_fallback_cells=bounds.dense_fallback_cells,

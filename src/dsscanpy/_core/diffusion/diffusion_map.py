@@ -59,7 +59,12 @@ def spectrum(
     values, residual = np.ones(n_constant), 0.0
     if (missing := n_comps - len(values)) > 0:
         tolerance = TOLERANCE / 100 if plan.precision == np.float64 else TOLERANCE
-        rest, more, residual = eigensolver.top(matrix, vectors, missing, tolerance, seed, plan)
+        lists = (
+            None if list_of_cell is None or not plan.coarse_lists else order.to_solver(list_of_cell)
+        )
+        rest, more, residual = eigensolver.top(
+            matrix, vectors, missing, tolerance, seed, plan, lists
+        )
         del matrix
         values, vectors = np.append(values, np.minimum(rest, 1)), np.hstack([vectors, more])
     vectors /= np.sqrt(degree)[:, None]

@@ -36,11 +36,20 @@ _COARSE_TASKS = 64
 
 
 def top(
-    matrix: Csr, known: Array, k: int, tolerance: float, seed: int, plan: SpectrumPlan
+    matrix: Csr,
+    known: Array,
+    k: int,
+    tolerance: float,
+    seed: int,
+    plan: SpectrumPlan,
+    group: Array | None = None,
 ) -> tuple[Array, Array, float]:
-    """The `k` top eigenpairs apart from the orthonormal eigenvectors `known`, and the residual."""
+    """The `k` top eigenpairs apart from the orthonormal eigenvectors `known`, and the residual.
+
+    If a `group` of near cells is given for each, the first coarsening joins those.
+    """
     values, vectors, residual = _solve(
-        matrix, known, k, block_width(k), tolerance, np.random.default_rng(seed), plan
+        matrix, known, k, block_width(k), tolerance, np.random.default_rng(seed), plan, group
     )
     return values[:k], vectors[:, :k].copy(), residual
 
@@ -58,12 +67,14 @@ def _solve(
     tolerance: float,
     generator: np.random.Generator,
     plan: SpectrumPlan,
+    group: Array | None = None,
 ) -> tuple[Array, Array, float]:
     n = matrix.shape[0]
     if n <= max(plan.dense_cells, 3 * (width + known.shape[1])):
         return _dense(matrix, known, k, width)
 
-    coarse = _coarse_vectors(matrix, known, k, width, tolerance, generator, plan)
+    group = _aggregate(matrix.indptr, matrix.indices, matrix.data) if group is None else group
+    coarse = _coarse_vectors(matrix, known, k, width, tolerance, generator, plan, group)
     # The start is random in a few directions, so that what coarsening lost can still grow.
     block = block_product.zeros(n, width, matrix.dtype)
     generator.random(dtype=matrix.dtype, out=block)
@@ -113,16 +124,16 @@ def _coarse_vectors(
     tolerance: float,
     generator: np.random.Generator,
     plan: SpectrumPlan,
+    group: Array,
 ) -> Array:
     n = matrix.shape[0]
-    group = _aggregate(matrix.indptr, matrix.indices, matrix.data)
     shape = np.abs(known[:, 0])
     shape = (shape / np.sqrt(np.bincount(group, shape**2))[group]).astype(matrix.dtype)
     lift = sparse.csr_matrix((shape, group, np.arange(n + 1)))
     if not 2 * width + known.shape[1] < lift.shape[1] < n / 1.5:
         return np.empty((n, 0))
     gather = lift.T.tocsr()
-    spans = workers.spans(m := gather.shape[0], max(workers.BLOCK_ROWS // 4, m // _COARSE_TASKS))
+    spans = workers.spans(m := gather.shape[0], m * max(workers.BLOCK_ROWS / n, 1 / _COARSE_TASKS))
     parts = workers.map_local(lambda rows: gather[rows] @ matrix @ lift, spans)
     coarse = sparse.vstack(list(parts), format="csr")
     vectors = _solve(coarse, gather @ known, k, width, 100 * tolerance, generator, plan)[1]

@@ -26,7 +26,7 @@ _CALIBRATION_ROWS = 256
 # Scanpy's search reaches about this recall at 100,000 cells.
 _WANTED_RECALL = 0.985
 # A wide search aims at this. The edges that other rows find then add to it.
-_WIDE_RECALL = 0.83
+_WIDE_RECALL = 0.79
 
 
 def heaviest(cloud: PartitionedCloud, ranking: Ranking, k: int, count: int) -> BestColumns:

@@ -41,7 +41,7 @@ _FEW_ROWS = 0.1
 _PARTNER = 0.1
 # Only so many first steps are cheap ones, since a nearly closed group would pass its error round.
 _CHEAP_STEPS = 6
-# If tails hold this share of the mass, a step that ignores the edges leaves under half of an error.
+# Where most rows have a tail of this much, few are nearly closed, and each can step alone.
 _HEAVY_TAILS = 0.1
 # A log row sum beyond this may have been cut off by `LOG_HUGE` or `LOG_TINY`.
 _CLIPPED = 40
@@ -136,11 +136,14 @@ def _newton(
 ) -> tuple[Array, float]:
     sums, tail = problem.evaluate(u)
     for _ in range(_MOST_SINKHORN_SWEEPS):  # Far from the answer, Sinkhorn's sweeps move faster.
-        if (step := _sinkhorn_step(problem, u, np.log(sums + tail))) is None:
+        log_total = np.log(sums + tail)
+        worst = max(log_total.max(), -log_total.min())
+        if worst < 1 or (cheap and worst < _CLIPPED and _are_few(log_total, tolerance)):
             break
-        u += step
+        u -= (log_total if worst < _CLIPPED else _unclipped(problem, u, log_total)) / 2
         sums, tail = problem.evaluate(u)
 
+    del log_total
     residual = _largest_error(sums, tail)
     for taken in range(steps):
         if residual <= tolerance:
@@ -165,15 +168,15 @@ def _largest_error(sums: Array, tail: Array) -> float:
     return float(max(total.max() - 1, 1 - total.min()))
 
 
-def _sinkhorn_step(problem: _Problem, u: Array, log_total: Array) -> Array | None:
-    """There is none once all sums are near enough for Newton's model."""
-    if (worst := max(log_total.max(), -log_total.min())) < 1:
-        return None
-    if worst > _CLIPPED:  # Each row's largest entry is a better guide.
-        largest = problem.edges.row_maxima(problem.edges.shifted(problem.log_weights, u, u))
-        largest = np.maximum(largest, problem.log_tail + problem.tail_power * u)
-        log_total = np.where(np.abs(log_total) > _CLIPPED, largest, log_total)
-    return log_total / -2
+def _are_few(errors: Array, tolerance: float) -> bool:
+    return bool(np.mean(np.abs(errors) > tolerance / 2) <= _FEW_ROWS)
+
+
+def _unclipped(problem: _Problem, u: Array, log_total: Array) -> Array:
+    """Where a sum may have been cut off, the row's largest entry is a better guide."""
+    largest = problem.edges.row_maxima(problem.edges.shifted(problem.log_weights, u, u))
+    largest = np.maximum(largest, problem.log_tail + problem.tail_power * u)
+    return np.where(np.abs(log_total) > _CLIPPED, largest, log_total)
 
 
 def _step(
@@ -181,9 +184,11 @@ def _step(
 ) -> Array:
     """Newton's step. A `cheap` one may stand in for it, which holds no weights of all edges."""
     gradient = sums + tail - 1
-    if cheap and (moving := np.abs(gradient) > tolerance / 2).mean() <= _FEW_ROWS:
-        return _of_few_rows(problem, u, moving, tail, tolerance)
-    if cheap and np.median(tail) > _HEAVY_TAILS:  # The neighbours are taken to move half as far.
+    if cheap and _are_few(gradient, tolerance):
+        return _of_few_rows(problem, u, np.abs(gradient) > tolerance / 2, tail, tolerance)
+    if (
+        cheap and np.mean(tail > _HEAVY_TAILS) > 0.5
+    ):  # The neighbours are taken to move half as far.
         gradient /= -1.5 * sums - problem.tail_power * tail
         return gradient
     # Damping in proportion to the error bounds a step, and vanishes at the answer.

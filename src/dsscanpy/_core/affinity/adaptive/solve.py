@@ -36,8 +36,6 @@ _MOST_LIST_ROUNDS = 3
 _SETTLED = 0.5
 # A search is sound from this recall on. One search of ordinary data gives over 0.98 (empirical).
 _SOUND_RECALL = 0.96
-# Under this recall the lists are searched again, more widely.
-_LEAST_RECALL = 0.9
 # On the right edges, the sweeps would have mended a log row sum of this size.
 _ASTRAY = 0.3
 # This share of the rows may be left for the final sweeps to mend.
@@ -115,10 +113,10 @@ def _search_and_sweep(
     bandwidth = start.spread * np.sqrt(perplexity / _START_PERPLEXITY)
     first = ranking = Ranking.of(start.potential - bandwidth * np.log(perplexity) / 2, bandwidth)
     lowest, k, heavy = bandwidth / NARROWING, n_candidates(perplexity), None
-    rounds, wide = 0, False
+    rounds = 0
     while True:
         rounds, potential = rounds + 1, ranking.potential
-        edges, expected = _found(cells, ranking, k, wide=wide)
+        edges, expected = _found(cells, ranking, k)
         # Tied rows would all move to the same new columns, so the last round's heavy edges stay.
         edges = edges if heavy is None else edges.union(heavy)
         costs = cells.geometry.costs(edges, potential, potential)
@@ -128,8 +126,6 @@ def _search_and_sweep(
         # Only the start shows ties as ties. The sweeps break them by which edges were chosen.
         recall = audit.recall(cells, first if start.tied else ranking, edges, int(perplexity))
         sound = bool(recall >= np.fmin(_SOUND_RECALL, expected) and astray.mean() < _FEW)
-        if recall < _LEAST_RECALL and cells.plan.edge_search == "near lists" and not wide:
-            wide, sound = True, False
         moved = np.abs(ranking.potential - potential) / ranking.bandwidth
         if rounds == _MOST_ROUNDS or _is_last_round(cells, rounds, moved, sound=sound):
             return rows, recall, rounds
@@ -137,9 +133,9 @@ def _search_and_sweep(
         del rows, edges, costs
 
 
-def _found(cells: DistinctCells, ranking: Ranking, k: int, *, wide: bool) -> tuple[Edges, float]:
+def _found(cells: DistinctCells, ranking: Ranking, k: int) -> tuple[Edges, float]:
     """Symmetric edges with each row's `k` heaviest, and the recall that the search expects."""
-    best = search.heaviest(cells, ranking, k, cells.plan.edge_search, wide=wide)
+    best = search.heaviest(cells, ranking, k, cells.plan.edge_search, wide=True)
     close = shared_neighbors.Close.of(best) if best.recall < _SOUND_RECALL else None
     edges, expected = Edges.directed(best.columns, cells.n), best.recall
     del best

@@ -102,7 +102,8 @@ def solve(cells: DistinctCells, kernel: Kernel, edges: Edges, perplexity: float 
 
 def _leeway(split: SplitRows) -> float:
     """A factor on the tolerances, under 1 where the usual errors would disorder an even noise."""
-    noise = split.kernel.potential / split.kernel.bandwidth + split.rows.renyi_entropy(2) / 2
+    _, potential, bandwidth = split.kernel
+    noise = potential[split.some] / bandwidth + split.sample.renyi_entropy(2) / 2
     return float(np.clip(np.ptp(np.quantile(noise, [0.25, 0.75])) / _UNEVEN, _LEAST_LEEWAY, 1))
 
 
@@ -172,11 +173,11 @@ class _Model:
         steps = 0
         while True:
             split = SplitRows(self.kernel, self.edges, self.log_weights, self.tail)
-            factor, leeway = tuner.factor(split.rows), _ROUGH_LEEWAY if rough else _leeway(split)
+            factor, leeway = tuner.factor(split.sample), _ROUGH_LEEWAY if rough else _leeway(split)
             settled = (
                 factor == 1
                 and (rough or split.residual <= TOLERANCE)
-                and np.median(np.abs(split.rows.log_sum)) < _USUAL_ERROR * leeway
+                and np.median(np.abs(split.sample.log_sum)) < _USUAL_ERROR * leeway
             )
             if settled or (steps := steps + 1) > _MOST_STEPS:
                 # An entry that was light at its row's pass may have grown, and must be fetched.
@@ -191,7 +192,7 @@ class _Model:
     def _move(self, split: SplitRows, step: Array, factor: float) -> None:
         old, self.kernel = self.kernel, split.moved(step, factor)
         change = (self.kernel.potential - old.potential) / self.kernel.bandwidth
-        edges, usual = self.edges, float(np.median(change))
+        edges, usual = self.edges, float(np.median(change[split.some]))
 
         def follow(rows: slice) -> None:
             mean, square = around = np.empty((2, rows.stop - rows.start))

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 HEAVY_SHARE = 0.05
 # A step solves to this share of the residual. The tail moves about as much in a pass (empirical).
 _INNER_TOLERANCE = 0.03
+# Medians are taken on up to this many rows.
+_MEDIAN_ROWS = 100_000
 # Ties hold the entropy above its aim at any bandwidth, so narrowing must gain at least this much.
 _LEAST_GAIN = 0.05
 # It is given up after this range of the log bandwidth without a gain, a factor of about 400,000.
@@ -35,12 +37,14 @@ class LastPass(NamedTuple):
 
 
 class SplitRows:
-    """Under `kernel`, the entries along `edges`, and the moments of whole rows."""
+    """Under `kernel`, the entries along `edges`, and the moments of whole rows and of `some`."""
 
     def __init__(self, kernel: Kernel, edges: Edges, log_weights: Array, tail: Moments) -> None:
         self.kernel, self.edges, self.tail = kernel, edges, tail
         self.log_weights = log_weights
         self.rows = moments.of_edges(edges, self.log_weights, 2, tail)
+        self.some = slice(None, None, 1 + edges.n // _MEDIAN_ROWS)
+        self.sample = self.rows.part(self.some)
         extremes = np.array([self.rows.log_sum.min(), self.rows.log_sum.max()])
         self.residual = float(np.abs(np.expm1(np.minimum(extremes, LOG_HUGE))).max())
 
@@ -50,9 +54,9 @@ class SplitRows:
         `slope` is the power of a row's factor by which its tail grows: 1 if the row moves alone,
         and 2 if all move alike.
         """
-        level = float(np.median(self.rows.log_sum))  # A common factor is known exactly.
+        level = float(np.median(self.sample.log_sum))  # A common factor is known exactly.
         # Far from the answer, power 2 is safe: it bounds the tail from above.
-        power = 2.0 if np.median(np.abs(self.rows.log_sum - level)) > 0.5 else slope
+        power = 2.0 if np.median(np.abs(self.sample.log_sum - level)) > 0.5 else slope
         wanted = max(_INNER_TOLERANCE * min(self.residual, 1), tolerance)
         log_tail = self.tail.log_sum + level * (power / 2 - 1)
         problem = self.edges, self.log_weights, wanted, log_tail, power
