@@ -13,7 +13,9 @@ from benchmarks import harness, inputs
 from benchmarks.harness import Figures, in_new_process, peak, seconds
 from benchmarks.speed.stages import STAGES, recall_of_graph
 
-_SETS = ("tissue 1,000,000", "tissue 4,000,000")
+_SETS = ("tissue 1,000,000", "tissue 4,000,000", "tissue 10,000,000")
+# Whole rows of more cells do not fit in memory beside the results.
+_MOST_CHECKED = 4_000_000
 
 
 def _measured(name: str) -> Figures:
@@ -24,7 +26,11 @@ def _measured(name: str) -> Figures:
         figures["clusters, s"] = seconds(ds.tl.clusters, adata)
     figures["peak with clusters, GiB"] = peak()
     figures["largest error of a row sum"] = adata.uns["neighbors"]["ds"]["residual"]
-    return {**figures, "recall by weight": recall_of_graph(adata)["our recall by weight"]}
+    figures["recall, by the graph's own check"] = adata.uns["neighbors"]["ds"]["recall"]
+    if adata.n_obs <= _MOST_CHECKED:
+        figures["recall by weight"] = recall_of_graph(adata)["our recall by weight"]
+    print(name, figures, flush=True)
+    return figures
 
 
 def growth() -> None:

@@ -434,6 +434,15 @@ def adaptive_sweeps() -> Iterator[Case]:
     yield Case("adaptive sweep", ours, {k: partial(plain, f) for k, f in _EXPONENTIALS.items()})
 
 
+def unions() -> Iterator[Case]:
+    """Joining each cell's 45 candidates with their reverses."""
+    n = _SEARCHED_CELLS
+    edges = Edges.directed(search.heaviest(_cells(n), Ranking.of(np.zeros(n), 1.0), 45).columns, n)
+    back = Edges.of(edges.matrix().tocsc())
+    rivals = {"SciPy's sum": lambda: (edges.matrix() + back.matrix()).indices}
+    yield Case("joining two sets of edges", lambda: edges.union(back).indices, rivals, 0)
+
+
 # Matching rows to columns
 
 

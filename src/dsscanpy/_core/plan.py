@@ -68,10 +68,9 @@ class Limits:
     dense_fallback_cells: int = 4_000
     # Up to here float64 eigenvectors cost little, and are solved 100 times tighter.
     double_eigen_cells: int = 5_000
-    # Above, the vectors leave the cache, and putting neighbours close in memory pays.
+    # Above, the vectors leave the cache, and putting neighbours close in memory pays. The search's
+    # lists are then also many enough to give the eigenvectors their start.
     reorder_cells: int = 30_000
-    # Above, the search's lists are a fine enough start for the eigenvectors.
-    coarse_list_cells: int = 50_000
     # Rows that are longer than this reach across the memory anyway, and are not reordered.
     reorder_degree: int = 500
 
@@ -188,7 +187,6 @@ class SpectrumPlan:
     """How the eigenvectors of a stored graph are found."""
 
     reordered: bool
-    coarse_lists: bool
     precision: type[np.floating]
     dense_cells: int
     dense_fallback_cells: int
@@ -199,7 +197,6 @@ class SpectrumPlan:
         bounds = limits()
         return cls(
             reordered=n > bounds.reorder_cells and n_edges < bounds.reorder_degree * n,
-            coarse_lists=n > bounds.coarse_list_cells,
             precision=np.float64 if n <= bounds.double_eigen_cells else np.float32,
             dense_cells=bounds.dense_eigen_cells,
             dense_fallback_cells=bounds.dense_fallback_cells,

@@ -191,6 +191,17 @@ def test_a_few_rows_are_mended_without_solving_for_all():
     np.testing.assert_allclose(u, -off, atol=0.05)
 
 
+def test_rows_with_tails_are_solved_without_holding_all_weights():
+    heavy, off = sparse.csr_matrix(W * (W > 0.01)), np.random.default_rng(0).normal(0, 0.3, N)
+    edges, tail = Edges.of(heavy), W.sum(axis=1, where=W <= 0.01)
+    logs = edges.shifted(np.log(heavy.data), off, off)
+    with patch.object(balance, "_direction", wraps=balance._direction) as solves:
+        u, residual = balance.balance(edges, logs, 0.02, np.log(tail) + 1.3 * off, 1.3, start=0.2)
+    assert all(call.args[0].n < N / 5 for call in solves.call_args_list)
+    assert residual < 0.02
+    assert np.quantile(np.abs(u + off), 0.95) < 0.02
+
+
 @pytest.mark.parametrize("n_copies", [0, 40])
 @pytest.mark.parametrize(
     ("forced", "error"),

@@ -5,10 +5,12 @@ import weakref
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import eigsh
 from sklearn.neighbors import KNeighborsTransformer
 
 import dsscanpy as ds
 from dsscanpy._core import plan
+from dsscanpy._core.diffusion import eigensolver
 from dsscanpy._core.geometry import coordinates
 from dsscanpy._core.plan import Plan, SpectrumPlan
 
@@ -184,6 +186,19 @@ def test_the_diffusion_map(alpha, dense_cells, double_cells, reorder_cells):
     np.testing.assert_allclose(values, np.sort(np.linalg.eigvals(walk).real)[::-1][:15], atol=1e-5)
     np.testing.assert_allclose(walk @ vectors, vectors * values, atol=3e-5)
     assert (vectors.max(axis=0) == np.abs(vectors).max(axis=0)).all()
+
+
+@pytest.mark.filterwarnings("ignore::dsscanpy.GraphWarning")
+def test_a_start_from_the_lists_finds_a_type_that_is_smaller_than_any_list(monkeypatch):
+    points = np.random.default_rng(0).normal(size=(6000, 4))
+    points[:20] = points[:20] / 4 + [5, 0, 0, 0]
+    with plan.forced(list_size=48, reorder_cells=0):
+        monkeypatch.setattr(eigensolver, "_aggregate", None)  # So few lists are solved densely.
+        ds.tl.diffmap(adata := graph_of(points), 6, alpha=0.5)
+    vectors = eigsh(adata.obsp["connectivities"].astype(float), 6, which="LA", v0=points[:, 1])[1]
+    assert (vectors[:20] ** 2).sum(axis=0).max() > 0.5
+    found = adata.obsm["X_diffmap"]
+    np.testing.assert_allclose(np.abs(found.T @ vectors[:, ::-1]), np.eye(6), atol=0.01)
 
 
 def test_small_blocks_give_the_same_components():

@@ -60,7 +60,7 @@ def spectrum(
     if (missing := n_comps - len(values)) > 0:
         tolerance = TOLERANCE / 100 if plan.precision == np.float64 else TOLERANCE
         lists = (
-            None if list_of_cell is None or not plan.coarse_lists else order.to_solver(list_of_cell)
+            None if list_of_cell is None or not plan.reordered else order.to_solver(list_of_cell)
         )
         rest, more, residual = eigensolver.top(
             matrix, vectors, missing, tolerance, seed, plan, lists

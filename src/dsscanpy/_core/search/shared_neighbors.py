@@ -37,7 +37,7 @@ class Close(NamedTuple):
     @classmethod
     def of(cls, best: BestColumns) -> Close:
         """The edges are not yet symmetric."""
-        n, k = len(best.columns), min(best.columns.shape[1], _MOST_MEMBERS) // 2
+        n, k = len(best.columns), min(best.columns.shape[1] + 1, _MOST_MEMBERS) // 2
         columns, bar = np.empty((n, k), np.int32), np.empty(n, best.scores.dtype)
 
         def fill(rows: slice) -> None:
