@@ -496,7 +496,7 @@ def main() -> None:
     """Write the table. With the names of groups as arguments, only print their ratios."""
     harness.configure()
     groups = (pca_products, graph_products, searches, row_moments, adaptive_sweeps,
-              matchings)  # fmt: skip
+              unions, matchings)  # fmt: skip
     chosen = [group for group in groups if group.__name__ in sys.argv[1:]]
     with workers.running(1):
         rows = [measured(case) for group in chosen or groups for case in group()]

@@ -191,7 +191,7 @@ def test_the_diffusion_map(alpha, dense_cells, double_cells, reorder_cells):
 @pytest.mark.filterwarnings("ignore::dsscanpy.GraphWarning")
 def test_a_start_from_the_lists_finds_a_type_that_is_smaller_than_any_list(monkeypatch):
     points = np.random.default_rng(0).normal(size=(6000, 4))
-    points[:20] = points[:20] / 4 + [5, 0, 0, 0]
+    points[:20] = points[:20] / 4 + [3.6, 0, 0, 0]
     with plan.forced(list_size=48, reorder_cells=0):
         monkeypatch.setattr(eigensolver, "_aggregate", None)  # So few lists are solved densely.
         ds.tl.diffmap(adata := graph_of(points), 6, alpha=0.5)
