@@ -59,6 +59,8 @@ class Limits:
     farthest_sample: int = 256
     # Those are drawn among at least this many, which every worker of a cluster gets.
     spread_cells: int = 50_000
+    # A solve takes its medians on up to this many rows.
+    median_rows: int = 100_000
     # A one-bandwidth graph may choose this many entries in all, which is some hundred MB.
     stored_entries: int = 20_000_000
 
@@ -68,8 +70,7 @@ class Limits:
     dense_fallback_cells: int = 4_000
     # Up to here float64 eigenvectors cost little, and are solved 100 times tighter.
     double_eigen_cells: int = 5_000
-    # Above, the vectors leave the cache, and putting neighbours close in memory pays. The search's
-    # lists are then also many enough to give the eigenvectors their start.
+    # Above, the vectors leave the cache, and putting neighbours close in memory pays.
     reorder_cells: int = 30_000
     # Rows that are longer than this reach across the memory anyway, and are not reordered.
     reorder_degree: int = 500

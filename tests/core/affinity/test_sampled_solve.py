@@ -46,7 +46,7 @@ def problem(forced, bandwidth=EPSILON):
 @pytest.mark.parametrize("rows", [np.arange(N), np.arange(5, N, 11)], ids=["all", "some"])
 def test_tails_over_all_lists_are_the_dense_ones(rows, s):
     cells, kernel, logs = problem(WHOLE)
-    found, logs = sampled_tail.of_rows(cells, kernel, RING, s, rows).moments, logs[rows]
+    found, logs = sampled_tail.of_rows(cells, kernel, RING, s, rows).moments.part(rows), logs[rows]
     mean = (softmax(logs, axis=1) * logs).sum(axis=1)
     variance = (softmax(logs, axis=1) * (logs - mean[:, None]) ** 2).sum(axis=1)
     expected = logsumexp(logs, 1), mean, variance, logsumexp(s * logs, 1), logs.max(axis=1)
@@ -243,7 +243,7 @@ def test_a_graph_serves_without_sound_lists(damage):
     np.testing.assert_allclose(sound.obsm["X_diffmap"], damaged.obsm["X_diffmap"], atol=1e-4)
 
 
-@plan.forced(**LISTS)
+@plan.forced(**LISTS, median_rows=300)
 def test_the_automatic_bandwidth_gives_the_dense_rows_their_perplexity():
     ds.tl.noise(adata := graph_of(POINTS))
     rows = dense.scaled(POINTS, adata.uns["neighbors"]["ds"]["tools"]["noise"]["bandwidth"])[0]

@@ -2,9 +2,11 @@
 
 import gc
 import weakref
+from unittest.mock import patch
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.sparse.linalg import eigsh
 from sklearn.neighbors import KNeighborsTransformer
 
@@ -188,17 +190,36 @@ def test_the_diffusion_map(alpha, dense_cells, double_cells, reorder_cells):
     assert (vectors.max(axis=0) == np.abs(vectors).max(axis=0)).all()
 
 
+def _cloud_with_a_rare_type(generator):
+    points = generator.normal(size=(32_000, 10)) * np.linspace(2, 1, 10)
+    points[:20] = points[:20] / 3 + 5 * np.eye(1, 10, 9)
+    return points
+
+
+def _thin_line(generator):
+    return np.c_[1000 * generator.random(32_000), generator.normal(0, 0.02, (32_000, 3))]
+
+
 @pytest.mark.filterwarnings("ignore::dsscanpy.GraphWarning")
-def test_a_start_from_the_lists_finds_a_type_that_is_smaller_than_any_list(monkeypatch):
-    points = np.random.default_rng(0).normal(size=(6000, 4))
-    points[:20] = points[:20] / 4 + [3.6, 0, 0, 0]
-    with plan.forced(list_size=48, reorder_cells=0):
-        monkeypatch.setattr(eigensolver, "_aggregate", None)  # So few lists are solved densely.
-        ds.tl.diffmap(adata := graph_of(points), 6, alpha=0.5)
-    vectors = eigsh(adata.obsp["connectivities"].astype(float), 6, which="LA", v0=points[:, 1])[1]
-    assert (vectors[:20] ** 2).sum(axis=0).max() > 0.5
-    found = adata.obsm["X_diffmap"]
-    np.testing.assert_allclose(np.abs(found.T @ vectors[:, ::-1]), np.eye(6), atol=0.01)
+@pytest.mark.parametrize(
+    ("make", "solver", "coarse"),
+    [
+        (_cloud_with_a_rare_type, {"which": "LA"}, lambda n: n < 1000),
+        (_thin_line, {"sigma": 1 + 1e-6}, lambda n: n > 2000),
+    ],
+)
+def test_lists_start_the_eigenvectors_only_where_they_hide_none(make, solver, coarse):
+    points = make(np.random.default_rng(0))
+    with plan.forced(list_size=56):
+        adata = graph_of(points, n_neighbors=8)
+    with patch.object(eigensolver, "_solve", wraps=eigensolver._solve) as solves:
+        ds.tl.diffmap(adata, alpha=0.5)
+    assert coarse(solves.call_args_list[1].args[0].shape[0])
+    walk = adata.obsp["connectivities"].astype(float)
+    scale = sparse.diags(np.ravel(walk.sum(axis=1)) ** -0.5)
+    values, vectors = eigsh(scale @ walk @ scale, 8, v0=points[:, 1], **solver)
+    moving = values < 1 - 1e-10
+    assert np.abs(adata.obsm["X_diffmap"].T @ vectors[:, moving]).max(axis=0).min() > 0.98
 
 
 def test_small_blocks_give_the_same_components():

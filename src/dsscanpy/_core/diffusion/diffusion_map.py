@@ -59,9 +59,7 @@ def spectrum(
     values, residual = np.ones(n_constant), 0.0
     if (missing := n_comps - len(values)) > 0:
         tolerance = TOLERANCE / 100 if plan.precision == np.float64 else TOLERANCE
-        lists = (
-            None if list_of_cell is None or not plan.reordered else order.to_solver(list_of_cell)
-        )
+        lists = None if list_of_cell is None else order.to_solver(list_of_cell)
         rest, more, residual = eigensolver.top(
             matrix, vectors, missing, tolerance, seed, plan, lists
         )

@@ -31,6 +31,8 @@ _GROWTH = 300.0
 _RANDOM_SHARE = 0.02
 # Neighbours move together if their edge has this share of the row's heaviest (empirical).
 _STRONG = 0.15
+# Whole lists can show the wanted vectors if there are this many for each.
+_LISTS_PER_VECTOR = 16
 # A graph is coarsened in at most about this many products, since each clears a row of all cells.
 _COARSE_TASKS = 64
 
@@ -42,14 +44,14 @@ def top(
     tolerance: float,
     seed: int,
     plan: SpectrumPlan,
-    group: Array | None = None,
+    lists: Array | None = None,
 ) -> tuple[Array, Array, float]:
     """The `k` top eigenpairs apart from the orthonormal eigenvectors `known`, and the residual.
 
-    If a `group` of near cells is given for each, the first coarsening joins those.
+    `lists` has each cell's list of near cells, if those are known.
     """
     values, vectors, residual = _solve(
-        matrix, known, k, block_width(k), tolerance, np.random.default_rng(seed), plan, group
+        matrix, known, k, block_width(k), tolerance, np.random.default_rng(seed), plan, lists
     )
     return values[:k], vectors[:, :k].copy(), residual
 
@@ -67,13 +69,15 @@ def _solve(
     tolerance: float,
     generator: np.random.Generator,
     plan: SpectrumPlan,
-    group: Array | None = None,
+    lists: Array | None = None,
 ) -> tuple[Array, Array, float]:
     n = matrix.shape[0]
     if n <= max(plan.dense_cells, 3 * (width + known.shape[1])):
         return _dense(matrix, known, k, width)
 
-    group = _aggregate(matrix.indptr, matrix.indices, matrix.data) if group is None else group
+    group = _aggregate(matrix.indptr, matrix.indices, matrix.data)
+    if lists is not None and lists.max() > _LISTS_PER_VECTOR * width:
+        group = _with_open_lists_whole(matrix, group, lists)
     coarse = _coarse_vectors(matrix, known, k, width, tolerance, generator, plan, group)
     # The start is random in a few directions, so that what coarsening lost can still grow.
     block = block_product.zeros(n, width, matrix.dtype)
@@ -82,7 +86,7 @@ def _solve(
     block *= (12 / n) ** 0.5
     block[:, : coarse.shape[1]] *= _RANDOM_SHARE
     block[:, : coarse.shape[1]] += coarse
-    del coarse
+    del coarse, group
     edges, products, degree, cut = Edges.of(matrix), 0, 8, 0.5
     spare = block_product.zeros(n, width, block.dtype)
     while True:
@@ -114,6 +118,22 @@ def _dense(matrix: Csr, known: Array, k: int, width: int) -> tuple[Array, Array,
     values, vectors = values[::-1], vectors[:, ::-1]
     misfit = shifted @ vectors[:, :k] - vectors[:, :k] * values[:k]
     return values, vectors, float(np.linalg.norm(misfit, axis=0).max())
+
+
+def _with_open_lists_whole(matrix: Csr, group: Array, lists: Array) -> Array:
+    """Join each list that most of its weight leaves.
+
+    No slow vector varies within such a list, and smaller groups would keep nearly all its edges.
+    """
+    edges = Edges.of(matrix)
+
+    def surplus(rows: slice) -> Array:
+        part, weights = edges.part(rows), matrix.data[edges.entries(rows)]
+        stays = lists.take(part.indices) == np.repeat(lists[rows], part.degree)
+        return part.row_sums(np.where(stays, -weights, weights))
+
+    is_open = np.bincount(lists, np.concatenate(list(workers.map_local(surplus, edges.spans)))) > 0
+    return np.unique(np.where(is_open[lists], -1 - lists, group), return_inverse=True)[1]
 
 
 def _coarse_vectors(

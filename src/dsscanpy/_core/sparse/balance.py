@@ -186,9 +186,8 @@ def _step(
     gradient = sums + tail - 1
     if cheap and _are_few(gradient, tolerance):
         return _of_few_rows(problem, u, np.abs(gradient) > tolerance / 2, tail, tolerance)
-    if (
-        cheap and np.mean(tail > _HEAVY_TAILS) > 0.5
-    ):  # The neighbours are taken to move half as far.
+    if cheap and np.mean(tail > _HEAVY_TAILS) > 0.5:
+        # The neighbours are taken to move half as far.
         gradient /= -1.5 * sums - problem.tail_power * tail
         return gradient
     # Damping in proportion to the error bounds a step, and vanishes at the answer.

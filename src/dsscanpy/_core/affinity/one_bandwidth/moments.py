@@ -31,8 +31,8 @@ class Moments(NamedTuple):
         """Make room for `n` rows."""
         return cls(*(np.zeros(n) for _ in cls._fields))
 
-    def part(self, rows: slice) -> Moments:
-        """Cut out a run of rows."""
+    def part(self, rows: slice | Array) -> Moments:
+        """Cut out these rows."""
         return Moments(*(field[rows] for field in self))
 
     def put(self, rows: slice | Array, new: Moments) -> None:

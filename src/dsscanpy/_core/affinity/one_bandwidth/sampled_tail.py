@@ -75,7 +75,7 @@ def of_rows(
     """Sum the tails of these sorted `rows`, or all. If `rough`, only a row's own list is whole.
 
     If the plan sums all pairs, all lists are. They are then summed in float64 if `double` is set.
-    `into` has all rows, and these are overwritten in it.
+    Other rows keep the moments that they have in `into`.
     """
     cloud = cast("PartitionedCloud", cells.resolving(kernel.potential, kernel.bandwidth))
     cloud = cast("PartitionedCloud", cells.geometry).in_float64 if double else cloud
@@ -85,11 +85,9 @@ def of_rows(
     runs = probes.tasks(cloud, np.arange(edges.n) if rows is None else rows, count)
     tasks = [(task, edges.of_rows(task.homes.rows)) for task in runs]
     blocks = workers.map_blocks(_of_task, tasks, cloud.outline, kernel, float(s), count, limits)
-    n, done = edges.n if rows is None else len(rows), 0
-    out = Moments.empty(n) if into is None else into
-    noticed = []
+    out, noticed = Moments.empty(edges.n) if into is None else into, []
     for task, (found, columns, scores) in zip(runs, blocks, strict=True):
-        out.put(task.homes.rows if into else slice(done, done := done + len(columns)), found)
+        out.put(task.homes.rows, found)
         place, rank = np.nonzero(columns >= 0)
         noticed.append((task.homes.rows[place], columns[place, rank], -2 * scores[place, rank]))
     return Tails(out, *map(np.concatenate, zip(*noticed, strict=True)))

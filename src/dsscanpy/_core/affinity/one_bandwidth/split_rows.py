@@ -8,6 +8,7 @@ import numpy as np
 
 from dsscanpy._core.affinity.one_bandwidth import moments
 from dsscanpy._core.affinity.one_bandwidth.kernel import Kernel
+from dsscanpy._core.plan import limits
 from dsscanpy._core.sparse.balance import balance
 from dsscanpy._core.sparse.edges import LOG_HUGE, Edges
 
@@ -19,8 +20,6 @@ if TYPE_CHECKING:
 HEAVY_SHARE = 0.05
 # A step solves to this share of the residual. The tail moves about as much in a pass (empirical).
 _INNER_TOLERANCE = 0.03
-# Medians are taken on up to this many rows.
-_MEDIAN_ROWS = 100_000
 # Ties hold the entropy above its aim at any bandwidth, so narrowing must gain at least this much.
 _LEAST_GAIN = 0.05
 # It is given up after this range of the log bandwidth without a gain, a factor of about 400,000.
@@ -43,7 +42,7 @@ class SplitRows:
         self.kernel, self.edges, self.tail = kernel, edges, tail
         self.log_weights = log_weights
         self.rows = moments.of_edges(edges, self.log_weights, 2, tail)
-        self.some = slice(None, None, 1 + edges.n // _MEDIAN_ROWS)
+        self.some = slice(None, None, 1 + edges.n // limits().median_rows)
         self.sample = self.rows.part(self.some)
         extremes = np.array([self.rows.log_sum.min(), self.rows.log_sum.max()])
         self.residual = float(np.abs(np.expm1(np.minimum(extremes, LOG_HUGE))).max())
