@@ -83,10 +83,10 @@ class _Problem:
         return self.edges.scaled_sums(self.log_weights, u), tail
 
     def of_rows(self, rows: Array, u: Array) -> tuple[Edges, Array]:
-        """The entries of a few rows, and their weights."""
+        """The entries of a few rows, and their log weights."""
         logs = self.edges.matrix(self.log_weights)[rows]
         edges = Edges.of(logs)
-        return edges, edges.exp(edges.shifted(logs.data, u[rows], u))
+        return edges, edges.shifted(logs.data, u[rows], u)
 
     def objective(self, u: Array, sums: Array, tail: Array) -> float:
         return float(sums.sum() / 2 + (tail / self.tail_power).sum() - u.sum())
@@ -140,7 +140,7 @@ def _newton(
         worst = max(log_total.max(), -log_total.min())
         if worst < 1 or (cheap and worst < _CLIPPED and _are_few(log_total, tolerance)):
             break
-        u -= (log_total if worst < _CLIPPED else _unclipped(problem, u, log_total)) / 2
+        u -= (log_total if worst <= _CLIPPED else _unclipped(problem, u, log_total)) / 2
         sums, tail = problem.evaluate(u)
 
     del log_total
@@ -174,9 +174,10 @@ def _are_few(errors: Array, tolerance: float) -> bool:
 
 def _unclipped(problem: _Problem, u: Array, log_total: Array) -> Array:
     """Where a sum may have been cut off, the row's largest entry is a better guide."""
-    largest = problem.edges.row_maxima(problem.edges.shifted(problem.log_weights, u, u))
-    largest = np.maximum(largest, problem.log_tail + problem.tail_power * u)
-    return np.where(np.abs(log_total) > _CLIPPED, largest, log_total)
+    edges, logs = problem.of_rows(rows := np.flatnonzero(np.abs(log_total) > _CLIPPED), u)
+    log_tail = (problem.log_tail + problem.tail_power * u)[rows]
+    log_total[rows] = np.maximum(edges.row_maxima(logs), log_tail)
+    return log_total
 
 
 def _step(
@@ -200,9 +201,10 @@ def _of_few_rows(
     problem: _Problem, u: Array, moving: Array, tail: Array, tolerance: float
 ) -> Array:
     """The step that solves the `moving` rows and their partners while all others stand still."""
-    theirs, weights = problem.of_rows(np.flatnonzero(moving), u)
-    moving[theirs.indices[weights > _PARTNER]] = True
-    theirs, weights = problem.of_rows(rows := np.flatnonzero(moving), u)
+    theirs, logs = problem.of_rows(np.flatnonzero(moving), u)
+    moving[theirs.indices[logs > np.log(_PARTNER)]] = True
+    theirs, logs = problem.of_rows(rows := np.flatnonzero(moving), u)
+    weights = theirs.exp(logs)
     among, place = moving[theirs.indices], np.cumsum(moving, dtype=theirs.indices.dtype) - 1
     inner, kept = theirs.with_values(among, weights)
     still = theirs.row_sums(weights * ~among)
