@@ -43,6 +43,8 @@ _PARTNER = 0.1
 _CHEAP_STEPS = 6
 # Where most rows have a tail of this much, few are nearly closed, and each can step alone.
 _HEAVY_TAILS = 0.1
+# So many such sweeps come as near as one of Newton's steps (empirical).
+_ROW_SWEEPS = 6
 # A log row sum beyond this may have been cut off by `LOG_HUGE` or `LOG_TINY`.
 _CLIPPED = 40
 
@@ -188,13 +190,21 @@ def _step(
     if cheap and _are_few(gradient, tolerance):
         return _of_few_rows(problem, u, np.abs(gradient) > tolerance / 2, tail, tolerance)
     if cheap and np.mean(tail > _HEAVY_TAILS) > 0.5:
-        # The neighbours are taken to move half as far.
-        gradient /= -1.5 * sums - problem.tail_power * tail
-        return gradient
+        return _row_by_row(problem, u, sums, tail)
     # Damping in proportion to the error bounds a step, and vanishes at the answer.
     damping = 0.1 * np.abs(gradient) + 1e-3 * np.abs(gradient).max()
     problem.edges.scaled_sums(problem.log_weights, u, weights := np.empty_like(problem.log_weights))
     return _direction(problem.edges, weights, sums + problem.tail_power * tail + damping, gradient)
+
+
+def _row_by_row(problem: _Problem, u: Array, sums: Array, tail: Array) -> Array:
+    """The step of a few sweeps in which each row moves alone."""
+    moved = u.copy()
+    for sweep in range(_ROW_SWEEPS):
+        if sweep:
+            sums, tail = problem.evaluate(moved)
+        moved -= (sums + tail - 1) / (sums + problem.tail_power * tail)
+    return np.subtract(moved, u, out=moved)
 
 
 def _of_few_rows(
