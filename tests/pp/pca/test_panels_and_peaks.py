@@ -61,7 +61,7 @@ def test_a_deep_panel_has_no_depth_term():
 
 @pytest.mark.usefixtures("all_logged")
 @pytest.mark.filterwarnings("ignore::dsscanpy.DesignWarning")
-@pytest.mark.parametrize(("seed", "n_genes"), [(1, 200), (1, 10), (8, 10)])
+@pytest.mark.parametrize(("seed", "n_genes"), [(1, 200), (1, 10), (6, 10), (7, 10), (8, 10)])
 def test_days_of_logged_genes_are_not_laid_on_each_other(seed, n_genes):
     cells = ours(_commonest(designs.cycling_time_course(seed), n_genes))
     plain = scores.transition_error(cells)

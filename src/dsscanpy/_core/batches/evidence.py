@@ -62,7 +62,7 @@ def evidence(ours: Anchors, theirs: Anchors) -> float:
     return float(shared / apart * np.sqrt(covered))
 
 
-def _is_their_own(ours: Anchors, theirs: Anchors, room: float) -> bool:
+def _is_their_own(ours: Anchors, theirs: Anchors, n_around: int) -> bool:
     """Whether two batches are shifted, and their own variety accounts for most of that.
 
     So it is with neighbouring days of a time course, whatever else they share, such as a cycle.
@@ -71,27 +71,29 @@ def _is_their_own(ours: Anchors, theirs: Anchors, room: float) -> bool:
     if size < _LEAST_SHIFT * theirs.usual_spacing:
         return False
     both_ways = ((ours, theirs), (theirs, ours))
-    foreign = np.array([foreign_shift.between(*two, _LEAST_VARIETY * size) for two in both_ways])
-    return bool(np.sum(foreign**2) / 2 < _LEAST_FOREIGN * size * room)
+    foreign = np.array(
+        [foreign_shift.between(*two, _LEAST_VARIETY * size, n_around) for two in both_ways]
+    )
+    return bool(np.sum(foreign**2) / 2 < _LEAST_FOREIGN * size)
 
 
-def _continue_each_other(ours: Anchors, theirs: Anchors, room: float) -> bool:
+def _continue_each_other(ours: Anchors, theirs: Anchors, n_around: int) -> bool:
     """Whether two batches meet without a shift, and each goes on beyond the other."""
     return (
         max(Pairs.of(ours, theirs).coverage(ours, theirs)) < _MOSTLY_COVERED
         and evidence(ours, theirs) >= _LEAST_EVIDENCE
-        and foreign_shift.is_slight(ours, theirs, room)
+        and foreign_shift.is_slight(ours, theirs, n_around)
     )
 
 
-def pools(batches: list[Anchors], level: Array, seed: int, room: float) -> Array:
+def pools(batches: list[Anchors], level: Array, seed: int, n_around: int) -> Array:
     """Number the batches so that those which continue each other share a number.
 
     They show no batch effect, and aligning would only slide them along their lineage.
     """
     first, second = _compared(batches, level, seed, chained=False)
     alike = [
-        _continue_each_other(batches[a], batches[b], room)
+        _continue_each_other(batches[a], batches[b], n_around)
         for a, b in zip(first, second, strict=True)
     ]
     joins = sparse.csr_matrix((np.array(alike, bool), (first, second)), (len(batches),) * 2)
@@ -107,7 +109,13 @@ class Links(NamedTuple):
 
     @classmethod
     def find(
-        cls, batches: list[Anchors], level: Array, seed: int, *, same_cells: bool, room: float = 1
+        cls,
+        batches: list[Anchors],
+        level: Array,
+        seed: int,
+        *,
+        same_cells: bool,
+        n_around: int = foreign_shift.AROUND,
     ) -> Links:
         """Only batches of one `level` are linked; with `same_cells`, whatever the evidence."""
         first, second = _compared(batches, level, seed, chained=same_cells)
@@ -122,7 +130,7 @@ class Links(NamedTuple):
         # A link that is cut is not replaced, or days far apart would be linked in its stead.
         ends = zip(tree.row, tree.col, strict=True)
         tree.data *= [
-            same_cells or not _is_their_own(batches[a], batches[b], room) for a, b in ends
+            same_cells or not _is_their_own(batches[a], batches[b], n_around) for a, b in ends
         ]
         tree = sparse.csr_matrix(tree + tree.T)
         tree.eliminate_zeros()

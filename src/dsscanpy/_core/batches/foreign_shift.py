@@ -6,10 +6,10 @@ those cells. Only a gap in a direction in which the reference does not vary ther
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import betaincinv
 
 from dsscanpy._core.batches import anchors
 from dsscanpy._core.batches.anchors import Anchors
@@ -17,7 +17,9 @@ from dsscanpy._core.batches.pairs import Pairs
 from dsscanpy._core.types import Array
 
 # The variety at a place is that of this many anchors, which reach into the types next to it.
-_AROUND = 16
+AROUND = 16
+# If cells vary along every coordinate, it is that of at most this many for each (empirical).
+_AROUND_PER_COORDINATE = 0.75
 # Once the batch has moved as a whole, it is that of this many, which lie within one type. Fewer
 # would not show the direction of a lineage, so cells would slide along it.
 _CLOSE_BY = 6
@@ -29,13 +31,15 @@ _ROUNDS = 2
 _BY_CHANCE = 0.02
 
 
-def between(own: Anchors, target: Anchors, least_variance: float = 0) -> Array:
+def between(
+    own: Anchors, target: Anchors, least_variance: float = 0, n_around: int = AROUND
+) -> Array:
     """One move for the whole batch. A variety under `least_variance` accounts for little."""
     shift = np.zeros(own.centres.shape[1])
     for _ in range(_ROUNDS):
         moved = replace(own, centres=own.centres + shift)
         paired = np.unique(Pairs.of(moved, target).ours)
-        foreign = gaps(moved.centres[paired], target, least_variance)
+        foreign = gaps(moved.centres[paired], target, least_variance, n_around)
         shift -= np.average(foreign, axis=0, weights=own.cells[paired])
     return shift
 
@@ -60,29 +64,27 @@ def remaining(own: Anchors, target: Anchors, shift: Array) -> Array:
     return -share * gaps(moved.centres, target, n_around=_CLOSE_BY)[:, : len(shift)]
 
 
-def is_slight(ours: Anchors, theirs: Anchors, room: float) -> bool:
+def is_slight(ours: Anchors, theirs: Anchors, n_around: int) -> bool:
     """Whether the closest cells of two batches are hardly more shifted than chance gives."""
     pairs, squares = Pairs.of(ours, theirs, 1), []
     for own, paired, other in ((ours, pairs.ours, theirs), (theirs, pairs.theirs, ours)):
-        shift = np.average(gaps(own.centres[paired], other), axis=0, weights=own.cells[paired])
+        foreign = gaps(own.centres[paired], other, n_around=n_around)
+        shift = np.average(foreign, axis=0, weights=own.cells[paired])
         squares.append(shift @ shift)
-    by_chance = _BY_CHANCE * min(ours.usual_spacing, theirs.usual_spacing) * room
+    by_chance = _BY_CHANCE * min(ours.usual_spacing, theirs.usual_spacing)
     return bool(np.mean(squares) < 2 * by_chance)
 
 
-def room_among(width: int, usual: int) -> float:
-    """The foreign share of the median random shift, over that at the `usual` width.
+def around_in_panel(width: int) -> int:
+    """How many anchors show the variety at a place, if cells vary along all `width` coordinates.
 
-    If cells vary along all coordinates, the variety at a place spans about half as many as it has
-    anchors. In a small panel, that leaves little or no room for a shift to show in.
+    More anchors than coordinates would span them all, and so account for any shift.
     """
-    spanned, widths = _AROUND / 2, np.array([width, usual])
-    here, usually = betaincinv(np.maximum(widths - spanned, 1e-9) / 2, spanned / 2, 0.5)
-    return float(here / usually)
+    return min(AROUND, math.ceil(_AROUND_PER_COORDINATE * width))
 
 
 def gaps(
-    places: Array, target: Anchors, least_variance: float = 0, n_around: int = _AROUND
+    places: Array, target: Anchors, least_variance: float = 0, n_around: int = AROUND
 ) -> Array:
     """What a ridge regression on the anchors around each place leaves of its gap from them."""
     nearest = np.argsort(anchors.squared_distances(places, target.centres), axis=1)[:, :n_around]

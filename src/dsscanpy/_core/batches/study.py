@@ -122,16 +122,16 @@ class Study:
         if not self.batch.any():
             return Comparison(pool, Links(sparse.csr_matrix((1, 1)), pool), genes)
         batches = evidence.anchors_of(points := self.rough_points(genes), self.batch, seed)
-        # Logged features all vary by more than sampling, so a few leave a shift less room to show.
-        width = points.shape[1]
-        room = 1 if genes.onset is None else foreign_shift.room_among(width, _ROUGH_COMPONENTS)
+        # Logged features all vary by more than sampling, and the components of genes do not.
+        logged, width = genes.onset is not None, points.shape[1]
+        n_around = foreign_shift.around_in_panel(width) if logged else foreign_shift.AROUND
         if not design.same_cells:
-            pool = evidence.pools(batches, design.level, seed, room)
+            pool = evidence.pools(batches, design.level, seed, n_around)
         batch = (cells := self.pooled(pool)).batch
         if pool.max() + 1 < len(pool):
             batches = evidence.anchors_of(points, batch, seed)
         level = design.pooled(pool).level
-        links = Links.find(batches, level, seed, same_cells=design.same_cells, room=room)
+        links = Links.find(batches, level, seed, same_cells=design.same_cells, n_around=n_around)
 
         def divided(by: list[Anchors]) -> Genes:
             noise = genes.sampling_variance
