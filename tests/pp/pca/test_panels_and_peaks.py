@@ -112,6 +112,19 @@ def test_batches_of_ten_antibodies_mix_and_keep_their_types():
     assert scores.transition_error(cells) < 0.03
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_type_of_its_own_does_not_make_a_batch_of_ten_antibodies_a_day(seed):
+    generator, label = np.random.default_rng(seed), np.arange(1200) % 5
+    batch = np.where(label < 2, label, generator.integers(2, size=1200))
+    levels = 4 + generator.normal(size=10) + generator.normal(size=(5, 10))[label]
+    levels += 0.15 * generator.normal(size=(2, 10))[batch] + generator.normal(0, 0.3, levels.shape)
+    obs = modalities.simulated(1200)["prot"].obs
+    obs = obs.assign(label=label.astype(str), batch=batch.astype(str))
+    cells = modalities.of_counts(generator.poisson(np.exp(levels)), obs, "p")
+    assert scores.batch_mixing(ours(cells)) < 0.8
+    assert scores.batch_mixing(ours(cells, batch_key="batch")) > 0.95
+
+
 def test_a_mild_effect_on_real_antibodies_is_removed():
     public("tea")
     cells = modalities.public("tea")["adt"]

@@ -72,7 +72,8 @@ def is_slight(ours: Anchors, theirs: Anchors, n_around: int) -> bool:
         shift = np.average(foreign, axis=0, weights=own.cells[paired])
         squares.append(shift @ shift)
     by_chance = _BY_CHANCE * min(ours.usual_spacing, theirs.usual_spacing)
-    return bool(np.mean(squares) < 2 * by_chance)
+    # Where few anchors serve, in a small panel, they lie far apart for their noise (empirical).
+    return bool(np.mean(squares) < 2 * by_chance * (n_around / AROUND) ** 2)
 
 
 def around_in_panel(width: int) -> int:
