@@ -38,7 +38,7 @@ class Limits:
     fewest_scanned: int = 2_500
     # It scans at most this many, since more would make it slower than scanpy's.
     most_scanned: int = 8_000
-    # Where that finds too little, as in a large cloud of noise, the graph's scans up to so many.
+    # Where those hold too little weight, as in a large cloud of noise, it scans up to this many.
     widest_scan: int = 64_000
     # A search of this many pairs takes a second or two. Within it, a row of smaller data may scan
     # more than `most_scanned` cells.

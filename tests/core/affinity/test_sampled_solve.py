@@ -71,7 +71,6 @@ def test_a_pass_notices_the_heaviest_entries_of_a_tail():
     assert sorted(zip(found.rows, found.columns, strict=True)) == list(
         map(tuple, np.argwhere(heaviest))
     )
-    np.testing.assert_allclose(found.log_weights, logs[found.rows, found.columns], atol=1e-4)
 
 
 @pytest.mark.parametrize("factor", [0.9, 1, 1.1])

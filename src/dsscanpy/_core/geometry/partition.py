@@ -172,5 +172,4 @@ def _split(group: Array, points: Array, list_size: int) -> list[Array]:
         label = np.argsort(np.argsort(along)) >= len(group) // 2
     elif not large.all():
         label = _assign(points, group, centres[large], origin)
-    order = np.argsort(label.astype(np.uint8), kind="stable")
-    return np.split(group[order], np.flatnonzero(np.diff(label[order])) + 1)
+    return [group[rows] for rows in rows_by_group(label.astype(np.uint8)) if len(rows)]

@@ -85,10 +85,10 @@ class _Problem:
         return self.edges.scaled_sums(self.log_weights, u), tail
 
     def of_rows(self, rows: Array, u: Array) -> tuple[Edges, Array]:
-        """The entries of a few rows, and their log weights."""
+        """The entries of a few rows, and their log weights, in the precision of all others."""
         logs = self.edges.matrix(self.log_weights)[rows]
         edges = Edges.of(logs)
-        return edges, edges.shifted(logs.data, u[rows], u)
+        return edges, edges.shifted(logs.data, u[rows], u, out=logs.data)
 
     def objective(self, u: Array, sums: Array, tail: Array) -> float:
         return float(sums.sum() / 2 + (tail / self.tail_power).sum() - u.sum())

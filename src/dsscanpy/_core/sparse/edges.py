@@ -233,7 +233,7 @@ class Edges:
         return largest + np.log(self.row_sums(relative))
 
     def exp(self, log_weights: Array) -> Array:
-        """Overwrite float64 `log_weights` with their exponentials, kept finite and above zero."""
+        """Overwrite `log_weights` with their exponentials, kept finite and above zero."""
         workers.run_local(lambda rows: _bounded_exp(log_weights[self.entries(rows)]), self.spans)
         return log_weights
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
 from scipy import sparse
@@ -91,10 +91,10 @@ class Graph:
         """A start for solves on `cells`, if a large adaptive graph was built on them."""
         if self.record.list_of_cell is None or self.record.adjustment:
             return None
-        if not isinstance(own := self.affinity, Adaptive) or own.tied:  # ties have no own scale
+        own = self.record.affinity
+        if not isinstance(own, Adaptive) or own.tied:  # ties have no own scale
             return None
-        edges = partial(self.cells.order.edges_to_solver, Edges.of(self.weights))
-        return HeadStart(edges, own.potential, own.bandwidth, own.perplexity)
+        return HeadStart(Edges.of(self.weights), own.potential, own.bandwidth, own.perplexity)
 
     def origin(self) -> provenance.Origin | None:
         """What made the representation, if we did; with a warning if that is in doubt."""

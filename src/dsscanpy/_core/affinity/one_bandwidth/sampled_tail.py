@@ -41,7 +41,6 @@ class Tails(NamedTuple):
     moments: Moments
     rows: Array
     columns: Array
-    log_weights: Array
 
 
 class _Summing(NamedTuple):
@@ -86,16 +85,16 @@ def of_rows(
     tasks = [(task, edges.of_rows(task.homes.rows)) for task in runs]
     blocks = workers.map_blocks(_of_task, tasks, cloud.outline, kernel, float(s), count, limits)
     out, noticed = Moments.empty(edges.n) if into is None else into, []
-    for task, (found, columns, scores) in zip(runs, blocks, strict=True):
+    for task, (found, columns) in zip(runs, blocks, strict=True):
         out.put(task.homes.rows, found)
         place, rank = np.nonzero(columns >= 0)
-        noticed.append((task.homes.rows[place], columns[place, rank], -2 * scores[place, rank]))
+        noticed.append((task.homes.rows[place], columns[place, rank]))
     return Tails(out, *map(np.concatenate, zip(*noticed, strict=True)))
 
 
 def _of_task(
     both: tuple[Task, Edges], cloud: Outline, kernel: Kernel, s: float, count: int, limits: Limits
-) -> tuple[Moments, Array, Array]:
+) -> tuple[Moments, Array]:
     (task, edges), lists, dtype = both, cloud.lists, cloud.precision
     homes, rows, heavy = task.homes, task.homes.rows, Shortlists.empty(edges.n, _NOTICED, dtype)
     heavy.bar[:] = -np.log(HEAVY_SHARE) / 2  # The rows' sums are near 1 when this counts.
@@ -120,7 +119,7 @@ def _of_task(
     for visits, part, start in Visits.of(chosen, homes.known).by_part(task.held, lists.offsets):
         _sum_lists(summing, panel, visits, part, start, kernel.potential, lists.offsets,
                    lists.centres, room, cursor, ones, widths)  # fmt: skip
-    return moments.of_sums(summing.sums, s), *heavy.best()
+    return moments.of_sums(summing.sums, s), heavy.best()[0]
 
 
 @in_place

@@ -35,10 +35,9 @@ _WIDENING = 0.3
 
 
 class HeadStart(NamedTuple):
-    """What a graph of the same cells has found, and a solve need not find again."""
+    """What a graph of the same cells has found, in the caller's order."""
 
-    # These are made when they are needed, so that a solve can drop them for better ones.
-    edges: Callable[[], Edges]
+    edges: Edges
     potential: Array
     bandwidth: Array
     perplexity: float
@@ -122,11 +121,15 @@ def _start(
     perplexity: float | None,
     graph: HeadStart | None,
 ) -> tuple[Kernel, Callable[[], Edges], bool]:
-    """A first kernel, what makes its heavy edges, and whether most rows are tied."""
+    """A first kernel, what makes its heavy edges, and whether most rows are tied.
+
+    The edges are made only for the solver, so that it can drop them for better ones.
+    """
     if graph is None:
         potential, spread, tied = initial_potential.estimate(cells.geometry)
     else:
-        potential, spread, tied = graph.potential, graph.bandwidth, False
+        potential, spread = map(cells.order.to_solver, (graph.potential, graph.bandwidth))
+        tied = False
     if bandwidth is not None:
         _refuse_unresolved(bandwidth, potential, spread)
     if graph is None:
@@ -137,7 +140,8 @@ def _start(
     # A potential falls with the bandwidth at half the entropy's rate, and that rises on the way.
     entropy = np.log(graph.perplexity) + np.log(bandwidth / spread) / _WIDENING / 2
     potential = potential - (bandwidth - spread) * entropy.clip(1, np.log(cells.n)) / 2
-    return Kernel(potential, potential, bandwidth), graph.edges, tied
+    edges = partial(cells.order.edges_to_solver, graph.edges)
+    return Kernel(potential, potential, bandwidth), edges, tied
 
 
 def _refuse_unresolved(bandwidth: float, potential: Array, spread: Array) -> None:
