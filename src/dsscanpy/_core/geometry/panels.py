@@ -88,6 +88,9 @@ def multiply(
         for c in range(width):
             norm += sources[r, c] * sources[r, c]
         panel.row_term[r] = norm / 4 - potential[rows[r]]
+    if lines.itemsize == 8:
+        _multiply_by_halves(panel, n_columns, width)
+        return
     room = lines.shape[1]
     for first in range(0, n_columns, LANES):
         s0 = s1 = s2 = s3 = s4 = s5 = load(panel.column_term, first)
@@ -105,3 +108,20 @@ def multiply(
         store(lines, 3 * room + first, s3)
         store(lines, 4 * room + first, s4)
         store(lines, 5 * room + first, s5)
+
+
+@inner
+def _multiply_by_halves(panel: Panel, n_columns: int, width: int) -> None:
+    """The same for float64, of which the registers hold the sums of only half as many rows."""
+    packed, sources, lines, room = panel.packed, panel.sources, panel.lines, panel.lines.shape[1]
+    for first in range(0, n_columns, LANES):
+        for r in range(0, ROWS, 3):
+            s0 = s1 = s2 = load(panel.column_term, first)
+            for c in range(width):
+                gaps = load(packed, first * width + c * LANES)
+                s0 += gaps * item(sources, r * width + c)
+                s1 += gaps * item(sources, (r + 1) * width + c)
+                s2 += gaps * item(sources, (r + 2) * width + c)
+            store(lines, r * room + first, s0)
+            store(lines, (r + 1) * room + first, s1)
+            store(lines, (r + 2) * room + first, s2)

@@ -29,7 +29,7 @@ _TAIL_SLOPE = 1.5
 # Under this residual, steps are linear enough to extrapolate (empirical).
 _LINEAR_BELOW = 0.3
 # Passes are in float32, which is twice as fast, while they gain and leave a residual over this.
-_HASTY_ABOVE = 5e-5
+_HASTY_ABOVE = 1e-5
 # The extrapolation uses this many steps. More gained nothing.
 _REMEMBERED_STEPS = 5
 

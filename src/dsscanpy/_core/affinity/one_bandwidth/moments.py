@@ -14,6 +14,8 @@ from dsscanpy._core.types import Array, Index
 
 # This is the log of an empty sum. It is finite, so that the difference of two is no NaN.
 _NO_MASS = -1e100
+# Terms whose logs lie this far below a row's largest are lost in rounding, so they are skipped.
+_LOST = 36
 
 
 class Moments(NamedTuple):
@@ -140,11 +142,11 @@ def add(
     lanes = simd.filled(costs, np.inf)
     for at in range(0, n, LANES):
         lanes = simd.minimum(lanes, load(costs, at))
-    lowest = simd.least(lanes)
-    if lowest == np.inf:
-        return -np.inf
+    lowest, inverse = simd.least(lanes), 1 / bandwidth
+    largest = -(lowest + offset) * inverse
+    if (sums[0] - largest) * min(s, 1) > _LOST:
+        return largest
     total = first = second = power = simd.filled(costs, 0)
-    inverse = 1 / bandwidth
     for at in range(0, n, LANES):
         unbounded = (lowest - load(costs, at)) * inverse
         z = simd.floored(unbounded)
@@ -155,7 +157,6 @@ def add(
             power += mass * weight
         else:
             power += simd.exp(simd.floored(unbounded * s)) * load(stands_for, at)
-    largest = -(lowest + offset) * inverse
     new = simd.total(total), simd.total(first), simd.total(second), simd.total(power)
     old = sums[1], sums[2], sums[3], sums[4]
     a, b, c, d = np.float64(new[0]), np.float64(new[1]), np.float64(new[2]), np.float64(new[3])
