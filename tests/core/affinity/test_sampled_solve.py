@@ -134,7 +134,8 @@ def test_a_wide_bandwidth_does_not_magnify_the_tolerance():
 
 @pytest.mark.parametrize("most_summed", [100, 1000])
 def test_tied_cells_give_no_warning(most_summed):
-    with plan.forced(**{**LISTS, "all_pairs_sum_cells": most_summed}):
+    # Rounding decides which lists tied cells fall into, so the sample must serve for any of them.
+    with plan.forced(**{**LISTS, "all_pairs_sum_cells": most_summed, "near_sample": 450}):
         with any_warnings():
             adata = graph_of(np.eye(250))
         ds.tl.density(adata)
