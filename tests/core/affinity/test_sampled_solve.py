@@ -53,11 +53,11 @@ def test_tails_over_all_lists_are_the_dense_ones(rows, s):
     np.testing.assert_allclose(found, expected, atol=2e-4)
 
 
-@pytest.mark.parametrize("s", [0.02, 2])
-def test_far_lists_count_down_to_rounding_in_double_precision(s):
-    cells, kernel, _ = problem(WHOLE, bandwidth=0.1)  # so narrow that most lists weigh nothing
+@pytest.mark.parametrize(("s", "bandwidth"), [(0.02, 0.1), (2, 0.1), (0.005, 0.005)])
+def test_far_lists_count_down_to_rounding_in_double_precision(s, bandwidth):
+    cells, kernel, _ = problem(WHOLE, bandwidth)  # so narrow that most lists weigh nothing
     f, points = kernel.potential, cells.geometry.points.astype(float)
-    logs = (f + f[:, None] - dense.distances(points)) / 0.1
+    logs = (f + f[:, None] - dense.distances(points)) / bandwidth
     logs[RING.matrix().toarray() | np.eye(N, dtype=bool)] = -np.inf
     found = sampled_tail.of_rows(cells, kernel, RING, s, double=True).moments
     np.testing.assert_allclose(found.log_sum, logsumexp(logs, 1), rtol=0, atol=1e-11)

@@ -161,12 +161,13 @@ def add(
     old = sums[1], sums[2], sums[3], sums[4]
     a, b, c, d = np.float64(new[0]), np.float64(new[1]), np.float64(new[2]), np.float64(new[3])
     higher, lower = ((a, b, c, d), old) if largest > sums[0] else (old, (a, b, c, d))
-    gap = max(-abs(largest - sums[0]), LOG_TINY)
+    apart = abs(largest - sums[0])
+    gap, power_gap = max(-apart, LOG_TINY), max(-s * apart, LOG_TINY)
     factor = np.exp(gap)
     sums[0], sums[1] = max(largest, sums[0]), higher[0] + factor * lower[0]
     sums[2] = higher[1] + factor * (lower[1] + gap * lower[0])
     sums[3] = higher[2] + factor * (lower[2] + gap * (2 * lower[1] + gap * lower[0]))
-    sums[4] = higher[3] + (factor * factor if s == 2 else np.exp(s * gap)) * lower[3]
+    sums[4] = higher[3] + (factor * factor if s == 2 else np.exp(power_gap)) * lower[3]
     return largest
 
 
